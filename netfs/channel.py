@@ -1,0 +1,106 @@
+"""A TCP connection under trio, on which every wait has a time-out."""
+
+import contextlib
+import os
+import socket
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from netfs.errors import Damaged, TimedOut, Unreachable, reason
+from netfs.sockets import has_input, no_progress, tune, unread
+from netfs.store import FileSpan
+
+#: Bytes per ``sendfile``: a cold read of this much does not hold the loop for long.
+_SENDFILE_STEP = 1 << 20
+
+
+class Channel:
+    """Raises :class:`Unreachable` for whatever goes wrong with the socket."""
+
+    def __init__(
+        self, sock: socket.socket, timeout: float, *, heeds_input: bool = False
+    ) -> None:
+        sock.setblocking(False)
+        tune(sock)
+        self._sock = sock
+        #: Whether input that arrives during a send counts as progress.
+        self._heeds_input = heeds_input
+        #: Seconds without progress after which a wait fails.
+        self.timeout = timeout
+
+    async def receive(self, limit: int) -> bytes:
+        """Return up to `limit` bytes, or none when the peer has closed."""
+        while True:
+            await self._wait(trio.lowlevel.wait_readable)
+            try:
+                return self._sock.recv(limit)
+            except BlockingIOError:
+                continue
+            except OSError as error:
+                raise Unreachable(reason(error)) from error
+
+    async def send(self, data: bytes) -> None:
+        """Send all of `data`. Not a checkpoint if the socket takes it at once."""
+        rest = memoryview(data)
+        while rest:
+            try:
+                rest = rest[self._sock.send(rest) :]
+            except BlockingIOError:
+                await self._wait_for_room()
+            except OSError as error:
+                raise Unreachable(reason(error)) from error
+
+    async def send_file(self, span: FileSpan) -> None:
+        """Send part of a file without copying it through this process."""
+        offset, end = span.offset, span.offset + span.length
+        while offset < end:
+            await self._wait(trio.lowlevel.wait_writable)
+            step = min(end - offset, _SENDFILE_STEP)
+            try:
+                sent = os.sendfile(self._sock.fileno(), span.fd, offset, step)
+            except BlockingIOError:
+                continue
+            except (ConnectionError, TimeoutError) as error:
+                raise Unreachable(reason(error)) from error
+            except OSError as error:
+                raise Damaged(f"cannot read the file: {reason(error)}") from error
+            if not sent:
+                raise Damaged("the file shrank while it was being sent")
+            offset += sent
+
+    def offer(self, byte: bytes) -> None:
+        """Send one byte if that is possible without waiting."""
+        with contextlib.suppress(OSError):
+            self._sock.send(byte)
+
+    def has_input(self) -> bool:
+        """Whether ``receive`` would return at once."""
+        return has_input(self._sock)
+
+    async def linger(self, seconds: float) -> None:
+        """Stop sending, and discard input for a while.
+
+        Closing with unread input resets the connection, and the peer might then
+        never see the last reply.
+        """
+        with contextlib.suppress(OSError, Unreachable), trio.move_on_after(seconds):
+            self._sock.shutdown(socket.SHUT_WR)
+            while await self.receive(1 << 16):
+                pass
+
+    def close(self) -> None:
+        self._sock.close()
+
+    async def _wait_for_room(self) -> None:
+        heard = unread(self._sock)
+        try:
+            await self._wait(trio.lowlevel.wait_writable)
+        except TimedOut:
+            if not (self._heeds_input and unread(self._sock) != heard):
+                raise
+
+    async def _wait(self, ready: Callable[[socket.socket], Awaitable[None]]) -> None:
+        with trio.move_on_after(self.timeout):
+            return await ready(self._sock)
+        raise no_progress(self.timeout)

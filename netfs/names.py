@@ -1,0 +1,77 @@
+"""The one rule for file names, shared by every front and the cache."""
+
+import os
+from collections.abc import Iterator
+
+from netfs.errors import InvalidName
+
+#: The folder that holds a store's or a cache's own state.
+STATE_FOLDER = ".netfs"
+#: NAME_MAX of the common file systems.
+MAX_SEGMENT_BYTES = 255
+#: Half of Linux's PATH_MAX, which leaves the other half for the served folder.
+MAX_NAME_BYTES = 2048
+#: Enough of a refused name to recognise it in a message.
+_SHOWN = 80
+
+Name = str | bytes | os.PathLike[str]
+
+
+def normalise(name: Name) -> str:
+    """Return the canonical form of `name`, or raise :class:`InvalidName`."""
+    text = _text(name)
+    if text.startswith("/") or text.endswith("/"):
+        raise _refuse(text, "it starts or ends with '/'")
+    if "\0" in text:
+        raise _refuse(text, "it contains NUL")
+    segments = [part for part in text.split("/") if part not in ("", ".")]
+    if not segments:
+        raise _refuse(text, "it is empty")
+    if ".." in segments:
+        raise _refuse(text, "it has a '..' segment")
+    if segments[0].casefold() == STATE_FOLDER:
+        raise _refuse(text, f"'{STATE_FOLDER}' is reserved")
+    canonical = "/".join(segments)
+    try:
+        encoded = canonical.encode()
+    except UnicodeEncodeError:
+        raise _refuse(text, "it is not UTF-8") from None
+    if len(encoded) > MAX_NAME_BYTES:
+        raise _refuse(text, f"it is longer than {MAX_NAME_BYTES} bytes")
+    if max(map(len, encoded.split(b"/"))) > MAX_SEGMENT_BYTES:
+        raise _refuse(text, f"a segment is longer than {MAX_SEGMENT_BYTES} bytes")
+    return canonical
+
+
+def normalise_prefix(prefix: Name) -> str:
+    """Like :func:`normalise`, but a trailing '/' is fine and "" is everything."""
+    text = _text(prefix).rstrip("/")
+    return "" if text in ("", ".") else normalise(text)
+
+
+def covers(prefix: str, name: str) -> bool:
+    """Whether `name` is `prefix` or lies below it."""
+    return not prefix or name == prefix or name.startswith(prefix + "/")
+
+
+def ancestors(name: str) -> Iterator[str]:
+    """Yield the folders that `name` lies in, outermost first."""
+    end = name.find("/")
+    while end != -1:
+        yield name[:end]
+        end = name.find("/", end + 1)
+
+
+def _text(name: Name) -> str:
+    if isinstance(name, os.PathLike):
+        name = os.fspath(name)
+    if isinstance(name, bytes):
+        return name.decode(errors="surrogateescape")
+    if isinstance(name, str):
+        return name
+    raise InvalidName(f"a name is a str or bytes, not {type(name).__name__}")
+
+
+def _refuse(name: str, why: str) -> InvalidName:
+    more = "..." if len(name) > _SHOWN else ""
+    return InvalidName(f"invalid name {name[:_SHOWN]!r}{more}: {why}")

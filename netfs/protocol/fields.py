@@ -1,0 +1,134 @@
+"""Records to and from the fields of extended headers.
+
+Readers check each field's type and ignore fields they do not know. Writers leave
+defaults out.
+"""
+
+import re
+from typing import Any, TypeVar
+
+from netfs import errors, names, records
+from netfs.errors import InvalidArgument, NetfsError
+from netfs.protocol.wire import Header
+from netfs.records import Attributes, Condition, Entry, Selection
+
+_T = TypeVar("_T")
+_KINDS = {bool: "true or false", int: "an integer", str: "a string", list: "a list"}
+
+
+def optional(header: Header, key: str, kind: type[_T]) -> _T | None:
+    value = header.get(key)
+    # Exact, because a bool is an int to isinstance.
+    if value is None or type(value) is kind:
+        return value
+    raise InvalidArgument(f"the field {key!r} is not {_KINDS.get(kind, 'an object')}")
+
+
+def required(header: Header, key: str, kind: type[_T]) -> _T:
+    value = optional(header, key, kind)
+    if value is None:
+        raise InvalidArgument(f"the field {key!r} is missing")
+    return value
+
+
+def flag(header: Header, key: str) -> bool:
+    return optional(header, key, bool) is True
+
+
+def count(header: Header, key: str) -> int | None:
+    value = optional(header, key, int)
+    if value is not None and not 0 <= value < 2**63:
+        raise InvalidArgument(f"the field {key!r} is negative or too large")
+    return value
+
+
+def text(header: Header, key: str) -> str | None:
+    """Read a string that is safe to store: JSON allows lone surrogates."""
+    value = optional(header, key, str)
+    if value is not None and re.search("[\0\ud800-\udfff]", value):
+        raise InvalidArgument(f"the field {key!r} is not valid text")
+    return value
+
+
+def name(header: Header) -> str:
+    return names.normalise(required(header, "name", str))
+
+
+def prefix(header: Header) -> str:
+    return names.normalise_prefix(optional(header, "prefix", str) or "")
+
+
+def commit_id(header: Header) -> str:
+    value = required(header, "id", str)
+    if not re.fullmatch("[0-9a-f]{32}", value):
+        raise InvalidArgument("a commit id is 32 lower-case hexadecimal digits")
+    return value
+
+
+def write_fields(record: Attributes | Condition | Selection) -> Header:
+    """Encode a record whose field names are those of the wire."""
+    defaults = record._field_defaults
+    return {k: v for k, v in record._asdict().items() if v != defaults[k]}
+
+
+def read_attributes(header: Header) -> Attributes:
+    return records.make_attributes(
+        header.get("content_type"), header.get("options"), flag(header, "executable")
+    )
+
+
+def read_condition(header: Header) -> Condition:
+    return records.make_condition(flag(header, "if_absent"), header.get("if_digest"))
+
+
+def read_selection(header: Header) -> Selection:
+    return Selection(
+        count(header, "offset") or 0,
+        count(header, "length"),
+        records.check_digest(header.get("unless_digest")),
+        records.check_digest(header.get("if_digest")),
+    )
+
+
+def write_entry(entry: Entry) -> Header:
+    header: Header = {"name": entry.name, "mtime_ns": entry.mtime_ns}
+    if entry.stamp:
+        header["stamp"] = entry.stamp
+    if entry.deleted:
+        return header | {"deleted": True}
+    if entry.damage:
+        header["damage"] = entry.damage
+    header.update(write_fields(entry.attributes), size=entry.size, sha512=entry.sha512)
+    return header
+
+
+def read_entry(header: Any) -> Entry:
+    if not isinstance(header, dict):
+        raise InvalidArgument("an entry is not an object")
+    deleted = flag(header, "deleted")
+    digest = None if deleted else records.check_digest(required(header, "sha512", str))
+    return Entry(
+        name(header),
+        count(header, "size") or 0,
+        digest or "",
+        required(header, "mtime_ns", int),
+        text(header, "stamp") or "",
+        read_attributes(header),
+        text(header, "damage"),
+    )
+
+
+def read_entries(header: Header, key: str) -> list[Entry]:
+    return [read_entry(item) for item in required(header, key, list)]
+
+
+def write_error(error: NetfsError) -> Header:
+    return {"error": error.code, "message": str(error)}
+
+
+def read_error(header: Header) -> NetfsError:
+    """Rebuild a peer's error, in words that are safe to print."""
+    message = str(header.get("message", "no reason was given"))
+    if not message.isprintable():
+        message = repr(message)
+    return errors.from_code(str(header.get("error")), message)

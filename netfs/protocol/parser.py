@@ -1,0 +1,224 @@
+"""Incremental parsers: feed them bytes as they come, and take events out.
+
+A message with content is followed by any number of :class:`Data` and one
+:class:`End`. Content is never buffered, and lengths are checked before waiting for
+what they announce.
+"""
+
+import json
+from collections import deque
+from collections.abc import Generator
+from typing import NamedTuple, NoReturn, TypeVar
+
+from netfs.errors import LimitExceeded, ProtocolError
+from netfs.protocol import wire
+from netfs.protocol.wire import Header, Job, Status
+
+
+class Request(NamedTuple):
+    job: Job
+    #: For a base job, its fields: ``name`` (bytes) and ``size``.
+    header: Header
+
+
+class Reply(NamedTuple):
+    status: Status
+    header: Header
+
+
+class Data(NamedTuple):
+    data: memoryview
+
+
+class End(NamedTuple):
+    trailer: Header
+
+
+Event = Request | Reply | Data | End
+_T = TypeVar("_T")
+#: Yields events, or None for "need more bytes".
+_Steps = Generator[Event | None, None, _T]
+
+
+class Parser:
+    """What the two directions have in common."""
+
+    _max_header: int
+
+    def __init__(self) -> None:
+        self._input = memoryview(b"")
+        self._steps = self._messages()
+        #: No part of a message has been consumed yet.
+        self.between_messages = True
+
+    def feed(self, data: bytes) -> None:
+        self._input = memoryview(bytes(self._input) + data if self._input else data)
+
+    def next_event(self) -> Event | None:
+        """Return the next event, or None if that takes more bytes."""
+        try:
+            return next(self._steps)
+        except StopIteration:
+            raise ProtocolError("the stream is broken by an earlier error") from None
+
+    def _messages(self) -> _Steps[NoReturn]:
+        while True:
+            self.between_messages = True
+            while not self._input:
+                self._input = memoryview(b"")  # an empty slice pins its buffer
+                yield None
+            self.between_messages = False
+            first, self._input = self._input[0], self._input[1:]
+            yield from self._message(first)
+
+    def _message(self, first: int) -> _Steps[None]:
+        raise NotImplementedError
+
+    def _take(self, count: int) -> _Steps[bytes]:
+        if len(self._input) >= count:
+            taken, self._input = self._input[:count], self._input[count:]
+            return bytes(taken)
+        gathered = bytearray()
+        while True:
+            missing = count - len(gathered)
+            gathered += self._input[:missing]
+            self._input = self._input[missing:]
+            if len(gathered) == count:
+                return bytes(gathered)
+            yield None
+
+    def _length(self, width: int, what: str) -> _Steps[int]:
+        length = int.from_bytes((yield from self._take(width)), signed=True)
+        if length < 0:
+            raise ProtocolError(f"the length of {what} is negative")
+        return length
+
+    def _sized(self, what: str, limit: int) -> _Steps[bytes]:
+        length = yield from self._length(4, what)
+        if length > limit:
+            raise ProtocolError(f"{what} of {length} bytes is over {limit}")
+        return (yield from self._take(length))
+
+    def _header(self) -> _Steps[Header]:
+        raw = yield from self._sized("a header", self._max_header)
+        try:
+            header = json.loads(raw.decode())
+        except (ValueError, RecursionError):
+            raise ProtocolError("a header is not JSON in UTF-8") from None
+        if not isinstance(header, dict):
+            raise ProtocolError("a header is not a JSON object")
+        return header
+
+    def _content(self, count: int) -> _Steps[None]:
+        while count:
+            piece, self._input = self._input[:count], self._input[count:]
+            count -= len(piece)
+            yield Data(piece) if piece else None
+
+    def _body(self) -> _Steps[None]:
+        total = 0
+        while length := (yield from self._length(4, "a chunk")):
+            total += length
+            self._check_size(total)
+            yield from self._content(length)
+        yield End((yield from self._header()))
+
+    def _check_size(self, size: int) -> None:
+        """Refuse content that is too long."""
+
+
+class RequestParser(Parser):
+    """Reads what a client sends."""
+
+    _max_header = wire.MAX_REQUEST_HEADER
+
+    def __init__(self, max_file_size: int) -> None:
+        super().__init__()
+        self._max_file_size = max_file_size
+        self._body_declined = False
+        #: The job being read, or None if its byte is unknown.
+        self.job: Job | None = None
+
+    def decline_body(self) -> None:
+        """Do not expect the body of a request that was waiting for the go-ahead."""
+        self._body_declined = True
+
+    def _message(self, first: int) -> _Steps[None]:
+        try:
+            self.job = job = Job(first)
+        except ValueError:
+            self.job = None
+            raise ProtocolError(f"unknown job {first}") from None
+        if job >= Job.HELLO:
+            yield from self._extended(job)
+        elif job is Job.UPLOAD:
+            name = yield from self._sized("a name", wire.MAX_NAME_FIELD)
+            size = yield from self._length(8, "a file")
+            self._check_size(size)
+            yield Request(job, {"name": name, "size": size})
+            yield from self._content(size)
+            yield End({"sha512": (yield from self._take(wire.DIGEST_BYTES)).hex()})
+        elif job is Job.DOWNLOAD:
+            name = yield from self._sized("a name", wire.MAX_NAME_FIELD)
+            yield Request(job, {"name": name})
+        else:
+            yield Request(job, {})
+
+    def _extended(self, job: Job) -> _Steps[None]:
+        header = yield from self._header()
+        if job is Job.PUT and isinstance(size := header.get("size"), int):
+            self._check_size(size)
+        self._body_declined = False
+        yield Request(job, header)
+        if header.get("body") is True and not self._body_declined:
+            yield from self._body()
+
+    def _check_size(self, size: int) -> None:
+        if size > self._max_file_size:
+            raise too_large(self._max_file_size)
+
+
+class ReplyParser(Parser):
+    """Reads what a server sends."""
+
+    _max_header = wire.MAX_REPLY_HEADER
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._expected: deque[Job] = deque()
+
+    def expect(self, job: Job) -> None:
+        """Note that a reply to `job` is due, after those already expected."""
+        self._expected.append(job)
+
+    def _message(self, first: int) -> _Steps[None]:
+        if not self._expected:
+            raise ProtocolError("the server answered without being asked")
+        job = self._expected[0]
+        if job >= Job.HELLO and first == Status.WORKING:
+            return
+        self._expected.popleft()
+        known = (Status.OK, Status.ERROR) if job >= Job.HELLO else range(1, 5)
+        if first not in known:
+            raise ProtocolError(f"unknown status {first}; is this a netfs server?")
+        status = Status(first)
+        if job >= Job.HELLO:
+            header = yield from self._header()
+            yield Reply(status, header)
+            if header.get("body") is True:
+                yield from self._body()
+        elif job is Job.DOWNLOAD and status is Status.OK:
+            size = yield from self._length(8, "a file")
+            yield Reply(status, {"size": size})
+            yield from self._content(size)
+            digest = yield from self._take(wire.DIGEST_BYTES)
+            (mtime,) = wire.INT32.unpack((yield from self._take(4)))
+            yield End({"sha512": digest.hex(), "mtime": mtime})
+        else:
+            yield Reply(status, {})
+
+
+def too_large(limit: int) -> LimitExceeded:
+    return LimitExceeded(
+        f"the file is larger than the server's --max-file-size of {limit} bytes"
+    )

@@ -1,0 +1,174 @@
+"""The values that pass between clients, fronts and stores."""
+
+import json
+import re
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import NamedTuple
+
+from netfs.errors import ConditionFailed, Damaged, InvalidArgument
+
+#: The longest type and subtype of RFC 6838, and the slash between them.
+MAX_CONTENT_TYPE = 255
+#: Options stay in memory until their commit, and must fit into HTTP headers.
+MAX_OPTIONS_BYTES = 4096
+
+NO_OPTIONS: Mapping[str, str] = MappingProxyType({})
+
+#: Kinds of damage: the file is gone from the disk, or fails its digest.
+MISSING, CORRUPT = "missing", "corrupt"
+
+
+class Attributes(NamedTuple):
+    """What a writer says about a file, besides its content."""
+
+    content_type: str | None = None
+    options: Mapping[str, str] = NO_OPTIONS
+    executable: bool = False
+
+
+PLAIN = Attributes()
+
+
+class Entry(NamedTuple):
+    """One version of a name. A delete is a version too: a tombstone."""
+
+    name: str
+    size: int
+    #: Lower-case hex; empty in a tombstone.
+    sha512: str
+    mtime_ns: int
+    #: See :mod:`netfs.stamps`; empty until the version is committed.
+    stamp: str = ""
+    attributes: Attributes = PLAIN
+    damage: str | None = None
+
+    @property
+    def deleted(self) -> bool:
+        return not self.sha512
+
+    def require_sound(self) -> None:
+        """Raise :class:`Damaged` if the content is known to be lost."""
+        if self.damage == MISSING:
+            raise Damaged(f"{self.name!r} is missing from the server's disk")
+        if self.damage:
+            raise Damaged(f"{self.name!r} is {self.damage} on the server's disk")
+
+
+class Condition(NamedTuple):
+    """What must be true of a name's current version for a request to go ahead."""
+
+    if_absent: bool = False
+    if_digest: str | None = None
+
+    def check(self, name: str, current: Entry | None) -> None:
+        """Raise :class:`ConditionFailed` unless `current` satisfies it."""
+        digest = current.sha512 if current else ""
+        if self.if_absent and digest:
+            raise ConditionFailed(f"{name!r} already exists")
+        if self.if_digest and self.if_digest != digest:
+            state = "has other content" if digest else "does not exist"
+            raise ConditionFailed(f"{name!r} {state}, so if_digest does not hold")
+
+
+ALWAYS = Condition()
+
+
+class Selection(NamedTuple):
+    """Which bytes of a file a reader wants."""
+
+    offset: int = 0
+    length: int | None = None
+    #: None at all, if this is the file's digest.
+    unless_digest: str | None = None
+    #: Fail unless this is the file's digest.
+    if_digest: str | None = None
+
+    def length_in(self, entry: Entry) -> int:
+        """How many bytes of `entry` it selects; a range stops at the end."""
+        if self.unless_digest == entry.sha512:
+            return 0
+        rest = max(entry.size - self.offset, 0)
+        return rest if self.length is None else min(rest, self.length)
+
+
+WHOLE = Selection()
+
+
+class Page(NamedTuple):
+    """Part of a listing."""
+
+    entries: list[Entry]
+    #: Where the next page starts; None on the last.
+    next: str | None
+    #: The store has not yet seen all the files that were put there by hand.
+    scanning: bool = False
+
+
+class Changes(NamedTuple):
+    """Part of a store's change feed."""
+
+    #: The versions that are still current, tombstones too, oldest change first.
+    entries: list[Entry]
+    cursor: str
+    more: bool
+
+
+class Scrubbed(NamedTuple):
+    """The result of one step of a scrub."""
+
+    files: int
+    size: int
+    damaged: list[Entry]
+    next: str | None
+
+
+def check_digest(value: object) -> str | None:
+    """Return a SHA-512 in canonical hex. None stays None."""
+    if value is None:
+        return None
+    if isinstance(value, bytes):
+        value = value.hex()
+    if isinstance(value, str) and re.fullmatch("[0-9a-fA-F]{128}", value):
+        return value.lower()
+    raise InvalidArgument("a digest is a SHA-512 in 128 hexadecimal digits")
+
+
+def make_condition(if_absent: bool, if_digest: object) -> Condition:
+    """Validate a caller's condition."""
+    if if_absent and if_digest is not None:
+        raise InvalidArgument("if_absent and if_digest exclude each other")
+    return Condition(bool(if_absent), check_digest(if_digest))
+
+
+def make_attributes(
+    content_type: object, options: object, executable: bool
+) -> Attributes:
+    """Validate a caller's attributes."""
+    if content_type is None and options is None and not executable:
+        return PLAIN
+    if content_type is not None and not (
+        isinstance(content_type, str)
+        and re.fullmatch(f"[ -~]{{1,{MAX_CONTENT_TYPE}}}", content_type)
+    ):
+        raise InvalidArgument(
+            f"a content type is 1 to {MAX_CONTENT_TYPE} printable ASCII characters"
+        )
+    return Attributes(content_type, _check_options(options), bool(executable))
+
+
+def _check_options(options: object) -> Mapping[str, str]:
+    if options is None:
+        return NO_OPTIONS
+    if not isinstance(options, Mapping) or not all(
+        isinstance(text, str) for pair in options.items() for text in pair
+    ):
+        raise InvalidArgument("options map strings to strings")
+    copy = dict(options)
+    try:
+        size = len(json.dumps(copy, ensure_ascii=False).encode())
+    except UnicodeEncodeError:
+        raise InvalidArgument("options must be valid Unicode") from None
+    if size > MAX_OPTIONS_BYTES:
+        raise InvalidArgument(f"options take over {MAX_OPTIONS_BYTES} bytes as JSON")
+    return copy

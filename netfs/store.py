@@ -1,0 +1,155 @@
+"""The interface between a front (the server) and whatever holds the files.
+
+Duties of every implementation:
+
+- Names and prefixes arrive in canonical form (:mod:`netfs.names`).
+- Every failure is a :class:`~netfs.errors.NetfsError`. ``NotFound`` means known not
+  to exist, never "could not tell".
+- A method that raises leaves the transaction as it was, except ``commit``.
+- A transaction is used by one task, for one operation at a time.
+- Methods that clean up do their work even when cancelled, and do not raise.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+from netfs.records import (
+    ALWAYS,
+    PLAIN,
+    WHOLE,
+    Attributes,
+    Changes,
+    Condition,
+    Entry,
+    Page,
+    Scrubbed,
+    Selection,
+)
+
+
+class FileSpan(NamedTuple):
+    """Bytes in an open file, which a front can send without copying them."""
+
+    fd: int
+    offset: int
+    length: int
+
+
+class Download(Protocol):
+    """One version being read. Later commits do not affect it."""
+
+    @property
+    def entry(self) -> Entry:
+        """The version. The final reader checks the bytes against its digest."""
+
+    @property
+    def length(self) -> int:
+        """How many bytes were selected."""
+
+    async def next_piece(self) -> bytes | FileSpan | None:
+        """Return the next bytes, or None once there have been `length` of them."""
+
+    async def aclose(self) -> None:
+        """Clean up. Spans are no longer valid."""
+
+
+class Upload(Protocol):
+    """One file being written. It ends with ``finish`` or ``abort``."""
+
+    async def write(self, data: bytes | memoryview) -> None:
+        """Take the next bytes, waiting rather than buffering without bound."""
+
+    async def finish(self, sha512: str) -> Entry:
+        """Make the file pending, or raise ``Damaged`` if the digest is not its own."""
+
+    async def abort(self) -> None:
+        """Clean up, as if ``put`` had not been called. After ``finish``: nothing."""
+
+
+class Transaction(Protocol):
+    """Pending writes, and a view of the store that includes them.
+
+    After ``commit`` or ``rollback`` it is empty and ready for more.
+    """
+
+    @property
+    def pending(self) -> int:
+        """How many names it has written, and so holds locked."""
+
+    async def stat(self, name: str) -> Entry:
+        """Return the current version, damaged or not, or raise ``NotFound``."""
+
+    async def list(self, prefix: str, after: str, limit: int) -> Page:
+        """Return up to `limit` files under `prefix`, in order, past `after`."""
+
+    async def read(self, name: str, selection: Selection = WHOLE) -> Download:
+        """Open the current version, or raise ``NotFound`` or ``Damaged``."""
+
+    async def put(
+        self,
+        name: str,
+        size: int | None,
+        attributes: Attributes = PLAIN,
+        condition: Condition = ALWAYS,
+    ) -> Upload:
+        """Lock `name` and start writing it. `size`, if known, is binding.
+
+        Never waits for a lock: raises ``Locked``, ``NameClash`` or
+        ``ConditionFailed``. The lock keeps the condition true until the commit.
+        """
+
+    async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
+        """Lock `name` and make its removal pending, or raise ``NotFound``."""
+
+    async def withdraw(self, name: str) -> None:
+        """Undo the last write of `name`, or raise ``NotFound`` if there is none.
+
+        If that write replaced a pending one, the earlier one is pending again.
+        Only one earlier write is remembered.
+        """
+
+    async def prepare(self) -> None:
+        """Do all the work and checks of ``commit`` that make nothing visible."""
+
+    async def commit(self, commit_id: str | None = None) -> str:
+        """Make all pending writes durable and visible at once; return their stamp.
+
+        ``CommitUnknown`` means that they may yet appear; any other error, that none
+        ever will. Either way the transaction is empty afterwards. Once past the
+        point of no return, it completes even when cancelled.
+        """
+
+    async def rollback(self) -> None:
+        """Clean up: drop all pending writes and their locks."""
+
+
+class Store(Protocol):
+    """A set of named files, changed through transactions."""
+
+    @property
+    def id(self) -> str:
+        """Identifies the data, whatever address or process serves it."""
+
+    def begin(self) -> Transaction:
+        """Return an empty transaction. The caller ends it with ``rollback``."""
+
+    async def outcome(self, commit_id: str, age: float) -> str | None:
+        """Return the stamp of a commit sent `age` seconds ago, or None if it failed.
+
+        After None, a commit with that id must not succeed. Raises ``CommitUnknown``
+        where neither answer is certain.
+        """
+
+    async def changes(self, cursor: str | None, limit: int) -> Changes:
+        """Return what changed since `cursor`.
+
+        Start from the beginning if it is None or not of this store's own history.
+        """
+
+    async def scrub(self, prefix: str, after: str) -> Scrubbed:
+        """Verify some files under `prefix`, past `after`, against their digests."""
+
+    async def status(self) -> dict[str, Any]:
+        """Describe the store in JSON values. ``problems`` is a list of sentences."""
+
+    def stalled_for(self) -> float:
+        """For how many seconds the slowest work under way has made no progress."""
