@@ -1,0 +1,1 @@
+"""FolderStore: plain files on one disk. ``docs/internals.rst`` has the reasoning."""

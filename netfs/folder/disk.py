@@ -1,0 +1,120 @@
+"""Blocking disk work: the threads it runs on, and the ways to make it durable."""
+
+import ctypes
+import fcntl
+import os
+import re
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import trio
+
+_T = TypeVar("_T")
+
+#: Threads for each lane: enough to keep a disk busy, few enough to leave the loop
+#: its share of the interpreter.
+_THREADS = 8
+#: From this many files on, one sync of the file system beats one of each file.
+SYNC_ALL_FROM = 64
+
+
+class SyncFailed(OSError):
+    """What was written may be lost, and another sync would not tell."""
+
+
+class Workers:
+    """Runs blocking work in threads, and knows whether it is moving.
+
+    Each lane has its own threads, so that long hashes cannot hold up a commit.
+    """
+
+    def __init__(self) -> None:
+        self._lanes: dict[str, trio.CapacityLimiter] = {}
+        self._last_step: dict[int, float] = {}
+
+    async def run(self, lane: str, work: Callable[..., _T], *args: object) -> _T:
+        """Return ``work(*args)``. It can be cancelled only where it calls ``step``."""
+        if lane not in self._lanes:
+            self._lanes[lane] = trio.CapacityLimiter(_THREADS)
+
+        def watched() -> _T:
+            self._last_step[threading.get_ident()] = time.monotonic()
+            try:
+                return work(*args)
+            finally:
+                del self._last_step[threading.get_ident()]
+
+        return await trio.to_thread.run_sync(watched, limiter=self._lanes[lane])
+
+    def step(self) -> None:
+        """Report progress from within long work."""
+        thread = threading.get_ident()
+        if thread in self._last_step:
+            self._last_step[thread] = time.monotonic()
+            trio.from_thread.check_cancelled()
+
+    def stalled_for(self) -> float:
+        now = time.monotonic()
+        return now - min(self._last_step.copy().values(), default=now)
+
+
+def write_all(fd: int, data: bytes | bytearray) -> None:
+    with memoryview(data) as view:
+        done = 0
+        while done < len(view):
+            done += os.write(fd, view[done:])
+
+
+def sync(fd: int) -> None:
+    try:
+        if sys.platform == "darwin":  # where fsync stops at the drive's cache
+            fcntl.fcntl(fd, fcntl.F_FULLFSYNC)
+        else:
+            os.fsync(fd)
+    except OSError as error:
+        raise SyncFailed(error.errno, error.strerror) from error
+
+
+def sync_path(path: str) -> None:
+    sync_each([os.open(path, os.O_RDONLY)], lambda: None)
+
+
+def sync_each(fds: Iterable[int], step: Callable[[], None]) -> None:
+    """Sync and close each descriptor, which `fds` opens as it goes."""
+    for fd in fds:
+        try:
+            sync(fd)
+        finally:
+            os.close(fd)
+        step()
+
+
+def sync_many(
+    count: int, fds: Iterable[int], root: int, step: Callable[[], None]
+) -> None:
+    """Like ``sync_each``, for about `count` files on the file system of `root`."""
+    if count < SYNC_ALL_FROM or _syncfs is None:
+        sync_each(fds, step)
+    elif _syncfs(root):
+        code = ctypes.get_errno()
+        raise SyncFailed(code, os.strerror(code))
+
+
+def release_cache(fd: int, offset: int = 0, length: int = 0) -> None:
+    """Start writing back dirty pages and drop clean ones. Only a hint."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(fd, offset, length, os.POSIX_FADV_DONTNEED)
+
+
+def _find_syncfs() -> Callable[[int], int] | None:
+    # Before Linux 5.8, syncfs did not report errors.
+    release = tuple(map(int, re.findall("[0-9]+", os.uname().release)[:2]))
+    if sys.platform != "linux" or release < (5, 8):
+        return None
+    return getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)
+
+
+_syncfs = _find_syncfs()

@@ -1,0 +1,30 @@
+"""The change feed, and its cursors.
+
+A cursor is ``EPOCH:CHANGE:NAME``. The epoch is new at each start. A store that was
+restored from a backup hands out the same change numbers again, but has either never
+heard of the cursor's epoch or ended it earlier.
+"""
+
+import re
+
+from netfs.folder.catalog import CatalogReader
+from netfs.records import Changes
+
+
+def read(catalog: CatalogReader, epoch: str, cursor: str | None, limit: int) -> Changes:
+    change, name = _position(catalog, cursor)
+    rows = catalog.changed(change, name, limit + 1)
+    page = rows[:limit]
+    if page:
+        change, name = page[-1].change, page[-1].entry.name
+    entries = [row.entry for row in page]
+    return Changes(entries, f"{epoch}:{change}:{name}", more=len(rows) > limit)
+
+
+def _position(catalog: CatalogReader, cursor: str | None) -> tuple[int, str]:
+    match = re.fullmatch("([0-9a-f]+):([0-9]{1,18}):(.*)", cursor or "", re.DOTALL)
+    if match:
+        end = catalog.epoch_end(match[1])
+        if end is not None and int(match[2]) <= end:
+            return int(match[2]), match[3]
+    return 0, ""

@@ -1,0 +1,120 @@
+"""Compares a file with its row, and decides what a difference means."""
+
+import errno
+import hashlib
+import logging
+import os
+import stat
+from collections.abc import Callable
+from typing import NamedTuple
+
+from netfs import stamps
+from netfs.folder import disk
+from netfs.folder.catalog import Row
+from netfs.records import CORRUPT, MISSING, PLAIN, Entry
+from netfs.tree import Tree
+
+log = logging.getLogger(__name__)
+
+_READ_SIZE = 1 << 20
+#: The change number of a row that is a new version, until it is recorded.
+NEW = 0
+
+Fingerprint = tuple[int, int, int] | None
+
+
+class Finding(NamedTuple):
+    """Given the row `before` and the file `seen`, the row should be `after`."""
+
+    name: str
+    before: Row | None
+    seen: Fingerprint
+    after: Row | None
+
+
+def fingerprint(found: os.stat_result | None) -> Fingerprint:
+    if found is None or not stat.S_ISREG(found.st_mode):
+        return None
+    return found.st_ino, found.st_size, found.st_mtime_ns
+
+
+def agrees(row: Row | None, seen: Fingerprint) -> bool:
+    """Whether the row describes the file, as far as one can tell without hashing."""
+    if row is None or row.entry.deleted or row.entry.damage == MISSING:
+        return seen is None
+    return _unchanged(row, seen) and not row.entry.damage
+
+
+def examine(
+    tree: Tree, name: str, row: Row | None, step: Callable[[], None], *, verify: bool
+) -> Finding | None:
+    """Hash the file if it is in doubt, or if `verify`. None if it is changing."""
+    step()
+    seen = fingerprint(tree.lstat(name))
+    if agrees(row, seen) and not (verify and seen):
+        return Finding(name, row, seen, row)
+    opened = tree.open(name)
+    if opened is None:
+        live = row and not row.entry.deleted
+        return Finding(name, row, None, _marked(row, MISSING) if row and live else row)
+    fd, found = opened
+    seen = fingerprint(found)
+    try:
+        if verify:
+            disk.release_cache(fd)  # to read the disk, not the page cache
+        digest = _hash(fd, step)
+        if fingerprint(os.fstat(fd)) != seen:
+            return None
+    except OSError as error:
+        if error.errno != errno.EIO or row is None or row.entry.deleted:
+            raise
+        return Finding(name, row, seen, _marked(row, CORRUPT))
+    finally:
+        os.close(fd)
+    return Finding(name, row, seen, _judge(name, row, found, digest))
+
+
+def report(finding: Finding) -> None:
+    """Log what a person would want to know about a recorded finding."""
+    name, before, _, after = finding
+    if after is None or before is None:
+        log.debug("adopted %r", name)
+    elif after.entry.damage:
+        log.error("%r is %s; restore it or delete it", name, after.entry.damage)
+    elif after.change == NEW:
+        log.warning("%r was changed by hand; serving what is there now", name)
+    elif before.entry.damage:
+        log.info("%r is sound again", name)
+
+
+def _judge(name: str, row: Row | None, found: os.stat_result, digest: str) -> Row:
+    mtime_ns = found.st_mtime_ns
+    if row is None:
+        stamp, attributes = stamps.adopted(mtime_ns, digest), PLAIN
+    elif row.entry.sha512 == digest:
+        return _marked(row, None)._replace(disk_mtime_ns=mtime_ns)
+    elif not row.entry.deleted and _unchanged(row, fingerprint(found)):
+        return _marked(row, CORRUPT)
+    else:
+        stamp = stamps.just_above(row.entry.stamp, digest)
+        attributes = row.entry.attributes
+    attributes = attributes._replace(executable=bool(found.st_mode & stat.S_IXUSR))
+    entry = Entry(name, found.st_size, digest, mtime_ns, stamp, attributes)
+    return Row(entry, NEW, mtime_ns)
+
+
+def _unchanged(row: Row, seen: Fingerprint) -> bool:
+    # Not the inode: a folder that was copied or restored has new ones.
+    return seen is not None and seen[1:] == (row.entry.size, row.disk_mtime_ns)
+
+
+def _marked(row: Row, damage: str | None) -> Row:
+    return row._replace(entry=row.entry._replace(damage=damage))
+
+
+def _hash(fd: int, step: Callable[[], None]) -> str:
+    digest = hashlib.sha512()
+    while data := os.read(fd, _READ_SIZE):
+        digest.update(data)
+        step()
+    return digest.hexdigest()

@@ -1,0 +1,166 @@
+"""Finds a name's committed version, allowing for people who touch the folder."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import trio
+
+from netfs.errors import NetfsError, StorageError, from_os_error, reason
+from netfs.folder import findings
+from netfs.folder.catalog import CatalogReader, CatalogWriter, Row
+from netfs.folder.disk import Workers
+from netfs.folder.findings import Finding
+from netfs.folder.journal import Journal
+from netfs.folder.locks import Locks
+from netfs.folder.writer import Writer
+from netfs.records import Entry
+from netfs.tree import Tree
+
+log = logging.getLogger(__name__)
+
+#: How often a file may change under a hash before a reader gives up.
+_ATTEMPTS = 4
+
+
+class Version(NamedTuple):
+    entry: Entry | None
+    #: The content, or an open descriptor to read it from.
+    source: bytes | int | None
+
+    def close(self) -> None:
+        if isinstance(self.source, int):
+            os.close(self.source)
+
+
+class Inspector:
+    def __init__(
+        self,
+        tree: Tree,
+        catalog: CatalogReader,
+        locks: Locks,
+        journal: Journal,
+        writer: Writer,
+        workers: Workers,
+    ) -> None:
+        self._tree, self._catalog, self._locks = tree, catalog, locks
+        self._journal, self._writer, self._workers = journal, writer, workers
+        self._examining: dict[str, trio.Event] = {}
+
+    async def open(self, name: str) -> Version:
+        """Return the committed version with its content. The caller closes it."""
+        finding = None
+        attempts = 0
+        try:
+            while attempts < _ATTEMPTS:
+                await self._locks.settled(name)
+                row = self._catalog.get(name)
+                if version := self._open_if_known(name, row, finding):
+                    return version
+                if name in self._examining:
+                    await self._examining[name].wait()
+                else:
+                    attempts += 1
+                    finding = await self._examine(name, row)
+        except OSError as error:
+            raise from_os_error(error, f"read {name!r}") from error
+        raise StorageError(f"{name!r} is being changed on the server's disk")
+
+    async def entry(self, name: str) -> Entry | None:
+        """Return the committed version, which may be a tombstone."""
+        version = await self.open(name)
+        version.close()
+        return version.entry
+
+    async def survey(
+        self, names: Iterable[str], *, verify: bool = False
+    ) -> tuple[list[Finding], dict[str, str]]:
+        """Bring the rows of `names` up to date.
+
+        Return the findings, and why each unreadable file is so.
+        """
+        rows = {}
+        for name in names:
+            await self._locks.settled(name)
+            if name not in self._journal.stuck:
+                rows[name] = self._catalog.get(name)
+        found: list[Finding | None] = []
+        unreadable = {}
+
+        def examine_all() -> None:
+            for name, row in rows.items():
+                try:
+                    found.append(self._examine_now(name, row, verify))
+                except OSError as error:
+                    unreadable[name] = reason(error)
+
+        await self._workers.run("survey", examine_all)
+        return await self._record([item for item in found if item]), unreadable
+
+    def _open_if_known(
+        self, name: str, row: Row | None, finding: Finding | None
+    ) -> Version | None:
+        """Must not await: that is what makes the row and the file belong together."""
+        if row and (stuck := self._journal.stuck.get(name)):
+            source = self._journal.open_stuck(stuck.record, self._catalog)
+            if row.entry.deleted or source is not None:
+                return Version(row.entry, source)
+        fd, found = self._tree.open(name) or (None, None)
+        seen = findings.fingerprint(found)
+        if finding and finding.seen == seen and row in (finding.before, finding.after):
+            row = finding.after  # true even if a full disk kept it from the catalog
+        elif not findings.agrees(row, seen):
+            Version(None, fd).close()
+            return None
+        return Version(row.entry if row else None, fd)
+
+    async def _examine(self, name: str, row: Row | None) -> Finding | None:
+        # Other readers of the name wait for this hash instead of repeating it.
+        self._examining[name] = trio.Event()
+        try:
+            finding = await self._workers.run(
+                "examine", self._examine_now, name, row, False
+            )
+            if finding:
+                await self._record([finding])
+            return finding
+        finally:
+            self._examining.pop(name).set()
+
+    def _examine_now(self, name: str, row: Row | None, verify: bool) -> Finding | None:
+        step = self._workers.step
+        return findings.examine(self._tree, name, row, step, verify=verify)
+
+    async def _record(self, found: list[Finding]) -> list[Finding]:
+        """Write what is news. Return the findings that were not overtaken."""
+        news = [item for item in found if item.after != item.before]
+        overtaken: set[str] = set()
+
+        def record(catalog: CatalogWriter) -> None:
+            overtaken.update(i.name for i in news if not self._holds(i, catalog))
+            for name, _, _, row in news:
+                if row and name not in overtaken:
+                    change = row.change or catalog.last_change() + 1
+                    catalog.put(row._replace(change=change))
+
+        if news:
+            try:
+                await self._writer.submit(record)
+            except NetfsError as error:
+                log.warning("cannot record changes made by hand: %s", error)
+            else:
+                for item in news:
+                    if item.name not in overtaken:
+                        findings.report(item)
+        return [item for item in found if item.name not in overtaken]
+
+    def _holds(self, finding: Finding, catalog: CatalogReader) -> bool:
+        """In the writer's thread, where no commit is half-way."""
+        name = finding.name
+        if name in self._journal.stuck or catalog.get(name) != finding.before:
+            return False
+        with contextlib.suppress(OSError):
+            return findings.fingerprint(self._tree.lstat(name)) == finding.seen
+        return False

@@ -1,0 +1,87 @@
+"""The state folder ``FOLDER/.netfs``: its parts, its format and its lock."""
+
+import contextlib
+import fcntl
+import logging
+import os
+from collections.abc import Iterator
+
+from netfs.errors import StorageError
+from netfs.folder import disk
+from netfs.names import STATE_FOLDER
+
+log = logging.getLogger(__name__)
+
+#: Covers the layout of the state folder and the catalog's schema.
+FORMAT = 1
+
+
+class Layout:
+    """The paths of one served folder."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.root = os.path.abspath(folder)
+        self.state = os.path.join(self.root, STATE_FOLDER)
+        self.format = os.path.join(self.state, "format")
+        self.lock = os.path.join(self.state, "lock")
+        self.catalog = os.path.join(self.state, "catalog.db")
+        self.staging = os.path.join(self.state, "staging")
+        self.conflicts = os.path.join(self.state, "conflicts")
+        self.ballast = os.path.join(self.state, "ballast")
+
+    @contextlib.contextmanager
+    def claim(self) -> Iterator[None]:
+        """Create what is missing, and keep other servers out for the duration."""
+        if os.path.exists(self.root) and not os.path.isdir(self.root):
+            raise StorageError(f"cannot serve {self.root!r}: it is not a folder")
+        self._check_format()
+        make_folder(self.state)
+        with open(self.lock, "ab") as lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise StorageError(
+                    f"another netfs server is already serving {self.root!r}"
+                ) from None
+            make_folder(self.staging)
+            if not self._check_format():
+                self._write_format()
+            if os.path.exists(os.path.join(self.state, "FORMAT")):
+                log.warning(
+                    "this file system ignores letter case: names that differ only "
+                    "by case will overwrite each other"
+                )
+            yield
+
+    def _check_format(self) -> bool:
+        """Whether the format is recorded. Raises if it is not ours."""
+        try:
+            with open(self.format, "rb") as file:
+                found = file.read(32).strip()
+        except FileNotFoundError:
+            return False
+        if found == b"%d" % FORMAT:
+            return True
+        if found.isdigit() and int(found) > FORMAT:
+            raise StorageError(
+                f"{self.root!r} has format {int(found)}, and this release reads "
+                f"format {FORMAT}; upgrade netfs to serve it"
+            )
+        raise StorageError(f"{self.format!r} does not hold a format number")
+
+    def _write_format(self) -> None:
+        draft = os.path.join(self.staging, "format")
+        with open(draft, "wb", buffering=0) as file:
+            disk.write_all(file.fileno(), b"%d\n" % FORMAT)
+            disk.sync(file.fileno())
+        os.rename(draft, self.format)
+        disk.sync_path(self.state)
+
+
+def make_folder(path: str) -> None:
+    """Create a folder and its parents, durably."""
+    if not os.path.isdir(path):
+        parent = os.path.dirname(path)
+        make_folder(parent)
+        os.makedirs(path, exist_ok=True)
+        disk.sync_path(parent)

@@ -1,0 +1,65 @@
+"""Which transaction is writing which names."""
+
+from collections import Counter
+
+import trio
+
+from netfs.errors import Locked
+from netfs.names import ancestors
+
+
+class Owner:
+    """A transaction, as the lock table knows it."""
+
+    #: Set while its commit is on the way from the catalog into the folder.
+    landing: trio.Event | None = None
+
+
+class Locks:
+    """A lock on a name also keeps others from the names above and below it."""
+
+    def __init__(self) -> None:
+        self._owners: dict[str, Owner] = {}
+        self._below: dict[str, Counter[Owner]] = {}
+
+    def __len__(self) -> int:
+        return len(self._owners)
+
+    def owner(self, name: str) -> Owner | None:
+        return self._owners.get(name)
+
+    def acquire(self, name: str, owner: Owner) -> None:
+        """Lock `name`, unless `owner` already has, or raise :class:`Locked`."""
+        if name in self._owners:
+            if self._owners[name] is owner:
+                return
+            raise Locked(f"{name!r} is being written by another connection")
+        if any(other is not owner for other in self._below.get(name, ())):
+            raise Locked(f"another connection is writing files below {name!r}")
+        folders = list(ancestors(name))
+        for folder in folders:
+            if self._owners.get(folder, owner) is not owner:
+                raise Locked(f"another connection is writing {folder!r} as a file")
+        self._owners[name] = owner
+        for folder in folders:
+            if folder not in self._below:
+                self._below[folder] = Counter()
+            self._below[folder][owner] += 1
+
+    def release(self, name: str) -> None:
+        owner = self._owners.pop(name)
+        for folder in ancestors(name):
+            counts = self._below[folder]
+            counts[owner] -= 1
+            if not counts[owner]:
+                del counts[owner]
+            if not counts:
+                del self._below[folder]
+
+    async def settled(self, name: str) -> None:
+        """Wait until the row and the file of `name` are not being changed.
+
+        They then stay so until the caller next awaits.
+        """
+        while (owner := self._owners.get(name)) and owner.landing is not None:
+            await owner.landing.wait()

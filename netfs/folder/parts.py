@@ -1,0 +1,69 @@
+"""Opens a folder, and wires the parts of a FolderStore together."""
+
+import contextlib
+import os
+import sqlite3
+
+from netfs.errors import StorageError, from_os_error
+from netfs.folder.catalog import CatalogReader, CatalogWriter
+from netfs.folder.checkpoint import Checkpointer
+from netfs.folder.disk import Workers
+from netfs.folder.inspector import Inspector
+from netfs.folder.journal import Journal
+from netfs.folder.layout import Layout
+from netfs.folder.locks import Locks
+from netfs.folder.outcomes import Outcomes
+from netfs.folder.scan import Scanner
+from netfs.folder.space import BALLAST, Space
+from netfs.folder.staging import Staging
+from netfs.folder.writer import Writer
+from netfs.stamps import Clock
+from netfs.tree import Tree
+
+
+class Parts:
+    """Making one blocks: it claims the folder and recovers from a crash."""
+
+    def __init__(
+        self, layout: Layout, workers: Workers, cleanup: contextlib.ExitStack
+    ) -> None:
+        self.layout, self.workers = layout, workers
+        self.epoch = os.urandom(8).hex()
+        self.clock, self.locks = Clock(), Locks()
+        self.staging = Staging(layout, self.epoch)
+        try:
+            cleanup.enter_context(layout.claim())
+            self.tree = cleanup.enter_context(contextlib.closing(Tree(layout.root)))
+            self.space = Space(layout)
+            if self.space.measure()[0] < BALLAST:
+                self.space.drop_ballast()
+            writing, self.catalog = self._open_catalog(cleanup)
+            self.journal = Journal(layout, self.tree, writing, self.staging, workers)
+            self.journal.recover()
+            self.space.restore_ballast()
+        except OSError as error:
+            raise from_os_error(error, f"serve {layout.root!r}") from error
+        self.writer = Writer(writing, self.space, workers)
+        self.outcomes = Outcomes(self.catalog, self.writer)
+        self.checkpointer = Checkpointer(self.journal, self.writer, self.space, workers)
+        self.inspector = Inspector(
+            self.tree, self.catalog, self.locks, self.journal, self.writer, workers
+        )
+        self.scanner = Scanner(self.tree, self.catalog, self.inspector, workers)
+
+    def _open_catalog(
+        self, cleanup: contextlib.ExitStack
+    ) -> tuple[CatalogWriter, CatalogReader]:
+        path = self.layout.catalog
+        # SQLite would ignore the umask's group bits.
+        os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o666))
+        try:
+            writing = cleanup.enter_context(contextlib.closing(CatalogWriter(path)))
+            writing.set_up()
+            # This also syncs the WAL, so that replay acts only on durable commits.
+            with writing.transaction():
+                writing.add_epoch(self.epoch)
+            reading = cleanup.enter_context(contextlib.closing(CatalogReader(path)))
+        except (sqlite3.Error, StorageError) as error:
+            raise StorageError(f"cannot open {path!r}: {error}") from error
+        return writing, reading

@@ -1,0 +1,103 @@
+"""Staging: where uploads wait, under names of our own, for their commit."""
+
+import contextlib
+import hashlib
+import itertools
+import os
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+from netfs.folder import disk
+from netfs.folder.layout import Layout
+from netfs.folder.space import Space
+
+#: Up to this size, copying a file into the journal is cheaper than syncing it.
+SMALL = 64 * 1024
+#: A large file starts its way to the disk in steps of this size ...
+_WRITE_BACK = 8 << 20
+#: ... and is synced in steps of this size, so that no single sync takes long.
+_SYNC = 256 << 20
+
+
+class Staged(NamedTuple):
+    """A finished file in staging."""
+
+    token: str
+    #: It is on disk with its directory entry, and needs no copy in the journal.
+    synced: bool
+
+
+class Staging:
+    def __init__(self, layout: Layout, epoch: str) -> None:
+        self.folder = layout.staging
+        # Never the name of a file that an earlier run's journal refers to.
+        self._epoch, self._numbers = epoch, itertools.count()
+
+    def new_token(self) -> str:
+        return f"{self._epoch}-{next(self._numbers)}"
+
+    def path(self, token: str) -> str:
+        return f"{self.folder}/{token}"
+
+    def create(self, token: str, executable: bool) -> int:
+        mode = 0o777 if executable else 0o666
+        return os.open(self.path(token), os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+
+    def read(self, token: str) -> bytes:
+        with open(self.path(token), "rb", buffering=0) as file:
+            return file.readall()
+
+    def discard(self, tokens: Iterable[str]) -> None:
+        for token in tokens:
+            # What cannot be removed now is removed at the next start.
+            with contextlib.suppress(OSError):
+                os.unlink(self.path(token))
+
+    def clear(self, keep: Collection[str | None]) -> None:
+        self.discard(token for token in os.listdir(self.folder) if token not in keep)
+
+
+class StagingFile:
+    """A file being written into staging. Its methods block."""
+
+    def __init__(self, staging: Staging, space: Space, executable: bool) -> None:
+        self._staging, self._space, self._executable = staging, space, executable
+        self.token = staging.new_token()
+        self.hash = hashlib.sha512()
+        self._fd: int | None = None
+        self._size = self._written_back = 0
+
+    def append(self, data: bytearray) -> int:
+        """Add `data`, and return the file's descriptor."""
+        self._space.require(len(data))
+        if self._fd is None:
+            self._fd = self._staging.create(self.token, self._executable)
+        self.hash.update(data)
+        disk.write_all(self._fd, data)
+        self._size += len(data)
+        if self._size // _SYNC > self._written_back // _SYNC:
+            disk.sync(self._fd)
+            self._written_back = self._size
+        elif self._size - self._written_back >= _WRITE_BACK:
+            disk.release_cache(self._fd, self._written_back)
+            self._written_back = self._size
+        return self._fd
+
+    def complete(self, data: bytearray) -> tuple[Staged, int]:
+        """Add the last bytes and close. Return the file and its mtime."""
+        fd = self.append(data)
+        large = self._size > SMALL
+        if large:
+            disk.sync(fd)
+            disk.sync_path(self._staging.folder)
+        mtime_ns = os.fstat(fd).st_mtime_ns
+        self._fd = None
+        os.close(fd)
+        return Staged(self.token, synced=large), mtime_ns
+
+    def discard(self) -> None:
+        self._staging.discard([self.token])
+        if self._fd is not None:
+            fd, self._fd = self._fd, None
+            with contextlib.suppress(OSError):
+                os.close(fd)

@@ -1,0 +1,92 @@
+"""Checks that a write can take its place, by the catalog and by the disk."""
+
+import os
+import stat
+
+from netfs.errors import NameClash, StorageError, from_os_error
+from netfs.folder.catalog import CatalogReader
+from netfs.folder.pending import Pending
+from netfs.names import ancestors
+from netfs.tree import Tree
+
+_ROWS_AT_A_TIME = 64
+
+
+def check_names(name: str, catalog: CatalogReader, pending: Pending) -> None:
+    """Refuse a file that clashes with a committed file or one of `pending`."""
+    for folder in ancestors(name):
+        if pending.puts(folder) or (
+            not pending.deletes(folder) and catalog.is_live(folder)
+        ):
+            raise _below_a_file(name, folder)
+    if pending.puts_below(name):
+        raise _a_folder(name)
+    after = name
+    while rows := catalog.live(name, after, _ROWS_AT_A_TIME):
+        if not all(pending.deletes(row.entry.name) for row in rows):
+            raise _a_folder(name)
+        after = rows[-1].entry.name
+
+
+def check_disk(name: str, tree: Tree, pending: Pending, *, delete: bool) -> None:
+    """Refuse a write for which the rename or unlink would fail.
+
+    The disk may hold things that the catalog has not seen, or never will.
+    """
+    try:
+        reached, found, parent = tree.furthest(name)
+        try:
+            if not delete:
+                _check_obstacle(name, reached, found, tree, pending)
+            elif reached != name or found is None or stat.S_ISDIR(found.st_mode):
+                return
+            _check_folder(name, parent, found, tree)
+        finally:
+            os.close(parent)
+    except OSError as error:
+        raise from_os_error(error, f"write {name!r}") from error
+
+
+def _check_obstacle(
+    name: str, reached: str, found: os.stat_result | None, tree: Tree, pending: Pending
+) -> None:
+    if found is None:
+        return
+    if stat.S_ISDIR(found.st_mode):
+        for inner, kind in tree.walk(name):
+            if kind != stat.S_IFDIR and not pending.deletes(inner):
+                raise _a_folder(name)
+    elif not stat.S_ISREG(found.st_mode):
+        raise NameClash(
+            f"cannot write {name!r}: {reached!r} is a symlink or a special file"
+        )
+    elif reached != name and not pending.deletes(reached):
+        raise _below_a_file(name, reached)
+
+
+def _check_folder(
+    name: str, parent: int, found: os.stat_result | None, tree: Tree
+) -> None:
+    folder = os.fstat(parent)
+    if folder.st_dev != os.fstat(tree.fd).st_dev:
+        raise StorageError(
+            f"cannot write {name!r}: its folder is on another file system"
+        )
+    # In a sticky folder, only owners and root may replace a file.
+    sticky = (
+        found is not None
+        and folder.st_mode & stat.S_ISVTX
+        and os.geteuid() not in (0, folder.st_uid, found.st_uid)
+    )
+    if sticky or not os.access(".", os.W_OK | os.X_OK, dir_fd=parent):
+        raise StorageError(
+            f"cannot write {name!r}: the server has no permission to change its folder"
+        )
+
+
+def _below_a_file(name: str, file: str) -> NameClash:
+    return NameClash(f"cannot write {name!r}: {file!r} is a file")
+
+
+def _a_folder(name: str) -> NameClash:
+    return NameClash(f"cannot write {name!r}: it is a folder with files in it")

@@ -1,0 +1,119 @@
+"""One file on its way into staging, or out of the folder."""
+
+import os
+from collections.abc import Callable
+
+import trio
+
+from netfs.errors import Damaged, InvalidArgument, from_os_error
+from netfs.folder.disk import Workers
+from netfs.folder.inspector import Version
+from netfs.folder.pending import Write
+from netfs.folder.staging import SMALL, StagingFile
+from netfs.records import Attributes, Entry, Selection
+from netfs.store import FileSpan
+
+#: Bytes gathered for each trip to a thread, which costs as much as hashing 100 KiB.
+_BATCH = 1 << 20
+#: The longest span; the wire gives a chunk's length in an int32.
+_SPAN = 64 << 20
+
+
+class FolderUpload:
+    """See :class:`netfs.store.Upload`. Calls `ended` once, with None if aborted."""
+
+    def __init__(
+        self,
+        name: str,
+        size: int | None,
+        attributes: Attributes,
+        file: StagingFile,
+        workers: Workers,
+        ended: Callable[[Write | None], None],
+    ) -> None:
+        self._name, self._announced, self._attributes = name, size, attributes
+        self._file, self._workers, self._ended = file, workers, ended
+        self._buffer = bytearray()
+        self._size = 0
+        self._open = True
+
+    async def write(self, data: bytes | memoryview) -> None:
+        self._size += len(data)
+        if self._announced is not None and self._size > self._announced:
+            raise self._wrong_size()
+        self._buffer += data
+        if len(self._buffer) >= _BATCH:
+            batch, self._buffer = self._buffer, bytearray()
+            try:
+                await self._workers.run("upload", self._file.append, batch)
+            except OSError as error:
+                raise from_os_error(error, f"store {self._name!r}") from error
+
+    async def finish(self, sha512: str) -> Entry:
+        if self._announced not in (None, self._size):
+            raise self._wrong_size()
+        try:
+            if self._size <= SMALL:  # quicker than the trip to a thread
+                staged, mtime_ns = self._file.complete(self._buffer)
+            else:
+                staged, mtime_ns = await self._workers.run(
+                    "upload", self._file.complete, self._buffer
+                )
+        except OSError as error:
+            raise from_os_error(error, f"store {self._name!r}") from error
+        if self._file.hash.hexdigest() != sha512:
+            raise Damaged(f"{self._name!r} arrived not matching its SHA-512")
+        entry = Entry(self._name, self._size, sha512, mtime_ns, "", self._attributes)
+        self._open = False
+        self._ended(Write(entry, staged))
+        return entry
+
+    async def abort(self) -> None:
+        if self._open:
+            self._open = False
+            self._ended(None)
+            if self._size <= SMALL:
+                self._file.discard()
+            else:
+                with trio.CancelScope(shield=True):
+                    await self._workers.run("upload", self._file.discard)
+
+    def _wrong_size(self) -> InvalidArgument:
+        return InvalidArgument(
+            f"{self._name!r} is not the announced {self._announced} bytes long; "
+            "did it change while it was being sent?"
+        )
+
+
+class FolderDownload:
+    """See :class:`netfs.store.Download`. Takes over `version`."""
+
+    def __init__(self, version: Version, selection: Selection) -> None:
+        assert version.entry and version.source is not None
+        self._version, self._source = version, version.source
+        self.entry = version.entry
+        self.length = selection.length_in(self.entry)
+        self._offset = selection.offset
+        self._end = selection.offset + self.length
+
+    async def next_piece(self) -> bytes | FileSpan | None:
+        offset, length = self._offset, min(self._end - self._offset, _SPAN)
+        self._offset += length
+        if not length:
+            return None
+        if isinstance(self._source, bytes):
+            return self._source[offset : offset + length]
+        if length > SMALL:
+            return FileSpan(self._source, offset, length)
+        # As bytes, so that the whole reply leaves in one packet.
+        try:
+            data = os.pread(self._source, length, offset)
+        except OSError as error:
+            raise from_os_error(error, f"read {self.entry.name!r}") from error
+        if len(data) < length:
+            raise Damaged(f"{self.entry.name!r} shrank while it was being read")
+        return data
+
+    async def aclose(self) -> None:
+        version, self._version = self._version, Version(None, None)
+        version.close()

@@ -1,0 +1,1 @@
+"""The TCP front: one connection loop in front of any Store."""

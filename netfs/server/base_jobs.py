@@ -1,0 +1,72 @@
+"""The five jobs of score.netfs. Their replies have no room for a reason."""
+
+import contextlib
+from collections.abc import Awaitable, Callable
+
+from netfs import names
+from netfs.errors import CommitUnknown, NetfsError, NotFound, Unfinished
+from netfs.protocol import wire
+from netfs.protocol.wire import Header, Job, Status
+from netfs.server.context import Context
+from netfs.server.peer import Hangup
+
+_OK = wire.byte(Status.OK)
+
+
+async def _upload(context: Context, header: Header) -> None:
+    name = names.normalise(header["name"])
+    context.require_room()
+    upload = await context.transaction.put(name, header["size"])
+    try:
+        await context.receive(upload)
+    finally:
+        await upload.abort()
+    await context.peer.send(_OK)
+
+
+async def _download(context: Context, header: Header) -> None:
+    peer = context.peer
+    download = await context.transaction.read(names.normalise(header["name"]))
+    async with contextlib.aclosing(download):
+        piece = await download.next_piece()  # an error here can still be answered
+        await peer.queue(wire.download_head(download.length))
+        try:
+            while piece is not None:
+                await peer.queue(piece)
+                piece = await download.next_piece()
+        except NetfsError as error:
+            raise Hangup(error) from error
+    await peer.send(wire.download_tail(download.entry.sha512, download.entry.mtime_ns))
+
+
+async def _prepare(context: Context, header: Header) -> None:
+    await context.transaction.prepare()
+    await context.peer.send(_OK)
+
+
+async def _commit(context: Context, header: Header) -> None:
+    try:
+        await context.transaction.commit()
+    except CommitUnknown as error:
+        raise Hangup(error) from error  # either answer might be a lie
+    await context.peer.send(_OK)
+
+
+async def _rollback(context: Context, header: Header) -> None:
+    await context.transaction.rollback()
+
+
+JOBS: dict[Job, Callable[[Context, Header], Awaitable[None]]] = {
+    Job.UPLOAD: _upload,
+    Job.DOWNLOAD: _download,
+    Job.BASE_PREPARE: _prepare,
+    Job.BASE_COMMIT: _commit,
+    Job.BASE_ROLLBACK: _rollback,
+}
+
+
+def refusal(job: Job, error: NetfsError) -> bytes:
+    """Encode the reply to a base job that failed."""
+    if job is Job.UPLOAD or isinstance(error, Unfinished):
+        return wire.byte(Status.REFUSED)
+    return wire.byte(Status.NOT_FOUND if isinstance(error, NotFound) else Status.ERROR)

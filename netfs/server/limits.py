@@ -1,0 +1,65 @@
+"""What a server allows, and whom."""
+
+import contextlib
+import ipaddress
+import resource
+from dataclasses import dataclass
+
+from netfs.errors import InvalidArgument
+
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+#: Loopback, RFC 1918 and unique local addresses.
+PRIVATE = tuple(
+    ipaddress.ip_network(cidr)
+    for cidr in (
+        *("127.0.0.0/8", "::1/128"),
+        *("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7"),
+    )
+)
+#: Descriptors kept for the catalog, the log and background work.
+_OWN_DESCRIPTORS = 48
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_file_size: int = 1 << 40
+    max_operations: int = 1_000_000
+    max_connections: int = 10_000
+    #: Seconds that a request may go without progress.
+    request_timeout: float = 60
+    #: Seconds that a connection holding locks may go without a request.
+    idle_timeout: float = 600
+    allow: tuple[Network, ...] = PRIVATE
+
+    def admits(self, host: str) -> bool:
+        peer = ipaddress.ip_address(host.partition("%")[0])
+        peer = getattr(peer, "ipv4_mapped", None) or peer
+        return any(peer in network for network in self.allow)
+
+
+def parse_network(text: str) -> Network:
+    try:
+        return ipaddress.ip_network(text.strip(), strict=False)
+    except ValueError:
+        raise InvalidArgument(
+            f"{text!r} is not a network such as 10.1.0.0/16"
+        ) from None
+
+
+def affordable_connections(wanted: int) -> int:
+    """Raise the descriptor limit as needed; return how many connections it allows.
+
+    A third of the descriptors is left for the files being read and written.
+    """
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY:
+        return wanted
+    target = 2 * wanted + _OWN_DESCRIPTORS
+    if hard != resource.RLIM_INFINITY:
+        target = min(target, hard)
+    if target > soft:
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (target, hard))
+            soft = target
+    return max(1, min(wanted, (soft - _OWN_DESCRIPTORS) * 2 // 3))

@@ -1,0 +1,147 @@
+"""The server's end of a connection, in terms of requests, bodies and replies."""
+
+import math
+
+import trio
+
+from netfs.channel import Channel
+from netfs.errors import NetfsError, TimedOut, Unreachable
+from netfs.protocol import wire
+from netfs.protocol.parser import Data, End, Event, Request, RequestParser
+from netfs.protocol.wire import Header, Job, Status
+from netfs.server.limits import Limits
+from netfs.store import FileSpan
+
+#: Bytes asked of the socket: enough for a small upload, and more within a body.
+_RECEIVE, _RECEIVE_BODY = 64 * 1024, 512 * 1024
+#: Pieces of a reply are gathered up to this size, to leave in one send.
+_GATHER = 128 * 1024
+
+
+class Hangup(Exception):
+    """The connection cannot go on. Not a NetfsError, so that no job answers it."""
+
+    def __init__(self, cause: NetfsError | None = None, *, tell: bool = False) -> None:
+        self.cause = cause
+        #: The peer is owed an error reply first.
+        self.tell = tell
+
+
+class Peer:
+    """Raises only :class:`Hangup`."""
+
+    def __init__(self, channel: Channel, limits: Limits) -> None:
+        self._channel, self._limits = channel, limits
+        self._parser = RequestParser(limits.max_file_size)
+        self._output: list[bytes] = []
+        self._gathered = 0
+        self._in_body = False
+        #: An extended request is waiting for the first byte of a reply.
+        self._awaiting_reply = False
+        #: The trailer of the last body that was read.
+        self.trailer: Header = {}
+
+    @property
+    def job(self) -> Job | None:
+        """The job being read or answered; None if its byte was unknown."""
+        return self._parser.job
+
+    async def next_request(self, holds_locks: bool) -> Request:
+        if (event := self._parse()) is not None:
+            await trio.lowlevel.checkpoint()  # a pipelining peer takes turns too
+        elif self._parser.between_messages:
+            await self._await_request(holds_locks)
+        request = event if event is not None else await self._event()
+        assert isinstance(request, Request)
+        extended = request.job >= Job.HELLO
+        self._awaiting_reply = extended
+        self._in_body = (
+            request.header.get("body") is True
+            if extended
+            else request.job is Job.UPLOAD
+        )
+        return request
+
+    async def next_data(self) -> memoryview | None:
+        """Return the next part of the request's body, or None at its end."""
+        if not self._in_body:
+            return None
+        event = await self._event()
+        if isinstance(event, Data):
+            return event.data
+        assert isinstance(event, End)
+        self._in_body, self.trailer = False, event.trailer
+        return None
+
+    async def skip_body(self) -> None:
+        while await self.next_data() is not None:
+            pass
+
+    def decline_body(self) -> None:
+        """The client was waiting for the go-ahead, and will not get it."""
+        self._parser.decline_body()
+        self._in_body = False
+
+    async def queue(self, piece: bytes | FileSpan) -> None:
+        """Add to the reply."""
+        self._awaiting_reply = False
+        if isinstance(piece, FileSpan):
+            await self.send()
+            try:
+                await self._channel.send_file(piece)
+            except NetfsError as error:
+                raise Hangup(error) from error
+        else:
+            self._output.append(piece)
+            self._gathered += len(piece)
+            if self._gathered >= _GATHER:
+                await self.send()
+
+    async def send(self, last: bytes = b"", *, interim: bool = False) -> None:
+        """Send what is queued, and `last`. Another reply follows an `interim` one."""
+        data = b"".join([*self._output, last])
+        self._output, self._gathered, self._awaiting_reply = [], 0, False
+        try:
+            await self._channel.send(data)
+        except Unreachable as error:
+            raise Hangup(error) from error
+        self._awaiting_reply = interim
+
+    def reassure(self) -> None:
+        """Tell a waiting client that its request is being worked on."""
+        if self._awaiting_reply:
+            self._channel.offer(wire.byte(Status.WORKING))
+
+    async def _await_request(self, holds_locks: bool) -> None:
+        idle = self._limits.idle_timeout
+        self._channel.timeout = idle if holds_locks else math.inf
+        try:
+            data = await self._channel.receive(_RECEIVE)
+        except TimedOut:
+            raise Hangup(TimedOut(f"it held locks while idle for {idle:g} s")) from None
+        except Unreachable:
+            data = b""
+        finally:
+            self._channel.timeout = self._limits.request_timeout
+        if not data:
+            raise Hangup
+        self._parser.feed(data)
+
+    async def _event(self) -> Event:
+        while (event := self._parse()) is None:
+            try:
+                data = await self._channel.receive(
+                    _RECEIVE_BODY if self._in_body else _RECEIVE
+                )
+            except Unreachable as error:
+                raise Hangup(error) from error
+            if not data:
+                raise Hangup(Unreachable("it closed in the middle of a request"))
+            self._parser.feed(data)
+        return event
+
+    def _parse(self) -> Event | None:
+        try:
+            return self._parser.next_event()
+        except NetfsError as error:
+            raise Hangup(error, tell=True) from error
