@@ -1,0 +1,115 @@
+"""The blocking runtime: coroutines that never suspend, on plain sockets."""
+
+import select
+import socket
+import threading
+import time
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from netfs.address import Address, is_numeric
+from netfs.errors import Unreachable, reason
+from netfs.sockets import has_input, no_progress, tune, unread
+
+_T = TypeVar("_T")
+
+#: ``poll`` takes an int32 of milliseconds.
+_LONGEST_POLL = 2**31 - 1
+
+
+def run(coroutine: Coroutine[Any, Any, _T]) -> _T:
+    """Return the result of a coroutine that awaits only this runtime."""
+    try:
+        coroutine.send(None)
+    except StopIteration as done:
+        result: _T = done.value
+        return result
+    raise AssertionError("the blocking runtime never suspends")
+
+
+class BlockingStream:
+    def __init__(self, sock: socket.socket, timeout: float) -> None:
+        sock.setblocking(False)
+        tune(sock)
+        self._sock = sock
+        self.timeout = timeout
+
+    async def receive(self, limit: int) -> bytes:
+        try:
+            while self._wait(select.POLLIN):
+                try:
+                    return self._sock.recv(limit)
+                except BlockingIOError:
+                    continue
+        except OSError as error:
+            raise Unreachable(reason(error)) from error
+        raise no_progress(self.timeout)
+
+    async def send(self, data: bytes) -> None:
+        rest = memoryview(data)
+        while rest:
+            try:
+                rest = rest[self._sock.send(rest) :]
+            except BlockingIOError:
+                heard = unread(self._sock)
+                if not self._wait(select.POLLOUT) and unread(self._sock) == heard:
+                    raise no_progress(self.timeout) from None
+            except OSError as error:
+                raise Unreachable(reason(error)) from error
+
+    def has_input(self) -> bool:
+        return has_input(self._sock)
+
+    def close(self) -> None:
+        self._sock.close()
+
+    def _wait(self, event: int) -> bool:
+        poller = select.poll()
+        poller.register(self._sock, event)
+        return bool(poller.poll(min(self.timeout * 1000, _LONGEST_POLL)))
+
+
+class BlockingRuntime:
+    async def connect(self, address: Address, timeout: float) -> BlockingStream:
+        failure = OSError("the host has no address")
+        for family, kind, protocol, _, where in _look_up(address, timeout):
+            try:
+                with socket.socket(family, kind, protocol) as sock:
+                    sock.settimeout(timeout)
+                    sock.connect(where)
+                    return BlockingStream(socket.socket(fileno=sock.detach()), timeout)
+            except OSError as error:
+                failure = error
+        raise failure
+
+    async def offload(self, work: Callable[..., _T], *args: object) -> _T:
+        return work(*args)
+
+    async def clean_up(self, work: Callable[..., None], *args: object) -> None:
+        work(*args)
+
+    async def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    def now(self) -> float:
+        return time.monotonic()
+
+
+RUNTIME = BlockingRuntime()
+
+
+def _look_up(address: Address, timeout: float) -> list[Any]:
+    if is_numeric(address.host) or address.host == "localhost":
+        return socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+    found: Future[list[Any]] = Future()
+
+    def look_up() -> None:
+        try:
+            found.set_result(socket.getaddrinfo(*address, type=socket.SOCK_STREAM))
+        except (OSError, UnicodeError) as error:
+            found.set_exception(OSError(reason(error)))
+
+    # The resolver has no time-out that a caller can set.
+    threading.Thread(target=look_up, name="netfs look-up", daemon=True).start()
+    return found.result(timeout)

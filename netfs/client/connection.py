@@ -1,0 +1,165 @@
+"""The blocking client."""
+
+import os
+import threading
+from collections.abc import Callable, Coroutine, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from netfs.client import blocking
+from netfs.client.info import FileInfo
+from netfs.client.operations import Operations, make_put
+from netfs.client.sources import FilePath, Readable
+from netfs.client.targets import Writable
+from netfs.names import Name, normalise_prefix
+
+if TYPE_CHECKING:
+    from netfs.client.module import ConfiguredNetfsModule
+
+_T = TypeVar("_T")
+
+
+class NetfsConnection:
+    """One transaction after another. Writes stay invisible until :meth:`commit`.
+
+    As a context manager it commits at the end, or rolls back on an exception.
+    Threads that share a connection share its transaction, and take turns.
+    """
+
+    def __init__(self, conf: "ConfiguredNetfsModule") -> None:
+        self.conf = conf
+        self._operations = Operations(conf._resources, blocking.RUNTIME)
+        # One for each process: a fork may copy a lock while it is held.
+        self._locks: dict[int, threading.Lock] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
+        try:
+            if kind is None:
+                self.commit()
+        finally:
+            self.rollback()
+
+    def put(
+        self,
+        path: Name,
+        file: Readable | FilePath,
+        ctx: object = None,
+        *,
+        move: bool = True,
+        if_absent: bool = False,
+        if_digest: str | None = None,
+        content_type: str | None = None,
+        options: Mapping[str, str] | None = None,
+        executable: bool = False,
+    ) -> None:
+        """Like :meth:`upload`, and keep a copy for the cache.
+
+        If `file` is a path and `move` is true, that file is removed once the server
+        has it, and put back if the transaction does not commit.
+        """
+        put = make_put(
+            path, ctx, if_absent, if_digest, content_type, options, executable
+        )
+        self._run(self._operations.put, put, file, move)
+
+    def upload(
+        self,
+        path: Name,
+        file: Readable | FilePath,
+        ctx: object = None,
+        *,
+        if_absent: bool = False,
+        if_digest: str | None = None,
+        content_type: str | None = None,
+        options: Mapping[str, str] | None = None,
+        executable: bool = False,
+    ) -> None:
+        """Send `file`, a path or a binary file object, to be stored as `path`.
+
+        A seekable file is sent from its start. With `if_absent` the name must be
+        new; with `if_digest` its current content must have that SHA-512.
+        """
+        put = make_put(
+            path, ctx, if_absent, if_digest, content_type, options, executable
+        )
+        self._run(self._operations.upload, put, file)
+
+    def delete(
+        self, path: Name, *, missing_ok: bool = False, if_digest: str | None = None
+    ) -> None:
+        """Remove a file, as part of the transaction."""
+        self._run(self._operations.delete, path, missing_ok, if_digest)
+
+    def get(self, path: Name) -> str:
+        """Bring the cached copy up to date, and return ``cachedir/path``.
+
+        For this connection's own uncommitted write, return a private path that is
+        valid until the transaction ends.
+        """
+        return self._run(self._operations.get, path)
+
+    def download(self, path: Name, file: Writable | FilePath, retry: int = 1) -> int:
+        """Write the verified content to `file`, and return its mtime in seconds.
+
+        `file` is a path, or a binary file object that is written at its position.
+        A damaged or broken transfer is tried `retry` more times.
+        """
+        return self._run(self._operations.download, path, file, retry)
+
+    def read(
+        self,
+        path: Name,
+        offset: int = 0,
+        length: int | None = None,
+        *,
+        if_digest: str | None = None,
+    ) -> bytes:
+        """Return the content, or a range of it. Only a whole file is verified.
+
+        Pass `if_digest` to be sure that several ranges are of one version.
+        """
+        return self._run(self._operations.read, path, offset, length, if_digest)
+
+    def stat(self, path: Name) -> FileInfo:
+        """Describe a file, or raise :class:`NotFound`."""
+        return self._run(self._operations.stat, path)
+
+    def exists(self, path: Name) -> bool:
+        """Whether there is such a file. Raises if that cannot be told."""
+        return self._run(self._operations.exists, path)
+
+    def list(self, prefix: Name = "") -> Iterator[FileInfo]:
+        """Iterate over the files at or below `prefix`, in the order of their names."""
+        canonical = normalise_prefix(prefix)
+        first = self._run(self._operations.page, canonical, "")
+
+        def pages() -> Iterator[FileInfo]:
+            files, after = first
+            yield from files
+            while after is not None:
+                files, after = self._run(self._operations.page, canonical, after)
+                yield from files
+
+        return pages()
+
+    def prepare(self) -> None:
+        """Have the server check that :meth:`commit` will work. Optional."""
+        self._run(self._operations.prepare)
+
+    def commit(self) -> None:
+        """Make all pending writes durable and visible at once."""
+        self._run(self._operations.commit)
+
+    def rollback(self) -> None:
+        """Drop all pending writes. Never fails."""
+        self._run(self._operations.rollback)
+
+    def close(self) -> None:
+        """Roll back, which is all there is to release."""
+        self.rollback()
+
+    def _run(self, call: Callable[..., Coroutine[Any, Any, _T]], *args: object) -> _T:
+        with self._locks.setdefault(os.getpid(), threading.Lock()):
+            return blocking.run(call(*args))

@@ -1,0 +1,126 @@
+"""The local side of pending writes: what the cache is owed when they end.
+
+Everything here blocks. Ending never raises: the server has already decided.
+"""
+
+import contextlib
+import logging
+import os
+import shutil
+import stat
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from netfs.client.cache import Cache
+from netfs.client.drafts import Draft
+from netfs.client.resources import Resources
+from netfs.errors import NetfsError, reason
+from netfs.records import Entry
+
+log = logging.getLogger(__name__)
+
+
+class Copy(NamedTuple):
+    """The content of a pending write."""
+
+    draft: Draft
+    entry: Entry
+
+
+class _Moved(NamedTuple):
+    draft: Draft
+    path: str
+    status: os.stat_result
+
+
+class Held:
+    def __init__(self, resources: Resources) -> None:
+        self._resources = resources
+        self._pid = os.getpid()
+        #: Each name that is written, with its content if that is here.
+        self.writes: dict[str, Copy | None] = {}
+        self._moved: dict[Draft, _Moved] = {}
+
+    def add(self, name: str, copy: Copy | None) -> None:
+        if self._pid != os.getpid():
+            self._take()
+        earlier, self.writes[name] = self.writes.get(name), copy
+        if earlier and earlier.draft not in self._moved:
+            earlier.draft.close()
+
+    def move(self, path: str, draft: Draft) -> None:
+        """Remove the caller's file; unless there is a commit, `draft` replaces it."""
+        if status := remove_source(path):
+            self._moved[draft] = _Moved(draft, os.path.abspath(path), status)
+
+    def committed(self, stamp: str, sent_ns: int) -> None:
+        writes, moved = self._take()
+        with _logged("update the cache"):
+            if cache := self._resources.existing_cache():
+                for name, copy in writes.items():
+                    if not (copy and _install(cache, copy, stamp, sent_ns)):
+                        cache.drop(name)
+        _close(writes, moved)
+
+    def abandoned(self, maybe_committed: bool = False) -> None:
+        writes, moved = self._take()
+        for each in reversed(moved):
+            try:
+                _give_back(each)
+            except OSError as error:
+                log.error(
+                    "cannot give %r back (%s); for a day, its content is in %s",
+                    *(each.path, reason(error), each.draft.path),
+                )
+                each.draft.forget()
+        with _logged("update the cache"):
+            if maybe_committed and (cache := self._resources.existing_cache()):
+                for name in writes:
+                    cache.drop(name)
+        _close(writes, moved)
+
+    def _take(self) -> tuple[dict[str, Copy | None], list[_Moved]]:
+        taken = self.writes, list(self._moved.values())
+        self.writes, self._moved = {}, {}
+        owner, self._pid = self._pid, os.getpid()
+        return taken if owner == self._pid else ({}, [])  # they are the parent's
+
+
+def remove_source(path: str) -> os.stat_result | None:
+    """Unlink a file that has been stored, and return what it was."""
+    with _logged(f"remove {path!r}, which was copied instead"):
+        status = os.stat(path)
+        if stat.S_ISREG(status.st_mode):
+            os.unlink(path)
+            return status
+    return None
+
+
+def _install(cache: Cache, copy: Copy, stamp: str, sent_ns: int) -> bool:
+    with _logged(f"cache {copy.entry.name!r}"):
+        cache.install(copy.draft, copy.entry._replace(stamp=stamp), sent_ns)
+        return True
+    return False
+
+
+def _give_back(moved: _Moved) -> None:
+    if os.path.lexists(moved.path):
+        raise FileExistsError("there is another file now")
+    os.chmod(moved.draft.path, stat.S_IMODE(moved.status.st_mode))
+    os.utime(moved.draft.path, ns=(moved.status.st_atime_ns, moved.status.st_mtime_ns))
+    shutil.move(moved.draft.path, moved.path)
+
+
+def _close(writes: dict[str, Copy | None], moved: list[_Moved]) -> None:
+    for copy in filter(None, writes.values()):
+        copy.draft.close()
+    for each in moved:
+        each.draft.close()
+
+
+@contextlib.contextmanager
+def _logged(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, NetfsError) as error:
+        log.warning("cannot %s: %s", doing, reason(error))

@@ -1,0 +1,236 @@
+"""One socket to a server, and the extended requests on it."""
+
+import os
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+from netfs.address import Address
+from netfs.client.runtime import Stream
+from netfs.errors import InvalidArgument, NetfsError, ProtocolError, Unreachable
+from netfs.protocol import fields, wire
+from netfs.protocol.parser import Data, End, Event, Reply, ReplyParser
+from netfs.protocol.wire import Header, Job, Status
+from netfs.records import Attributes, Condition, Entry, Page, Selection
+from netfs.units import MAX_SIZE
+
+_T = TypeVar("_T")
+
+#: Bytes asked of the socket: enough for a small file, and more within a body.
+_RECEIVE, _RECEIVE_BODY = 64 * 1024, 512 * 1024
+
+
+class Put(NamedTuple):
+    name: str
+    size: int | None
+    attributes: Attributes
+    condition: Condition
+
+
+@dataclass(slots=True)
+class Reading:
+    """The start of a download."""
+
+    #: From a score.netfs server, the digest and time arrive only at the end.
+    entry: Entry
+    #: None if no content follows, because the reader already has it.
+    length: int | None
+
+
+class Link:
+    """A request is one call, or a ``start_`` call and those that it names."""
+
+    #: Whether a put must say its size beforehand.
+    needs_size = False
+
+    def __init__(self, stream: Stream, address: Address) -> None:
+        self.stream, self.address = stream, address
+        self._parser = ReplyParser()
+        #: No request is half-way, so the next one can be sent.
+        self.in_step = True
+        #: A download's content is being read.
+        self.in_body = False
+        #: Nothing has been received yet.
+        self.silent = True
+        #: It has been in the pool, so the server may have changed since its hello.
+        self.reused = False
+        self.store = ""
+        self.max_file_size = MAX_SIZE
+        self._close = weakref.finalize(self, stream.close)
+        self._close.atexit = False  # the application's exit handlers may need it
+        _LINKS.add(self)
+
+    def close(self) -> None:
+        self.in_step = self.in_body = False
+        self._close()
+
+    def usable(self) -> bool:
+        """Whether it is in step and, as far as can be seen, still open."""
+        return self.in_step and not self.stream.has_input()
+
+    async def hello(self) -> None:
+        reply = await self.call(Job.HELLO, {"version": wire.VERSION})
+        self.store = self.decode(fields.required, reply, "store", str)
+        limit = self.decode(fields.count, reply, "max_file_size")
+        self.max_file_size = MAX_SIZE if limit is None else limit
+
+    async def call(self, job: Job, header: Header) -> Header:
+        """Make a request that has no body either way."""
+        await self._ask(job, wire.envelope(job, header))
+        return await self._answer()
+
+    def decode(self, read: Callable[..., _T], *args: object) -> _T:
+        """Read a reply's fields, blaming the server for what is wrong with them."""
+        try:
+            return read(*args)
+        except InvalidArgument as error:
+            raise ProtocolError(f"{self.address} sent a bad reply: {error}") from None
+
+    async def stat(self, name: str) -> Entry:
+        return self._entry(await self.call(Job.STAT, {"name": name}))
+
+    async def page(self, prefix: str, after: str, limit: int = wire.MAX_PAGE) -> Page:
+        request = {"prefix": prefix, "after": after, "limit": limit}
+        reply = await self.call(Job.LIST, request)
+        return Page(
+            self.decode(fields.read_entries, reply, "entries"),
+            self.decode(fields.text, reply, "next"),
+            self.decode(fields.flag, reply, "scanning"),
+        )
+
+    async def start_read(self, name: str, selection: Selection) -> Reading:
+        """Unless the length is None, call ``next_data`` until it returns None."""
+        reply = await self.call(
+            Job.READ, {"name": name, **fields.write_fields(selection)}
+        )
+        length = None
+        if self.in_body:
+            length = self.decode(fields.required, reply, "length", int)
+        return Reading(self._entry(reply), length)
+
+    async def next_data(self) -> memoryview | None:
+        event = await self._event()
+        if isinstance(event, Data):
+            return event.data
+        assert isinstance(event, End)
+        self.in_step, self.in_body = True, False
+        self._body_ended(event.trailer)
+        return None
+
+    async def put_whole(self, put: Put, data: bytes, sha512: str) -> Entry:
+        """Upload a small file in one round trip."""
+        head = wire.envelope(Job.PUT, self._put_header(put))
+        body = wire.chunk(data) + wire.body_end({"sha512": sha512})
+        await self._ask(Job.PUT, head + body)
+        return self._entry(await self._answer())
+
+    async def start_put(self, put: Put) -> None:
+        """Get the go-ahead. Then ``send_data``, and ``end_put`` or ``abandon_put``."""
+        await self.call(Job.PUT, self._put_header(put) | {"expect": True})
+        self.in_step = False
+
+    async def send_data(self, data: bytes) -> None:
+        await self._send(wire.chunk(data))
+
+    async def end_put(self, put: Put, sha512: str) -> Entry:
+        await self._ask(Job.PUT, wire.body_end({"sha512": sha512}))
+        return self._entry(await self._answer())
+
+    async def abandon_put(self) -> None:
+        """Get back in step if possible, so that the transaction survives."""
+        try:
+            await self._ask(Job.PUT, wire.body_end({}))
+            await self._answer()
+        except NetfsError:
+            return  # the refusal that was asked for, or a link that stays out of step
+
+    async def delete(self, name: str, condition: Condition) -> None:
+        await self.call(Job.DELETE, {"name": name, **fields.write_fields(condition)})
+
+    async def prepare(self) -> None:
+        await self.call(Job.PREPARE, {})
+
+    async def commit(self, commit_id: str) -> str:
+        """Return the commit's stamp."""
+        reply = await self.call(Job.COMMIT, {"id": commit_id})
+        return str(reply.get("stamp", ""))
+
+    async def rollback(self) -> None:
+        await self.call(Job.ROLLBACK, {})
+
+    async def outcome(self, commit_id: str, store: str, age: float) -> str | None:
+        """Return the stamp of a commit whose reply was lost, or None if it failed."""
+        request = {"id": commit_id, "store": store, "age_ms": round(age * 1000)}
+        reply = await self.call(Job.OUTCOME, request)
+        committed = self.decode(fields.required, reply, "committed", bool)
+        return str(reply.get("stamp", "")) if committed else None
+
+    def _put_header(self, put: Put) -> Header:
+        return {
+            "name": put.name,
+            "size": put.size,
+            "body": True,
+            **fields.write_fields(put.attributes),
+            **fields.write_fields(put.condition),
+        }
+
+    def _entry(self, reply: Header) -> Entry:
+        return self.decode(fields.read_entry, reply.get("entry"))
+
+    def _body_ended(self, trailer: Header) -> None:
+        if "error" in trailer:
+            raise fields.read_error(trailer)
+
+    async def _ask(self, job: Job, data: bytes) -> None:
+        self.in_step = False
+        self._parser.expect(job)
+        await self._send(data)
+
+    async def _answer(self) -> Header:
+        status, header = await self._reply()
+        self.in_body = header.get("body") is True
+        self.in_step = not self.in_body
+        if status is not Status.OK:
+            raise fields.read_error(header)
+        return header
+
+    async def _reply(self) -> Reply:
+        reply = await self._event()
+        assert isinstance(reply, Reply)
+        return reply
+
+    async def _send(self, data: bytes) -> None:
+        try:
+            await self.stream.send(data)
+        except Unreachable as error:
+            raise self._lost(error) from error.__cause__
+
+    async def _event(self) -> Event:
+        try:
+            while (event := self._parser.next_event()) is None:
+                limit = _RECEIVE_BODY if self.in_body else _RECEIVE
+                if not (data := await self.stream.receive(limit)):
+                    raise Unreachable("the server closed it")
+                self.silent = False
+                self._parser.feed(data)
+        except (Unreachable, ProtocolError) as error:
+            raise self._lost(error) from error.__cause__
+        return event
+
+    def _lost(self, error: NetfsError) -> NetfsError:
+        self.close()
+        return type(error)(f"the connection to {self.address} failed: {error}")
+
+
+_LINKS: weakref.WeakSet[Link] = weakref.WeakSet()
+
+
+def _close_inherited() -> None:
+    # A child must neither talk on its parent's sockets, nor keep them open and with
+    # them the parent's locks.
+    for link in list(_LINKS):
+        link.close()
+
+
+os.register_at_fork(after_in_child=_close_inherited)

@@ -1,0 +1,44 @@
+"""The trio runtime."""
+
+import socket
+from collections.abc import Callable
+from typing import TypeVar
+
+import trio
+
+from netfs.address import Address
+from netfs.channel import Channel
+from netfs.errors import reason
+
+_T = TypeVar("_T")
+
+
+class TrioRuntime:
+    async def connect(self, address: Address, timeout: float) -> Channel:
+        with trio.move_on_after(timeout):
+            try:
+                stream = await trio.open_tcp_stream(*address)
+            except (OSError, UnicodeError) as error:
+                cause: BaseException = error.__cause__ or error
+                while isinstance(cause, BaseExceptionGroup):
+                    cause = cause.exceptions[-1]
+                raise OSError(reason(cause)) from error
+            sock = socket.socket(fileno=stream.socket.detach())
+            return Channel(sock, timeout, heeds_input=True)
+        raise TimeoutError
+
+    async def offload(self, work: Callable[..., _T], *args: object) -> _T:
+        return await trio.to_thread.run_sync(work, *args)
+
+    async def clean_up(self, work: Callable[..., None], *args: object) -> None:
+        with trio.CancelScope(shield=True):
+            await trio.to_thread.run_sync(work, *args)
+
+    async def sleep(self, seconds: float) -> None:
+        await trio.sleep(seconds)
+
+    def now(self) -> float:
+        return trio.current_time()
+
+
+RUNTIME = TrioRuntime()

@@ -1,0 +1,324 @@
+"""The client's operations, written once for both runtimes."""
+
+import contextlib
+import io
+import logging
+import os
+import time
+import weakref
+from collections.abc import Iterator, Mapping
+
+from netfs import names, records
+from netfs.client import transfers
+from netfs.client.cache import Cached
+from netfs.client.drafts import Draft
+from netfs.client.held import Copy, Held, remove_source
+from netfs.client.info import FileInfo, describe
+from netfs.client.link import Put, Reading
+from netfs.client.resources import Resources
+from netfs.client.runtime import Runtime
+from netfs.client.session import Session
+from netfs.client.sources import FilePath, Readable, Source
+from netfs.client.targets import Target, Writable, open_target
+from netfs.client.transfers import Fetch, Progress, unwatched
+from netfs.errors import (
+    CommitFailed,
+    CommitUnknown,
+    Damaged,
+    DownloadFailed,
+    InvalidArgument,
+    NetfsError,
+    NotFound,
+    TimedOut,
+    Unreachable,
+    Unsupported,
+    UploadFailed,
+    during,
+    from_os_error,
+)
+from netfs.names import Name
+from netfs.records import ALWAYS, WHOLE, Entry, Selection
+from netfs.units import MAX_SIZE
+
+log = logging.getLogger(__name__)
+
+
+def make_put(
+    path: Name,
+    ctx: object = None,
+    if_absent: bool = False,
+    if_digest: str | None = None,
+    content_type: str | None = None,
+    options: Mapping[str, str] | None = None,
+    executable: bool = False,
+) -> Put:
+    """Validate the arguments that ``put`` and ``upload`` share."""
+    with _failing(UploadFailed):
+        if ctx is not None:
+            raise Unsupported("ctx is not supported; call commit() yourself")
+        return Put(
+            names.normalise(path),
+            None,
+            records.make_attributes(content_type, options, executable),
+            records.make_condition(if_absent, if_digest),
+        )
+
+
+class Operations:
+    """One connection. Its callers take turns; see ``NetfsConnection`` for meanings."""
+
+    def __init__(self, resources: Resources, runtime: Runtime) -> None:
+        self._resources, self._runtime = resources, runtime
+        self._local = not resources.settings.server
+        self._session = Session(resources.pool(runtime))
+        self._held = Held(resources)
+        # A connection that is dropped rolls back, and so gives moved files back.
+        weakref.finalize(self, self._held.abandoned)
+
+    @property
+    def session(self) -> Session:
+        """The way to the server."""
+        if self._local:
+            raise Unsupported("no server is configured, only a cache")
+        return self._session
+
+    async def put(self, put: Put, file: Readable | FilePath, move: bool) -> None:
+        with _failing(UploadFailed, "write to the cache"):
+            draft = self._resources.cache().draft()
+            source = Source(file, draft.copy)
+            try:
+                if self._local:
+                    await self._runtime.offload(self._keep, put, source, draft, move)
+                    return
+                entry = await self._send(put, source, unwatched)
+            except BaseException:
+                await self._runtime.clean_up(draft.close)
+                raise
+            moved = source.path if move else None
+            await self._runtime.clean_up(self._hold, Copy(draft, entry), moved)
+
+    async def upload(
+        self, put: Put, file: Readable | FilePath, progress: Progress = unwatched
+    ) -> None:
+        with _failing(UploadFailed, "read the file to upload"):
+            await self._send(put, Source(file), progress)
+            self._held.add(put.name, None)
+
+    async def delete(self, path: Name, missing_ok: bool, if_digest: str | None) -> None:
+        with _failing(UploadFailed):
+            name = names.normalise(path)
+            condition = records.make_condition(False, if_digest)
+            try:
+                await self.session.run(
+                    lambda link: link.delete(name, condition), writes=True
+                )
+            except NotFound:
+                if not missing_ok:
+                    raise
+            else:
+                self._held.add(name, None)
+
+    async def get(self, path: Name) -> str:
+        with _failing(DownloadFailed, "write to the cache"):
+            name, cache = names.normalise(path), self._resources.cache()
+            if self._local:
+                if not await self._runtime.offload(cache.has, name):
+                    raise NotFound(
+                        f"{name!r} is not in the cache, and no server is set"
+                    )
+                return cache.path(name)
+            self._session.require_alive()
+            if name in self._held.writes:
+                return await self._get_pending(name)
+            cached = await self._runtime.offload(cache.find, name)
+            if cached and cached.note and cache.is_fresh(cached.note):
+                cache.use(cached.note)
+            elif not await self._refresh(name, cached):
+                await self._refresh(name, None)
+            return cache.path(name)
+
+    async def download(
+        self,
+        path: Name,
+        file: Writable | FilePath,
+        retry: int,
+        selection: Selection = WHOLE,
+        progress: Progress = unwatched,
+    ) -> int:
+        where = os.fspath(file) if isinstance(file, str | os.PathLike) else None
+        with _failing(
+            DownloadFailed, f"write {where!r}" if where else "write the file"
+        ):
+            name, retry = names.normalise(path), _count("retry", retry or 0)
+            self.session.require_alive()
+            target = await self._runtime.offload(open_target, file, retry)
+            try:
+                fetch = Fetch(name, selection, target, progress)
+                reading = await self._fetch(fetch, target, retry)
+            finally:
+                await self._runtime.clean_up(target.close)
+            return reading.entry.mtime_ns // 10**9
+
+    async def read(
+        self, path: Name, offset: int, length: int | None, if_digest: str | None
+    ) -> bytes:
+        with _failing(DownloadFailed):
+            selection = Selection(
+                _count("offset", offset),
+                None if length is None else _count("length", length),
+                if_digest=records.check_digest(if_digest),
+            )
+        buffer = io.BytesIO()
+        await self.download(path, buffer, 1, selection)
+        return buffer.getvalue()
+
+    async def stat(self, path: Name) -> FileInfo:
+        name = names.normalise(path)
+        entry = await self.session.run(lambda link: link.stat(name))
+        entry.require_sound()
+        return describe(entry)
+
+    async def exists(self, path: Name) -> bool:
+        try:
+            await self.stat(path)
+        except NotFound:
+            return False
+        return True
+
+    async def page(self, prefix: str, after: str) -> tuple[list[FileInfo], str | None]:
+        """Return part of a listing, and where the next part starts."""
+        page = await self.session.run(lambda link: link.page(prefix, after))
+        if page.scanning and not after:
+            log.warning(
+                "the server is still scanning; files added by hand may be absent"
+            )
+        return list(map(describe, page.entries)), page.next
+
+    async def prepare(self) -> None:
+        with _failing(CommitFailed):
+            await self._session.prepare()
+
+    async def commit(self) -> None:
+        held, sent_ns = self._held, time.time_ns()
+        with _failing(CommitFailed):
+            try:
+                stamp = await self._session.commit()
+            except BaseException as error:
+                failed = isinstance(error, NetfsError)
+                unknown = not failed or isinstance(error, CommitUnknown)
+                await self._runtime.clean_up(held.abandoned, unknown)
+                raise
+        if held.writes:
+            await self._runtime.clean_up(held.committed, stamp, sent_ns)
+
+    async def rollback(self) -> None:
+        try:
+            await self._session.rollback()
+        finally:
+            if self._held.writes:
+                await self._runtime.clean_up(self._held.abandoned)
+
+    async def _send(self, put: Put, source: Source, progress: Progress) -> Entry:
+        runtime, session = self._runtime, self.session
+        session.require_alive()
+        with contextlib.closing(source):
+            await runtime.offload(source.open)
+            return await session.run(
+                lambda link: transfers.send(link, runtime, put, source, progress),
+                writes=True,
+                repeatable=lambda: source.repeatable,
+            )
+
+    def _hold(self, copy: Copy, moved: str | None) -> None:
+        self._held.add(copy.entry.name, copy)
+        copy.draft.finish()
+        if moved is not None:
+            self._held.move(moved, copy.draft)
+
+    def _keep(self, put: Put, source: Source, draft: Draft, move: bool) -> None:
+        """Put a file straight into the cache, as score.netfs does without a server."""
+        if put.condition != ALWAYS:
+            raise Unsupported("conditions need a server, and none is configured")
+        cache = self._resources.cache()
+        with contextlib.closing(source):
+            source.open()
+            while source.whole is None and source.read():
+                pass
+        cache.keep(draft, put.name)
+        if move and source.path and not _same(source.path, cache.path(put.name)):
+            remove_source(source.path)
+
+    async def _fetch(self, fetch: Fetch, target: Target, retry: int) -> Reading:
+        while True:
+            try:
+                return await self.session.run(
+                    lambda link: fetch.attempt(link, self._runtime),
+                    repeatable=lambda: not fetch.begun,
+                )
+            except (Damaged, Unreachable) as error:
+                hopeless = isinstance(error, TimedOut) or self._session.lost
+                if hopeless or not (retry and fetch.begun):
+                    raise
+                log.info("trying again: %s", error)
+            retry, fetch.begun = retry - 1, False
+            await self._runtime.offload(target.undo)
+
+    async def _get_pending(self, name: str) -> str:
+        """The cache must not show this connection's own write yet."""
+        copy = self._held.writes[name]
+        if not (copy and os.path.exists(copy.draft.path)):
+            draft = self._resources.cache().draft()
+            try:
+                fetch = Fetch(name, WHOLE, draft, unwatched)
+                copy = Copy(draft, (await self._fetch(fetch, draft, 1)).entry)
+            except BaseException:
+                await self._runtime.clean_up(draft.close)
+                raise
+            self._held.add(name, copy)
+        return await self._runtime.offload(copy.draft.show, name)
+
+    async def _refresh(self, name: str, cached: Cached | None) -> bool:
+        """Make the cached file current. False if `cached` was, but has just gone."""
+        runtime, cache = self._runtime, self._resources.cache()
+        draft, asked_ns = cache.draft(), time.time_ns()
+        selection = Selection(unless_digest=cached.sha512 if cached else None)
+        fetch = Fetch(name, selection, draft, unwatched)
+        try:
+            reading = await self._fetch(fetch, draft, 1)
+            if cached and reading.length is None:
+                return await runtime.offload(cache.confirm, cached, reading.entry)
+            await runtime.offload(cache.install, draft, reading.entry, asked_ns)
+        except NetfsError as error:
+            if cached and (isinstance(error, NotFound) or fetch.ever_begun):
+                await runtime.offload(cache.drop, name, cached.fingerprint)
+                raise
+            offline = isinstance(error, Unreachable) and not self._session.lost
+            if not (offline and cached and cached.note):
+                raise
+            log.warning("serving the cached %r: %s", name, error)
+            cache.use(cached.note)
+        finally:
+            if draft.path:
+                await runtime.clean_up(draft.close)
+        return True
+
+
+@contextlib.contextmanager
+def _failing(operation: type[NetfsError], doing: str = "do that") -> Iterator[None]:
+    """Make every error an instance of `operation` too."""
+    try:
+        yield
+    except NetfsError as error:
+        raise during(operation, error) from error.__cause__
+    except OSError as error:
+        raise during(operation, from_os_error(error, doing)) from error
+
+
+def _count(what: str, value: object) -> int:
+    if isinstance(value, int) and 0 <= value <= MAX_SIZE:
+        return value
+    raise InvalidArgument(f"{what} must be a whole number, zero or more: {value!r}")
+
+
+def _same(one: str, other: str) -> bool:
+    return os.path.realpath(one) == os.path.realpath(other)

@@ -1,0 +1,101 @@
+"""Opens links, trying the addresses in turn, and keeps idle ones for reuse."""
+
+import contextlib
+from collections import deque
+from collections.abc import Sequence
+
+from netfs.address import Address
+from netfs.client.legacy import LegacyLink
+from netfs.client.link import Link
+from netfs.client.runtime import Runtime
+from netfs.errors import NetfsError, TimedOut, Unreachable, reason
+
+#: Idle sockets that are kept. More can be in use at once.
+MAX_IDLE = 16
+
+
+class Pool:
+    """Safe across threads, and with no lock that a ``fork`` could leave held."""
+
+    def __init__(
+        self,
+        addresses: Sequence[Address],
+        runtime: Runtime,
+        timeout: float,
+        connect_timeout: float,
+    ) -> None:
+        self.addresses, self.runtime = addresses, runtime
+        self._timeout, self.connect_timeout = timeout, connect_timeout
+        self._idle: deque[Link] = deque()
+        #: The address to try first: the last that worked.
+        self._first = 0
+
+    async def lease(self) -> Link:
+        """Return a link for one user at a time."""
+        while link := self._take_idle():
+            if link.usable():
+                link.reused = True
+                return link
+            link.close()
+        failures = []
+        first, count = self._first, len(self.addresses)
+        for index in (number % count for number in range(first, first + count)):
+            try:
+                link = await self._dial(self.addresses[index])
+            except NetfsError as error:
+                failures.append(error)
+            else:
+                self._first = index
+                return link
+        # A refusal says more than silence does.
+        telling = min(failures, key=lambda error: isinstance(error, Unreachable))
+        raise type(telling)("; ".join(map(str, failures))) from telling.__cause__
+
+    def release(self, link: Link) -> None:
+        """Take back a link that has nothing pending."""
+        if link.in_step and len(self._idle) < MAX_IDLE:
+            self._idle.append(link)
+        else:
+            link.close()
+
+    def avoid(self, address: Address) -> None:
+        """After a failure there: drop the idle links, and try the others first."""
+        self._first = (self.addresses.index(address) + 1) % len(self.addresses)
+        self.close()
+
+    def close(self) -> None:
+        while link := self._take_idle():
+            link.close()
+
+    def _take_idle(self) -> Link | None:
+        with contextlib.suppress(IndexError):
+            return self._idle.pop()
+        return None
+
+    async def _dial(self, address: Address) -> Link:
+        link = await self._connect(Link, address)
+        try:
+            return await self._greet(link)
+        except Unreachable as error:
+            if isinstance(error, TimedOut) or not link.silent:
+                raise
+        return await self._greet(await self._connect(LegacyLink, address))
+
+    async def _connect(self, kind: type[Link], address: Address) -> Link:
+        timeout = self.connect_timeout
+        try:
+            return kind(await self.runtime.connect(address, timeout), address)
+        except TimeoutError:
+            raise TimedOut(f"cannot connect to {address} in {timeout:g} s") from None
+        except (OSError, UnicodeError) as error:
+            message = f"cannot connect to {address}: {reason(error)}"
+            raise Unreachable(message) from error
+
+    async def _greet(self, link: Link) -> Link:
+        try:
+            await link.hello()
+        except BaseException:
+            link.close()
+            raise
+        link.stream.timeout = self._timeout
+        return link

@@ -1,0 +1,79 @@
+"""The client's configuration keys."""
+
+import difflib
+import logging
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from netfs import units
+from netfs.address import DEFAULT_PORT, Address, parse_addresses
+from netfs.errors import InvalidArgument
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Settings:
+    #: Empty for a client that has only its cache.
+    server: tuple[Address, ...] = (Address("localhost", DEFAULT_PORT),)
+    cachedir: str | None = None
+    deltmpcache: bool = True
+    timeout: float = 30
+    connect_timeout: float = 5
+    cache_max_age: float = 0
+    cache_max_size: int | None = None
+
+
+def _is_none(value: object) -> bool:
+    return value is None or (isinstance(value, str) and value.strip() == "None")
+
+
+def _servers(value: Any) -> tuple[Address, ...]:
+    if _is_none(value):
+        return ()
+    words = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(word, str) for word in words):
+        raise InvalidArgument(f"{value!r} is not 'HOST:PORT' or a list of those")
+    return parse_addresses(" ".join(words))
+
+
+def _folder(value: Any) -> str | None:
+    if _is_none(value) or value == "":
+        return None
+    if not isinstance(value, str | bytes | os.PathLike) or "\0" in os.fsdecode(value):
+        raise InvalidArgument(f"{value!r} is not a path")
+    return os.path.abspath(os.path.expanduser(os.fsdecode(value)))
+
+
+def _size_limit(value: object) -> int | None:
+    return None if _is_none(value) else units.parse_size(value)
+
+
+_KEYS: dict[str, Callable[[Any], object]] = {
+    "server": _servers,
+    "cachedir": _folder,
+    "deltmpcache": units.parse_switch,
+    "timeout": units.parse_timeout,
+    "connect_timeout": units.parse_timeout,
+    "cache.max_age": units.parse_duration,
+    "cache.max_size": _size_limit,
+}
+
+
+def read_settings(confdict: Mapping[str, Any]) -> Settings:
+    if not isinstance(confdict, Mapping):
+        raise InvalidArgument("the configuration is a mapping such as {'server': ...}")
+    values: dict[str, Any] = {}
+    for key, value in confdict.items():
+        if key in _KEYS:
+            try:
+                values[key.replace(".", "_")] = _KEYS[key](value)
+            except InvalidArgument as error:
+                raise InvalidArgument(f"{key}: {error}") from None
+        # Only a likely typo is pointed out: a section of an INI file carries the
+        # keys of [DEFAULT] too.
+        elif close := difflib.get_close_matches(str(key), _KEYS, n=1, cutoff=0.7):
+            log.warning("unknown key %r is ignored; did you mean %r?", key, close[0])
+    return Settings(**values)

@@ -1,0 +1,114 @@
+"""Moves one file between the caller and a link, checking it on the way."""
+
+import hashlib
+from collections.abc import Callable
+
+from netfs.client.link import Link, Put, Reading
+from netfs.client.runtime import Runtime
+from netfs.client.sources import Source
+from netfs.client.targets import Target
+from netfs.errors import Damaged, StorageError, Unreachable
+from netfs.protocol.parser import too_large
+from netfs.records import Entry, Selection
+
+#: Is told the bytes done so far, and the total if it is known.
+Progress = Callable[[int, int | None], None]
+
+#: Bytes gathered for each write, which under trio is a trip to a thread.
+_BATCH = 1 << 20
+
+
+def unwatched(done: int, total: int | None) -> None:
+    """The progress that nobody looks at."""
+
+
+async def send(
+    link: Link, runtime: Runtime, put: Put, source: Source, progress: Progress
+) -> Entry:
+    """Upload an open source from its start."""
+    if source.size is None and link.needs_size:
+        await runtime.offload(source.spool)
+    # Refused here, because the server would hang up on the whole transaction.
+    if (source.size or 0) > link.max_file_size:
+        raise too_large(link.max_file_size)
+    put = put._replace(size=source.size)
+    if source.whole is not None:
+        return await link.put_whole(put, source.whole, source.sha512)
+    await runtime.offload(source.rewind)
+    await link.start_put(put)
+    try:
+        await _send_pieces(link, runtime, source, progress)
+    except Unreachable:
+        raise
+    except Exception:
+        await link.abandon_put()
+        raise
+    return await link.end_put(put, source.sha512)
+
+
+async def _send_pieces(
+    link: Link, runtime: Runtime, source: Source, progress: Progress
+) -> None:
+    done = 0
+    while piece := await runtime.offload(source.read):
+        done += len(piece)
+        if done > link.max_file_size:
+            raise too_large(link.max_file_size)
+        if source.size is not None and done > source.size:
+            break
+        await link.send_data(piece)
+        progress(done, source.size)
+    if source.size not in (None, done):
+        raise StorageError("the file changed its size while it was being sent")
+
+
+class Fetch:
+    """One download, which may take several attempts."""
+
+    def __init__(
+        self, name: str, selection: Selection, target: Target, progress: Progress
+    ) -> None:
+        self._name, self._selection = name, selection
+        self._target, self._progress = target, progress
+        #: The current attempt has been offered content.
+        self.begun = False
+        #: Some attempt has.
+        self.ever_begun = False
+
+    async def attempt(self, link: Link, runtime: Runtime) -> Reading:
+        reading = await link.start_read(self._name, self._selection)
+        if reading.length is None:
+            return reading
+        self.begun = self.ever_begun = True
+        digest = hashlib.sha512()
+        batch: list[memoryview] = []
+        done = written = 0
+
+        def write(last: bool) -> None:
+            data = b"".join(batch)
+            digest.update(data)
+            # The last bytes are held back, so that a damaged file is never whole.
+            if last:
+                self._verify(reading, done, digest.hexdigest())
+            self._target.write(data)
+            if last:
+                self._target.finish()
+
+        while (data := await link.next_data()) is not None:
+            if done - written >= _BATCH:
+                await runtime.offload(write, False)
+                batch, written = [], done
+                self._progress(done, reading.length)
+            batch.append(data)
+            done += len(data)
+        await runtime.offload(write, True)
+        self._progress(done, reading.length)
+        return reading
+
+    def _verify(self, reading: Reading, size: int, sha512: str) -> None:
+        whole = reading.length == reading.entry.size
+        if size != reading.length or (whole and sha512 != reading.entry.sha512):
+            raise Damaged(
+                f"{self._name!r} does not match its SHA-512; "
+                "`netfs scrub` tells whether the server's copy is damaged"
+            )
