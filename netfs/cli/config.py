@@ -1,0 +1,75 @@
+"""The sections of a config file, read as options."""
+
+import configparser
+import difflib
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from netfs.cli import ini
+from netfs.cli.options import Option
+from netfs.errors import InvalidArgument
+
+
+class Config:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.parser = ini.read(path, extended=True)
+
+    def server_sections(self) -> list[str]:
+        sections = self.parser.sections()
+        return [name for name in sections if re.fullmatch("server([-.].+)?", name)]
+
+    def server_section(self, name: str | None) -> str:
+        wanted = [f"server-{name}", f"server.{name}"] if name else ["server"]
+        found = [section for section in wanted if self.parser.has_section(section)]
+        if len(found) > 1:
+            raise self.error(f"it has both {_listed(found, ' and ')}")
+        if not found:
+            others = _listed(self.server_sections(), ", ")
+            hint = f"; give the NAME of one of {others}" if others else ""
+            raise self.error(f"it has no section {_listed(wanted, ' or ')}{hint}")
+        return found[0]
+
+    def read(self, section: str, options: Sequence[Option]) -> dict[str, Any]:
+        """Return a value for each option. Refuses keys that are probably typos."""
+        self._check_keys(section, [option.key for option in options])
+        return {option.key: self.value(section, option) for option in options}
+
+    def value(self, section: str, option: Option) -> Any:
+        keys = dict.fromkeys([option.key, option.key.replace("_", "-")])
+        given = [key for key in keys if self.parser.has_option(section, key)]
+        if len(given) > 1:
+            raise self.error(f"[{section}] sets both {given[0]} and {given[1]}")
+        try:
+            raw = self.parser.get(section, given[0], raw=True) if given else ""
+            if re.search(r"\s[#;]", raw):
+                raise InvalidArgument("a comment must have a line of its own")
+            return option.read(self.parser.get(section, given[0]) if given else None)
+        except configparser.InterpolationMissingOptionError as error:
+            problem = f"${{{error.reference}}} is not defined"
+        except configparser.InterpolationDepthError:
+            problem = "it refers to itself"
+        except configparser.InterpolationError:
+            problem = "a '$' must start ${name}, or be written '$$'"
+        except InvalidArgument as error:
+            problem = str(error)
+        raise self.error(f"[{section}] {option.key}: {problem}")
+
+    def error(self, message: str) -> InvalidArgument:
+        return InvalidArgument(f"{self.path!r}: {message}")
+
+    def _check_keys(self, section: str, known: list[str]) -> None:
+        parser = self.parser
+        values = [text for name in parser for _, text in parser.items(name, raw=True)]
+        used = re.findall(r"\$\{(?:[^}:]*:)?([^}]*)\}", " ".join(values).lower())
+        variables = {*used, *parser.defaults()}
+        for key in parser.options(section):
+            if key.replace("-", "_") not in known and key not in variables:
+                close = difflib.get_close_matches(key, known, n=1)
+                hint = f"did you mean {close[0]}?" if close else "see --help for keys"
+                raise self.error(f"[{section}] has the unknown key {key!r}; {hint}")
+
+
+def _listed(sections: list[str], between: str) -> str:
+    return between.join(f"[{section}]" for section in sections)

@@ -1,0 +1,102 @@
+"""``upload``, ``download``, ``ls``, ``stat`` and ``rm``."""
+
+import dataclasses
+import json
+import os
+import sys
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import click
+
+from netfs.cli import output
+from netfs.cli.options import Parsed, as_json, parse_path
+from netfs.cli.remote import NAME, connected
+from netfs.client.blocking import run
+from netfs.client.info import FileInfo
+from netfs.client.operations import Operations, make_put
+from netfs.names import normalise, normalise_prefix
+
+
+@click.command()
+@click.argument("path", type=NAME)
+@click.argument("file", type=Parsed(parse_path))
+@connected
+def upload(operations: Operations, path: bytes, file: str) -> None:
+    """Store the local FILE under the name PATH. FILE may be - for stdin."""
+    put = make_put(path)
+    # Without seek: stdin is read from where it stands, not from its start.
+    source: Any = SimpleNamespace(read=sys.stdin.buffer.read) if file == "-" else file
+    with output.progress_bar(put.name) as progress:
+        run(operations.upload(put, source, progress))
+        run(operations.commit())
+
+
+@click.command()
+@click.argument("path", type=NAME)
+@click.argument("file", type=Parsed(parse_path))
+@connected
+def download(operations: Operations, path: bytes, file: str) -> None:
+    """Save the file named PATH as the local FILE. FILE may be - for stdout."""
+    target: Any = file
+    if file == "-":
+        target = SimpleNamespace(write=sys.stdout.buffer.write)
+    # What has gone down a pipe cannot be taken back for another attempt.
+    streams = file == "-" or (os.path.exists(file) and not os.path.isfile(file))
+    with output.progress_bar(normalise(path)) as progress:
+        run(operations.download(path, target, 0 if streams else 1, progress=progress))
+
+
+@click.command()
+@click.argument("prefix", type=NAME, default="")
+@click.option("--long", is_flag=True, help="Show sizes and times too.")
+@as_json
+@connected
+def ls(operations: Operations, prefix: bytes, long: bool, as_json: bool) -> None:
+    """List the files at or below PREFIX."""
+    files = _listing(operations, normalise_prefix(prefix))
+    if as_json:
+        output.say_json_array(map(dataclasses.asdict, files))
+        return
+    for file in files:
+        if long:
+            damage = f"  ({file.damage})" if file.damage else ""
+            time = output.format_time(file.mtime)
+            output.say(f"{file.size:13}  {time}  {file.name}{damage}")
+        else:
+            output.say(file.name)
+
+
+@click.command()
+@click.argument("path", type=NAME)
+@as_json
+@connected
+def stat(operations: Operations, path: bytes, as_json: bool) -> None:
+    """Describe the file named PATH."""
+    file = run(operations.stat(path))
+    fields = dataclasses.asdict(file)
+    if as_json:
+        output.say_json(fields)
+        return
+    fields["mtime"] = output.format_time(file.mtime)
+    fields["options"] = file.options and json.dumps(file.options, ensure_ascii=False)
+    output.say_fields({k: v for k, v in fields.items() if v or k == "size"})
+
+
+@click.command()
+@click.argument("paths", type=NAME, nargs=-1, required=True)
+@click.option("--missing-ok", is_flag=True, help="Skip names that do not exist.")
+@connected
+def rm(operations: Operations, paths: tuple[bytes, ...], missing_ok: bool) -> None:
+    """Delete the files named PATHS: all of them, or none."""
+    for name in dict.fromkeys(map(normalise, paths)):
+        run(operations.delete(name, missing_ok, None))
+    run(operations.commit())
+
+
+def _listing(operations: Operations, prefix: str) -> Iterator[FileInfo]:
+    after: str | None = ""
+    while after is not None:
+        files, after = run(operations.page(prefix, after))
+        yield from files

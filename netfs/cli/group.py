@@ -1,0 +1,60 @@
+"""A command group that reports every failure in one line."""
+
+import contextlib
+import errno
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from netfs.cli.output import printable
+from netfs.errors import NetfsError, reason
+
+
+class Failure(click.ClickException):
+    def __init__(self, message: str, exit_code: int = 1) -> None:
+        super().__init__(printable(message))
+        self.exit_code = exit_code  # type: ignore[misc]
+
+
+class Group(click.Group):
+    """Not by way of ``main``, which is skipped when ``score`` runs the group."""
+
+    def make_context(self, *args: Any, **kwargs: Any) -> click.Context:
+        with _in_one_line():
+            return super().make_context(*args, **kwargs)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _in_one_line():
+            return super().invoke(ctx)
+
+
+@contextlib.contextmanager
+def _in_one_line() -> Iterator[None]:
+    try:
+        try:
+            yield
+        except BaseExceptionGroup as group:
+            raise _first(group) from None
+    except click.exceptions.NoArgsIsHelpError:
+        raise
+    except click.UsageError as error:
+        hint = f" See '{error.ctx.command_path} --help'." if error.ctx else ""
+        message = error.format_message()
+        ending = "" if message.endswith((".", "?", ")")) else "."
+        raise Failure(message + ending + hint, 2) from None
+    except NetfsError as error:
+        raise Failure(str(error)) from None
+    except OSError as error:
+        if error.errno == errno.EPIPE:
+            raise  # click ends quietly, as `netfs ls | head` should
+        where = f"{error.filename!r}: " if error.filename else ""
+        raise Failure(where + reason(error)) from None
+    except KeyboardInterrupt:
+        raise Failure("interrupted", 130) from None
+
+
+def _first(error: BaseException) -> BaseException:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error

@@ -1,0 +1,89 @@
+"""Reading INI files as editors really save them."""
+
+import codecs
+import configparser
+import os
+import re
+
+from netfs.address import is_numeric
+from netfs.errors import InvalidArgument, reason
+
+#: Far more than any configuration, and far less than a file named by mistake.
+MAX_BYTES = 1 << 20
+
+# UTF-32 first: its little-endian mark starts with that of UTF-16.
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_HEADER = re.compile(r"\[\s*([^\]]*?)\s*\]\s*([#;].*)?")
+_KEY = re.compile(r"[\w.-]+\s*(=|:(\s|$))")
+#: Sections in which no value has lines that look like keys.
+_PLAIN = re.compile(r"(DEFAULT|server|proxy|logger|handler|formatter)s?([-._].*)?")
+
+
+def read(path: str, *, extended: bool) -> configparser.ConfigParser:
+    """Parse a file, with ``${here}`` and ``${cwd}``, or else ``%(here)s``."""
+    sign = "$" if extended else "%"
+    known = {"here": os.path.dirname(os.path.abspath(path)), "cwd": os.getcwd()}
+    parser = configparser.ConfigParser(
+        {key: value.replace(sign, 2 * sign) for key, value in known.items()},
+        interpolation=(
+            configparser.ExtendedInterpolation()
+            if extended
+            else configparser.BasicInterpolation()
+        ),
+    )
+    try:
+        parser.read_file(_tidy(_text(path)), path)
+    except configparser.Error as error:
+        raise InvalidArgument(f"{path!r}: {_explain(error)}") from None
+    return parser
+
+
+def _text(path: str) -> str:
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InvalidArgument(f"cannot read {path!r}: {reason(error)}") from None
+    if len(raw) > MAX_BYTES:
+        raise InvalidArgument(f"{path!r} is over 1 MiB, too large for a config file")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and raw[:2].count(0) == 1:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InvalidArgument(f"{path!r} is not UTF-8 or UTF-16 text; save it as UTF-8")
+    return text.replace("\ufeff", "")
+
+
+def _tidy(text: str) -> list[str]:
+    """Undo stray indentation, which would glue a line to the value above it."""
+    lines, plain = [], True
+    for line in re.split("\r\n|\r|\n", text):
+        bare = line.strip()
+        header = _HEADER.fullmatch(bare)
+        if header and not is_numeric(header[1]):
+            line, plain = f"[{header[1]}]", bool(_PLAIN.fullmatch(header[1]))
+        elif plain and _KEY.match(bare):
+            line = bare
+        lines.append(line)
+    return lines
+
+
+def _explain(error: configparser.Error) -> str:
+    if isinstance(error, configparser.MissingSectionHeaderError):
+        return f"line {error.lineno} comes before any [section]"
+    if isinstance(error, configparser.ParsingError):
+        return f"line {error.errors[0][0]} is not 'key = value'"
+    if isinstance(error, configparser.DuplicateOptionError):
+        return f"line {error.lineno} sets {error.option!r} a second time"
+    if isinstance(error, configparser.DuplicateSectionError):
+        return f"line {error.lineno} starts [{error.section}] a second time"
+    return " ".join(error.message.split())

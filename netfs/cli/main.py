@@ -1,0 +1,27 @@
+"""The ``netfs`` command, which is also ``score netfs``."""
+
+import click
+
+from netfs.cli import files, health, serve
+from netfs.cli.group import Group
+from netfs.version import VERSION
+
+
+@click.group(
+    "netfs",
+    cls=Group,
+    commands=[
+        serve.serve,
+        serve.serve_conf,
+        files.upload,
+        files.download,
+        files.ls,
+        files.stat,
+        files.rm,
+        health.status,
+        health.scrub,
+    ],
+)
+@click.version_option(VERSION, message="netfs %(version)s")
+def main() -> None:
+    """A transactional file server, and its client."""

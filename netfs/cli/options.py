@@ -1,0 +1,86 @@
+"""Settings that can be given both as a flag and as a key of a config file."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import click
+
+from netfs.errors import InvalidArgument
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+
+class Option(NamedTuple):
+    #: ``max_file_size`` is the flag ``--max-file-size``.
+    key: str
+    metavar: str
+    #: Raises ``InvalidArgument``.
+    parse: Callable[[str], Any]
+    default: str | None
+    help: str
+    short: str | None = None
+    #: A repeatable flag; in a file, values between commas or white space.
+    many: bool = False
+
+    def read(self, text: str | None) -> Any:
+        """Parse a config file's value, or without one the default."""
+        text = self.default if text is None else text
+        if self.many:
+            return tuple(map(self.parse, (text or "").replace(",", " ").split()))
+        return None if text is None else self.parse(text)
+
+
+class Parsed(click.ParamType):  # type: ignore[type-arg]
+    name = "text"
+
+    def __init__(self, parse: Callable[[str], Any]) -> None:
+        self._parse = parse
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except InvalidArgument as error:
+            self.fail(str(error), param, ctx)
+
+
+def flags(options: Sequence[Option]) -> Callable[[_F], _F]:
+    """Add the options to a command."""
+
+    def decorate(command: _F) -> _F:
+        for option in reversed(options):
+            names: Iterable[str] = filter(
+                None, [option.short, "--" + option.key.replace("_", "-")]
+            )
+            command = click.option(
+                *names,
+                type=Parsed(option.parse),
+                metavar=option.metavar,
+                default=option.default,
+                show_default=option.default is not None,
+                multiple=option.many,
+                help=option.help,
+            )(command)
+        return command
+
+    return decorate
+
+
+def parse_port(text: str) -> int:
+    if re.fullmatch("[0-9]{1,5}", text.strip()) and int(text) < 65536:
+        return int(text)
+    raise InvalidArgument(f"{text!r} is not a port from 0 to 65535")
+
+
+def parse_path(text: str) -> str:
+    if not text or "\0" in text or "\n" in text:
+        raise InvalidArgument(f"{text!r} is not a path")
+    return text
+
+
+LOGCONF = Option(
+    "logconf", "FILE", parse_path, None, "A logging.config file to log by.", "-l"
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")

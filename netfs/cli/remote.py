@@ -1,0 +1,89 @@
+"""What the commands that talk to a server share."""
+
+import contextlib
+import functools
+import logging
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from netfs import units
+from netfs.address import DEFAULT_PORT, Address, parse_addresses
+from netfs.cli import logs
+from netfs.cli.options import LOGCONF, Option, Parsed, flags, parse_port
+from netfs.client import blocking
+from netfs.client.operations import Operations
+from netfs.client.resources import Resources
+from netfs.client.settings import Settings
+from netfs.errors import InvalidArgument
+from netfs.protocol.wire import Header, Job
+
+#: A name on the command line is bytes, whatever the locale makes of them.
+NAME = Parsed(os.fsencode)
+
+_OPTIONS = [
+    Option(
+        "host",
+        "HOST",
+        parse_addresses,
+        None,
+        "The server.  [default: $NETFS_SERVER, or 127.0.0.1]",
+        "-h",
+    ),
+    Option(
+        "port", "PORT", parse_port, None, f"Its port.  [default: {DEFAULT_PORT}]", "-p"
+    ),
+    LOGCONF,
+    Option(
+        "timeout",
+        "TIME",
+        units.parse_timeout,
+        f"{Settings.timeout}s",
+        "Give up after this long without progress.",
+    ),
+]
+
+
+def connected(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the flags that name a server, and pass a connection to it first."""
+
+    @flags(_OPTIONS)
+    @functools.wraps(command)
+    def wrapper(
+        host: tuple[Address, ...] | None,
+        port: int | None,
+        logconf: str | None,
+        timeout: float,
+        **others: Any,
+    ) -> None:
+        logs.set_up(logconf, logging.WARNING)
+        servers = host or _default_servers()
+        if port is not None:
+            servers = tuple(Address(server.host, port) for server in servers)
+        settings = Settings(
+            servers,
+            timeout=timeout,
+            connect_timeout=min(timeout, Settings.connect_timeout),
+        )
+        resources = Resources(settings)
+        with contextlib.closing(resources.pool(blocking.RUNTIME)):
+            command(Operations(resources, blocking.RUNTIME), **others)
+        sys.stdout.flush()  # so that a failure is reported here
+
+    return wrapper
+
+
+def call(operations: Operations, job: Job, header: Header) -> Header:
+    return blocking.run(operations.session.run(lambda link: link.call(job, header)))
+
+
+def _default_servers() -> tuple[Address, ...]:
+    try:
+        return parse_addresses(
+            os.environ.get("NETFS_SERVER", "").strip() or "127.0.0.1"
+        )
+    except InvalidArgument as error:
+        raise click.UsageError(f"NETFS_SERVER: {error}") from None
