@@ -1,0 +1,154 @@
+"""Real servers on loopback: in a thread, or as a process."""
+
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from concurrent.futures import Future
+from pathlib import Path
+
+import trio
+
+from netfs.address import Address
+from netfs.server import listener
+from netfs.server.limits import Limits
+from netfs.server.server import Server
+from support.data import eventually
+from support.stores import opened
+
+BIN = Path(sys.executable).parent
+
+
+def reserve_port():
+    """Return a socket that keeps a port from others, and refuses connections.
+
+    A server can still listen there, and again after it was stopped.
+    """
+    sock = socket.socket()
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    sock.bind(("127.0.0.1", 0))
+    return sock
+
+
+class Endpoint:
+    def __init__(self):
+        self._reserved = reserve_port()
+        self.port = self._reserved.getsockname()[1]
+        self.address = f"127.0.0.1:{self.port}"
+
+    def stop(self):
+        pass
+
+    def close(self):
+        self.stop()
+        self._reserved.close()
+
+
+class ThreadServer(Endpoint):
+    """Quick to start, and open to a look inside."""
+
+    def __init__(self, folder, **limits):
+        super().__init__()
+        self.folder, self.limits = Path(folder), Limits(**limits)
+        self._thread = None
+
+    def open_store(self):
+        return opened(self.folder)
+
+    def start(self):
+        ready, self._ended = Future(), Future()
+
+        async def serve():
+            async with self.open_store() as self.store:
+                self.server = Server(self.store, self.limits)
+                sockets = listener.bind(Address("127.0.0.1", self.port))
+                self._token = trio.lowlevel.current_trio_token()
+                with trio.CancelScope() as self._scope:
+                    ready.set_result(None)
+                    await self.server.run(sockets)
+
+        def run():
+            try:
+                self._ended.set_result(trio.run(serve))
+            except BaseException as error:
+                (self._ended if ready.done() else ready).set_exception(error)
+
+        thread = threading.Thread(target=run, daemon=True)
+        thread.start()
+        ready.result()
+        self._thread = thread
+        return self
+
+    def stop(self):
+        if thread := self._thread:
+            self._thread = None
+            self._token.run_sync_soon(self._scope.cancel)
+            thread.join()
+            self._ended.result()
+
+    def restart(self):
+        self.stop()
+        self.start()
+
+    def status(self):
+        async def ask():
+            return await self.store.status() | self.server.status()
+
+        return trio.from_thread.run(ask, trio_token=self._token)
+
+
+class Process(Endpoint):
+    """A command that listens. "{port}" in an argument is the port it should take."""
+
+    def __init__(self, log, *command, **popen):
+        super().__init__()
+        self.command = [str(word).replace("{port}", str(self.port)) for word in command]
+        self._log, self._popen, self.process = Path(log), popen, None
+
+    @property
+    def log(self):
+        return self._log.read_text(errors="replace")
+
+    def start(self):
+        with self._log.open("wb") as log:
+            self.process = subprocess.Popen(
+                self.command, stdout=log, stderr=log, **self._popen
+            )
+        eventually(lambda: self.process.poll() is not None or self._is_ready())
+        assert self.process.poll() is None, self.log
+        return self
+
+    def _is_ready(self):
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+    def stop(self, how=signal.SIGKILL):
+        if self.process:
+            self.process.send_signal(how)
+            return self.process.wait()
+        return None
+
+    def descriptors(self):
+        return len(os.listdir(f"/proc/{self.process.pid}/fd"))
+
+    def peak_memory(self):
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024
+
+
+class NetfsProcess(Process):
+    def _is_ready(self):
+        return "serving " in self.log
+
+
+def netfs_command(*arguments, program="netfs", **how):
+    """Run the installed command, and return the finished process."""
+    command = [
+        BIN / program,
+        *(a if isinstance(a, bytes) else str(a) for a in arguments),
+    ]
+    how.setdefault("input", b"")
+    return subprocess.run(command, capture_output=True, timeout=120, **how)

@@ -1,0 +1,54 @@
+"""What the project promises about itself."""
+
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import netfs
+import netfs.aio
+
+ROOT = Path(__file__).parent.parent
+METHODS = "put upload delete get download read stat exists list prepare commit rollback"
+
+
+def public(cls):
+    return {name for name in vars(cls) if not name.startswith("_")}
+
+
+def test_the_public_names_are_pinned():
+    expected = """
+        AccessDenied CommitFailed CommitUnknown ConditionFailed ConfiguredNetfsModule
+        Damaged DownloadFailed FileInfo InvalidArgument InvalidName LimitExceeded Locked
+        NameClash NetfsConnection NetfsError NoSpace NotFound ProtocolError StorageError
+        TimedOut Unreachable Unsupported UploadFailed connect init
+    """
+    assert netfs.__all__ == expected.split()
+    assert netfs.aio.__all__ == ["AsyncNetfsConnection", "connect"]
+    assert public(netfs.NetfsConnection) == {*METHODS.split(), "close"}
+    assert public(netfs.aio.AsyncNetfsConnection) == {*METHODS.split(), "aclose"}
+
+
+def test_both_clients_take_the_same_arguments():
+    def arguments(cls, method):
+        found = inspect.signature(getattr(cls, method)).parameters
+        return [parameter for name, parameter in found.items() if name != "ctx"]
+
+    for method in METHODS.split():
+        blocking = arguments(netfs.NetfsConnection, method)
+        assert arguments(netfs.aio.AsyncNetfsConnection, method) == blocking
+
+
+def loaded_by(module):
+    code = f"import sys, {module}; print(*sys.modules)"
+    return set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+
+
+def test_imports_are_lazy():
+    assert not loaded_by("netfs") & {"trio", "click", "tqdm", "sqlite3"}
+    assert not loaded_by("netfs.cli.main") & {"trio", "tqdm", "sqlite3"}
+
+
+def test_ci_runs_the_readme_test_command():
+    command = (ROOT / ".ci/run").read_text().splitlines()[-1]
+    assert f"    {command}\n" in (ROOT / "README.rst").read_text()
