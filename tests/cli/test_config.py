@@ -93,7 +93,8 @@ def test_files_as_people_save_them(read, saved):
 
 @pytest.mark.parametrize("section", ["server-b", "server.b"])
 def test_named_sections_and_interpolation(read, section):
-    text = f"[x]\nroot=${{cwd}}\n[server]\n[{section}]\nleaf=$$b\nfolder=${{x:root}}/${{leaf}}"
+    text = f"[x]\nroot=${{cwd}}\n[server]\n[{section}]\n"
+    text += "leaf=$$b\nfolder=${x:root}/${leaf}"
     assert read(text, "b")["folder"] == f"{os.getcwd()}/$b"
 
 
