@@ -3,12 +3,11 @@
 import contextlib
 import os
 import socket
-from collections.abc import Awaitable, Callable
 
 import trio
 
-from netfs.errors import Damaged, TimedOut, Unreachable, reason
-from netfs.sockets import has_input, no_progress, tune, unread
+from netfs.errors import Damaged, Unreachable, reason
+from netfs.sockets import Patience, has_input, no_progress, tune
 from netfs.store import FileSpan
 
 #: Bytes per ``sendfile``: a cold read of this much does not hold the loop for long.
@@ -32,7 +31,7 @@ class Channel:
     async def receive(self, limit: int) -> bytes:
         """Return up to `limit` bytes, or none when the peer has closed."""
         while True:
-            await self._wait(trio.lowlevel.wait_readable)
+            await self._wait_for_input()
             try:
                 return self._sock.recv(limit)
             except BlockingIOError:
@@ -55,7 +54,7 @@ class Channel:
         """Send part of a file without copying it through this process."""
         offset, end = span.offset, span.offset + span.length
         while offset < end:
-            await self._wait(trio.lowlevel.wait_writable)
+            await self._wait_for_room()
             step = min(end - offset, _SENDFILE_STEP)
             try:
                 sent = os.sendfile(self._sock.fileno(), span.fd, offset, step)
@@ -93,14 +92,13 @@ class Channel:
         self._sock.close()
 
     async def _wait_for_room(self) -> None:
-        heard = unread(self._sock)
-        try:
-            await self._wait(trio.lowlevel.wait_writable)
-        except TimedOut:
-            if not (self._heeds_input and unread(self._sock) != heard):
-                raise
+        patience = Patience(self._sock, self.timeout, self._heeds_input)
+        while True:
+            with trio.move_on_after(patience.interval):
+                return await trio.lowlevel.wait_writable(self._sock)
+            patience.check()
 
-    async def _wait(self, ready: Callable[[socket.socket], Awaitable[None]]) -> None:
+    async def _wait_for_input(self) -> None:
         with trio.move_on_after(self.timeout):
-            return await ready(self._sock)
+            return await trio.lowlevel.wait_readable(self._sock)
         raise no_progress(self.timeout)

@@ -54,6 +54,11 @@ def covers(prefix: str, name: str) -> bool:
     return not prefix or name == prefix or name.startswith(prefix + "/")
 
 
+def below(folder: str) -> tuple[str, str]:
+    """Return the two strings between which the names in `folder` sort."""
+    return folder + "/", folder + "0"  # "0" is the character after "/"
+
+
 def ancestors(name: str) -> Iterator[str]:
     """Yield the folders that `name` lies in, outermost first."""
     end = name.find("/")

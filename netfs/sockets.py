@@ -4,7 +4,6 @@ import contextlib
 import fcntl
 import select
 import socket
-import sys
 import termios
 
 from netfs.errors import TimedOut
@@ -38,9 +37,34 @@ def has_input(sock: socket.socket) -> bool:
     return bool(poller.poll(0))
 
 
-def unread(sock: socket.socket) -> int:
-    """How many bytes are waiting to be read. A busy server's heartbeats add to it."""
-    return int.from_bytes(fcntl.ioctl(sock, termios.FIONREAD, bytes(4)), sys.byteorder)
+class Patience:
+    """Times out a wait for room to send, unless the peer shows signs of life.
+
+    A socket becomes writable only once much of its buffer has drained, which a slow
+    reader may take longer than the time-out to bring about.
+    """
+
+    _LOOKS = 10
+
+    def __init__(self, sock: socket.socket, timeout: float, heeds_input: bool) -> None:
+        self._sock, self._timeout = sock, timeout
+        # A busy server's heartbeats add to the unread input.
+        self._queues = [termios.TIOCOUTQ, *[termios.FIONREAD] * heeds_input]
+        self._seen, self._quiet = self._look(), 0
+        #: Seconds to wait before each call of ``check``.
+        self.interval = timeout / self._LOOKS
+
+    def check(self) -> None:
+        before, self._seen = self._seen, self._look()
+        self._quiet = self._quiet + 1 if self._seen == before else 0
+        if self._quiet >= self._LOOKS:
+            raise no_progress(self._timeout)
+
+    def _look(self) -> list[bytes]:
+        try:
+            return [fcntl.ioctl(self._sock, queue, bytes(4)) for queue in self._queues]
+        except OSError:
+            return []
 
 
 def no_progress(timeout: float) -> TimedOut:

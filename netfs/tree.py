@@ -77,7 +77,10 @@ class Tree:
                 found = _lstat(leaf, parent)
                 if found is None or not stat.S_ISDIR(found.st_mode):
                     return part, found, parent
-                outer, parent = parent, os.open(leaf, _FOLDER, dir_fd=parent)
+                try:
+                    outer, parent = parent, os.open(leaf, _FOLDER, dir_fd=parent)
+                except FileNotFoundError:  # a delete has just left it empty
+                    return part, None, parent
                 os.close(outer)
             return name, _lstat(_encode(name.rpartition("/")[2]), parent), parent
         except BaseException:
@@ -120,13 +123,19 @@ class Tree:
 
     def remove(self, name: str) -> None:
         """Remove `name` unless it is a folder, and the folders that leaves empty."""
-        with _unless_absent(), self._parent(name) as (parent, leaf):
-            if not stat.S_ISDIR(os.lstat(leaf, dir_fd=parent).st_mode):
-                os.unlink(leaf, dir_fd=parent)
-        with contextlib.suppress(OSError):
-            for folder in reversed(list(ancestors(name))):
-                with _unless_absent():
-                    self._rmdir(folder)
+        reached, found, parent = self.furthest(name)
+        *folders, leaf = _encode(reached).split(b"/")
+        try:
+            if reached == name and found and not stat.S_ISDIR(found.st_mode):
+                with contextlib.suppress(FileNotFoundError):
+                    os.unlink(leaf, dir_fd=parent)
+            with contextlib.suppress(OSError):
+                for folder in reversed(folders):
+                    inner, parent = parent, os.open("..", _FOLDER, dir_fd=parent)
+                    os.close(inner)
+                    os.rmdir(folder, dir_fd=parent)
+        finally:
+            os.close(parent)
 
     def _rmdir(self, name: str) -> None:
         with self._parent(name) as (parent, leaf):

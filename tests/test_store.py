@@ -293,3 +293,15 @@ async def test_rollback_works_when_cancelled(one, two):
         scope.cancel()
         await one.rollback()
     await put(two, "a", b"")
+
+
+async def test_deletes_do_not_disturb_writers_in_the_same_folder(store):
+    async def churn(name):
+        for _ in range(30):
+            await commit(store, {name: b"1"})
+            await commit(store, {name: None})
+
+    async with trio.open_nursery() as nursery:
+        for number in range(3):
+            nursery.start_soon(churn, f"d/e/f/{number}")
+    assert await contents(store) == {}

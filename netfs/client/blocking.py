@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from netfs.address import Address, is_numeric
 from netfs.errors import Unreachable, reason
-from netfs.sockets import has_input, no_progress, tune, unread
+from netfs.sockets import Patience, has_input, no_progress, tune
 
 _T = TypeVar("_T")
 
@@ -37,7 +37,7 @@ class BlockingStream:
 
     async def receive(self, limit: int) -> bytes:
         try:
-            while self._wait(select.POLLIN):
+            while self._wait(select.POLLIN, self.timeout):
                 try:
                     return self._sock.recv(limit)
                 except BlockingIOError:
@@ -52,9 +52,9 @@ class BlockingStream:
             try:
                 rest = rest[self._sock.send(rest) :]
             except BlockingIOError:
-                heard = unread(self._sock)
-                if not self._wait(select.POLLOUT) and unread(self._sock) == heard:
-                    raise no_progress(self.timeout) from None
+                patience = Patience(self._sock, self.timeout, heeds_input=True)
+                while not self._wait(select.POLLOUT, patience.interval):
+                    patience.check()
             except OSError as error:
                 raise Unreachable(reason(error)) from error
 
@@ -64,10 +64,10 @@ class BlockingStream:
     def close(self) -> None:
         self._sock.close()
 
-    def _wait(self, event: int) -> bool:
+    def _wait(self, event: int, seconds: float) -> bool:
         poller = select.poll()
         poller.register(self._sock, event)
-        return bool(poller.poll(min(self.timeout * 1000, _LONGEST_POLL)))
+        return bool(poller.poll(min(seconds * 1000, _LONGEST_POLL)))
 
 
 class BlockingRuntime:

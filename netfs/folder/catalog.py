@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from netfs.errors import NoSpace, StorageError
 from netfs.folder.schema import SCHEMA
+from netfs.names import below
 from netfs.records import NO_OPTIONS, PLAIN, Attributes, Entry
 
 #: The WAL is cut back to this after a large commit has grown it.
@@ -90,11 +91,11 @@ class CatalogReader:
                 f"{_LIVE} AND name > ? ORDER BY name LIMIT ?", after, limit
             )
         rows = self._rows(f"{_LIVE} AND name = ?", prefix) if prefix > after else []
-        # "0" is the character after "/".
+        start, end = below(prefix)
         return rows + self._rows(
             f"{_LIVE} AND name > ? AND name < ? ORDER BY name LIMIT ?",
-            max(after, prefix + "/"),
-            prefix + "0",
+            max(after, start),
+            end,
             limit - len(rows),
         )
 
@@ -211,22 +212,18 @@ class CatalogWriter(CatalogReader):
         self, name: str, change: int, staged: str | None, body: bytes | None
     ) -> Record:
         now = time.time_ns()
-        self._all(
-            "INSERT INTO journal VALUES (NULL, ?, ?, ?, ?, ?)",
-            *(name, change, now, staged, body),
-        )
-        record_id = self._value("SELECT last_insert_rowid()")
+        sql = "INSERT INTO journal VALUES (NULL, ?, ?, ?, ?, ?)"
+        record_id = self._insert(sql, name, change, now, staged, body)
         return Record(record_id, name, change, now, staged)
 
     def drop_records(self, records: Iterable[Record]) -> None:
         for record in records:
             self._all("DELETE FROM journal WHERE id = ?", record.id)
 
-    def add_commit(self, commit_id: str, stamp: str) -> None:
-        self._all(
-            "INSERT INTO commits VALUES (NULL, ?, ?, ?)",
-            *(commit_id, time.time_ns(), stamp),
-        )
+    def add_commit(self, commit_id: str, stamp: str) -> int:
+        """Return its running number."""
+        sql = "INSERT INTO commits VALUES (NULL, ?, ?, ?)"
+        return self._insert(sql, commit_id, time.time_ns(), stamp)
 
     def forget_commits(self, before_ns: int, keep: int) -> None:
         """Drop the ids from before `before_ns`, except the newest `keep`."""
@@ -243,6 +240,12 @@ class CatalogWriter(CatalogReader):
             "DELETE FROM epochs WHERE seq <= (SELECT max(seq) - ? FROM epochs)",
             _EPOCHS_KEPT,
         )
+
+    def _insert(self, sql: str, *values: object) -> int:
+        try:
+            return self._db.execute(sql, values).lastrowid or 0
+        except sqlite3.Error as error:
+            raise translate(error) from error
 
 
 def _to_row(

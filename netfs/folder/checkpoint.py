@@ -1,13 +1,10 @@
 """The background task that syncs the folder and empties the journal."""
 
 import logging
-import time
 
 import trio
 
 from netfs.errors import NetfsError, StorageError, reason
-from netfs.folder import outcomes
-from netfs.folder.catalog import CatalogWriter
 from netfs.folder.disk import SyncFailed, Workers
 from netfs.folder.journal import Journal
 from netfs.folder.space import Space
@@ -39,6 +36,8 @@ class Checkpointer:
 
     async def make_room(self) -> None:
         """Return once the journal has room for another commit."""
+        if len(self._journal.stuck) >= MAX_BACKLOG:
+            raise StorageError("too many files are not in place; see `netfs status`")
         if len(self._journal.done) >= MAX_BACKLOG:
             await self.checkpoint()
             if self.trouble:
@@ -73,12 +72,7 @@ class Checkpointer:
             journal.sync(records)
             self._space.restore_ballast()
 
-        def drop(catalog: CatalogWriter) -> None:
-            catalog.drop_records(records)
-            expired = time.time_ns() - outcomes.KEPT_SECONDS * 10**9
-            catalog.forget_commits(expired, outcomes.KEPT_COUNT)
-
         await self._workers.run("checkpoint", sync)
-        await self._writer.submit(drop)
+        await self._writer.submit(lambda catalog: catalog.drop_records(records))
         for _ in records:
             journal.done.popleft()

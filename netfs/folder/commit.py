@@ -3,10 +3,10 @@
 import os
 
 from netfs.errors import StorageError, from_os_error
-from netfs.folder import disk, targets
+from netfs.folder import outcomes, targets
 from netfs.folder.catalog import CatalogWriter, Record, Row
 from netfs.folder.parts import Parts
-from netfs.folder.pending import Pending, Write
+from netfs.folder.writes import Write, Writes
 
 #: A commit carries at most this much in the journal. Beyond it, syncing the small
 #: files themselves is cheaper than writing them twice more.
@@ -15,15 +15,15 @@ JOURNAL_BYTES = 4 << 20
 _ROW_BYTES = 512
 
 
-def riding(pending: Pending) -> list[Write]:
+def riding(pending: Writes) -> list[Write]:
     """Return the writes whose content is not yet durable."""
     return [w for w in pending.writes.values() if w.staged and not w.staged.synced]
 
 
-def prepare(parts: Parts, pending: Pending) -> None:
+def prepare(parts: Parts, pending: Writes) -> None:
     """Check that the commit can go through, and sync what is too much to journal.
 
-    Blocks. After ``SyncFailed``, the writes must never be committed.
+    Blocks. After ``SyncFailed``, nothing more must be committed.
     """
     rows = 0
     for name, write in pending.writes.items():
@@ -42,7 +42,7 @@ def prepare(parts: Parts, pending: Pending) -> None:
 
 
 async def land(
-    parts: Parts, pending: Pending, stamp: str, commit_id: str | None
+    parts: Parts, pending: Writes, stamp: str, commit_id: str | None
 ) -> None:
     """Pass the commit point, and put the files in place."""
     records: list[Record] = []
@@ -58,7 +58,7 @@ async def land(
             records.append(catalog.add_record(name, change, token, body))
             parts.workers.step()
         if commit_id:
-            catalog.add_commit(commit_id, stamp)
+            outcomes.remember(catalog, commit_id, stamp)
 
     def apply() -> None:
         parts.journal.apply(records)
@@ -83,6 +83,6 @@ def _check_staged(path: str, write: Write) -> None:
 def _sync(parts: Parts, writes: list[Write]) -> None:
     paths = [parts.staging.path(w.staged.token) for w in writes if w.staged]
     fds = (os.open(path, os.O_RDONLY) for path in [*paths, parts.staging.folder])
-    disk.sync_many(len(paths), fds, parts.tree.fd, parts.workers.step)
+    parts.journal.bulk_sync(len(paths), fds, parts.workers.step)
     for write in writes:
         write.staged = write.staged and write.staged._replace(synced=True)

@@ -1,6 +1,7 @@
 """Blocking disk work: the threads it runs on, and the ways to make it durable."""
 
 import ctypes
+import errno
 import fcntl
 import os
 import re
@@ -92,15 +93,29 @@ def sync_each(fds: Iterable[int], step: Callable[[], None]) -> None:
         step()
 
 
-def sync_many(
-    count: int, fds: Iterable[int], root: int, step: Callable[[], None]
-) -> None:
-    """Like ``sync_each``, for about `count` files on the file system of `root`."""
-    if count < SYNC_ALL_FROM or _syncfs is None:
-        sync_each(fds, step)
-    elif _syncfs(root):
-        code = ctypes.get_errno()
-        raise SyncFailed(code, os.strerror(code))
+class BulkSync:
+    """Syncs many files on the file system of the folder `root`.
+
+    The kernel reports a failure once to each open file, whoever's data was lost.
+    So `root` is open from the start, and a failure is remembered for all callers.
+    """
+
+    def __init__(self, root: int) -> None:
+        self._root, self._lock = root, threading.Lock()
+        self._errno = 0
+
+    def __call__(
+        self, count: int, fds: Iterable[int], step: Callable[[], None]
+    ) -> None:
+        """Like ``sync_each``, for about `count` descriptors."""
+        if count < SYNC_ALL_FROM or _syncfs is None:
+            sync_each(fds, step)
+        else:
+            with self._lock:
+                if not self._errno and _syncfs(self._root):
+                    self._errno = ctypes.get_errno() or errno.EIO
+        if self._errno:
+            raise SyncFailed(self._errno, os.strerror(self._errno))
 
 
 def release_cache(fd: int, offset: int = 0, length: int = 0) -> None:

@@ -20,7 +20,8 @@ _READ_SIZE = 1 << 20
 #: The change number of a row that is a new version, until it is recorded.
 NEW = 0
 
-Fingerprint = tuple[int, int, int] | None
+#: Inode, size, mtime and ctime.
+Fingerprint = tuple[int, int, int, int] | None
 
 
 class Finding(NamedTuple):
@@ -35,7 +36,12 @@ class Finding(NamedTuple):
 def fingerprint(found: os.stat_result | None) -> Fingerprint:
     if found is None or not stat.S_ISREG(found.st_mode):
         return None
-    return found.st_ino, found.st_size, found.st_mtime_ns
+    return found.st_ino, found.st_size, _mtime(found), found.st_ctime_ns
+
+
+def _mtime(found: os.stat_result) -> int:
+    """Within an int64, which ends in the year 2262."""
+    return min(max(found.st_mtime_ns, -(2**63)), 2**63 - 1)
 
 
 def agrees(row: Row | None, seen: Fingerprint) -> bool:
@@ -88,7 +94,7 @@ def report(finding: Finding) -> None:
 
 
 def _judge(name: str, row: Row | None, found: os.stat_result, digest: str) -> Row:
-    mtime_ns = found.st_mtime_ns
+    mtime_ns = _mtime(found)
     if row is None:
         stamp, attributes = stamps.adopted(mtime_ns, digest), PLAIN
     elif row.entry.sha512 == digest:
@@ -105,7 +111,7 @@ def _judge(name: str, row: Row | None, found: os.stat_result, digest: str) -> Ro
 
 def _unchanged(row: Row, seen: Fingerprint) -> bool:
     # Not the inode: a folder that was copied or restored has new ones.
-    return seen is not None and seen[1:] == (row.entry.size, row.disk_mtime_ns)
+    return seen is not None and seen[1:3] == (row.entry.size, row.disk_mtime_ns)
 
 
 def _marked(row: Row, damage: str | None) -> Row:

@@ -16,13 +16,15 @@ from netfs.folder.findings import Finding
 from netfs.folder.journal import Journal
 from netfs.folder.locks import Locks
 from netfs.folder.writer import Writer
-from netfs.records import Entry
+from netfs.records import CORRUPT, Entry
 from netfs.tree import Tree
 
 log = logging.getLogger(__name__)
 
 #: How often a file may change under a hash before a reader gives up.
 _ATTEMPTS = 4
+#: A megabyte or so of findings.
+_CORRUPT_KEPT = 1000
 
 
 class Version(NamedTuple):
@@ -48,10 +50,12 @@ class Inspector:
         self._tree, self._catalog, self._locks = tree, catalog, locks
         self._journal, self._writer, self._workers = journal, writer, workers
         self._examining: dict[str, trio.Event] = {}
+        #: Rotten files, so that not every request hashes them again.
+        self._corrupt: dict[str, Finding] = {}
 
     async def open(self, name: str) -> Version:
         """Return the committed version with its content. The caller closes it."""
-        finding = None
+        finding = self._corrupt.get(name)
         attempts = 0
         try:
             while attempts < _ATTEMPTS:
@@ -154,7 +158,14 @@ class Inspector:
                 for item in news:
                     if item.name not in overtaken:
                         findings.report(item)
-        return [item for item in found if item.name not in overtaken]
+        found = [item for item in found if item.name not in overtaken]
+        for item in found:
+            self._corrupt.pop(item.name, None)
+            if item.after and item.after.entry.damage == CORRUPT:
+                if len(self._corrupt) >= _CORRUPT_KEPT:
+                    del self._corrupt[next(iter(self._corrupt))]
+                self._corrupt[item.name] = item
+        return found
 
     def _holds(self, finding: Finding, catalog: CatalogReader) -> bool:
         """In the writer's thread, where no commit is half-way."""

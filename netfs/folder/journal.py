@@ -44,6 +44,7 @@ class Journal:
     ) -> None:
         self._layout, self._tree, self._catalog = layout, tree, catalog
         self._staging, self._workers = staging, workers
+        self.bulk_sync = disk.BulkSync(tree.fd)
         #: For these names the folder is behind the catalog.
         self.stuck: dict[str, Stuck] = {}
         #: Records that a checkpoint may sync and drop, oldest first.
@@ -95,8 +96,8 @@ class Journal:
 
     def sync(self, records: Sequence[Record]) -> None:
         """Put the effects of `records` on disk."""
-        fds = self._open_touched(records)
-        disk.sync_many(len(records), fds, self._tree.fd, self._workers.step)
+        count = max(len(records), *(record.name.count("/") for record in records))
+        self.bulk_sync(count, self._open_touched(records), self._workers.step)
 
     def _open_touched(self, records: Sequence[Record]) -> Iterator[int]:
         names = {record.name for record in records}
@@ -123,8 +124,11 @@ class Journal:
             # Even if the file looks right: after a failed sync, the page cache
             # shows bytes that the disk does not have.
             self._restage(record, body)
-        elif not os.path.exists(staged):
-            return  # it was synced in staging, and has been renamed since
+        else:
+            try:
+                os.lstat(staged)
+            except FileNotFoundError:
+                return  # it was synced in staging, and has been renamed since
         self._rescue_hand_edit(record)
         self._tree.place(staged, record.name)
 

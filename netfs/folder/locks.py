@@ -1,11 +1,10 @@
 """Which transaction is writing which names."""
 
-from collections import Counter
-
 import trio
+from sortedcontainers import SortedList
 
 from netfs.errors import Locked
-from netfs.names import ancestors
+from netfs.names import ancestors, below
 
 
 class Owner:
@@ -20,7 +19,7 @@ class Locks:
 
     def __init__(self) -> None:
         self._owners: dict[str, Owner] = {}
-        self._below: dict[str, Counter[Owner]] = {}
+        self._names: SortedList[str] = SortedList()
 
     def __len__(self) -> int:
         return len(self._owners)
@@ -34,27 +33,18 @@ class Locks:
             if self._owners[name] is owner:
                 return
             raise Locked(f"{name!r} is being written by another connection")
-        if any(other is not owner for other in self._below.get(name, ())):
-            raise Locked(f"another connection is writing files below {name!r}")
-        folders = list(ancestors(name))
-        for folder in folders:
+        for inner in self._names.irange(*below(name), inclusive=(False, False)):
+            if self._owners[inner] is not owner:
+                raise Locked(f"another connection is writing files below {name!r}")
+        for folder in ancestors(name):
             if self._owners.get(folder, owner) is not owner:
                 raise Locked(f"another connection is writing {folder!r} as a file")
         self._owners[name] = owner
-        for folder in folders:
-            if folder not in self._below:
-                self._below[folder] = Counter()
-            self._below[folder][owner] += 1
+        self._names.add(name)
 
     def release(self, name: str) -> None:
-        owner = self._owners.pop(name)
-        for folder in ancestors(name):
-            counts = self._below[folder]
-            counts[owner] -= 1
-            if not counts[owner]:
-                del counts[owner]
-            if not counts:
-                del self._below[folder]
+        del self._owners[name]
+        self._names.remove(name)
 
     async def settled(self, name: str) -> None:
         """Wait until the row and the file of `name` are not being changed.

@@ -1,13 +1,14 @@
 """What became of a commit whose reply was lost."""
 
 import contextlib
+import time
 from collections import OrderedDict
 from collections.abc import Iterator
 
 import trio
 
 from netfs.errors import CommitFailed, CommitUnknown, InvalidArgument
-from netfs.folder.catalog import CatalogReader
+from netfs.folder.catalog import CatalogReader, CatalogWriter
 from netfs.folder.writer import Writer
 
 #: An id is remembered for an hour, and the newest ones for longer, in case the
@@ -18,6 +19,14 @@ KEPT_COUNT = 10_000
 MAX_AGE = KEPT_SECONDS / 2
 #: About 20 MiB of fences.
 MAX_FENCES = 100_000
+#: Expired ids are dropped each time this many have been added.
+_FORGET_EVERY = 256
+
+
+def remember(catalog: CatalogWriter, commit_id: str, stamp: str) -> None:
+    """Record an id as part of its commit."""
+    if catalog.add_commit(commit_id, stamp) % _FORGET_EVERY == 0:
+        catalog.forget_commits(time.time_ns() - KEPT_SECONDS * 10**9, KEPT_COUNT)
 
 
 class Outcomes:

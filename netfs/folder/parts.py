@@ -37,6 +37,8 @@ class Parts:
             self.space = Space(layout)
             if self.space.measure()[0] < BALLAST:
                 self.space.drop_ballast()
+            # Closing the catalog frees space that opening it will need again.
+            cleanup.callback(self.space.hold_ballast)
             writing, self.catalog = self._open_catalog(cleanup)
             self.journal = Journal(layout, self.tree, writing, self.staging, workers)
             self.journal.recover()
@@ -65,5 +67,6 @@ class Parts:
                 writing.add_epoch(self.epoch)
             reading = cleanup.enter_context(contextlib.closing(CatalogReader(path)))
         except (sqlite3.Error, StorageError) as error:
-            raise StorageError(f"cannot open {path!r}: {error}") from error
+            why = "the disk is full" if self.space.measure()[0] < BALLAST else error
+            raise StorageError(f"cannot open {path!r}: {why}") from error
         return writing, reading

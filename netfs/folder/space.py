@@ -46,8 +46,22 @@ class Space:
     def restore_ballast(self) -> None:
         """Set the ballast aside if it is gone and there is room."""
         with contextlib.suppress(OSError, NoSpace):
-            if not os.path.exists(self._layout.ballast):
+            if self._ballast_held() < BALLAST:
                 self.require(BALLAST)
-                with open(self._layout.ballast, "wb", buffering=0) as file:
-                    # Random, because a file system may compress zeros to nothing.
-                    disk.write_all(file.fileno(), os.urandom(BALLAST))
+                self.hold_ballast()
+
+    def hold_ballast(self) -> None:
+        """Set aside as much of it as fits."""
+        missing = max(BALLAST - self._ballast_held(), 0)
+        with (
+            contextlib.suppress(OSError),
+            open(self._layout.ballast, "ab", buffering=0) as file,
+        ):
+            # Random, because a file system may compress zeros to nothing.
+            disk.write_all(file.fileno(), os.urandom(missing))
+
+    def _ballast_held(self) -> int:
+        try:
+            return os.path.getsize(self._layout.ballast)
+        except OSError:
+            return 0

@@ -1,18 +1,19 @@
 """Checks that a write can take its place, by the catalog and by the disk."""
 
+import errno
 import os
 import stat
 
 from netfs.errors import NameClash, StorageError, from_os_error
 from netfs.folder.catalog import CatalogReader
-from netfs.folder.pending import Pending
+from netfs.folder.writes import Writes
 from netfs.names import ancestors
 from netfs.tree import Tree
 
 _ROWS_AT_A_TIME = 64
 
 
-def check_names(name: str, catalog: CatalogReader, pending: Pending) -> None:
+def check_names(name: str, catalog: CatalogReader, pending: Writes) -> None:
     """Refuse a file that clashes with a committed file or one of `pending`."""
     for folder in ancestors(name):
         if pending.puts(folder) or (
@@ -28,7 +29,7 @@ def check_names(name: str, catalog: CatalogReader, pending: Pending) -> None:
         after = rows[-1].entry.name
 
 
-def check_disk(name: str, tree: Tree, pending: Pending, *, delete: bool) -> None:
+def check_disk(name: str, tree: Tree, pending: Writes, *, delete: bool) -> None:
     """Refuse a write for which the rename or unlink would fail.
 
     The disk may hold things that the catalog has not seen, or never will.
@@ -48,7 +49,7 @@ def check_disk(name: str, tree: Tree, pending: Pending, *, delete: bool) -> None
 
 
 def _check_obstacle(
-    name: str, reached: str, found: os.stat_result | None, tree: Tree, pending: Pending
+    name: str, reached: str, found: os.stat_result | None, tree: Tree, pending: Writes
 ) -> None:
     if found is None:
         return
@@ -68,10 +69,8 @@ def _check_folder(
     name: str, parent: int, found: os.stat_result | None, tree: Tree
 ) -> None:
     folder = os.fstat(parent)
-    if folder.st_dev != os.fstat(tree.fd).st_dev:
-        raise StorageError(
-            f"cannot write {name!r}: its folder is on another file system"
-        )
+    if folder.st_dev != os.fstat(tree.fd).st_dev or _other_mount(parent, tree):
+        raise StorageError(f"cannot write {name!r}: its folder is on another mount")
     # In a sticky folder, only owners and root may replace a file.
     sticky = (
         found is not None
@@ -82,6 +81,15 @@ def _check_folder(
         raise StorageError(
             f"cannot write {name!r}: the server has no permission to change its folder"
         )
+
+
+def _other_mount(parent: int, tree: Tree) -> bool:
+    """A bind mount has the same device. Linux refuses it before any other check."""
+    try:
+        os.replace(".", ".", src_dir_fd=tree.fd, dst_dir_fd=parent)
+    except OSError as error:
+        return error.errno == errno.EXDEV
+    return False
 
 
 def _below_a_file(name: str, file: str) -> NameClash:

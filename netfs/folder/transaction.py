@@ -10,18 +10,18 @@ import trio
 from netfs.errors import (
     CommitUnknown,
     NotFound,
-    StorageError,
     Unfinished,
     from_os_error,
+    reason,
 )
 from netfs.folder import commit, targets
 from netfs.folder.disk import SyncFailed
 from netfs.folder.inspector import Version
 from netfs.folder.locks import Owner
 from netfs.folder.parts import Parts
-from netfs.folder.pending import Pending, Write
 from netfs.folder.staging import SMALL, StagingFile
 from netfs.folder.transfers import FolderDownload, FolderUpload
+from netfs.folder.writes import Write, Writes
 from netfs.records import (
     ALWAYS,
     PLAIN,
@@ -48,11 +48,10 @@ class FolderTransaction(Owner):
         self._reset()
 
     def _reset(self) -> None:
-        self._pending = Pending()
+        self._pending = Writes()
         self._highest_stamp = ""
         self._prepared = False
         self._withdrew = False
-        self._failed_sync: StorageError | None = None
 
     @property
     def pending(self) -> int:
@@ -65,15 +64,12 @@ class FolderTransaction(Owner):
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         rows = self._parts.catalog.live(prefix, after, limit + 1)
-        entries = [r.entry for r in rows if r.entry.name not in self._pending.writes]
-        entries += self._pending.files(prefix, after, limit + 1)
-        entries.sort()
-        # The page ends where the rows that were fetched do, or sooner.
-        ends = [rows[limit - 1].entry.name] if len(rows) > limit else []
-        ends += [entries[limit - 1].name] if len(entries) > limit else []
-        end = min(ends, default=None)
-        entries = [entry for entry in entries if end is None or entry.name <= end]
-        return Page(entries, end, not self._parts.scanner.caught_up.is_set())
+        page = Page(
+            [row.entry for row in rows[:limit]],
+            rows[limit - 1].entry.name if len(rows) > limit else None,
+            scanning=not self._parts.scanner.caught_up.is_set(),
+        )
+        return self._pending.overlay(page, prefix, after, limit)
 
     async def read(self, name: str, selection: Selection = WHOLE) -> FolderDownload:
         version = await self._open(name)
@@ -121,7 +117,7 @@ class FolderTransaction(Owner):
         if write is None:
             raise NotFound(f"no write of {name!r} is pending")
         earlier, write.earlier = write.earlier, None
-        self._pending.set(name, earlier)
+        self._pending.record(name, earlier)
         self._prepared, self._withdrew = False, True
         self._unlock_if_unused(name)
         await self._discard([write])
@@ -131,8 +127,6 @@ class FolderTransaction(Owner):
             return
         parts = self._parts
         parts.writer.require_running()
-        if self._failed_sync:
-            raise self._failed_sync
         if self._withdrew:
             await self._recheck_names()
         try:
@@ -141,10 +135,9 @@ class FolderTransaction(Owner):
             else:
                 await parts.workers.run("prepare", commit.prepare, parts, self._pending)
         except OSError as error:
-            failure = from_os_error(error, "prepare the commit")
             if isinstance(error, SyncFailed):
-                self._failed_sync = failure
-            raise failure from error
+                parts.writer.halt(f"a disk sync failed ({reason(error)})")
+            raise from_os_error(error, "prepare the commit") from error
         self._prepared = True
 
     async def commit(self, commit_id: str | None = None) -> str:
@@ -218,7 +211,7 @@ class FolderTransaction(Owner):
         if earlier and earlier.earlier:
             self._parts.staging.discard(earlier.earlier.tokens())
             earlier.earlier = None
-        self._pending.set(write.entry.name, write)
+        self._pending.record(write.entry.name, write)
         self._prepared = False
 
     @contextlib.contextmanager

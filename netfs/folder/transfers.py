@@ -8,8 +8,8 @@ import trio
 from netfs.errors import Damaged, InvalidArgument, from_os_error
 from netfs.folder.disk import Workers
 from netfs.folder.inspector import Version
-from netfs.folder.pending import Write
 from netfs.folder.staging import SMALL, StagingFile
+from netfs.folder.writes import Write
 from netfs.records import Attributes, Entry, Selection
 from netfs.store import FileSpan
 

@@ -67,7 +67,11 @@ class Writer:
             async for first in self._queue:
                 waiting = self._queue.statistics().current_buffer_used
                 group = [first, *(self._queue.receive_nowait() for _ in range(waiting))]
-                await self._workers.run("writer", self._write, group)
+                try:
+                    await self._workers.run("writer", self._write, group)
+                except Exception as error:  # out of memory or threads, or a bug
+                    log.exception("the writer failed")
+                    self._give_up(group, f"of an internal error ({error!r})")
                 for job in group:
                     job.done.set()
 
@@ -78,9 +82,7 @@ class Writer:
         try:
             self._record(group)
         except InDoubt as error:
-            self.halt(str(error))
-            for job in group:
-                job.error = CommitUnknown(self.halted)
+            self._give_up(group, str(error))
         except NetfsError as error:
             if len(group) > 1:  # one job's fault must not fail the others
                 for job in group:
@@ -93,6 +95,11 @@ class Writer:
             for job in group:
                 if job.apply:
                     job.apply()
+
+    def _give_up(self, group: list[_Job], cause: str) -> None:
+        self.halt(cause)
+        for job in group:
+            job.error = CommitUnknown(self.halted)
 
     def _record(self, group: list[_Job]) -> None:
         self.require_running()

@@ -22,6 +22,7 @@ from netfs.server.peer import Hangup, Peer
 
 log = logging.getLogger(__name__)
 
+_UPLOADS = (Job.UPLOAD, Job.PUT)
 _COMMITS = (Job.BASE_COMMIT, Job.COMMIT)
 
 
@@ -36,6 +37,8 @@ class Connection:
             while True:
                 request = await peer.next_request(holds_locks=transaction.pending > 0)
                 self._busy.add(peer)
+                if request.job not in _UPLOADS:
+                    await peer.skip_body()
                 if request.job in _COMMITS:
                     # A shutdown lets a commit finish, and its client hear of it.
                     with trio.CancelScope(shield=True):
@@ -61,8 +64,6 @@ class Connection:
             if job < Job.HELLO:
                 await base_jobs.JOBS[job](context, header)
                 return
-            if job is not Job.PUT:
-                await context.peer.skip_body()
             if (reply := await extended_jobs.JOBS[job](context, header)) is not None:
                 await context.peer.send(wire.envelope(Status.OK, reply))
         except NetfsError as error:

@@ -9,6 +9,7 @@ import pytest
 from netfs import errors
 from netfs.folder.store import open_folder_store
 from netfs.records import Attributes, Condition
+from support import mounts
 from support.data import LARGE, content, digest, files_in, rot
 from support.faults import snapshot
 from support.stores import commit, contents, names, opened, put, read
@@ -187,3 +188,42 @@ async def test_a_cursor_from_after_a_backup_starts_again(folder, tmp_path):
         await commit(store, {"b": b"1"})
         changes = await store.changes(cursor, 10)
         assert [entry.name for entry in changes.entries] == ["a", "b"]
+
+
+async def test_a_file_from_the_far_future_is_served(store, folder):
+    (folder / "x").write_bytes(b"1")
+    os.utime(folder / "x", (1e10, 1e10))
+    await store.parts.scanner.scan()
+    assert await contents(store) == {"a": b"committed", "x": b"1"}
+
+
+async def test_rot_is_hashed_again_only_when_the_file_changes(
+    store, folder, monkeypatch
+):
+    rot(folder / "a")
+    await store.scrub("", "")
+    with monkeypatch.context() as patch:
+        patch.delattr("netfs.folder.findings._hash")
+        assert (await store.begin().stat("a")).damage == "corrupt"
+    rot(shutil.copy2(folder / "a", folder / "b"))
+    os.rename(folder / "b", folder / "a")
+    assert await read(store.begin(), "a") == b"committed"
+
+
+async def test_a_bind_mount_inside_the_folder_is_refused_up_front(
+    store, folder, tmp_path
+):
+    (tmp_path / "volume").mkdir()
+    with (
+        mounts.mounted(folder / "m", "--bind", tmp_path / "volume"),
+        pytest.raises(errors.StorageError, match="another mount"),
+    ):
+        await commit(store, {"m/a": b"1"})
+
+
+async def test_the_deepest_name_comes_and_goes(store, folder):
+    name = "d/" * 1023 + "x"
+    await commit(store, {name: b"1"})
+    assert await read(store.begin(), name) == b"1"
+    await commit(store, {name: None})
+    assert sorted(os.listdir(folder)) == [".netfs", "a"]

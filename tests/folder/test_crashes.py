@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from netfs import errors
-from netfs.folder import checkpoint
+from netfs.folder import checkpoint, disk, outcomes
 from netfs.folder import commit as commit_steps
 from netfs.folder.catalog import CatalogWriter
 from support.data import content, files_in, staged
@@ -154,7 +154,7 @@ class FailAt(Steps):
 
 @pytest.mark.parametrize("code", [errno.EIO, errno.ENOSPC])
 async def test_a_failure_at_any_step_of_commit_or_checkpoint(before, tmp_path, code):
-    outcomes = set()
+    results = set()
     for number in itertools.count():
         folder = shutil.copytree(before, tmp_path / f"try-{number}")
         async with opened(folder) as store:
@@ -173,8 +173,8 @@ async def test_a_failure_at_any_step_of_commit_or_checkpoint(before, tmp_path, c
         assert STATES.index(await recovered(folder)) in allowed, steps.failed
         if not steps.failed:
             break
-        outcomes.add(tuple(allowed))
-    assert {(0,), (1,)} <= outcomes
+        results.add(tuple(allowed))
+    assert {(0,), (1,)} <= results
 
 
 async def test_a_failure_at_any_step_of_recovery(before, tmp_path):
@@ -239,3 +239,54 @@ async def test_a_commit_in_doubt_is_not_called_a_failure(before, monkeypatch):
         with pytest.raises(errors.StorageError):
             await commit(store, {"more": b"1"})
     assert await recovered(before) == STATES[1]
+
+
+async def test_a_failed_sync_of_the_file_system_concerns_every_commit(
+    before, monkeypatch
+):
+    results = iter([-1])  # the kernel reports it once, to whoever asks first
+    async with opened(before) as store:
+        await commit(store, {"small": b"new"})
+        monkeypatch.setattr(disk, "_syncfs", lambda fd: next(results, 0))
+        with pytest.raises(errors.StorageError, match="prepare"):
+            await commit(store, {str(number): bytes(60_000) for number in range(80)})
+        await store.parts.checkpointer.checkpoint()
+        assert (await store.status())["journal"] == 1
+    assert await recovered(before) == BEFORE | {"small": b"new"}
+
+
+async def test_staging_that_cannot_be_seen_is_not_taken_for_empty(before, monkeypatch):
+    def fail(*args, **kwargs):
+        raise OSError(errno.EIO, "injected")
+
+    async with opened(before) as store:
+        with monkeypatch.context() as patch:
+            patch.setattr("os.rename", fail)
+            await commit(store, {"big": content(BIG, 1)})
+            patch.setattr("os.stat", fail)
+            patch.setattr("os.lstat", fail)
+            await store.parts.checkpointer.checkpoint()
+    assert await recovered(before) == BEFORE | {"big": content(BIG, 1)}
+
+
+async def test_an_unexpected_error_in_the_writer_halts_and_does_not_hang(
+    before, monkeypatch, no_internal_errors
+):
+    async with opened(before) as store:
+        with monkeypatch.context() as patch, pytest.raises(errors.CommitUnknown):
+            patch.setattr(CatalogWriter, "put", lambda *args: 1 / 0)
+            await commit(store, FIRST)
+        assert await contents(store) == BEFORE
+    assert no_internal_errors.pop().exc_info[0] is ZeroDivisionError
+
+
+async def test_the_journal_and_the_commit_ids_are_bounded(before, monkeypatch):
+    monkeypatch.setattr(checkpoint, "MAX_BACKLOG", 5)
+    for name, value in {"KEPT_SECONDS": 0, "KEPT_COUNT": 2, "_FORGET_EVERY": 4}.items():
+        monkeypatch.setattr(outcomes, name, value)
+    ids = [f"{number:032x}" for number in range(20)]
+    async with opened(before) as store:
+        for each in ids:
+            await commit(store, {"a": b""}, each)
+            assert (await store.status())["journal"] <= 5
+        assert list(filter(store.parts.catalog.stamp_of, ids)) == ids[-2:]

@@ -130,7 +130,7 @@ def test_a_file_too_large_for_the_disk(small_disk, start_server, configure, wrap
 
 
 def fill(point):
-    with open(point / "filler", "wb", buffering=0) as file, pytest.raises(OSError):
+    with open(point / "filler", "ab", buffering=0) as file, pytest.raises(OSError):
         while True:
             file.write(bytes(1 << 16))
 
@@ -148,7 +148,10 @@ def test_a_disk_that_something_else_fills(small_disk, start_server, configure):
     with pytest.raises(netfs.NoSpace):
         conn.upload("b", io.BytesIO(b"1"))
     assert "the disk is full, so uploads are refused" in server.status()["problems"]
-    server.restart()
+    for _ in range(3):
+        server.stop()
+        fill(small_disk)
+        server.start()
     assert conn.read("a") == b"old"
     with conn:
         conn.delete("big")

@@ -1,0 +1,21 @@
+import socket
+
+import pytest
+
+from netfs import TimedOut
+from netfs.sockets import Patience
+
+
+@pytest.mark.parametrize("sign", ["reads", "heartbeat"])
+def test_a_sender_waits_for_as_long_as_its_peer_shows_life(sign):
+    ours, peer = socket.socketpair()
+    with ours, peer:
+        for _ in range(30):
+            ours.send(b"x")
+        patience = Patience(ours, 1, heeds_input=True)
+        for _ in range(30):
+            peer.recv(1) if sign == "reads" else peer.send(b"x")
+            patience.check()
+        with pytest.raises(TimedOut):
+            for _ in range(10):
+                patience.check()
