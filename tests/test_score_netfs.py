@@ -80,7 +80,7 @@ def test_our_client_against_its_server(old_server, folder, configure):
     with conn:
         for name, data in files.items():
             conn.put(name, (Unseekable if name == "pipe" else io.BytesIO)(data))
-        with pytest.raises(netfs.NotFound):
+        with pytest.raises(netfs.Locked):
             other.get("empty")
         conn.prepare()
     assert {name: Path(other.get(name)).read_bytes() for name in files} == files
@@ -93,6 +93,7 @@ def test_our_client_against_its_server(old_server, folder, configure):
     conn.rollback()
     with conn:
         conn.upload("empty", io.BytesIO(b"overwritten"))
+        assert Path(other.get("empty")).read_bytes() == b""
     assert Path(other.get("empty")).read_bytes() == b"overwritten"
     eventually(lambda: files_in(folder) == files | {"empty": b"overwritten"})
 

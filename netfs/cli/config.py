@@ -45,6 +45,8 @@ class Config:
             raw = self.parser.get(section, given[0], raw=True) if given else ""
             if re.search(r"\s[#;]", raw):
                 raise InvalidArgument("a comment must have a line of its own")
+            if raw.startswith(("'", '"')):
+                raise InvalidArgument("a value is written without quotes")
             return option.read(self.parser.get(section, given[0]) if given else None)
         except configparser.InterpolationMissingOptionError as error:
             problem = f"${{{error.reference}}} is not defined"

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import os
 import sys
 from collections.abc import Iterator
 from types import SimpleNamespace
@@ -16,6 +15,8 @@ from netfs.cli.remote import NAME, connected
 from netfs.client.blocking import run
 from netfs.client.info import FileInfo
 from netfs.client.operations import Operations, make_put
+from netfs.client.targets import is_device
+from netfs.errors import InvalidArgument
 from netfs.names import normalise, normalise_prefix
 
 
@@ -27,7 +28,7 @@ def upload(operations: Operations, path: bytes, file: str) -> None:
     """Store the local FILE under the name PATH. FILE may be - for stdin."""
     put = make_put(path)
     # Without seek: stdin is read from where it stands, not from its start.
-    source: Any = SimpleNamespace(read=sys.stdin.buffer.read) if file == "-" else file
+    source: Any = SimpleNamespace(read=_stdin().read1) if file == "-" else file
     with output.progress_bar(put.name) as progress:
         run(operations.upload(put, source, progress))
         run(operations.commit())
@@ -43,7 +44,7 @@ def download(operations: Operations, path: bytes, file: str) -> None:
     if file == "-":
         target = SimpleNamespace(write=sys.stdout.buffer.write)
     # What has gone down a pipe cannot be taken back for another attempt.
-    streams = file == "-" or (os.path.exists(file) and not os.path.isfile(file))
+    streams = file == "-" or is_device(file)
     with output.progress_bar(normalise(path)) as progress:
         run(operations.download(path, target, 0 if streams else 1, progress=progress))
 
@@ -93,6 +94,12 @@ def rm(operations: Operations, paths: tuple[bytes, ...], missing_ok: bool) -> No
     for name in dict.fromkeys(map(normalise, paths)):
         run(operations.delete(name, missing_ok, None))
     run(operations.commit())
+
+
+def _stdin() -> Any:
+    if sys.stdin is None:
+        raise InvalidArgument("standard input is closed")
+    return sys.stdin.buffer
 
 
 def _listing(operations: Operations, prefix: str) -> Iterator[FileInfo]:

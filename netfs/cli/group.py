@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from netfs.cli.output import printable
-from netfs.errors import NetfsError, reason
+from netfs.errors import NetfsError, StorageError, reason
 
 
 class Failure(click.ClickException):
@@ -44,6 +44,8 @@ def _in_one_line() -> Iterator[None]:
         ending = "" if message.endswith((".", "?", ")")) else "."
         raise Failure(message + ending + hint, 2) from None
     except NetfsError as error:
+        if isinstance(error, StorageError) and type(error.__cause__) is BrokenPipeError:
+            raise error.__cause__ from None
         raise Failure(str(error)) from None
     except OSError as error:
         if error.errno == errno.EPIPE:

@@ -1,5 +1,6 @@
 """Settings that can be given both as a flag and as a key of a config file."""
 
+import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -77,7 +78,10 @@ def parse_port(text: str) -> int:
 def parse_path(text: str) -> str:
     if not text or "\0" in text or "\n" in text:
         raise InvalidArgument(f"{text!r} is not a path")
-    return text
+    try:
+        return os.fsdecode(os.fsencode(text))
+    except UnicodeEncodeError:  # from a config file, in an ASCII locale
+        return os.fsdecode(text.encode(errors="surrogateescape"))
 
 
 LOGCONF = Option(

@@ -51,7 +51,7 @@ def format_time(seconds: float) -> str:
 @contextlib.contextmanager
 def progress_bar(label: str) -> Iterator[Progress]:
     """Show bytes done, if there is a terminal to show them on."""
-    if not sys.stderr.isatty():
+    if not (sys.stderr and sys.stderr.isatty()):
         yield unwatched
         return
     from tqdm import tqdm

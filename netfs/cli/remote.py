@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 import os
+import signal
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -59,6 +60,9 @@ def connected(command: Callable[..., None]) -> Callable[..., None]:
         timeout: float,
         **others: Any,
     ) -> None:
+        # So that a half-written file is cleared away.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115
         logs.set_up(logconf, logging.WARNING)
         servers = host or _default_servers()
         if port is not None:

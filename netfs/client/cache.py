@@ -121,11 +121,22 @@ class Cache:
                     os.close(folder)
 
     def drop(self, name: str, seen: str | None = None) -> None:
-        """Remove an outdated file, unless it is no longer the one that was `seen`."""
+        """Remove a deleted file, unless it is no longer the one that was `seen`."""
         if self._notes.get(name):
             with self._tree() as tree, self._locked() as book:
                 if seen in (None, _look(tree, name)):
                     self._remove(tree, book, name)
+
+    def distrust(self, name: str, seen: str | None = None) -> None:
+        """Have a file checked before its next use. Others may be about to open it."""
+        if self._notes.get(name):
+            with self._tree() as tree, self._locked():
+                if (note := self._notes.get(name)) and seen in (
+                    None,
+                    _look(tree, name),
+                ):
+                    blank = note._replace(sha512="", stamp="", fingerprint="")
+                    self._notes.put(blank, self._draft_path())
 
     def _record(self, tree: Tree, book: Ledger, entry: Entry, seen: str) -> None:
         old, now = self._notes.get(entry.name), time.time_ns()

@@ -10,6 +10,7 @@ from netfs.client.info import FileInfo
 from netfs.client.operations import Operations, make_put
 from netfs.client.sources import FilePath, Readable
 from netfs.client.targets import Writable
+from netfs.errors import InvalidArgument
 from netfs.names import Name, normalise_prefix
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ class NetfsConnection:
         self._operations = Operations(conf._resources, blocking.RUNTIME)
         # One for each process: a fork may copy a lock while it is held.
         self._locks: dict[int, threading.Lock] = {}
+        self._caller: tuple[int, int] | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -161,5 +163,12 @@ class NetfsConnection:
         self.rollback()
 
     def _run(self, call: Callable[..., Coroutine[Any, Any, _T]], *args: object) -> _T:
-        with self._locks.setdefault(os.getpid(), threading.Lock()):
-            return blocking.run(call(*args))
+        caller = os.getpid(), threading.get_ident()
+        if self._caller == caller:
+            raise InvalidArgument("the connection is in use by the call that led here")
+        with self._locks.setdefault(caller[0], threading.Lock()):
+            self._caller = caller
+            try:
+                return blocking.run(call(*args))
+            finally:
+                self._caller = None

@@ -31,6 +31,8 @@ class _Moved(NamedTuple):
     draft: Draft
     path: str
     status: os.stat_result
+    #: Where it pointed, if it was a symlink.
+    link: str | None
 
 
 class Held:
@@ -39,27 +41,36 @@ class Held:
         self._pid = os.getpid()
         #: Each name that is written, with its content if that is here.
         self.writes: dict[str, Copy | None] = {}
+        self._deleted: set[str] = set()
         self._moved: dict[Draft, _Moved] = {}
 
-    def add(self, name: str, copy: Copy | None) -> None:
+    def add(self, name: str, copy: Copy | None, *, deleted: bool = False) -> None:
         if self._pid != os.getpid():
             self._take()
+        (self._deleted.add if deleted else self._deleted.discard)(name)
         earlier, self.writes[name] = self.writes.get(name), copy
         if earlier and earlier.draft not in self._moved:
             earlier.draft.close()
 
-    def move(self, path: str, draft: Draft) -> None:
-        """Remove the caller's file; unless there is a commit, `draft` replaces it."""
+    def move(self, path: str, copy: Copy) -> None:
+        """Remove the caller's file; unless there is a commit, `copy` replaces it."""
+        copy.draft.finish(sync=True)
+        copy.draft.show(copy.entry.name)  # recognisable, should this process be killed
+        link = os.readlink(path) if os.path.islink(path) else None
         if status := remove_source(path):
-            self._moved[draft] = _Moved(draft, os.path.abspath(path), status)
+            moved = _Moved(copy.draft, os.path.abspath(path), status, link)
+            self._moved[copy.draft] = moved
 
     def committed(self, stamp: str, sent_ns: int) -> None:
+        deleted = self._deleted
         writes, moved = self._take()
         with _logged("update the cache"):
             if cache := self._resources.existing_cache():
                 for name, copy in writes.items():
-                    if not (copy and _install(cache, copy, stamp, sent_ns)):
+                    if name in deleted:
                         cache.drop(name)
+                    elif not (copy and _install(cache, copy, stamp, sent_ns)):
+                        cache.distrust(name)
         _close(writes, moved)
 
     def abandoned(self, maybe_committed: bool = False) -> None:
@@ -69,19 +80,19 @@ class Held:
                 _give_back(each)
             except OSError as error:
                 log.error(
-                    "cannot give %r back (%s); for a day, its content is in %s",
+                    "cannot give %r back (%s); for now, its content is in %s",
                     *(each.path, reason(error), each.draft.path),
                 )
                 each.draft.forget()
         with _logged("update the cache"):
             if maybe_committed and (cache := self._resources.existing_cache()):
                 for name in writes:
-                    cache.drop(name)
+                    cache.distrust(name)
         _close(writes, moved)
 
     def _take(self) -> tuple[dict[str, Copy | None], list[_Moved]]:
         taken = self.writes, list(self._moved.values())
-        self.writes, self._moved = {}, {}
+        self.writes, self._deleted, self._moved = {}, set(), {}
         owner, self._pid = self._pid, os.getpid()
         return taken if owner == self._pid else ({}, [])  # they are the parent's
 
@@ -106,9 +117,15 @@ def _install(cache: Cache, copy: Copy, stamp: str, sent_ns: int) -> bool:
 def _give_back(moved: _Moved) -> None:
     if os.path.lexists(moved.path):
         raise FileExistsError("there is another file now")
-    os.chmod(moved.draft.path, stat.S_IMODE(moved.status.st_mode))
-    os.utime(moved.draft.path, ns=(moved.status.st_atime_ns, moved.status.st_mtime_ns))
+    if moved.link is not None:
+        os.symlink(moved.link, moved.path)
+        return
+    status = moved.status
+    os.chmod(moved.draft.path, stat.S_IMODE(status.st_mode) & 0o777)
+    os.utime(moved.draft.path, ns=(status.st_atime_ns, status.st_mtime_ns))
     shutil.move(moved.draft.path, moved.path)
+    with contextlib.suppress(PermissionError):
+        os.chown(moved.path, status.st_uid, status.st_gid, follow_symlinks=False)
 
 
 def _close(writes: dict[str, Copy | None], moved: list[_Moved]) -> None:

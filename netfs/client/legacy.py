@@ -5,9 +5,9 @@ import time
 from netfs.client.link import Link, Put, Reading
 from netfs.errors import (
     CommitFailed,
+    Locked,
     NetfsError,
     NotFound,
-    Unfinished,
     Unsupported,
 )
 from netfs.protocol import wire
@@ -39,7 +39,7 @@ class LegacyLink(Link):
         if status is Status.NOT_FOUND:
             raise NotFound(f"{name!r} does not exist")
         if status is Status.REFUSED:
-            raise Unfinished(f"the upload of {name!r} is not committed")
+            raise Locked(f"{name!r} is being written")  # there may be a version too
         raise NetfsError(f"{self.address} cannot send {name!r}; see its log")
 
     async def put_whole(self, put: Put, data: bytes, sha512: str) -> Entry:

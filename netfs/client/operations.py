@@ -27,6 +27,7 @@ from netfs.errors import (
     Damaged,
     DownloadFailed,
     InvalidArgument,
+    Locked,
     NetfsError,
     NotFound,
     TimedOut,
@@ -72,8 +73,7 @@ class Operations:
         self._local = not resources.settings.server
         self._session = Session(resources.pool(runtime))
         self._held = Held(resources)
-        # A connection that is dropped rolls back, and so gives moved files back.
-        weakref.finalize(self, self._held.abandoned)
+        self._guarded = False
 
     @property
     def session(self) -> Session:
@@ -86,6 +86,7 @@ class Operations:
         with _failing(UploadFailed, "write to the cache"):
             draft = self._resources.cache().draft()
             source = Source(file, draft.copy)
+            self._guard()
             try:
                 if self._local:
                     await self._runtime.offload(self._keep, put, source, draft, move)
@@ -116,7 +117,7 @@ class Operations:
                 if not missing_ok:
                     raise
             else:
-                self._held.add(name, None)
+                self._held.add(name, None, deleted=True)
 
     async def get(self, path: Name) -> str:
         with _failing(DownloadFailed, "write to the cache"):
@@ -229,11 +230,20 @@ class Operations:
                 repeatable=lambda: source.repeatable,
             )
 
+    def _guard(self) -> None:
+        """Have a connection that is dropped give moved files back.
+
+        Only once there is a cache: at exit, the newest finalizer runs first.
+        """
+        if not self._guarded:
+            self._guarded = True
+            weakref.finalize(self, self._held.abandoned)
+
     def _hold(self, copy: Copy, moved: str | None) -> None:
         self._held.add(copy.entry.name, copy)
-        copy.draft.finish()
         if moved is not None:
-            self._held.move(moved, copy.draft)
+            self._held.move(moved, copy)
+        copy.draft.finish()
 
     def _keep(self, put: Put, source: Source, draft: Draft, move: bool) -> None:
         """Put a file straight into the cache, as score.netfs does without a server."""
@@ -268,6 +278,7 @@ class Operations:
         copy = self._held.writes[name]
         if not (copy and os.path.exists(copy.draft.path)):
             draft = self._resources.cache().draft()
+            self._guard()
             try:
                 fetch = Fetch(name, WHOLE, draft, unwatched)
                 copy = Copy(draft, (await self._fetch(fetch, draft, 1)).entry)
@@ -290,9 +301,11 @@ class Operations:
             await runtime.offload(cache.install, draft, reading.entry, asked_ns)
         except NetfsError as error:
             if cached and (isinstance(error, NotFound) or fetch.ever_begun):
-                await runtime.offload(cache.drop, name, cached.fingerprint)
+                retire = cache.drop if isinstance(error, NotFound) else cache.distrust
+                await runtime.offload(retire, name, cached.fingerprint)
                 raise
-            offline = isinstance(error, Unreachable) and not self._session.lost
+            # score.netfs sends no file while somebody is overwriting it.
+            offline = isinstance(error, Unreachable | Locked) and not self._session.lost
             if not (offline and cached and cached.note):
                 raise
             log.warning("serving the cached %r: %s", name, error)

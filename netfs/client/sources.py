@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import inspect
 import io
 import os
 import tempfile
@@ -32,6 +33,11 @@ def as_path(file: object) -> str | None:
     return path
 
 
+def require_blocking(method: object) -> None:
+    if inspect.iscoroutinefunction(method):
+        raise InvalidArgument("the file's methods must be ordinary ones, not async")
+
+
 class Source:
     """Reads a file from its start, hashing it, and showing each piece to `tee`."""
 
@@ -54,6 +60,7 @@ class Source:
             raise InvalidArgument(
                 f"a file is a path or a binary file object, not {type(file).__name__}"
             )
+        require_blocking(getattr(file, "read", None))
 
     @property
     def sha512(self) -> str:
@@ -131,8 +138,10 @@ class Source:
     def _read(self, count: int) -> bytes:
         if isinstance(self._file, io.TextIOBase):
             raise InvalidArgument("the file must be opened in binary mode")
+        # A pipe's ``read`` would wait for all of `count`, and the server time out.
+        waits = isinstance(self._file, io.BufferedReader) and not self._seekable
         try:
-            piece = self._file.read(count)
+            piece = self._file.read1(count) if waits else self._file.read(count)
         except OSError as error:
             raise from_os_error(error, "read the file to upload") from error
         except ValueError as error:

@@ -3,14 +3,16 @@
 import contextlib
 import io
 import os
+import re
 import stat
 import tempfile
 from typing import IO, Any, Protocol
 
-from netfs.client.sources import FilePath, as_path
+from netfs.client.sources import FilePath, as_path, require_blocking
 from netfs.errors import InvalidArgument
 
 _PIECE = 1 << 20
+_DESCRIPTOR = r"/dev/std(out|err)|/(dev|proc/\w+)/fd/\d+"
 
 
 class Writable(Protocol):
@@ -33,17 +35,25 @@ class Target(Protocol):
 def open_target(file: Writable | FilePath, retry: int) -> Target:
     """Choose the cheapest target that can take back `retry` attempts."""
     if (path := as_path(file)) is not None:
-        if not os.path.exists(path) or os.path.isfile(path):
+        if not is_device(path):
             return Replacement(path)
-        device = io.FileIO(path, "w")
+        device = io.FileIO(path, "a")
         return (Spooled if retry else Streamed)(device, owned=True)
     if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
         raise InvalidArgument("a file is a path, or a file object in binary mode")
+    require_blocking(file.write)
     if getattr(file, "closed", False) is True:
         raise InvalidArgument("the file is closed")
     if (end := _end(file)) is not None:
         return Appended(file, end)
     return Spooled(file) if retry else Streamed(file)
+
+
+def is_device(path: str) -> bool:
+    """Whether `path` must be opened as it is, rather than replaced."""
+    if path.endswith("/") or re.fullmatch(_DESCRIPTOR, os.path.abspath(path)):
+        return True
+    return os.path.exists(path) and not os.path.isfile(path)
 
 
 def write_fully(file: Any, data: bytes) -> None:

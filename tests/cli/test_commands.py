@@ -87,6 +87,7 @@ def test_a_failed_download_leaves_the_file_untouched(server, run, tmp_path, nobo
         (["../a", file], "invalid name"),
         (["rotten", file, "-p", nobody.port], "refused"),
         (["rotten", tmp_path / "out"], "directory"),
+        (["rotten", f"{file}/"], "directory"),
         (["rotten", tmp_path / "no/where"], "no/where': No such file"),
     ]:
         assert why in complaint(run("download", *arguments))
@@ -174,3 +175,20 @@ def test_score_hands_over_only_to_a_working_score_cli(tmp_path, source, expected
     assert (
         netfs_command("netfs", "--version", program="score", env=env).stdout == expected
     )
+
+
+def test_standard_streams(server, run, tmp_path):
+    run("upload", "a", "-", input=b"new\n")
+    run("upload", "big", "-", input=content(LARGE))
+    script = """
+        echo old > log; { netfs download a /dev/stdout; echo after; } >> log
+        netfs ls >&-
+        netfs download big - | true
+        netfs upload b - <&-
+    """
+    env = {"PATH": f"{BIN}:{os.defpath}", "NETFS_SERVER": server.address}
+    done = subprocess.run(
+        script, shell=True, env=env, cwd=tmp_path, capture_output=True
+    )
+    assert complaint(done) == "Error: standard input is closed"
+    assert (tmp_path / "log").read_text() == "old\nnew\nafter\n"

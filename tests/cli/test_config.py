@@ -115,13 +115,14 @@ def test_a_dollar_in_the_files_own_path(tmp_path):
         ("[server]\nport = http", "port: 'http' is not a port"),
         ("[server]\nfolder = x # data", "a comment must have a line of its own"),
         ("[server]\nfolder = ${nope}", "{nope} is not defined"),
+        ("[server]\nfolder = 'x'", "without quotes"),
         ("[server]\nfolder = $x", "must start"),
         ("[server]\nfolder = ${folder}", "refers to itself"),
         ("[server-a]", r"give the NAME of one of \[server-a\]"),
         (CLEAN.encode("latin-1"), "save it as UTF-8"),
         ("#" * 2**21, "too large"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_mistakes_are_named(read, text, why):
     with pytest.raises(InvalidArgument, match=why) as caught:

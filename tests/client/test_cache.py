@@ -141,7 +141,15 @@ def test_a_copy_known_to_be_outdated_is_not_served(relay, configure, other, nobo
     for _ in range(2):
         with pytest.raises(netfs.Unreachable):
             conn.get("a")
-    assert (files_in(conn.conf.cachedir), leftovers(conn)) == ({}, [])
+    assert leftovers(conn) == []
+
+
+def test_an_overwrite_never_takes_away_a_path_that_was_just_returned(conn):
+    stored(conn, a=b"1")
+    path = conn.get("a")
+    stored(conn.conf.connect(), a=b"2")
+    assert os.path.exists(path)
+    assert got(conn, "a") == b"2"
 
 
 def test_a_changed_removed_or_emptied_cache_heals(conn):
@@ -292,3 +300,17 @@ def test_drafts_of_dead_processes_are_swept(server, conn, monkeypatch):
         with netfs.init(keys).connect() as later:
             later.put("b", io.BytesIO(b"2"))
         assert len(leftovers(conn)) == left
+
+
+def test_a_moved_file_comes_back_when_the_process_ends(server, source):
+    code = "import netfs, sys; c = netfs.connect(sys.argv[1]); c.put('a', sys.argv[2])"
+    subprocess.run([sys.executable, "-c", code, server.address, source], check=True)
+    assert source.read_bytes() == b"precious"
+
+
+def test_a_moved_symlink_comes_back_as_one(conn, source, tmp_path):
+    (link := tmp_path / "link").symlink_to(source)
+    conn.put("a", link)
+    assert (link.is_symlink(), source.exists()) == (False, True)
+    conn.rollback()
+    assert link.readlink() == source

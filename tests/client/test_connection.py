@@ -4,12 +4,14 @@ import gzip
 import io
 import os
 import stat
+import threading
 from pathlib import Path
 
 import pytest
 
 import netfs
 from support.data import LARGE, LONGEST, Unseekable, content, digest, files_in
+from support.relay import once_at
 
 
 def stored(conn, name, data):
@@ -201,3 +203,29 @@ def test_connect_shares_one_module_for_each_address(server):
         conn.put("a", io.BytesIO(b"1"))
     assert netfs.connect(server.address).conf is conn.conf
     assert Path(netfs.connect(server.address).get("a")).read_bytes() == b"1"
+
+
+def test_files_that_would_hang_or_lose_data_are_refused(conn):
+    class Async:
+        async def write(self, data):
+            pass
+
+    class Reentrant:
+        def read(self, size):
+            return conn.read("a")
+
+    stored(conn, "a", b"1")
+    with pytest.raises(netfs.DownloadFailed, match="not async"):
+        conn.download("a", Async())
+    with pytest.raises(netfs.UploadFailed, match="in use"):
+        conn.upload("b", Reentrant())
+
+
+def test_what_a_slow_pipe_has_given_is_sent_at_once(relay, configure):
+    reading, writing = os.pipe()
+    relay.up = once_at(b"so far", lambda data, at: os.close(writing) or data)
+    with open(reading, "rb") as pipe, configure(relay).connect() as conn:
+        data = bytes(300_000) + b"so far"
+        threading.Thread(target=os.write, args=(writing, data)).start()
+        conn.upload("a", pipe)
+    assert conn.read("a") == data
