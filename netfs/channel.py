@@ -8,7 +8,7 @@ import trio
 
 from netfs.errors import Damaged, Unreachable, reason
 from netfs.sockets import Patience, has_input, no_progress, tune
-from netfs.store import FileSpan
+from netfs.streams import FileSpan
 
 #: Bytes per ``sendfile``: a cold read of this much does not hold the loop for long.
 _SENDFILE_STEP = 1 << 20

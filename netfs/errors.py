@@ -28,6 +28,8 @@ class DownloadFailed(NetfsError):
 class CommitFailed(NetfsError):
     """A ``prepare`` or ``commit`` did not succeed."""
 
+    code = "commit-failed"
+
 
 class CommitUnknown(CommitFailed):
     """The commit took place whole or not at all, but nobody can say which."""

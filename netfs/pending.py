@@ -41,14 +41,14 @@ class Pending(Generic[_W]):
         return name in self.writes and self.writes[name].entry.deleted
 
     def puts_below(self, folder: str) -> bool:
-        return next(self._below(folder, ""), None) is not None
+        return next(self.files_below(folder), None) is not None
 
     def overlay(self, page: Page, prefix: str, after: str, limit: int) -> Page:
         """Return a page of committed files as this transaction sees it."""
         if not self.writes:
             return page
         own = [prefix] if prefix > after and self.puts(prefix) else []
-        own += itertools.islice(self._below(prefix, after), limit + 1)
+        own += itertools.islice(self.files_below(prefix, after), limit + 1)
         entries = [entry for entry in page.entries if entry.name not in self.writes]
         entries += [self.writes[name].entry for name in own]
         entries.sort(key=lambda entry: entry.name)
@@ -58,6 +58,6 @@ class Pending(Generic[_W]):
         entries = [entry for entry in entries if end is None or entry.name <= end]
         return Page(entries, end, page.scanning)
 
-    def _below(self, folder: str, after: str) -> Iterator[str]:
+    def files_below(self, folder: str, after: str = "") -> Iterator[str]:
         start, end = below(folder) if folder else ("", None)
         return self._files.irange(max(start, after), end, inclusive=(False, False))

@@ -47,6 +47,11 @@ class Entry(NamedTuple):
     def deleted(self) -> bool:
         return not self.sha512
 
+    def has_content_of(self, other: "Entry") -> bool:
+        """Whether this version's file would do as the file of `other`."""
+        same_mode = self.attributes.executable == other.attributes.executable
+        return self.sha512 == other.sha512 and same_mode and not self.damage
+
     def require_sound(self) -> None:
         """Raise :class:`Damaged` if the content is known to be lost."""
         if self.damage == MISSING:
@@ -121,6 +126,10 @@ class Scrubbed(NamedTuple):
     size: int
     damaged: list[Entry]
     next: str | None
+    #: Copies that were replaced from a good one.
+    mended: int = 0
+    #: Why each backend that was not checked was not.
+    unchecked: tuple[str, ...] = ()
 
 
 def check_digest(value: object) -> str | None:

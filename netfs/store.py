@@ -10,7 +10,7 @@ Duties of every implementation:
 - Methods that clean up do their work even when cancelled, and do not raise.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from netfs.records import (
     ALWAYS,
@@ -24,45 +24,8 @@ from netfs.records import (
     Scrubbed,
     Selection,
 )
-
-
-class FileSpan(NamedTuple):
-    """Bytes in an open file, which a front can send without copying them."""
-
-    fd: int
-    offset: int
-    length: int
-
-
-class Download(Protocol):
-    """One version being read. Later commits do not affect it."""
-
-    @property
-    def entry(self) -> Entry:
-        """The version. The final reader checks the bytes against its digest."""
-
-    @property
-    def length(self) -> int:
-        """How many bytes were selected."""
-
-    async def next_piece(self) -> bytes | FileSpan | None:
-        """Return the next bytes, or None once there have been `length` of them."""
-
-    async def aclose(self) -> None:
-        """Clean up. Spans are no longer valid."""
-
-
-class Upload(Protocol):
-    """One file being written. It ends with ``finish`` or ``abort``."""
-
-    async def write(self, data: bytes | memoryview) -> None:
-        """Take the next bytes, waiting rather than buffering without bound."""
-
-    async def finish(self, sha512: str) -> Entry:
-        """Make the file pending, or raise ``Damaged`` if the digest is not its own."""
-
-    async def abort(self) -> None:
-        """Clean up, as if ``put`` had not been called. After ``finish``: nothing."""
+from netfs.replica import Replica
+from netfs.streams import Download, Upload
 
 
 class Transaction(Protocol):
@@ -90,10 +53,11 @@ class Transaction(Protocol):
         size: int | None,
         attributes: Attributes = PLAIN,
         condition: Condition = ALWAYS,
+        mtime_ns: int | None = None,
     ) -> Upload:
         """Lock `name` and start writing it. `size`, if known, is binding.
 
-        Never waits for a lock: raises ``Locked``, ``NameClash`` or
+        Never waits for another client's lock: raises ``Locked``, ``NameClash`` or
         ``ConditionFailed``. The lock keeps the condition true until the commit.
         """
 
@@ -121,6 +85,9 @@ class Transaction(Protocol):
     async def rollback(self) -> None:
         """Clean up: drop all pending writes and their locks."""
 
+    def replica(self) -> Replica:
+        """Return what a proxy needs to use the store, or raise ``Unsupported``."""
+
 
 class Store(Protocol):
     """A set of named files, changed through transactions."""
@@ -128,6 +95,10 @@ class Store(Protocol):
     @property
     def id(self) -> str:
         """Identifies the data, whatever address or process serves it."""
+
+    @property
+    def can_replicate(self) -> bool:
+        """Whether its transactions have a ``replica``."""
 
     def begin(self) -> Transaction:
         """Return an empty transaction. The caller ends it with ``rollback``."""

@@ -48,6 +48,10 @@ class Tree:
             return os.lstat(leaf, dir_fd=parent)
         return None
 
+    def is_file(self, name: str) -> bool:
+        found = self.lstat(name)
+        return found is not None and stat.S_ISREG(found.st_mode)
+
     def open(self, name: str) -> tuple[int, os.stat_result] | None:
         """Open a regular file for reading. Anything else counts as absent."""
         with _unless_absent(), self._parent(name) as (parent, leaf):
@@ -116,17 +120,24 @@ class Tree:
                     self._rmdir(folder)
                 os.rename(source, leaf, dst_dir_fd=parent)
 
-    def move_out(self, name: str, destination: str) -> None:
-        """Rename `name` to the path `destination`."""
-        with self._parent(name) as (parent, leaf):
-            os.rename(leaf, destination, src_dir_fd=parent)
+    def move_to(self, other: "Tree", name: str) -> None:
+        """Rename `name` into another tree, where it keeps its name."""
+        with (
+            self._parent(name) as (source, leaf),
+            other._parent(name, create=True) as (target, _),
+        ):
+            os.rename(leaf, leaf, src_dir_fd=source, dst_dir_fd=target)
+        self._prune(name, unlink=False)
 
     def remove(self, name: str) -> None:
         """Remove `name` unless it is a folder, and the folders that leaves empty."""
+        self._prune(name, unlink=True)
+
+    def _prune(self, name: str, unlink: bool) -> None:
         reached, found, parent = self.furthest(name)
         *folders, leaf = _encode(reached).split(b"/")
         try:
-            if reached == name and found and not stat.S_ISDIR(found.st_mode):
+            if unlink and reached == name and found and not stat.S_ISDIR(found.st_mode):
                 with contextlib.suppress(FileNotFoundError):
                     os.unlink(leaf, dir_fd=parent)
             with contextlib.suppress(OSError):

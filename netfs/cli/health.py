@@ -35,7 +35,9 @@ def status(operations: Operations, as_json: bool) -> None:
     else:
         _say_status(report)
     if report["problems"]:
-        raise click.exceptions.Exit(_WARNING)
+        raise click.exceptions.Exit(
+            _WARNING if report.get("serving", True) else _CRITICAL
+        )
 
 
 @click.command()
@@ -45,47 +47,75 @@ def status(operations: Operations, as_json: bool) -> None:
 def scrub(operations: Operations, prefix: bytes, as_json: bool) -> None:
     """Verify the stored files at or below PREFIX against their digests.
 
-    The server keeps serving meanwhile. Exits with 1 if any file is damaged.
+    The server keeps serving meanwhile. A proxy checks every copy, and mends what it
+    can. Exits with 1 if a file stays damaged, or a backend could not be checked.
     """
     request = {"prefix": normalise_prefix(prefix), "after": ""}
-    total: Header = {"files": 0, "bytes": 0, "damaged": []}
+    total: Header = {"files": 0, "bytes": 0, "mended": 0, "damaged": []}
+    unchecked: dict[str, None] = {}
     expected = None if prefix else call(operations, Job.STATUS, {}).get("bytes")
     with output.progress_bar("scrub") as progress:
         while request["after"] is not None:
             step = call(operations, Job.SCRUB, request)
             for key in total:
                 total[key] += step[key]
+            unchecked.update(dict.fromkeys(step["unchecked"]))
             request["after"] = step["next"]
             progress(total["bytes"], expected)
     if as_json:
-        output.say_json(total)
+        output.say_json(total | {"unchecked": list(unchecked)})
     else:
         for file in total["damaged"]:
             output.say(f"{file['damage']}: {file['name']}")
+        for backend in unchecked:
+            output.say(f"not checked: {backend}")
+        mended = f", {total['mended']} copies mended" if total["mended"] else ""
         output.say(
             f"checked {total['files']} files ({format_size(total['bytes'])}), "
-            f"{len(total['damaged'])} damaged"
+            f"{len(total['damaged'])} damaged{mended}"
         )
-    if total["damaged"]:
+    if total["damaged"] or unchecked:
         raise click.exceptions.Exit(1)
 
 
 def _say_status(report: Header) -> None:
     uptime = datetime.timedelta(seconds=report["uptime"])
     scanning = ", still scanning" if report["scanning"] else ""
-    free, total = map(format_size, (report["free_bytes"], report["total_bytes"]))
-    output.say_fields(
-        {
-            "server": f"netfs {report['version']}, up {uptime}",
-            "connections": f"{report['connections']} of {report['max_connections']}",
-            "folder": report["folder"],
-            "store": report["store"],
-            "files": f"{report['files']} ({format_size(report['bytes'])}){scanning}",
-            "damaged": report["damaged"],
-            "disk": f"{free} free of {total}",
-            "locks": report["locks"],
-            "journal": f"{report['journal']} records",
-        }
-    )
+    fields = {
+        "server": f"netfs {report['version']}, up {uptime}",
+        "connections": f"{report['connections']} of {report['max_connections']}",
+        "files": f"{report['files']} ({format_size(report['bytes'])}){scanning}",
+    }
+    if report["kind"] == "proxy":
+        output.say_fields(fields | {"quorum": report["quorum"]})
+        output.say_table(
+            ["backend", "state", "free", "behind", "last error"],
+            map(_backend_row, report["backends"]),
+        )
+    else:
+        output.say_fields(fields | _folder_fields(report))
     for problem in report["problems"]:
         output.say(f"problem: {problem}")
+
+
+def _folder_fields(report: Header) -> dict[str, str]:
+    free, total = map(format_size, (report["free_bytes"], report["total_bytes"]))
+    return {
+        "damaged": report["damaged"],
+        "folder": report["folder"],
+        "store": report["store"] + (", a proxy's backend" if report["replica"] else ""),
+        "disk": f"{free} free of {total}",
+        "locks": report["locks"],
+        "journal": f"{report['journal']} records",
+    }
+
+
+def _backend_row(backend: Header) -> list[str]:
+    free, behind = backend["free_bytes"], backend["behind"]
+    return [
+        backend["address"],
+        backend["state"],
+        "-" if free is None else format_size(free),
+        "-" if behind is None else str(behind),
+        backend["last_error"] or "-",
+    ]

@@ -2,7 +2,7 @@
 
 import click
 
-from netfs.cli import files, health, serve
+from netfs.cli import files, health, proxy, serve
 from netfs.cli.group import Group
 from netfs.version import VERSION
 
@@ -13,6 +13,8 @@ from netfs.version import VERSION
     commands=[
         serve.serve,
         serve.serve_conf,
+        proxy.proxy,
+        proxy.proxy_conf,
         files.upload,
         files.download,
         files.ls,

@@ -27,6 +27,13 @@ def say_fields(fields: Mapping[str, object]) -> None:
         say(f"{key + ':':{width}} {value}")
 
 
+def say_table(heads: list[str], rows: Iterable[list[str]]) -> None:
+    table = [heads, *rows]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        say("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
 def say_json(value: object) -> None:
     print(json.dumps(value, indent=2))
 

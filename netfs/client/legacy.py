@@ -56,7 +56,7 @@ class LegacyLink(Link):
     async def end_put(self, put: Put, sha512: str) -> Entry:
         return await self._finish(put, b"", sha512)
 
-    async def abandon_put(self) -> None:
+    async def abandon_body(self) -> None:
         self.close()
 
     async def prepare(self) -> None:

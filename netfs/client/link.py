@@ -26,6 +26,7 @@ class Put(NamedTuple):
     size: int | None
     attributes: Attributes
     condition: Condition
+    mtime_ns: int | None = None
 
 
 @dataclass(slots=True)
@@ -55,7 +56,8 @@ class Link:
         self.silent = True
         #: It has been in the pool, so the server may have changed since its hello.
         self.reused = False
-        self.store = ""
+        self.store = self.instance = ""
+        self.abilities: list[str] = []
         self.max_file_size = MAX_SIZE
         self._close = weakref.finalize(self, stream.close)
         self._close.atexit = False  # the application's exit handlers may need it
@@ -65,6 +67,10 @@ class Link:
         self.in_step = self.in_body = False
         self._close()
 
+    @property
+    def closed(self) -> bool:
+        return not self._close.alive
+
     def usable(self) -> bool:
         """Whether it is in step and, as far as can be seen, still open."""
         return self.in_step and not self.stream.has_input()
@@ -72,6 +78,8 @@ class Link:
     async def hello(self) -> None:
         reply = await self.call(Job.HELLO, {"version": wire.VERSION})
         self.store = self.decode(fields.required, reply, "store", str)
+        self.instance = self.decode(fields.text, reply, "instance") or ""
+        self.abilities = self.decode(fields.required, reply, "abilities", list)
         limit = self.decode(fields.count, reply, "max_file_size")
         self.max_file_size = MAX_SIZE if limit is None else limit
 
@@ -92,12 +100,7 @@ class Link:
 
     async def page(self, prefix: str, after: str, limit: int = wire.MAX_PAGE) -> Page:
         request = {"prefix": prefix, "after": after, "limit": limit}
-        reply = await self.call(Job.LIST, request)
-        return Page(
-            self.decode(fields.read_entries, reply, "entries"),
-            self.decode(fields.text, reply, "next"),
-            self.decode(fields.flag, reply, "scanning"),
-        )
+        return self.decode(fields.read_page, await self.call(Job.LIST, request))
 
     async def start_read(self, name: str, selection: Selection) -> Reading:
         """Unless the length is None, call ``next_data`` until it returns None."""
@@ -118,32 +121,44 @@ class Link:
         self._body_ended(event.trailer)
         return None
 
-    async def put_whole(self, put: Put, data: bytes, sha512: str) -> Entry:
-        """Upload a small file in one round trip."""
-        head = wire.envelope(Job.PUT, self._put_header(put))
+    async def send_whole(
+        self, job: Job, header: Header, data: bytes, sha512: str
+    ) -> Header:
+        """Make a request with a small body, in one round trip."""
         body = wire.chunk(data) + wire.body_end({"sha512": sha512})
-        await self._ask(Job.PUT, head + body)
-        return self._entry(await self._answer())
+        await self._ask(job, wire.envelope(job, header | {"body": True}) + body)
+        return await self._answer()
 
-    async def start_put(self, put: Put) -> None:
-        """Get the go-ahead. Then ``send_data``, and ``end_put`` or ``abandon_put``."""
-        await self.call(Job.PUT, self._put_header(put) | {"expect": True})
+    async def start_body(self, job: Job, header: Header) -> None:
+        """Get the go-ahead. Then ``send_data``, and end or abandon the body."""
+        await self.call(job, header | {"body": True, "expect": True})
         self.in_step = False
+        self._parser.expect(job)
 
     async def send_data(self, data: bytes) -> None:
         await self._send(wire.chunk(data))
 
-    async def end_put(self, put: Put, sha512: str) -> Entry:
-        await self._ask(Job.PUT, wire.body_end({"sha512": sha512}))
-        return self._entry(await self._answer())
+    async def end_body(self, sha512: str) -> Header:
+        await self._send(wire.body_end({"sha512": sha512}))
+        return await self._answer()
 
-    async def abandon_put(self) -> None:
+    async def abandon_body(self) -> None:
         """Get back in step if possible, so that the transaction survives."""
         try:
-            await self._ask(Job.PUT, wire.body_end({}))
+            await self._send(wire.body_end({}))
             await self._answer()
         except NetfsError:
-            return  # the refusal that was asked for, or a link that stays out of step
+            return  # the refusal that was asked for, or a link that is now closed
+
+    async def put_whole(self, put: Put, data: bytes, sha512: str) -> Entry:
+        header = self._put_header(put)
+        return self._entry(await self.send_whole(Job.PUT, header, data, sha512))
+
+    async def start_put(self, put: Put) -> None:
+        await self.start_body(Job.PUT, self._put_header(put))
+
+    async def end_put(self, put: Put, sha512: str) -> Entry:
+        return self._entry(await self.end_body(sha512))
 
     async def delete(self, name: str, condition: Condition) -> None:
         await self.call(Job.DELETE, {"name": name, **fields.write_fields(condition)})
@@ -170,7 +185,7 @@ class Link:
         return {
             "name": put.name,
             "size": put.size,
-            "body": True,
+            "mtime_ns": put.mtime_ns,
             **fields.write_fields(put.attributes),
             **fields.write_fields(put.condition),
         }
@@ -201,6 +216,8 @@ class Link:
         return reply
 
     async def _send(self, data: bytes) -> None:
+        if self.closed:
+            raise self._lost(Unreachable("it is closed"))
         try:
             await self.stream.send(data)
         except Unreachable as error:

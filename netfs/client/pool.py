@@ -23,10 +23,12 @@ class Pool:
         runtime: Runtime,
         timeout: float,
         connect_timeout: float,
+        max_idle: int = MAX_IDLE,
     ) -> None:
         self.addresses, self.runtime = addresses, runtime
         self._timeout, self.connect_timeout = timeout, connect_timeout
         self._idle: deque[Link] = deque()
+        self._max_idle = max_idle
         #: The address to try first: the last that worked.
         self._first = 0
 
@@ -53,7 +55,7 @@ class Pool:
 
     def release(self, link: Link) -> None:
         """Take back a link that has nothing pending."""
-        if link.in_step and len(self._idle) < MAX_IDLE:
+        if link.in_step and len(self._idle) < self._max_idle:
             self._idle.append(link)
         else:
             link.close()

@@ -41,7 +41,7 @@ async def send(
     except Unreachable:
         raise
     except Exception:
-        await link.abandon_put()
+        await link.abandon_body()
         raise
     return await link.end_put(put, source.sha512)
 

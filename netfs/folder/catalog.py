@@ -1,37 +1,27 @@
-"""The SQLite catalog: all the SQL, behind a reader and a writer.
+"""Reading the SQLite catalog, which the event loop does.
 
-The event loop has the reader and the writing thread the writer. In WAL mode
-neither waits for the other.
+In WAL mode it never waits for the writing thread.
 """
 
-import contextlib
 import json
 import sqlite3
-import time
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from netfs.errors import NoSpace, StorageError
-from netfs.folder.schema import SCHEMA
 from netfs.names import below
-from netfs.records import NO_OPTIONS, PLAIN, Attributes, Entry
+from netfs.records import NO_OPTIONS, PLAIN, Attributes, Entry, Page
 
-#: The WAL is cut back to this after a large commit has grown it.
-_WAL_BYTES = 8 << 20
-#: A cursor from more starts ago than this reads the feed from the beginning.
-_EPOCHS_KEPT = 1000
+_ROWS_AT_A_TIME = 64
 
-_FIELDS = (
+FIELDS = (
     "size, sha512, mtime_ns, stamp, content_type, options, executable, damage, "
     "change, disk_mtime_ns"
 )
-_ROWS = f"SELECT name, {_FIELDS} FROM files"
+_ROWS = f"SELECT name, {FIELDS} FROM files"
 _LIVE = f"{_ROWS} INDEXED BY live_files WHERE sha512 IS NOT NULL"
-_UPSERT = (
-    f"INSERT INTO files (name, {_FIELDS}) VALUES (?{', ?' * 10}) "
-    f"ON CONFLICT (name) DO UPDATE SET ({_FIELDS}) = "
-    f"(excluded.{_FIELDS.replace(', ', ', excluded.')})"
-)
+_DAMAGED = "INDEXED BY damaged_files WHERE damage IS NOT NULL"
+_CHANGED = "WHERE (change, name) > (?, ?) ORDER BY change, name LIMIT ?"
 
 
 class Row(NamedTuple):
@@ -50,8 +40,10 @@ class Record(NamedTuple):
     staged: str | None
 
 
-class InDoubt(StorageError):
-    """SQLite failed while committing; the next start may find the commit there."""
+def page_of(rows: list[Row], limit: int, scanning: bool) -> Page:
+    """Make a page from up to one row more than `limit`."""
+    end = rows[limit - 1].entry.name if len(rows) > limit else None
+    return Page([row.entry for row in rows[:limit]], end, scanning)
 
 
 def translate(error: sqlite3.Error) -> StorageError:
@@ -68,8 +60,12 @@ class CatalogReader:
     def close(self) -> None:
         self._db.close()
 
-    def store_id(self) -> str:
-        return str(self._value("SELECT id FROM store"))
+    def standing(self) -> tuple[str, bool, str]:
+        """Return the store's id, whether it is a replica, and its ceiling."""
+        ((store, replica, ceiling),) = self._all(
+            "SELECT id, replica, ceiling FROM store"
+        )
+        return store, bool(replica), ceiling
 
     def totals(self) -> tuple[int, int]:
         """Return the number of files and their bytes."""
@@ -86,36 +82,64 @@ class CatalogReader:
 
     def live(self, prefix: str, after: str, limit: int) -> list[Row]:
         """Return the files that `prefix` covers, in order, past `after`."""
-        if not prefix:
-            return self._rows(
-                f"{_LIVE} AND name > ? ORDER BY name LIMIT ?", after, limit
-            )
-        rows = self._rows(f"{_LIVE} AND name = ?", prefix) if prefix > after else []
-        start, end = below(prefix)
-        return rows + self._rows(
-            f"{_LIVE} AND name > ? AND name < ? ORDER BY name LIMIT ?",
-            max(after, start),
-            end,
-            limit - len(rows),
-        )
+        return self._covered(_LIVE, prefix, after, limit)
 
-    def damaged(self, limit: int) -> tuple[int, list[Row]]:
-        """Return how many files are damaged, and the first few."""
-        where = "INDEXED BY damaged_files WHERE damage IS NOT NULL"
-        count = self._value(f"SELECT count(*) FROM files {where}")
-        return count, self._rows(f"{_ROWS} {where} ORDER BY name LIMIT ?", limit)
+    def versions(self, prefix: str, after: str, limit: int) -> list[Row]:
+        """Like ``live``, with the tombstones."""
+        return self._covered(f"{_ROWS} WHERE 1", prefix, after, limit)
+
+    def damaged(self, prefix: str, after: str, limit: int) -> list[Row]:
+        """Like ``live``, for the files that are missing or corrupt."""
+        return self._covered(f"{_ROWS} {_DAMAGED}", prefix, after, limit)
+
+    def live_below(self, folder: str) -> Iterator[Row]:
+        after = folder
+        while rows := self.live(folder, after, _ROWS_AT_A_TIME):
+            yield from rows
+            after = rows[-1].entry.name
+
+    def count_damaged(self) -> int:
+        return int(self._value(f"SELECT count(*) FROM files {_DAMAGED}"))
+
+    def stamps(self, names: Iterable[str]) -> Iterator[tuple[str, str, str | None]]:
+        """Yield the name, stamp and damage of those that have a row."""
+        sql = "SELECT name, stamp, damage FROM files WHERE name = ?"
+        for name in names:
+            yield from self._all(sql, name)
+
+    def members(self, stamp: str, after: str, limit: int) -> list[str] | None:
+        """Return the names that a commit wrote, or None if none still has its stamp."""
+        part = "SELECT name FROM {} WHERE stamp = ? AND name > ?"
+        sql = f"{part.format('files')} UNION {part.format('superseded')} ORDER BY name"
+        names = self._all(f"{sql} LIMIT ?", stamp, after, stamp, after, limit)
+        if not names and not self._value(
+            "SELECT 1 FROM files WHERE stamp = ? LIMIT 1", stamp
+        ):
+            return None
+        return [name for (name,) in names]
+
+    def cursor(self, source: str) -> str | None:
+        sql = "SELECT cursor FROM cursors WHERE source = ?"
+        cursor: str | None = self._value(sql, source)
+        return cursor
 
     def last_change(self) -> int:
         return self._value("SELECT max(change) FROM files") or 0
 
     def changed(self, change: int, name: str, limit: int) -> list[Row]:
         """Return the rows past (`change`, `name`), in that order."""
-        return self._rows(
-            f"{_ROWS} WHERE (change, name) > (?, ?) ORDER BY change, name LIMIT ?",
-            change,
-            name,
-            limit,
-        )
+        return self._rows(f"{_ROWS} {_CHANGED}", change, name, limit)
+
+    def changed_stamps(
+        self, change: int, name: str, limit: int
+    ) -> list[tuple[int, str, str]]:
+        """Like ``changed``, with just the change, the name and the stamp."""
+        sql = f"SELECT change, name, stamp FROM files {_CHANGED}"
+        return self._all(sql, change, name, limit)
+
+    def count_changed(self, change: int, name: str, limit: int) -> int:
+        sql = f"SELECT count(*) FROM (SELECT 1 FROM files {_CHANGED})"
+        return int(self._value(sql, change, name, limit))
 
     def epoch_end(self, epoch: str) -> int | None:
         """Return the last change of an epoch, or None if there was no such epoch."""
@@ -141,6 +165,15 @@ class CatalogReader:
         )
         return body
 
+    def _covered(self, select: str, prefix: str, after: str, limit: int) -> list[Row]:
+        if not prefix:
+            sql = f"{select} AND name > ? ORDER BY name LIMIT ?"
+            return self._rows(sql, after, limit)
+        rows = self._rows(f"{select} AND name = ?", prefix) if prefix > after else []
+        start, end = below(prefix)
+        sql = f"{select} AND name > ? AND name < ? ORDER BY name LIMIT ?"
+        return rows + self._rows(sql, max(after, start), end, limit - len(rows))
+
     def _all(self, sql: str, *values: object) -> list[Any]:
         try:
             return self._db.execute(sql, values).fetchall()
@@ -153,99 +186,6 @@ class CatalogReader:
 
     def _rows(self, sql: str, *values: object) -> list[Row]:
         return [_to_row(*found) for found in self._all(sql, *values)]
-
-
-class CatalogWriter(CatalogReader):
-    """Its writing methods are called inside ``transaction``."""
-
-    def set_up(self) -> None:
-        """Turn durability on, and create the tables if there are none."""
-        self._all("PRAGMA journal_mode = WAL")
-        self._all("PRAGMA synchronous = FULL")
-        self._all("PRAGMA fullfsync = ON")
-        self._all(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
-        # Some builds default to zeroing freed pages, which doubles journal writes.
-        self._all("PRAGMA secure_delete = OFF")
-        if not self._value("SELECT count(*) FROM sqlite_master"):
-            try:
-                self._db.executescript(f"BEGIN IMMEDIATE; {SCHEMA} COMMIT;")
-            except sqlite3.Error as error:
-                raise translate(error) from error
-
-    @contextlib.contextmanager
-    def transaction(self) -> Iterator[None]:
-        """Commit durably at the end. Any error but ``InDoubt`` wrote nothing."""
-        self._all("BEGIN IMMEDIATE")
-        try:
-            yield
-            try:
-                self.commit()
-            except NoSpace:
-                raise  # the commit frame is written last, so it is not there
-            except StorageError as error:
-                raise InDoubt(str(error)) from error
-        finally:
-            with contextlib.suppress(sqlite3.Error):
-                self._db.rollback()
-
-    def commit(self) -> None:
-        self._all("COMMIT")
-
-    def put(self, row: Row) -> None:
-        entry, attributes = row.entry, row.entry.attributes
-        self._all(
-            _UPSERT,
-            entry.name,
-            entry.size,
-            bytes.fromhex(entry.sha512) or None,
-            entry.mtime_ns,
-            entry.stamp,
-            attributes.content_type,
-            json.dumps(attributes.options) if attributes.options else None,
-            attributes.executable,
-            entry.damage,
-            row.change,
-            row.disk_mtime_ns,
-        )
-
-    def add_record(
-        self, name: str, change: int, staged: str | None, body: bytes | None
-    ) -> Record:
-        now = time.time_ns()
-        sql = "INSERT INTO journal VALUES (NULL, ?, ?, ?, ?, ?)"
-        record_id = self._insert(sql, name, change, now, staged, body)
-        return Record(record_id, name, change, now, staged)
-
-    def drop_records(self, records: Iterable[Record]) -> None:
-        for record in records:
-            self._all("DELETE FROM journal WHERE id = ?", record.id)
-
-    def add_commit(self, commit_id: str, stamp: str) -> int:
-        """Return its running number."""
-        sql = "INSERT INTO commits VALUES (NULL, ?, ?, ?)"
-        return self._insert(sql, commit_id, time.time_ns(), stamp)
-
-    def forget_commits(self, before_ns: int, keep: int) -> None:
-        """Drop the ids from before `before_ns`, except the newest `keep`."""
-        self._all(
-            "DELETE FROM commits WHERE seq <= (SELECT max(seq) - ? FROM commits) "
-            "AND seq < coalesce((SELECT seq FROM commits WHERE time_ns >= ? "
-            "ORDER BY seq LIMIT 1), 1 << 62)",
-            *(keep, before_ns),
-        )
-
-    def add_epoch(self, epoch: str) -> None:
-        self._all("INSERT INTO epochs VALUES (NULL, ?, ?)", epoch, self.last_change())
-        self._all(
-            "DELETE FROM epochs WHERE seq <= (SELECT max(seq) - ? FROM epochs)",
-            _EPOCHS_KEPT,
-        )
-
-    def _insert(self, sql: str, *values: object) -> int:
-        try:
-            return self._db.execute(sql, values).lastrowid or 0
-        except sqlite3.Error as error:
-            raise translate(error) from error
 
 
 def _to_row(

@@ -1,11 +1,17 @@
 """The steps that take a transaction's writes from staging into the folder."""
 
 import os
+from collections.abc import Callable, Collection
 
-from netfs.errors import StorageError, from_os_error
-from netfs.folder import outcomes, targets
-from netfs.folder.catalog import CatalogWriter, Record, Row
+import trio
+
+from netfs.errors import CommitFailed, StorageError, from_os_error, reason
+from netfs.folder import targets
+from netfs.folder.catalog import Record, Row
+from netfs.folder.catalog_writer import CatalogWriter
+from netfs.folder.disk import SyncFailed
 from netfs.folder.parts import Parts
+from netfs.folder.staging import SMALL
 from netfs.folder.writes import Write, Writes
 
 #: A commit carries at most this much in the journal. Beyond it, syncing the small
@@ -13,18 +19,26 @@ from netfs.folder.writes import Write, Writes
 JOURNAL_BYTES = 4 << 20
 #: A generous guess at a row, a record and their index entries, without the name.
 _ROW_BYTES = 512
+#: Checking or discarding this many small files is quicker than a trip to a thread.
+#: They also fit the journal, so preparing them never syncs.
+_FEW = 8
 
 
-def riding(pending: Writes) -> list[Write]:
-    """Return the writes whose content is not yet durable."""
-    return [w for w in pending.writes.values() if w.staged and not w.staged.synced]
+async def prepare(parts: Parts, pending: Writes) -> None:
+    """Check that the commit can go through, and sync what is too much to journal."""
+    parts.writer.require_running()
+    try:
+        if len(pending.writes) <= _FEW:
+            _prepare(parts, pending)
+        else:
+            await parts.workers.run("prepare", _prepare, parts, pending)
+    except OSError as error:
+        if isinstance(error, SyncFailed):
+            parts.writer.halt(f"a disk sync failed ({reason(error)})")
+        raise from_os_error(error, "prepare the commit") from error
 
 
-def prepare(parts: Parts, pending: Writes) -> None:
-    """Check that the commit can go through, and sync what is too much to journal.
-
-    Blocks. After ``SyncFailed``, nothing more must be committed.
-    """
+def _prepare(parts: Parts, pending: Writes) -> None:
     rows = 0
     for name, write in pending.writes.items():
         targets.check_disk(name, parts.tree, pending, delete=not write.staged)
@@ -32,7 +46,7 @@ def prepare(parts: Parts, pending: Writes) -> None:
             _check_staged(parts.staging.path(write.staged.token), write)
             rows += _ROW_BYTES + 5 * len(name)
         parts.workers.step()
-    unsynced = riding(pending)
+    unsynced = [w for w in pending.writes.values() if w.staged and not w.staged.synced]
     size = sum(write.entry.size for write in unsynced)
     if size > JOURNAL_BYTES:
         _sync(parts, unsynced)
@@ -42,23 +56,33 @@ def prepare(parts: Parts, pending: Writes) -> None:
 
 
 async def land(
-    parts: Parts, pending: Writes, stamp: str, commit_id: str | None
+    parts: Parts,
+    pending: Writes,
+    stamp: str | None,
+    also: Callable[[CatalogWriter], None],
 ) -> None:
-    """Pass the commit point, and put the files in place."""
+    """Pass the commit point, and put the files in place.
+
+    Without `stamp`, each write has its own. `also` writes more to the catalog.
+    """
     records: list[Record] = []
 
     def record(catalog: CatalogWriter) -> None:
         records.clear()
         change = catalog.last_change() + 1
         for name, write in pending.writes.items():
-            token, synced = write.staged or (None, True)
-            body = parts.staging.read(token) if token and not synced else None
-            entry = write.entry._replace(stamp=stamp)
-            catalog.put(Row(entry, change, entry.mtime_ns))
-            records.append(catalog.add_record(name, change, token, body))
+            entry = write.entry._replace(stamp=stamp) if stamp else write.entry
+            if staged := write.staged:
+                body = None if staged.synced else parts.staging.read(staged.token)
+                _put(catalog, Row(entry, change, staged.mtime_ns))
+                records.append(catalog.add_record(name, change, staged.token, body))
+            elif entry.deleted or entry.damage:
+                _put(catalog, Row(entry, change, entry.mtime_ns))
+                records.append(catalog.add_record(name, change, None, None))
+            else:
+                catalog.restamp(entry, change)
             parts.workers.step()
-        if commit_id:
-            outcomes.remember(catalog, commit_id, stamp)
+        also(catalog)
 
     def apply() -> None:
         parts.journal.apply(records)
@@ -68,6 +92,26 @@ async def land(
 
     only_deletes = not any(write.staged for write in pending.writes.values())
     await parts.writer.submit(record, apply, frees_space=only_deletes)
+
+
+async def discard(parts: Parts, writes: Collection[Write]) -> None:
+    """Remove the writes' files from staging, even when cancelled."""
+
+    def remove() -> None:
+        for write in writes:
+            parts.staging.discard(write.tokens())
+            parts.workers.step()
+
+    if len(writes) <= _FEW and all(write.entry.size <= SMALL for write in writes):
+        remove()
+    else:
+        with trio.CancelScope(shield=True):
+            await parts.workers.run("upload", remove)
+
+
+def _put(catalog: CatalogWriter, row: Row) -> None:
+    if not catalog.put(row):
+        raise CommitFailed(f"{row.entry.name!r} already has a newer version")
 
 
 def _check_staged(path: str, write: Write) -> None:

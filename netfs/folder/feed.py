@@ -9,6 +9,10 @@ import re
 
 from netfs.folder.catalog import CatalogReader
 from netfs.records import Changes
+from netfs.replica import Feed
+
+#: Counting this many takes a few milliseconds.
+_MAX_BACKLOG = 100_000
 
 
 def read(catalog: CatalogReader, epoch: str, cursor: str | None, limit: int) -> Changes:
@@ -19,6 +23,22 @@ def read(catalog: CatalogReader, epoch: str, cursor: str | None, limit: int) -> 
         change, name = page[-1].change, page[-1].entry.name
     entries = [row.entry for row in page]
     return Changes(entries, f"{epoch}:{change}:{name}", more=len(rows) > limit)
+
+
+def read_stamps(
+    catalog: CatalogReader, epoch: str, cursor: str | None, limit: int
+) -> Feed:
+    change, name = _position(catalog, cursor)
+    rows = catalog.changed_stamps(change, name, limit + 1)
+    page = rows[:limit]
+    if page:
+        change, name, _ = page[-1]
+    stamps = {name: stamp for _, name, stamp in page}
+    return Feed(stamps, f"{epoch}:{change}:{name}", more=len(rows) > limit)
+
+
+def backlog(catalog: CatalogReader, cursor: str | None) -> int:
+    return catalog.count_changed(*_position(catalog, cursor), _MAX_BACKLOG)
 
 
 def _position(catalog: CatalogReader, cursor: str | None) -> tuple[int, str]:

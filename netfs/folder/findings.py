@@ -31,6 +31,8 @@ class Finding(NamedTuple):
     before: Row | None
     seen: Fingerprint
     after: Row | None
+    #: The file has no business there, and is to be moved to conflicts.
+    intruder: bool = False
 
 
 def fingerprint(found: os.stat_result | None) -> Fingerprint:
@@ -80,13 +82,22 @@ def examine(
     return Finding(name, row, seen, _judge(name, row, found, digest))
 
 
+def without_edits(finding: Finding) -> Finding:
+    """Where there are other copies, an edit is damage and not a new version."""
+    before, after = finding.before, finding.after
+    if before is None or after is None or after.change != NEW:
+        return finding
+    after = before if before.entry.deleted else _marked(before, MISSING)
+    return finding._replace(after=after, intruder=True)
+
+
 def report(finding: Finding) -> None:
     """Log what a person would want to know about a recorded finding."""
-    name, before, _, after = finding
+    name, before, after = finding.name, finding.before, finding.after
     if after is None or before is None:
         log.debug("adopted %r", name)
     elif after.entry.damage:
-        log.error("%r is %s; restore it or delete it", name, after.entry.damage)
+        log.error("%r is %s", name, after.entry.damage)
     elif after.change == NEW:
         log.warning("%r was changed by hand; serving what is there now", name)
     elif before.entry.damage:

@@ -4,20 +4,19 @@ import contextlib
 import logging
 import os
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 
 from netfs.errors import NetfsError, StorageError, from_os_error, reason
 from netfs.folder import findings
-from netfs.folder.catalog import CatalogReader, CatalogWriter, Row
-from netfs.folder.disk import Workers
+from netfs.folder.catalog import CatalogReader, Row
+from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.findings import Finding
-from netfs.folder.journal import Journal
-from netfs.folder.locks import Locks
-from netfs.folder.writer import Writer
 from netfs.records import CORRUPT, Entry
-from netfs.tree import Tree
+
+if TYPE_CHECKING:
+    from netfs.folder.parts import Parts
 
 log = logging.getLogger(__name__)
 
@@ -38,17 +37,11 @@ class Version(NamedTuple):
 
 
 class Inspector:
-    def __init__(
-        self,
-        tree: Tree,
-        catalog: CatalogReader,
-        locks: Locks,
-        journal: Journal,
-        writer: Writer,
-        workers: Workers,
-    ) -> None:
-        self._tree, self._catalog, self._locks = tree, catalog, locks
-        self._journal, self._writer, self._workers = journal, writer, workers
+    def __init__(self, parts: "Parts") -> None:
+        self._tree, self._catalog, self._locks = parts.tree, parts.catalog, parts.locks
+        self._journal, self._writer = parts.journal, parts.writer
+        self._standing, self._conflicts = parts.standing, parts.conflicts
+        self._workers = parts.workers
         self._examining: dict[str, trio.Event] = {}
         #: Rotten files, so that not every request hashes them again.
         self._corrupt: dict[str, Finding] = {}
@@ -135,19 +128,24 @@ class Inspector:
 
     def _examine_now(self, name: str, row: Row | None, verify: bool) -> Finding | None:
         step = self._workers.step
-        return findings.examine(self._tree, name, row, step, verify=verify)
+        finding = findings.examine(self._tree, name, row, step, verify=verify)
+        if finding and self._standing.is_replica:
+            return findings.without_edits(finding)
+        return finding
 
     async def _record(self, found: list[Finding]) -> list[Finding]:
         """Write what is news. Return the findings that were not overtaken."""
-        news = [item for item in found if item.after != item.before]
+        news = [item for item in found if item.after != item.before or item.intruder]
         overtaken: set[str] = set()
 
         def record(catalog: CatalogWriter) -> None:
             overtaken.update(i.name for i in news if not self._holds(i, catalog))
-            for name, _, _, row in news:
-                if row and name not in overtaken:
-                    change = row.change or catalog.last_change() + 1
-                    catalog.put(row._replace(change=change))
+            for item in news:
+                if item.after and item.name not in overtaken:
+                    if item.intruder:
+                        self._conflicts.set_aside(item.name, "was changed by hand")
+                    change = item.after.change or catalog.last_change() + 1
+                    catalog.put(item.after._replace(change=change))
 
         if news:
             try:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 from netfs.errors import StorageError, reason
 from netfs.folder import disk
-from netfs.folder.catalog import CatalogReader, CatalogWriter, Record, Row
-from netfs.folder.layout import Layout, make_folder
+from netfs.folder.catalog import CatalogReader, Record, Row
+from netfs.folder.catalog_writer import CatalogWriter
+from netfs.folder.conflicts import Conflicts
 from netfs.folder.staging import Staging
 from netfs.names import ancestors
 from netfs.tree import Tree
@@ -36,13 +37,13 @@ class Stuck(NamedTuple):
 class Journal:
     def __init__(
         self,
-        layout: Layout,
+        conflicts: Conflicts,
         tree: Tree,
         catalog: CatalogWriter,
         staging: Staging,
         workers: disk.Workers,
     ) -> None:
-        self._layout, self._tree, self._catalog = layout, tree, catalog
+        self._conflicts, self._tree, self._catalog = conflicts, tree, catalog
         self._staging, self._workers = staging, workers
         self.bulk_sync = disk.BulkSync(tree.fd)
         #: For these names the folder is behind the catalog.
@@ -152,16 +153,8 @@ class Journal:
             and found.st_mtime_ns > record.time_ns + _CLOCK_SLACK_NS
             and found.st_mtime_ns != self._row(record).disk_mtime_ns
         ):
-            folder = os.path.join(self._layout.conflicts, self._staging.new_token())
-            leaf = os.fsdecode(record.name.rpartition("/")[2].encode())
-            make_folder(folder)
-            self._tree.move_out(record.name, os.path.join(folder, leaf))
-            disk.sync_path(folder)
-            log.warning(
-                "%r was edited by hand before its commit was complete; "
-                "the edited file is now in %s",
-                *(record.name, folder),
-            )
+            why = "was edited by hand before its commit was complete"
+            self._conflicts.set_aside(record.name, why)
 
     def _row(self, record: Record) -> Row:
         row = self._catalog.get(record.name)

@@ -1,9 +1,13 @@
 """Which transaction is writing which names."""
 
+import itertools
+from collections.abc import Iterable
+
 import trio
 from sortedcontainers import SortedList
 
 from netfs.errors import Locked
+from netfs.folder.writes import in_turns
 from netfs.names import ancestors, below
 
 
@@ -12,6 +16,8 @@ class Owner:
 
     #: Set while its commit is on the way from the catalog into the folder.
     landing: trio.Event | None = None
+    #: It holds locks only while landing, so others wait instead of being refused.
+    brief = False
 
 
 class Locks:
@@ -29,22 +35,36 @@ class Locks:
 
     def acquire(self, name: str, owner: Owner) -> None:
         """Lock `name`, unless `owner` already has, or raise :class:`Locked`."""
-        if name in self._owners:
-            if self._owners[name] is owner:
-                return
+        if (held := self._in_the_way(name, owner)) is None:
+            if name not in self._owners:
+                self._owners[name] = owner
+                self._names.add(name)
+        elif held == name:
             raise Locked(f"{name!r} is being written by another connection")
-        for inner in self._names.irange(*below(name), inclusive=(False, False)):
-            if self._owners[inner] is not owner:
-                raise Locked(f"another connection is writing files below {name!r}")
-        for folder in ancestors(name):
-            if self._owners.get(folder, owner) is not owner:
-                raise Locked(f"another connection is writing {folder!r} as a file")
-        self._owners[name] = owner
-        self._names.add(name)
+        elif len(held) > len(name):
+            raise Locked(f"another connection is writing files below {name!r}")
+        else:
+            raise Locked(f"another connection is writing {held!r} as a file")
+
+    async def acquire_patiently(self, name: str, owner: Owner) -> None:
+        """Like ``acquire``, but wait for a brief owner."""
+        while True:
+            try:
+                return self.acquire(name, owner)
+            except Locked:
+                other = self._owners[self._in_the_way(name, owner) or name]
+                if not other.brief or other.landing is None:
+                    raise
+                landing = other.landing
+            await landing.wait()
 
     def release(self, name: str) -> None:
         del self._owners[name]
         self._names.remove(name)
+
+    async def release_all(self, names: Iterable[str]) -> None:
+        async for name in in_turns(names):
+            self.release(name)
 
     async def settled(self, name: str) -> None:
         """Wait until the row and the file of `name` are not being changed.
@@ -53,3 +73,12 @@ class Locks:
         """
         while (owner := self._owners.get(name)) and owner.landing is not None:
             await owner.landing.wait()
+
+    def _in_the_way(self, name: str, owner: Owner) -> str | None:
+        if name in self._owners:
+            return None if self._owners[name] is owner else name
+        inner = self._names.irange(*below(name), inclusive=(False, False))
+        for other in itertools.chain(inner, ancestors(name)):
+            if self._owners.get(other, owner) is not owner:
+                return other
+        return None

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 import trio
 
 from netfs.errors import CommitFailed, CommitUnknown, InvalidArgument
-from netfs.folder.catalog import CatalogReader, CatalogWriter
+from netfs.folder.catalog import CatalogReader
+from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.writer import Writer
 
 #: An id is remembered for an hour, and the newest ones for longer, in case the

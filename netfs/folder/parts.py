@@ -4,9 +4,13 @@ import contextlib
 import os
 import sqlite3
 
+import trio
+
 from netfs.errors import StorageError, from_os_error
-from netfs.folder.catalog import CatalogReader, CatalogWriter
+from netfs.folder.catalog import CatalogReader
+from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.checkpoint import Checkpointer
+from netfs.folder.conflicts import Conflicts
 from netfs.folder.disk import Workers
 from netfs.folder.inspector import Inspector
 from netfs.folder.journal import Journal
@@ -16,6 +20,7 @@ from netfs.folder.outcomes import Outcomes
 from netfs.folder.scan import Scanner
 from netfs.folder.space import BALLAST, Space
 from netfs.folder.staging import Staging
+from netfs.folder.standing import Standing
 from netfs.folder.writer import Writer
 from netfs.stamps import Clock
 from netfs.tree import Tree
@@ -40,17 +45,21 @@ class Parts:
             # Closing the catalog frees space that opening it will need again.
             cleanup.callback(self.space.hold_ballast)
             writing, self.catalog = self._open_catalog(cleanup)
-            self.journal = Journal(layout, self.tree, writing, self.staging, workers)
+            self.conflicts = Conflicts(layout, self.tree)
+            self.journal = Journal(
+                self.conflicts, self.tree, writing, self.staging, workers
+            )
             self.journal.recover()
             self.space.restore_ballast()
         except OSError as error:
             raise from_os_error(error, f"serve {layout.root!r}") from error
         self.writer = Writer(writing, self.space, workers)
+        self.standing = Standing(self.catalog, self.writer)
+        #: Repairs commit one at a time, so that only clients can be in their way.
+        self.repairing = trio.Lock()
         self.outcomes = Outcomes(self.catalog, self.writer)
         self.checkpointer = Checkpointer(self.journal, self.writer, self.space, workers)
-        self.inspector = Inspector(
-            self.tree, self.catalog, self.locks, self.journal, self.writer, workers
-        )
+        self.inspector = Inspector(self)
         self.scanner = Scanner(self.tree, self.catalog, self.inspector, workers)
 
     def _open_catalog(

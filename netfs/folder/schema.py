@@ -4,9 +4,10 @@ SCHEMA = """
 CREATE TABLE store (
     id TEXT NOT NULL,
     files INTEGER NOT NULL,         -- totals, kept by the triggers below
-    bytes INTEGER NOT NULL
+    bytes INTEGER NOT NULL,
+    replica INTEGER NOT NULL,       -- a proxy has used it
+    ceiling TEXT NOT NULL           -- above every stamp promised to a proxy
 );
-INSERT INTO store VALUES (lower(hex(randomblob(16))), 0, 0);
 
 -- One row for each name ever used.
 CREATE TABLE files (
@@ -23,6 +24,7 @@ CREATE TABLE files (
     disk_mtime_ns INTEGER NOT NULL  -- the file's own, to notice hand edits
 ) WITHOUT ROWID;
 CREATE INDEX files_by_change ON files (change);
+CREATE INDEX files_by_stamp ON files (stamp);
 CREATE INDEX live_files ON files (name) WHERE sha512 IS NOT NULL;
 CREATE INDEX damaged_files ON files (name) WHERE damage IS NOT NULL;
 
@@ -35,6 +37,29 @@ CREATE TRIGGER count_update AFTER UPDATE ON files BEGIN
                                    - (old.sha512 IS NOT NULL),
                      bytes = bytes + new.size - old.size;
 END;
+
+-- The names that a commit wrote and that have been written again since, for as long
+-- as any name still has its stamp. With those, they are the commit's members.
+CREATE TABLE superseded (
+    stamp TEXT NOT NULL,
+    name TEXT NOT NULL,
+    PRIMARY KEY (stamp, name)
+) WITHOUT ROWID;
+CREATE TRIGGER supersede AFTER UPDATE OF stamp ON files
+WHEN new.stamp != old.stamp AND old.stamp >= '1' AND length(old.stamp) = 33 BEGIN
+    INSERT OR IGNORE INTO superseded SELECT old.stamp, old.name
+    WHERE EXISTS (SELECT 1 FROM files WHERE stamp = old.stamp);
+    DELETE FROM superseded WHERE stamp = (
+        SELECT old.stamp WHERE NOT EXISTS (SELECT 1 FROM files WHERE stamp = old.stamp)
+    );
+END;
+
+-- How far this store has followed the change feeds of others.
+CREATE TABLE cursors (
+    seq INTEGER PRIMARY KEY,
+    source TEXT NOT NULL UNIQUE,
+    cursor TEXT NOT NULL
+);
 
 -- Committed changes to the folder that may not have reached the disk yet.
 -- A record is in force while its change is that of its name's row.

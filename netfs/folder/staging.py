@@ -25,6 +25,8 @@ class Staged(NamedTuple):
     token: str
     #: It is on disk with its directory entry, and needs no copy in the journal.
     synced: bool
+    #: As the file system recorded it.
+    mtime_ns: int
 
 
 class Staging:
@@ -83,9 +85,11 @@ class StagingFile:
             self._written_back = self._size
         return self._fd
 
-    def complete(self, data: bytearray) -> tuple[Staged, int]:
-        """Add the last bytes and close. Return the file and its mtime."""
+    def complete(self, data: bytearray, mtime_ns: int | None) -> Staged:
+        """Add the last bytes, and close."""
         fd = self.append(data)
+        if mtime_ns is not None:
+            os.utime(fd, ns=(mtime_ns, mtime_ns))
         large = self._size > SMALL
         if large:
             disk.sync(fd)
@@ -93,7 +97,7 @@ class StagingFile:
         mtime_ns = os.fstat(fd).st_mtime_ns
         self._fd = None
         os.close(fd)
-        return Staged(self.token, synced=large), mtime_ns
+        return Staged(self.token, large, mtime_ns)
 
     def discard(self) -> None:
         self._staging.discard([self.token])

@@ -23,9 +23,14 @@ _NAMED = 20
 
 
 class FolderStore:
+    can_replicate = True
+
     def __init__(self, parts: Parts) -> None:
         self.parts = parts
-        self.id = parts.catalog.store_id()
+
+    @property
+    def id(self) -> str:
+        return self.parts.standing.id
 
     def begin(self) -> FolderTransaction:
         return FolderTransaction(self.parts)
@@ -45,7 +50,7 @@ class FolderStore:
     async def status(self) -> dict[str, Any]:
         parts = self.parts
         files, size = parts.catalog.totals()
-        damaged, examples = parts.catalog.damaged(_NAMED)
+        examples = parts.catalog.damaged("", "", _NAMED)
         try:
             free, total = parts.space.measure()
         except OSError as error:
@@ -64,7 +69,9 @@ class FolderStore:
             "locks": len(parts.locks),
             "journal": len(parts.journal.done) + len(parts.journal.stuck),
             "stuck": len(parts.journal.stuck),
-            "damaged": damaged,
+            "damaged": parts.catalog.count_damaged(),
+            "last_change": parts.catalog.last_change(),
+            "replica": parts.standing.is_replica,
             "scanning": not parts.scanner.caught_up.is_set(),
             "problems": problems,
         }
@@ -88,10 +95,12 @@ class FolderStore:
 
 @contextlib.asynccontextmanager
 async def open_folder_store(
-    folder: str | os.PathLike[str], scan_interval: float = SCAN_INTERVAL
+    folder: str | os.PathLike[str],
+    scan_interval: float = SCAN_INTERVAL,
+    workers: Workers | None = None,
 ) -> AsyncIterator[FolderStore]:
     """Open `folder`, creating or recovering it; leave with an empty journal."""
-    workers = Workers()
+    workers = workers or Workers()
     with contextlib.ExitStack() as cleanup:
         parts = await workers.run("open", Parts, Layout(folder), workers, cleanup)
         async with trio.open_nursery() as outer:

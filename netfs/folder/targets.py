@@ -10,8 +10,6 @@ from netfs.folder.writes import Writes
 from netfs.names import ancestors
 from netfs.tree import Tree
 
-_ROWS_AT_A_TIME = 64
-
 
 def check_names(name: str, catalog: CatalogReader, pending: Writes) -> None:
     """Refuse a file that clashes with a committed file or one of `pending`."""
@@ -22,11 +20,8 @@ def check_names(name: str, catalog: CatalogReader, pending: Writes) -> None:
             raise _below_a_file(name, folder)
     if pending.puts_below(name):
         raise _a_folder(name)
-    after = name
-    while rows := catalog.live(name, after, _ROWS_AT_A_TIME):
-        if not all(pending.deletes(row.entry.name) for row in rows):
-            raise _a_folder(name)
-        after = rows[-1].entry.name
+    if not all(pending.deletes(row.entry.name) for row in catalog.live_below(name)):
+        raise _a_folder(name)
 
 
 def check_disk(name: str, tree: Tree, pending: Writes, *, delete: bool) -> None:

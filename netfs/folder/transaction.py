@@ -3,25 +3,20 @@
 import contextlib
 import os
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 import trio
 
-from netfs.errors import (
-    CommitUnknown,
-    NotFound,
-    Unfinished,
-    from_os_error,
-    reason,
-)
-from netfs.folder import commit, targets
-from netfs.folder.disk import SyncFailed
+from netfs.errors import CommitUnknown, NameClash, NotFound, Unfinished, from_os_error
+from netfs.folder import commit, outcomes, targets
+from netfs.folder.catalog import page_of
+from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.inspector import Version
 from netfs.folder.locks import Owner
 from netfs.folder.parts import Parts
-from netfs.folder.staging import SMALL, StagingFile
+from netfs.folder.replica import FolderReplica
 from netfs.folder.transfers import FolderDownload, FolderUpload
-from netfs.folder.writes import Write, Writes
+from netfs.folder.writes import Write, Writes, in_turns
 from netfs.records import (
     ALWAYS,
     PLAIN,
@@ -32,12 +27,6 @@ from netfs.records import (
     Page,
     Selection,
 )
-
-#: Checking or discarding this many small files is quicker than a trip to a thread.
-#: They also fit the journal, so preparing them never syncs.
-_FEW = 8
-#: Names handled between chances for other connections to run.
-_BATCH = 500
 
 
 class FolderTransaction(Owner):
@@ -52,10 +41,12 @@ class FolderTransaction(Owner):
         self._highest_stamp = ""
         self._prepared = False
         self._withdrew = False
+        #: A name that is locked for a proxy's next write.
+        self._claimed: str | None = None
 
     @property
     def pending(self) -> int:
-        return len(self._pending.writes)
+        return len(self._pending.writes) or int(self._claimed is not None)
 
     async def stat(self, name: str) -> Entry:
         version = await self._open(name)
@@ -64,11 +55,7 @@ class FolderTransaction(Owner):
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         rows = self._parts.catalog.live(prefix, after, limit + 1)
-        page = Page(
-            [row.entry for row in rows[:limit]],
-            rows[limit - 1].entry.name if len(rows) > limit else None,
-            scanning=not self._parts.scanner.caught_up.is_set(),
-        )
+        page = page_of(rows, limit, not self._parts.scanner.caught_up.is_set())
         return self._pending.overlay(page, prefix, after, limit)
 
     async def read(self, name: str, selection: Selection = WHOLE) -> FolderDownload:
@@ -88,29 +75,46 @@ class FolderTransaction(Owner):
         size: int | None,
         attributes: Attributes = PLAIN,
         condition: Condition = ALWAYS,
+        mtime_ns: int | None = None,
     ) -> FolderUpload:
-        parts = self._parts
-        with self._locking(name):
-            if not await self._check(name, condition):
-                targets.check_names(name, parts.catalog, self._pending)
-            targets.check_disk(name, parts.tree, self._pending, delete=False)
-            if size is not None and size > SMALL:
-                parts.space.require(size)
-        file = StagingFile(parts.staging, parts.space, attributes.executable)
-        return FolderUpload(
-            name,
-            size,
-            attributes,
-            file,
-            parts.workers,
-            lambda write: self._add(write) if write else self._unlock_if_unused(name),
-        )
+        def ended(write: Write | None) -> None:
+            self._add(write) if write else self._unlock_if_unused(name)
+
+        judged = name == self._claimed
+        with await self._locking(name):
+            if not judged:
+                self._check_room(name, await self._check(name, condition))
+            return FolderUpload(self._parts, name, size, attributes, mtime_ns, ended)
 
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
-        with self._locking(name):
-            if not await self._check(name, condition, strictly=True):
+        judged = name == self._claimed
+        with await self._locking(name):
+            if not (judged or await self._check(name, condition, strictly=True)):
                 raise NotFound(f"{name!r} does not exist")
             self._add(Write(Entry(name, 0, "", time.time_ns()), None))
+
+    async def claim(self, name: str, delete: bool) -> tuple[Entry | None, str | None]:
+        """Lock `name`. Return its committed version, and why it cannot be a file."""
+        self.release()
+        with await self._locking(name):
+            row = self._parts.catalog.get(name)
+            entry = row.entry if row else await self._parts.inspector.entry(name)
+            write = self._pending.writes.get(name)
+            current, clash = write.entry if write else entry, None
+            try:
+                if not delete:
+                    self._check_room(name, bool(current and not current.deleted))
+            except NameClash as error:
+                clash = str(error)
+            self._claimed = name
+            return entry, clash
+
+    def release(self) -> None:
+        if self._claimed is not None:
+            self._unlock_if_unused(self._claimed)
+
+    def replica(self) -> FolderReplica:
+        return FolderReplica(self._parts, self)
 
     async def withdraw(self, name: str) -> None:
         write = self._pending.writes.get(name)
@@ -120,37 +124,31 @@ class FolderTransaction(Owner):
         self._pending.record(name, earlier)
         self._prepared, self._withdrew = False, True
         self._unlock_if_unused(name)
-        await self._discard([write])
+        await commit.discard(self._parts, [write])
 
     async def prepare(self) -> None:
-        if not self.pending:
-            return
-        parts = self._parts
-        parts.writer.require_running()
-        if self._withdrew:
-            await self._recheck_names()
-        try:
-            if self.pending <= _FEW:
-                commit.prepare(parts, self._pending)
-            else:
-                await parts.workers.run("prepare", commit.prepare, parts, self._pending)
-        except OSError as error:
-            if isinstance(error, SyncFailed):
-                parts.writer.halt(f"a disk sync failed ({reason(error)})")
-            raise from_os_error(error, "prepare the commit") from error
-        self._prepared = True
+        if self._pending.writes:
+            if self._withdrew:
+                await self._recheck_names()
+            await commit.prepare(self._parts, self._pending)
+            self._prepared = True
 
-    async def commit(self, commit_id: str | None = None) -> str:
+    async def commit(self, commit_id: str | None = None, stamp: str = "") -> str:
         parts = self._parts
         staging_is_ours = True
+
+        def remember(catalog: CatalogWriter) -> None:
+            if commit_id:
+                outcomes.remember(catalog, commit_id, stamp)
+
         try:
             if not self._prepared:
                 await self.prepare()
-            stamp = parts.clock.stamp(above=self._highest_stamp)
-            if self.pending or commit_id:
+            stamp = stamp or parts.clock.stamp(above=self._highest_stamp)
+            if self._pending.writes or commit_id:
                 await parts.checkpointer.make_room()
                 with parts.outcomes.landing(commit_id), self._landing():
-                    await commit.land(parts, self._pending, stamp, commit_id)
+                    await commit.land(parts, self._pending, stamp, remember)
             staging_is_ours = False
             return stamp
         except CommitUnknown:
@@ -200,11 +198,13 @@ class FolderTransaction(Owner):
 
     async def _recheck_names(self) -> None:
         """A withdrawal may have brought back a file that another write clashes with."""
-        names = filter(self._pending.puts, self._pending.writes)
-        for count, name in enumerate(names, start=1):
+        async for name in in_turns(filter(self._pending.puts, self._pending.writes)):
             targets.check_names(name, self._parts.catalog, self._pending)
-            if count % _BATCH == 0:
-                await trio.lowlevel.checkpoint()
+
+    def _check_room(self, name: str, exists: bool) -> None:
+        if not exists:
+            targets.check_names(name, self._parts.catalog, self._pending)
+        targets.check_disk(name, self._parts.tree, self._pending, delete=False)
 
     def _add(self, write: Write) -> None:
         write.earlier = earlier = self._pending.writes.get(write.entry.name)
@@ -213,11 +213,16 @@ class FolderTransaction(Owner):
             earlier.earlier = None
         self._pending.record(write.entry.name, write)
         self._prepared = False
+        self._unlock_if_unused(write.entry.name)
+
+    async def _locking(self, name: str) -> contextlib.AbstractContextManager[None]:
+        """Lock `name`, and return a block that unlocks it again if it fails."""
+        self._parts.writer.require_running()
+        await self._parts.locks.acquire_patiently(name, self)
+        return self._unlocking_on_error(name)
 
     @contextlib.contextmanager
-    def _locking(self, name: str) -> Iterator[None]:
-        self._parts.writer.require_running()
-        self._parts.locks.acquire(name, self)
+    def _unlocking_on_error(self, name: str) -> Iterator[None]:
         try:
             yield
         except BaseException:
@@ -225,6 +230,8 @@ class FolderTransaction(Owner):
             raise
 
     def _unlock_if_unused(self, name: str) -> None:
+        if name == self._claimed:
+            self._claimed = None
         if name not in self._pending.writes:
             self._parts.locks.release(name)
 
@@ -238,25 +245,9 @@ class FolderTransaction(Owner):
             landed.set()
 
     async def _end(self, discard: bool) -> None:
+        self.release()
         writes = self._pending.writes
         self._reset()
-        for count, name in enumerate(writes, start=1):
-            self._parts.locks.release(name)
-            if count % _BATCH == 0:
-                await trio.lowlevel.cancel_shielded_checkpoint()
+        await self._parts.locks.release_all(writes)
         if discard:
-            await self._discard(writes.values())
-
-    async def _discard(self, writes: Collection[Write]) -> None:
-        parts = self._parts
-
-        def discard() -> None:
-            for write in writes:
-                parts.staging.discard(write.tokens())
-                parts.workers.step()
-
-        if len(writes) <= _FEW and all(w.entry.size <= SMALL for w in writes):
-            discard()
-        else:
-            with trio.CancelScope(shield=True):
-                await parts.workers.run("upload", discard)
+            await commit.discard(self._parts, writes.values())

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import trio
 
 from netfs.errors import Damaged, InvalidArgument, from_os_error
-from netfs.folder.disk import Workers
 from netfs.folder.inspector import Version
+from netfs.folder.parts import Parts
 from netfs.folder.staging import SMALL, StagingFile
 from netfs.folder.writes import Write
 from netfs.records import Attributes, Entry, Selection
-from netfs.store import FileSpan
+from netfs.streams import FileSpan
 
 #: Bytes gathered for each trip to a thread, which costs as much as hashing 100 KiB.
 _BATCH = 1 << 20
@@ -20,19 +20,23 @@ _SPAN = 64 << 20
 
 
 class FolderUpload:
-    """See :class:`netfs.store.Upload`. Calls `ended` once, with None if aborted."""
+    """See :class:`netfs.streams.Upload`."""
 
     def __init__(
         self,
+        parts: Parts,
         name: str,
         size: int | None,
         attributes: Attributes,
-        file: StagingFile,
-        workers: Workers,
+        mtime_ns: int | None,
         ended: Callable[[Write | None], None],
     ) -> None:
+        """Calls `ended` once: with the write, or with None if it is aborted."""
+        if size is not None and size > SMALL:
+            parts.space.require(size)
         self._name, self._announced, self._attributes = name, size, attributes
-        self._file, self._workers, self._ended = file, workers, ended
+        self._mtime_ns, self._workers, self._ended = mtime_ns, parts.workers, ended
+        self._file = StagingFile(parts.staging, parts.space, attributes.executable)
         self._buffer = bytearray()
         self._size = 0
         self._open = True
@@ -54,15 +58,16 @@ class FolderUpload:
             raise self._wrong_size()
         try:
             if self._size <= SMALL:  # quicker than the trip to a thread
-                staged, mtime_ns = self._file.complete(self._buffer)
+                staged = self._file.complete(self._buffer, self._mtime_ns)
             else:
-                staged, mtime_ns = await self._workers.run(
-                    "upload", self._file.complete, self._buffer
+                staged = await self._workers.run(
+                    "upload", self._file.complete, self._buffer, self._mtime_ns
                 )
         except OSError as error:
             raise from_os_error(error, f"store {self._name!r}") from error
         if self._file.hash.hexdigest() != sha512:
             raise Damaged(f"{self._name!r} arrived not matching its SHA-512")
+        mtime_ns = staged.mtime_ns if self._mtime_ns is None else self._mtime_ns
         entry = Entry(self._name, self._size, sha512, mtime_ns, "", self._attributes)
         self._open = False
         self._ended(Write(entry, staged))
@@ -86,7 +91,7 @@ class FolderUpload:
 
 
 class FolderDownload:
-    """See :class:`netfs.store.Download`. Takes over `version`."""
+    """See :class:`netfs.streams.Download`. Takes over `version`."""
 
     def __init__(self, version: Version, selection: Selection) -> None:
         assert version.entry and version.source is not None

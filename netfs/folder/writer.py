@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import trio
 
 from netfs.errors import CommitUnknown, NetfsError, NoSpace, StorageError, from_os_error
-from netfs.folder.catalog import CatalogWriter, InDoubt
+from netfs.folder.catalog_writer import CatalogWriter, InDoubt
 from netfs.folder.disk import Workers
 from netfs.folder.space import Space
 
@@ -108,7 +108,7 @@ class Writer:
                 for job in group:
                     job.record(self._catalog)
         except OSError as error:
-            raise from_os_error(error, "read an upload back from staging") from error
+            raise from_os_error(error, "record the commit") from error
 
     def _made_room(self, job: _Job, error: NetfsError) -> bool:
         return (

@@ -1,17 +1,25 @@
-"""A pending write to a folder."""
+"""Pending writes to a folder."""
 
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
+
+import trio
 
 from netfs.folder.staging import Staged
 from netfs.pending import Pending
 from netfs.records import Entry
 
+_T = TypeVar("_T")
+
+#: Names handled between chances for other connections to run.
+_TURN = 200
+
 
 @dataclass(slots=True)
 class Write:
     entry: Entry
-    #: None for a delete.
+    #: None for a delete, and for a repair that brings no content.
     staged: Staged | None
     #: The pending write it replaced, kept for ``withdraw``.
     earlier: "Write | None" = None
@@ -24,3 +32,17 @@ class Write:
 
 
 Writes = Pending[Write]
+
+
+class in_turns(AsyncIterator[_T]):
+    """Iterates on the event loop without holding it for long. Not cancellable."""
+
+    def __init__(self, items: Iterable[_T]) -> None:
+        self._items = enumerate(items, start=1)
+
+    async def __anext__(self) -> _T:
+        for count, item in self._items:
+            if count % _TURN == 0:
+                await trio.lowlevel.cancel_shielded_checkpoint()
+            return item
+        raise StopAsyncIteration

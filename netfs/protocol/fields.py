@@ -7,10 +7,10 @@ defaults out.
 import re
 from typing import Any, TypeVar
 
-from netfs import errors, names, records
+from netfs import errors, names, records, stamps
 from netfs.errors import InvalidArgument, NetfsError
 from netfs.protocol.wire import Header
-from netfs.records import Attributes, Condition, Entry, Selection
+from netfs.records import Attributes, Condition, Entry, Page, Selection
 
 _T = TypeVar("_T")
 _KINDS = {bool: "true or false", int: "an integer", str: "a string", list: "a list"}
@@ -58,10 +58,35 @@ def prefix(header: Header) -> str:
     return names.normalise_prefix(optional(header, "prefix", str) or "")
 
 
-def commit_id(header: Header) -> str:
-    value = required(header, "id", str)
+def name_list(header: Header, key: str = "names") -> list[str]:
+    return [names.normalise(each) for each in required(header, key, list)]
+
+
+def identifier(header: Header, key: str) -> str:
+    """Read the id of a commit or a store."""
+    value = required(header, key, str)
     if not re.fullmatch("[0-9a-f]{32}", value):
-        raise InvalidArgument("a commit id is 32 lower-case hexadecimal digits")
+        raise InvalidArgument(f"{key!r} is not 32 lower-case hexadecimal digits")
+    return value
+
+
+def stamp(header: Header) -> str:
+    value = required(header, "stamp", str)
+    if not stamps.is_valid(value):
+        raise InvalidArgument("the field 'stamp' is not a stamp")
+    return value
+
+
+def commit_stamp(header: Header) -> str:
+    if not stamps.is_commit(value := stamp(header)):
+        raise InvalidArgument("the field 'stamp' is not that of a commit")
+    return value
+
+
+def mtime_ns(header: Header) -> int:
+    value = required(header, "mtime_ns", int)
+    if not -(2**63) <= value < 2**63:
+        raise InvalidArgument("the field 'mtime_ns' does not fit 64 bits")
     return value
 
 
@@ -111,7 +136,7 @@ def read_entry(header: Any) -> Entry:
         name(header),
         count(header, "size") or 0,
         digest or "",
-        required(header, "mtime_ns", int),
+        mtime_ns(header),
         text(header, "stamp") or "",
         read_attributes(header),
         text(header, "damage"),
@@ -120,6 +145,15 @@ def read_entry(header: Any) -> Entry:
 
 def read_entries(header: Header, key: str) -> list[Entry]:
     return [read_entry(item) for item in required(header, key, list)]
+
+
+def write_page(page: Page) -> Header:
+    return page._asdict() | {"entries": list(map(write_entry, page.entries))}
+
+
+def read_page(header: Header) -> Page:
+    entries = read_entries(header, "entries")
+    return Page(entries, text(header, "next"), flag(header, "scanning"))
 
 
 def write_error(error: NetfsError) -> Header:

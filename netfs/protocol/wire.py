@@ -20,6 +20,8 @@ MAX_REQUEST_HEADER = 64 * 1024
 MAX_REPLY_HEADER = 4 * 1024 * 1024
 #: Entries to a page: a few milliseconds of the server's time.
 MAX_PAGE = 1000
+#: Bare names to a reply: even the longest, with every character escaped, fit.
+MAX_NAMES = 250
 
 Header = dict[str, Any]
 
@@ -47,6 +49,21 @@ class Job(enum.IntEnum):
     CHANGES = 27
     STATUS = 28
     SCRUB = 29
+
+    # From a proxy to its backends.
+    JOIN = 32
+    PEEK = 33
+    VERSIONS = 34
+    HOLDINGS = 35
+    MEMBERS = 36
+    FEED = 37
+    CURSOR = 38
+    CLAIM = 39
+    RELEASE = 40
+    PROMISE = 41
+    COPY = 42
+    NOTE = 43
+    REPAIR = 44
 
 
 class Status(enum.IntEnum):

@@ -7,6 +7,7 @@ from netfs import names
 from netfs.errors import CommitUnknown, NetfsError, NotFound, Unfinished
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job, Status
+from netfs.server import bodies
 from netfs.server.context import Context
 from netfs.server.peer import Hangup
 
@@ -17,10 +18,7 @@ async def _upload(context: Context, header: Header) -> None:
     name = names.normalise(header["name"])
     context.require_room()
     upload = await context.transaction.put(name, header["size"])
-    try:
-        await context.receive(upload)
-    finally:
-        await upload.abort()
+    await bodies.receive(context.peer, upload)
     await context.peer.send(_OK)
 
 

@@ -22,7 +22,7 @@ from netfs.server.peer import Hangup, Peer
 
 log = logging.getLogger(__name__)
 
-_UPLOADS = (Job.UPLOAD, Job.PUT)
+_UPLOADS = (Job.UPLOAD, Job.PUT, Job.COPY)
 _COMMITS = (Job.BASE_COMMIT, Job.COMMIT)
 
 
@@ -32,10 +32,10 @@ class Connection:
 
     async def run(self) -> bool:
         """Serve until the end. Return whether that was an error reply of ours."""
-        peer, transaction = self._context.peer, self._context.transaction
+        context, peer = self._context, self._context.peer
         try:
             while True:
-                request = await peer.next_request(holds_locks=transaction.pending > 0)
+                request = await peer.next_request(holds_locks=context.holds_anything)
                 self._busy.add(peer)
                 if request.job not in _UPLOADS:
                     await peer.skip_body()
@@ -54,7 +54,7 @@ class Connection:
             return hangup.tell
         finally:
             self._busy.discard(peer)
-            await transaction.rollback()
+            await context.rollback()
 
     async def _answer(self, request: Request) -> None:
         context, (job, header) = self._context, request

@@ -1,25 +1,42 @@
-"""What the jobs of one connection work with, and the steps they have in common."""
+"""What the jobs of one connection work with."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable
 from typing import Any
 
-from netfs.errors import InvalidArgument, LimitExceeded
-from netfs.records import Entry, check_digest
+from netfs.errors import LimitExceeded
+from netfs.protocol.wire import Header
+from netfs.replica import Replica
 from netfs.server.limits import Limits
 from netfs.server.peer import Peer
-from netfs.store import Store, Transaction, Upload
+from netfs.store import Store
 
 
-@dataclass(slots=True)
 class Context:
-    peer: Peer
-    store: Store
-    transaction: Transaction
-    limits: Limits
-    #: Returns the server's own part of a status.
-    server_status: Callable[[], dict[str, Any]]
-    greeted: bool = False
+    def __init__(
+        self,
+        peer: Peer,
+        store: Store,
+        limits: Limits,
+        server_status: Callable[[], dict[str, Any]],
+    ) -> None:
+        self.peer, self.store, self.limits = peer, store, limits
+        #: Returns the server's own part of a status.
+        self.server_status = server_status
+        self.transaction = store.begin()
+        self.greeted = False
+        self._replica: Replica | None = None
+
+    @property
+    def replica(self) -> Replica:
+        if self._replica is None:
+            self._replica = self.transaction.replica()
+        return self._replica
+
+    @property
+    def holds_anything(self) -> bool:
+        return bool(
+            self.transaction.pending or (self._replica and self._replica.staged)
+        )
 
     def require_room(self) -> None:
         """Refuse a write if the transaction is at its limit."""
@@ -29,11 +46,11 @@ class Context:
                 f"{self.limits.max_operations}; commit more often"
             )
 
-    async def receive(self, upload: Upload) -> Entry:
-        """Stream the request's body into `upload`, and finish it."""
-        while (data := await self.peer.next_data()) is not None:
-            await upload.write(data)
-        digest = check_digest(self.peer.trailer.get("sha512"))
-        if digest is None:
-            raise InvalidArgument("the upload was abandoned by the client")
-        return await upload.finish(digest)
+    async def rollback(self) -> None:
+        await self.transaction.rollback()
+        if self._replica:
+            await self._replica.rollback()
+
+
+#: An extended job. It returns its reply's header, or has replied itself.
+Handler = Callable[[Context, Header], Awaitable[Header | None]]

@@ -1,28 +1,28 @@
-"""The extended jobs. Each returns its reply's header, or has replied itself."""
+"""The extended jobs."""
 
 import contextlib
-from collections.abc import Awaitable, Callable
 
 from netfs.errors import CommitUnknown, InvalidArgument, NetfsError, Unsupported
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job, Status
-from netfs.server.context import Context
-from netfs.store import Download, FileSpan
+from netfs.server import bodies, pages, replica_jobs
+from netfs.server.context import Context, Handler
 from netfs.version import VERSION
-
-#: With the longest names and options, this many entries still fit a reply.
-_SAFE_PAGE = 100
 
 
 async def _hello(context: Context, header: Header) -> Header:
     if fields.required(header, "version", int) < 1:
         raise Unsupported("protocol versions start at 1")
     context.greeted = True
+    jobs = (
+        JOBS.keys() if context.store.can_replicate else JOBS.keys() - replica_jobs.JOBS
+    )
     return {
         "version": wire.VERSION,
-        "abilities": ABILITIES,
+        "abilities": [job.name.lower() for job in sorted(jobs)],
         "software": f"netfs {VERSION}",
         "store": context.store.id,
+        "instance": context.server_status()["instance"],
         "max_file_size": context.limits.max_file_size,
     }
 
@@ -36,11 +36,9 @@ async def _list(context: Context, header: Header) -> Header:
     prefix, after = fields.prefix(header), fields.text(header, "after") or ""
 
     async def page(limit: int) -> Header:
-        found = await context.transaction.list(prefix, after, limit)
-        entries = list(map(fields.write_entry, found.entries))
-        return {"entries": entries, "next": found.next, "scanning": found.scanning}
+        return fields.write_page(await context.transaction.list(prefix, after, limit))
 
-    return await _fitting(page, header)
+    return await pages.fitting(page, header)
 
 
 async def _changes(context: Context, header: Header) -> Header:
@@ -51,66 +49,32 @@ async def _changes(context: Context, header: Header) -> Header:
         entries = list(map(fields.write_entry, found.entries))
         return {"entries": entries, "cursor": found.cursor, "more": found.more}
 
-    return await _fitting(page, header)
-
-
-async def _fitting(page: Callable[[int], Awaitable[Header]], header: Header) -> Header:
-    """Get a page of the size asked for, or a shorter one if that is too bulky."""
-    limit = min(fields.count(header, "limit") or wire.MAX_PAGE, wire.MAX_PAGE)
-    reply = await page(limit)
-    if len(reply["entries"]) > _SAFE_PAGE and not wire.fits_a_reply(reply):
-        return await page(_SAFE_PAGE)
-    return reply
+    return await pages.fitting(page, header)
 
 
 async def _read(context: Context, header: Header) -> None:
     name, selection = fields.name(header), fields.read_selection(header)
     download = await context.transaction.read(name, selection)
     async with contextlib.aclosing(download):
-        reply: Header = {"entry": fields.write_entry(download.entry)}
-        if selection.unless_digest == download.entry.sha512:
-            last = wire.envelope(Status.OK, reply)
-        else:
-            reply.update(length=download.length, body=True)
-            await context.peer.queue(wire.envelope(Status.OK, reply))
-            last = wire.body_end(await _send_chunks(context, download))
-    await context.peer.send(last)
-
-
-async def _send_chunks(context: Context, download: Download) -> Header:
-    """Return the trailer."""
-    try:
-        while (piece := await download.next_piece()) is not None:
-            length = piece.length if isinstance(piece, FileSpan) else len(piece)
-            await context.peer.queue(wire.chunk_head(length))
-            await context.peer.queue(piece)
-    except NetfsError as error:
-        return fields.write_error(error)
-    return {}
+        reply = {"entry": fields.write_entry(download.entry)}
+        await bodies.send(context.peer, reply, download, selection)
 
 
 async def _put(context: Context, header: Header) -> Header:
-    waiting = fields.flag(header, "expect")
-    try:
+    with bodies.admitting(context.peer, header):
         if not fields.flag(header, "body"):
             raise InvalidArgument("a put needs a body, even an empty one")
+        expected = fields.flag(header, "expect")
         context.require_room()
         upload = await context.transaction.put(
             fields.name(header),
             fields.count(header, "size"),
             fields.read_attributes(header),
             fields.read_condition(header),
+            None if header.get("mtime_ns") is None else fields.mtime_ns(header),
         )
-    except NetfsError:
-        if waiting:
-            context.peer.decline_body()
-        raise
-    try:
-        if waiting:
-            await context.peer.send(wire.envelope(Status.OK, {}), interim=True)
-        return {"entry": fields.write_entry(await context.receive(upload))}
-    finally:
-        await upload.abort()
+    entry = await bodies.receive(context.peer, upload, expected)
+    return {"entry": fields.write_entry(entry)}
 
 
 async def _delete(context: Context, header: Header) -> Header:
@@ -131,15 +95,20 @@ async def _prepare(context: Context, header: Header) -> Header:
 
 async def _commit(context: Context, header: Header) -> Header:
     try:
-        commit_id = None if header.get("id") is None else fields.commit_id(header)
-    except InvalidArgument:
+        commit_id = (
+            None if header.get("id") is None else fields.identifier(header, "id")
+        )
+        if header.get("stamp") is None:
+            return {"stamp": await context.transaction.commit(commit_id)}
+        stamp = fields.commit_stamp(header)
+        return {"stamp": await context.replica.commit(commit_id, stamp)}
+    except (InvalidArgument, Unsupported):
         await context.transaction.rollback()  # as after any other failed commit
         raise
-    return {"stamp": await context.transaction.commit(commit_id)}
 
 
 async def _rollback(context: Context, header: Header) -> Header:
-    await context.transaction.rollback()
+    await context.rollback()
     return {}
 
 
@@ -147,7 +116,7 @@ async def _outcome(context: Context, header: Header) -> Header:
     if fields.required(header, "store", str) != context.store.id:
         raise CommitUnknown("the commit was sent to another store")
     age = (fields.count(header, "age_ms") or 0) / 1000
-    stamp = await context.store.outcome(fields.commit_id(header), age)
+    stamp = await context.store.outcome(fields.identifier(header, "id"), age)
     return {"committed": True, "stamp": stamp} if stamp else {"committed": False}
 
 
@@ -164,10 +133,12 @@ async def _scrub(context: Context, header: Header) -> Header:
         "bytes": done.size,
         "damaged": damaged,
         "next": done.next,
+        "mended": done.mended,
+        "unchecked": done.unchecked,
     }
 
 
-JOBS: dict[Job, Callable[[Context, Header], Awaitable[Header | None]]] = {
+JOBS: dict[Job, Handler] = {
     Job.HELLO: _hello,
     Job.STAT: _stat,
     Job.LIST: _list,
@@ -182,8 +153,8 @@ JOBS: dict[Job, Callable[[Context, Header], Awaitable[Header | None]]] = {
     Job.CHANGES: _changes,
     Job.STATUS: _status,
     Job.SCRUB: _scrub,
+    **replica_jobs.JOBS,
 }
-ABILITIES = [job.name.lower() for job in JOBS]
 
 
 def refusal(error: NetfsError) -> bytes:

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import os
 import socket
 from collections.abc import Sequence
 from typing import Any
@@ -40,6 +41,7 @@ class Server:
         self._busy: set[Peer] = set()
         self._started = trio.current_time()
         self._refusal_logged = -math.inf
+        self._instance = os.urandom(16).hex()
         if self._max_connections < limits.max_connections:
             log.warning(
                 "the descriptor limit allows only %d connections; raise `ulimit -Hn`",
@@ -50,7 +52,7 @@ class Server:
         """Serve until cancelled; commits under way then finish. Closes `listeners`."""
         async with trio.open_nursery() as outer:
             heartbeat = trio.CancelScope(shield=True)
-            outer.start_soon(self._reassure, heartbeat)
+            outer.start_soon(self.reassure, heartbeat)
             try:
                 async with trio.open_nursery() as nursery:
                     for sock in listeners:
@@ -61,10 +63,15 @@ class Server:
     def status(self) -> dict[str, Any]:
         return {
             "version": VERSION,
+            "instance": self._instance,
+            "stalled": self._stalled(),
             "uptime": round(trio.current_time() - self._started),
             "connections": self._connections,
             "max_connections": self._max_connections,
         }
+
+    def _stalled(self) -> bool:
+        return self._store.stalled_for() >= self._limits.request_timeout
 
     async def _accept(self, sock: socket.socket, nursery: trio.Nursery) -> None:
         with sock:
@@ -78,7 +85,7 @@ class Server:
                 if refusal := self._refusal(address):
                     await self._refuse(channel, address, refusal)
                 else:
-                    await self._serve(channel, address)
+                    await self.serve(channel, address)
         except Exception:
             log.exception("%s: connection closed after an internal error", address)
 
@@ -107,10 +114,11 @@ class Server:
             finally:
                 self._lingering -= 1
 
-    async def _serve(self, channel: Channel, address: Address) -> None:
+    async def serve(self, channel: Channel, address: Address) -> None:
+        """Serve one connection that has been admitted."""
         store, limits = self._store, self._limits
         peer = Peer(channel, limits)
-        context = Context(peer, store, store.begin(), limits, self.status)
+        context = Context(peer, store, limits, self.status)
         self._connections += 1
         try:
             if await Connection(context, address, self._busy).run():
@@ -118,11 +126,11 @@ class Server:
         finally:
             self._connections -= 1
 
-    async def _reassure(self, scope: trio.CancelScope) -> None:
+    async def reassure(self, scope: trio.CancelScope) -> None:
         """Keep clients from timing out while the store is slow, but not if it hangs."""
         with scope:
             while True:
                 await trio.sleep(HEARTBEAT)
-                if self._store.stalled_for() < self._limits.request_timeout:
+                if not self._stalled():
                     for peer in self._busy:
                         peer.reassure()

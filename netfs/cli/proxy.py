@@ -1,0 +1,99 @@
+"""``proxy`` and ``proxy-conf``."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import click
+
+from netfs import units
+from netfs.address import Address, parse_address
+from netfs.cli import serving
+from netfs.cli.config import Config
+from netfs.cli.options import LOGCONF, Option, flags
+from netfs.errors import InvalidArgument
+
+#: Where a server that listens everywhere is reached from its own machine.
+_LOCAL = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+def _parse_quorum(text: str) -> int | Literal["majority"]:
+    if text.strip().lower() == "majority":
+        return "majority"
+    try:
+        return units.parse_count(text)
+    except InvalidArgument:
+        raise InvalidArgument(
+            f"{text!r} is not 'majority' or a number from 1"
+        ) from None
+
+
+_BACKEND = Option(
+    "backend", "HOST:PORT", parse_address, None, "A backend. Repeatable.", "-b", True
+)
+_OPTIONS = [
+    Option(
+        "quorum",
+        "N|majority",
+        _parse_quorum,
+        "1",
+        "The fewest backends that must answer a read or take a commit.",
+    ),
+    Option(
+        "backend_timeout",
+        "TIME",
+        units.parse_timeout,
+        "5s",
+        "Drop a backend that is silent for this long.",
+    ),
+    *serving.OPTIONS,
+]
+
+
+@click.command()
+@flags([_BACKEND, *_OPTIONS])
+def proxy(backend: tuple[Address, ...], **values: Any) -> None:
+    """Serve the files of several backends, keeping a copy on each."""
+    if not backend:
+        raise click.UsageError("Give at least one backend, with -b HOST:PORT.")
+    serving.set_up_logging(values["logconf"])
+    _serve(values | {"backends": backend})
+
+
+@click.command("proxy-conf")
+@click.argument("conf")
+@flags([LOGCONF])
+def proxy_conf(conf: str, logconf: str | None) -> None:
+    """Run a proxy as the section [proxy] of the INI file CONF says.
+
+    Its keys are "backends", one to a line, and the other flags of "proxy". Without
+    "backends", they are the file's [server], [server-NAME] and [server.NAME].
+    """
+    config = Config(conf)
+    values = read_section(config)
+    serving.set_up_logging(logconf or values["logconf"], config)
+    _serve(values)
+
+
+def read_section(config: Config) -> dict[str, Any]:
+    if not config.parser.has_section("proxy"):
+        raise config.error("it has no section [proxy]")
+    values = config.read("proxy", [_BACKEND._replace(key="backends"), *_OPTIONS])
+    if not config.parser.has_option("proxy", "backends"):
+        for section in config.server_sections():
+            host = config.value(section, serving.HOST)
+            port = config.value(section, serving.PORT)
+            values["backends"] += (Address(_LOCAL.get(host, host), port),)
+    if not values["backends"]:
+        raise config.error("[proxy] needs 'backends', or the file [server] sections")
+    return values
+
+
+def _serve(values: Mapping[str, Any]) -> None:
+    from netfs.proxy.store import open_replicated_store
+
+    backends, quorum = values["backends"], values["quorum"]
+    serving.run(
+        lambda: open_replicated_store(backends, quorum, values["backend_timeout"]),
+        f"the backends {', '.join(map(str, backends))} with quorum {quorum}",
+        values,
+    )

@@ -1,0 +1,1 @@
+"""ReplicatedStore: the same files on several backends, any of which may fail."""

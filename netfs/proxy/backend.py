@@ -1,0 +1,115 @@
+"""One backend: whether it is up, and the links to it."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from netfs.address import Address
+from netfs.client.link import Link
+from netfs.client.pool import Pool
+from netfs.client.runtime import Runtime
+from netfs.errors import NetfsError, TimedOut, Unreachable
+from netfs.protocol.wire import Header
+
+log = logging.getLogger(__name__)
+
+_T = TypeVar("_T")
+Request = Callable[[Link], Awaitable[_T]]
+
+#: Idle links that are kept: one for each request that a busy proxy has under way.
+_MAX_IDLE = 128
+
+
+class Backend:
+    def __init__(self, address: Address, runtime: Runtime, timeout: float) -> None:
+        self.address = address
+        self.pool = Pool([address], runtime, timeout, timeout, _MAX_IDLE)
+        #: Whether requests go to it. Only the monitor turns this on.
+        self.up = False
+        #: Its latest status, and from that its store's id and its process's.
+        self.report: Header = {}
+        self.store = self.instance = ""
+        #: Another address that has been seen to lead to the same server.
+        self.same_as: Backend | None = None
+        self.last_error: str | None = None
+        self._logged: str | None = None
+
+    def __repr__(self) -> str:
+        return str(self.address)
+
+    @property
+    def is_duplicate(self) -> bool:
+        return self.same_as is not None and self.same_as.store == self.store
+
+    def mark_up(self, report: Header) -> None:
+        self._take(report)
+        if not self.up:
+            self.up, self._logged = True, None
+            log.info("backend %s is up", self)
+
+    def mark_duplicate(self, report: Header, twin: "Backend") -> None:
+        if self.same_as is not twin:
+            log.warning("backend %s is %s again, and counts once", self, twin)
+        self._take(report)
+        self.up, self.same_as, twin.same_as = False, twin, None
+
+    def mark_down(self, error: NetfsError) -> None:
+        self.up, self.last_error = False, str(error)
+        self.pool.close()
+        if self._logged != self.last_error:
+            self._logged = self.last_error
+            log.warning("backend %s is down: %s", self, error)
+
+    def blame(self, error: NetfsError, doing: str) -> None:
+        """Record that a request to it failed. Silence takes it out of use."""
+        if isinstance(error, TimedOut):
+            self.mark_down(error)
+        self.complain(error, doing)
+
+    def complain(self, error: NetfsError, doing: str) -> None:
+        """Record a failure that leaves it in use."""
+        if self.up and self.last_error != (message := f"{doing}: {error}"):
+            self.last_error = message
+            log.warning("backend %s: %s", self, message)
+
+    async def call(self, request: Request[_T]) -> _T:
+        link, result = await self.hold(request)
+        self.pool.release(link)
+        return result
+
+    async def hold(self, request: Request[_T]) -> tuple[Link, _T]:
+        """Make a request, and keep the link. The caller releases it to the pool."""
+        while True:
+            link = await self.lease()
+            try:
+                return link, await request(link)
+            except NetfsError as error:
+                broken = link.closed
+                self.pool.release(link)
+                if broken and link.reused and not isinstance(error, TimedOut):
+                    self.pool.close()  # it may just have been restarted
+                    continue
+                if broken:
+                    self.mark_down(error)
+                raise
+            except BaseException:
+                link.close()
+                raise
+
+    async def lease(self) -> Link:
+        while self.up:
+            try:
+                link = await self.pool.lease()
+            except NetfsError as error:
+                self.mark_down(error)
+                break
+            if link.store == self.store:
+                return link
+            link.close()
+            if not link.reused:
+                self.mark_down(Unreachable("it now serves another store"))
+        raise Unreachable(self.last_error or "it is down")
+
+    def _take(self, report: Header) -> None:
+        self.report = report
+        self.store, self.instance = report["store"], report["instance"]

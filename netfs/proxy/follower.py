@@ -1,0 +1,123 @@
+"""Background repair: keeps one backend up with the change feeds of the others."""
+
+import contextlib
+import logging
+import math
+
+import trio
+
+from netfs.client.link import Link
+from netfs.errors import Locked, NetfsError
+from netfs.proxy import remote
+from netfs.proxy.backend import Backend
+from netfs.proxy.copier import Copier, Wanted
+from netfs.proxy.mending import Mending
+from netfs.proxy.pacing import Pass, Throttle
+from netfs.proxy.parts import Parts
+
+log = logging.getLogger(__name__)
+
+#: Seconds between looks for work.
+_IDLE = 0.25
+#: Seconds between saves of a cursor, each of which costs the backend a sync.
+_SAVE = 2
+
+
+class Position:
+    """How far the receiver has followed one source."""
+
+    def __init__(self, cursor: str | None) -> None:
+        #: Everything before `done` has arrived. Up to `read`, it has been tried.
+        self.done = self.read = self.saved = cursor
+        self.saved_at = -math.inf
+        #: The source's process and last change when its feed last came to an end.
+        self.seen: tuple[str, int] | None = None
+        self.attempt = Pass()
+        #: The source has had nothing left to give at some time since the start.
+        self.caught_up = False
+
+
+class Follower:
+    def __init__(self, parts: Parts, receiver: Backend) -> None:
+        self._parts, self._receiver = parts, receiver
+        #: By the source's store id. They outlast an outage, for ``status``.
+        self.positions: dict[str, Position] = {}
+        self._throttle = Throttle()
+
+    async def run(self) -> None:
+        receiver = self._receiver
+        while True:
+            await self._parts.fleet.until(lambda: receiver.up)
+            try:
+                with contextlib.closing(await receiver.lease()) as link:
+                    await self._follow(link)
+            except NetfsError as error:
+                receiver.blame(error, "repair")
+            await trio.sleep(_IDLE)
+
+    async def _follow(self, link: Link) -> None:
+        """What is known of the receiver holds for this link: it may be restored."""
+        parts, receiver = self._parts, self._receiver
+        copier = Copier(
+            parts.fleet, parts.suspects, receiver, link, self._throttle.pace
+        )
+        self.positions = {}
+        mending = Mending(receiver, link, copier)
+        while receiver.up and link.usable() and link.instance == receiver.instance:
+            busy = False
+            self._throttle.restart()
+            for source in parts.fleet.up:
+                try:
+                    if source is not receiver:
+                        busy |= await self._step(source, link, copier)
+                except NetfsError as error:
+                    if not link.in_step:
+                        raise
+                    source.complain(error, f"repairing {receiver}")
+            busy |= await mending.step()
+            await (self._throttle.pace() if busy else trio.sleep(_IDLE))
+
+    async def _step(self, source: Backend, link: Link, copier: Copier) -> bool:
+        """Follow one page of the feed. Return whether there is more."""
+        store, latest = source.store, (source.instance, source.report["last_change"])
+        if store not in self.positions:
+            self.positions[store] = Position(await remote.cursor(link, store))
+        at = self.positions[store]
+        if at.seen and at.attempt.is_due_again():
+            at.read, at.seen, at.attempt = at.done, None, Pass()
+        if at.seen != latest:
+            started = trio.current_time()
+            feed = await source.call(lambda link: remote.feed(link, at.read))
+            if source.store != store:
+                return True
+            left = await self._bring(feed.stamps, source, link, copier)
+            at.attempt.add(started, left)
+            if at.attempt.error:
+                self._receiver.complain(at.attempt.error, "repair")
+            at.read, at.seen = feed.cursor, None if feed.more else latest
+            if not at.attempt.left:
+                at.done = at.read
+            at.caught_up = not at.attempt.error and (at.caught_up or not feed.more)
+        if at.done != at.saved and trio.current_time() >= at.saved_at + _SAVE:
+            at.saved_at = trio.current_time()
+            try:
+                at.saved = await remote.cursor(link, store, at.done)
+            except NetfsError:
+                if not link.in_step:  # otherwise its disk is full, say; repair goes on
+                    raise
+        return at.seen is None
+
+    async def _bring(
+        self, stamps: dict[str, str], source: Backend, link: Link, copier: Copier
+    ) -> dict[str, NetfsError]:
+        held = await remote.holdings(link, stamps)
+        lacking = [name for name in stamps if held.stamps.get(name, "") < stamps[name]]
+        # Most of these are commits that have reached the source a moment sooner.
+        left: dict[str, NetfsError] = {
+            name: Locked(name) for name in lacking if name in held.locked
+        }
+        wanted = [Wanted(n, stamps[n], source) for n in lacking if n not in left]
+        failed = await copier.copy(wanted)
+        if copied := len(wanted) - len(failed):
+            log.info("repaired %d names on %s from %s", copied, self._receiver, source)
+        return left | failed

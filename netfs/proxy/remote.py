@@ -1,0 +1,103 @@
+"""The jobs of :class:`netfs.replica.Replica`, as requests on a link."""
+
+from collections.abc import Iterable, Iterator
+
+from netfs.client.link import Link
+from netfs.protocol import fields, wire
+from netfs.protocol.wire import Header, Job
+from netfs.records import Entry, Page, Selection
+from netfs.replica import Claim, Feed, Holdings, Peek
+
+
+async def status(link: Link) -> Header:
+    return await link.call(Job.STATUS, {})
+
+
+async def peek(
+    link: Link, name: str, selection: Selection | None = None, siblings: bool = False
+) -> Peek:
+    """With a `selection`, a body may follow."""
+    request: Header = {"name": name}
+    if selection:
+        request.update(fields.write_fields(selection), read=True)
+    if siblings:
+        request["siblings"] = True
+    reply = await link.call(Job.PEEK, request)
+    return Peek(_entry(link, reply), reply["locked"], reply["siblings"])
+
+
+async def entries(link: Link, names: Iterable[str]) -> list[Entry | None]:
+    return [(await peek(link, name)).entry for name in names]
+
+
+async def versions(
+    link: Link, prefix: str, after: str, limit: int, damaged: bool = False
+) -> Page:
+    request = {"prefix": prefix, "after": after, "limit": limit, "damaged": damaged}
+    return link.decode(fields.read_page, await link.call(Job.VERSIONS, request))
+
+
+async def holdings(link: Link, names: Iterable[str]) -> Holdings:
+    held = Holdings({}, set(), set())
+    for part in _parts(names):
+        reply = await link.call(Job.HOLDINGS, {"names": part})
+        held.stamps.update(reply["stamps"])
+        held.locked.update(reply["locked"])
+        held.damaged.update(reply["damaged"])
+    return held
+
+
+async def members(link: Link, stamp: str) -> list[str] | None:
+    names: list[str] = []
+    while True:
+        after = names[-1] if names else ""
+        reply = await link.call(Job.MEMBERS, {"stamp": stamp, "after": after})
+        if reply["names"] is None:
+            return None
+        names += reply["names"]
+        if not reply["more"]:
+            return names
+
+
+async def note(link: Link, stamp: str, names: Iterable[str]) -> None:
+    for part in _parts(names):
+        await link.call(Job.NOTE, {"stamp": stamp, "names": part})
+
+
+async def feed(link: Link, cursor: str | None) -> Feed:
+    reply = await link.call(Job.FEED, {"cursor": cursor})
+    return Feed(reply["stamps"], reply["cursor"], reply["more"])
+
+
+async def backlog(link: Link, cursor: str | None) -> int:
+    return int((await link.call(Job.FEED, {"cursor": cursor, "count": True}))["count"])
+
+
+async def cursor(link: Link, source: str, save: str | None = None) -> str | None:
+    reply = await link.call(Job.CURSOR, {"source": source, "save": save})
+    return link.decode(fields.text, reply, "cursor")
+
+
+async def claim(link: Link, name: str, delete: bool) -> Claim:
+    reply = await link.call(Job.CLAIM, {"name": name, "delete": delete})
+    return Claim(_entry(link, reply), reply["floor"], reply["clash"])
+
+
+def _entry(link: Link, reply: Header) -> Entry | None:
+    entry = reply.get("entry")
+    return None if entry is None else link.decode(fields.read_entry, entry)
+
+
+def _parts(names: Iterable[str]) -> Iterator[list[str]]:
+    """Split names into lists that fit a request, however they are escaped."""
+    part: list[str] = []
+    size = 0
+    for name in names:
+        cost = 6 * len(name.encode()) + 3
+        if len(part) == wire.MAX_NAMES or size + cost > wire.MAX_REQUEST_HEADER - 200:
+            yield part
+            part, size = [], 0
+        part.append(name)
+        size += cost
+    if part:
+        yield part

@@ -1,0 +1,108 @@
+"""ReplicatedStore: a :class:`~netfs.store.Store` in front of other servers."""
+
+import contextlib
+import hashlib
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import Any
+
+import trio
+
+from netfs.address import Address
+from netfs.client import nonblocking
+from netfs.client.link import Link
+from netfs.client.runtime import Runtime
+from netfs.errors import CommitUnknown, InvalidArgument
+from netfs.proxy import feeds, monitor, report, scrub
+from netfs.proxy.answers import gather
+from netfs.proxy.backend import Backend
+from netfs.proxy.fleet import Fleet, Quorum
+from netfs.proxy.follower import Follower
+from netfs.proxy.parts import Parts
+from netfs.proxy.transaction import ReplicatedTransaction
+from netfs.records import Changes, Scrubbed
+from netfs.stamps import Clock
+
+log = logging.getLogger(__name__)
+
+#: Seconds that the start waits for each backend's first answer.
+_FIRST_LOOK = 2
+
+
+class ReplicatedStore:
+    can_replicate = False
+
+    def __init__(self, parts: Parts) -> None:
+        self.parts, self._fleet = parts, parts.fleet
+        self.followers = {b: Follower(parts, b) for b in parts.fleet.backends}
+        # The same on every proxy for these backends, whichever of them are up.
+        addresses = " ".join(sorted(map(str, parts.fleet.backends)))
+        self.id = hashlib.sha256(addresses.encode()).hexdigest()[:32]
+
+    def begin(self) -> ReplicatedTransaction:
+        return ReplicatedTransaction(self.parts)
+
+    async def outcome(self, commit_id: str, age: float) -> str | None:
+        async def ask(link: Link) -> str | None:
+            return await link.outcome(commit_id, link.store, age)
+
+        answers = await gather(self._fleet.up, lambda backend: backend.call(ask))
+        stamps = [stamp for stamp in answers.ok.values() if stamp]
+        if len(stamps) >= self._fleet.quorum:
+            return stamps[0]
+        if not stamps and len(answers.ok) >= self._fleet.size:
+            return None
+        raise CommitUnknown(
+            f"{len(answers.ok)} of {self._fleet.size} backends can tell, and "
+            f"{len(stamps)} of them took the commit"
+        )
+
+    async def changes(self, cursor: str | None, limit: int) -> Changes:
+        return await feeds.read(self.parts, cursor, limit)
+
+    async def scrub(self, prefix: str, after: str) -> Scrubbed:
+        return await scrub.step(self.parts, prefix, after)
+
+    async def status(self) -> dict[str, Any]:
+        return {"store": self.id} | await report.status(self._fleet, self.followers)
+
+    def stalled_for(self) -> float:
+        return 0  # every wait for a backend has its own time-out
+
+
+@contextlib.asynccontextmanager
+async def open_replicated_store(
+    addresses: Sequence[Address],
+    quorum: Quorum,
+    timeout: float,
+    runtime: Runtime = nonblocking.RUNTIME,
+    clock: Clock | None = None,
+) -> AsyncIterator[ReplicatedStore]:
+    """Start watching and repairing the backends, whether they are up or not."""
+    backends = [Backend(each, runtime, timeout) for each in dict.fromkeys(addresses)]
+    fleet = Fleet(backends, quorum, timeout)
+    if fleet.quorum > len(backends):
+        raise InvalidArgument(
+            f"a quorum of {fleet.quorum} needs as many backends, not {len(backends)}"
+        )
+    with contextlib.ExitStack() as cleanup:
+        async with trio.open_nursery() as nursery:
+            store = ReplicatedStore(Parts(fleet, clock or Clock(), nursery))
+            for backend, follower in store.followers.items():
+                cleanup.callback(backend.pool.close)
+                nursery.start_soon(_keep_up, monitor.watch, fleet, backend)
+                nursery.start_soon(_keep_up, follower.run)
+            with trio.move_on_after(_FIRST_LOOK):
+                await fleet.until(lambda: all(fleet.looks.values()))
+            yield store
+            nursery.cancel_scope.cancel()
+
+
+async def _keep_up(task: Callable[..., Awaitable[None]], *args: object) -> None:
+    """One backend's nonsense must not take the proxy down."""
+    while True:
+        try:
+            await task(*args)
+        except Exception:
+            log.exception("a background task failed, and starts again")
+            await trio.sleep(5)

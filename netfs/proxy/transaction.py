@@ -1,0 +1,208 @@
+"""A transaction on a ReplicatedStore."""
+
+from typing import NoReturn, TypeVar
+
+import trio
+
+from netfs.client.link import Put
+from netfs.errors import CommitUnknown, NameClash, NotFound, Unsupported
+from netfs.pending import Pending
+from netfs.protocol.wire import Job
+from netfs.proxy.answers import Answers
+from netfs.proxy.backend import Backend
+from netfs.proxy.claims import Claims
+from netfs.proxy.download import ReplicatedDownload, Sources, Tap
+from netfs.proxy.parts import Parts
+from netfs.proxy.team import Team
+from netfs.proxy.upload import ReplicatedUpload
+from netfs.proxy.writes import Write
+from netfs.records import (
+    ALWAYS,
+    PLAIN,
+    WHOLE,
+    Attributes,
+    Condition,
+    Entry,
+    Page,
+    Selection,
+)
+from netfs.replica import Peek
+
+_T = TypeVar("_T")
+
+
+class ReplicatedTransaction:
+    """See :class:`netfs.store.Transaction`."""
+
+    def __init__(self, parts: Parts) -> None:
+        self._parts, self._team = parts, Team(parts.fleet)
+        self._reset()
+
+    def _reset(self) -> None:
+        self._pending: Pending[Write] = Pending()
+        self._claims = Claims(self._parts, self._team, self._pending)
+        self._above = ""
+        #: The stamp of the commit, once it is prepared.
+        self._stamp = ""
+        self._withdrew = False
+
+    @property
+    def pending(self) -> int:
+        return len(self._pending.writes)
+
+    def replica(self) -> NoReturn:
+        raise Unsupported("a proxy cannot be the backend of another")
+
+    async def stat(self, name: str) -> Entry:
+        if (write := self._pending.writes.get(name)) is None:
+            return await self._parts.reader.stat(name)
+        if write.entry.deleted:
+            raise NotFound(f"{name!r} does not exist")
+        return write.entry
+
+    async def list(self, prefix: str, after: str, limit: int) -> Page:
+        page = await self._parts.reader.list(prefix, after, limit)
+        return self._pending.overlay(page, prefix, after, limit)
+
+    async def read(self, name: str, selection: Selection = WHOLE) -> ReplicatedDownload:
+        if name not in self._pending.writes:
+            return await self._parts.reader.read(name, selection)
+        entry = await self.stat(name)
+        Condition(if_digest=selection.if_digest).check(name, entry)
+        self._team.require_quorum()
+        sources = Sources(lambda: [*self._team.links], self._tap, lambda name: None)
+        download = ReplicatedDownload(entry, selection, sources, None)
+        await download.start()
+        return download
+
+    async def put(
+        self,
+        name: str,
+        size: int | None,
+        attributes: Attributes = PLAIN,
+        condition: Condition = ALWAYS,
+        mtime_ns: int | None = None,
+    ) -> ReplicatedUpload:
+        async def finished(answers: Answers[Entry]) -> Entry:
+            await self._settle(name, answers)
+            return self._add(next(iter(answers.ok.values())))
+
+        mtime_ns = self._parts.clock.now() if mtime_ns is None else mtime_ns
+        put = Put(name, size, attributes, ALWAYS, mtime_ns)
+        quorum = self._parts.fleet.quorum
+        upload = ReplicatedUpload(
+            put, self._team, quorum, finished, self._claims.release
+        )
+        try:
+            await self._claim(name, False, condition)
+            await upload.start()
+        except BaseException:
+            await upload.abort()
+            raise
+        return upload
+
+    async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
+        try:
+            await self._claim(name, True, condition)
+            answers = await self._team.each(lambda link: link.delete(name, ALWAYS))
+            await self._settle(name, answers)
+        except BaseException:
+            await self._claims.release()
+            raise
+        self._add(Entry(name, 0, "", self._parts.clock.now()))
+
+    async def withdraw(self, name: str) -> None:
+        if (write := self._pending.writes.get(name)) is None:
+            raise NotFound(f"no write of {name!r} is pending")
+        answers = await self._team.each(
+            lambda link: link.call(Job.WITHDRAW, {"name": name})
+        )
+        await self._team.go_on_with(answers, f"withdrawing {name!r}")
+        self._pending.record(name, write.earlier and Write(write.earlier, None))
+        self._stamp, self._withdrew = "", True
+        if not self.pending:
+            await self._team.dismiss(self._team.links, clean=True)
+
+    async def prepare(self) -> None:
+        if not self.pending:
+            return
+        self._team.require_quorum()
+        quorum, stamp = self._parts.fleet.quorum, self._parts.clock.stamp(self._above)
+        # Should the commit reach too few backends and surface later, the promise
+        # keeps it below all the commits that were made meanwhile.
+        job, header = (
+            (Job.PROMISE, {"stamp": stamp}) if quorum > 1 else (Job.PREPARE, {})
+        )
+        answers = await self._team.each(lambda link: link.call(job, header))
+        if self._withdrew and (clash := answers.first(NameClash)):
+            raise clash
+        answers.require(quorum)
+        await self._team.go_on_with(answers, "preparing a commit")
+        self._stamp = stamp
+
+    async def commit(self, commit_id: str | None = None) -> str:
+        try:
+            if not self._stamp and (self._withdrew or self._parts.fleet.quorum > 1):
+                await self.prepare()
+            stamp = self._stamp or self._parts.clock.stamp(self._above)
+            if self.pending:
+                self._team.require_quorum()
+                with trio.CancelScope(shield=True):
+                    await self._land(commit_id, stamp)
+            return stamp
+        finally:
+            await self.rollback()
+
+    async def rollback(self) -> None:
+        self._reset()
+        await self._team.dismiss(self._team.links)
+
+    async def _land(self, commit_id: str | None, stamp: str) -> None:
+        team, quorum = self._team, self._parts.fleet.quorum
+        asked = [*team.links]
+        request = {"id": commit_id, "stamp": stamp}
+        answers = await team.each(lambda link: link.call(Job.COMMIT, request))
+        unsure = answers.first(CommitUnknown) or any(b not in team.links for b in asked)
+        for backend in team.links:
+            if backend in answers.failed:
+                backend.complain(answers.failed[backend], "committing")
+        await team.dismiss(team.links, clean=True)
+        if len(answers.ok) < quorum and (answers.ok or unsure):
+            why = "; ".join(f"{b}: {error}" for b, error in answers.failed.items())
+            raise CommitUnknown(
+                f"{len(answers.ok)} backends confirmed the commit, for a quorum of "
+                f"{quorum}; it may yet appear ({why})"
+            )
+        answers.require(quorum)
+
+    async def _claim(self, name: str, delete: bool, condition: Condition) -> None:
+        self._above = max(self._above, await self._claims.take(name, delete, condition))
+
+    async def _settle(self, name: str, answers: Answers[_T]) -> None:
+        """Keep a write that a quorum took. Otherwise take it back, and raise."""
+        team, quorum = self._team, self._parts.fleet.quorum
+        if len(answers.ok) >= quorum:
+            return await team.go_on_with(answers, f"writing {name!r}")
+        write = self._pending.writes.get(name)
+        took = [backend for backend in answers.ok if backend in team.links]
+        # They remember only one earlier write, so after two they would now differ.
+        if not (write and write.earlier):
+            undone = await team.each(
+                lambda link: link.call(Job.WITHDRAW, {"name": name}), took
+            )
+            took = [b for b in took if b in team.links and b not in undone.ok]
+        await team.dismiss(took)
+        return answers.require(quorum)
+
+    def _add(self, entry: Entry) -> Entry:
+        earlier = self._pending.writes.get(entry.name)
+        self._pending.record(
+            entry.name, Write(entry, earlier.entry if earlier else None)
+        )
+        self._stamp = ""
+        return entry
+
+    async def _tap(self, backend: Backend, name: str, selection: Selection) -> Tap:
+        link = self._team.links[backend]
+        reading = await link.start_read(name, selection)
+        return Tap(backend, link, Peek(reading.entry, True), pooled=False)

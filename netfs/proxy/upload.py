@@ -1,0 +1,114 @@
+"""One file on its way to all the backends of a transaction."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
+
+import trio
+
+from netfs.client.link import Link, Put
+from netfs.errors import InvalidArgument, NetfsError
+from netfs.protocol.parser import too_large
+from netfs.proxy.answers import Answers
+from netfs.proxy.backend import Backend, Request
+from netfs.proxy.team import Team
+from netfs.records import Entry
+
+_T = TypeVar("_T")
+
+#: A file up to this size is gathered, and sent in one round trip.
+_SMALL = 256 * 1024
+
+
+class ReplicatedUpload:
+    """See :class:`netfs.streams.Upload`. The slowest backend sets the pace."""
+
+    def __init__(
+        self,
+        put: Put,
+        team: Team,
+        quorum: int,
+        finished: Callable[[Answers[Entry]], Awaitable[Entry]],
+        aborted: Callable[[], Awaitable[None]],
+    ) -> None:
+        self._put, self._team, self._quorum = put, team, quorum
+        self._finished, self._aborted = finished, aborted
+        self._buffer = bytearray()
+        self._size = 0
+        self._open = True
+        #: The backends that are in the middle of the body; None before it starts.
+        self._streaming: list[Backend] | None = None
+        self._failed: dict[Backend, NetfsError] = {}
+
+    async def start(self) -> None:
+        """Let the backends refuse a large file before it is sent."""
+        if (self._put.size or 0) > _SMALL:
+            await self._start_streaming()
+
+    async def write(self, data: bytes | memoryview) -> None:
+        self._size += len(data)
+        if self._put.size is not None and self._size > self._put.size:
+            raise InvalidArgument(f"{self._put.name!r} is longer than was announced")
+        self._buffer += data
+        if len(self._buffer) > _SMALL:
+            if self._streaming is None:
+                await self._start_streaming()
+            await self._flush()
+
+    async def finish(self, sha512: str) -> Entry:
+        if self._streaming is None:
+            data = bytes(self._buffer)
+
+            async def end(link: Link) -> Entry:
+                self._check_size(link, len(data))
+                return await link.put_whole(self._put, data, sha512)
+        else:
+            await self._flush()
+
+            async def end(link: Link) -> Entry:
+                return await link.end_put(self._put, sha512)
+
+        answers = await self._each(end)
+        self._streaming = []
+        entry = await self._finished(answers)
+        self._open = False
+        return entry
+
+    async def abort(self) -> None:
+        if self._open:
+            self._open = False
+            with trio.CancelScope(shield=True):
+                await self._team.each(Link.abandon_body, self._streaming or ())
+                await self._aborted()
+
+    async def _start_streaming(self) -> None:
+        async def start(link: Link) -> None:
+            self._check_size(link, self._put.size or 0)
+            await link.start_put(self._put)
+
+        await self._stream(start)
+
+    async def _flush(self) -> None:
+        data, self._buffer = bytes(self._buffer), bytearray()
+
+        async def send(link: Link) -> None:
+            if self._size > link.max_file_size:
+                await link.abandon_body()
+            self._check_size(link, self._size)
+            await link.send_data(data)
+
+        await self._stream(send)
+
+    async def _stream(self, request: Request[Any]) -> None:
+        answers = await self._each(request)
+        self._streaming = list(answers.ok)
+        answers.require(self._quorum)
+
+    async def _each(self, request: Request[_T]) -> Answers[_T]:
+        answers = await self._team.each(request, self._streaming)
+        answers.failed = self._failed = self._failed | answers.failed
+        return answers
+
+    def _check_size(self, link: Link, size: int) -> None:
+        # The backend would hang up, and so lose the rest of the transaction.
+        if size > link.max_file_size:
+            raise too_large(link.max_file_size)

@@ -1,0 +1,11 @@
+"""A pending write, as the proxy knows it."""
+
+from typing import NamedTuple
+
+from netfs.records import Entry
+
+
+class Write(NamedTuple):
+    entry: Entry
+    #: The pending write it replaced, which the backends keep for ``withdraw``.
+    earlier: Entry | None

@@ -1,0 +1,117 @@
+"""What a store offers a proxy, besides the Store interface, to be one of its copies.
+
+The duties of :mod:`netfs.store` apply. A replica never replaces a version with one
+of a lower stamp, and never holds part of a commit: if it has one name at a commit's
+stamp, it has the commit's other names at that stamp or a higher one.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from netfs.records import Entry, Page, Selection
+from netfs.streams import Download, Upload
+
+
+class Peek(NamedTuple):
+    """A name's committed version."""
+
+    #: It may be a tombstone, or damaged. None if the name was never used.
+    entry: Entry | None
+    #: A client is writing the name.
+    locked: bool
+    #: Its commit wrote other names too. Only told to those who ask.
+    siblings: bool = False
+
+
+class Claim(NamedTuple):
+    """What a replica says about a name that it has locked."""
+
+    entry: Entry | None
+    #: The commit's stamp must be above this too.
+    floor: str
+    #: Why a file cannot have the name here, if it cannot.
+    clash: str | None
+
+
+class Holdings(NamedTuple):
+    """What a replica has of some names."""
+
+    #: Without the names that were never used.
+    stamps: dict[str, str]
+    locked: set[str]
+    damaged: set[str]
+
+
+class Feed(NamedTuple):
+    """Part of the change feed, as names and stamps."""
+
+    stamps: dict[str, str]
+    cursor: str
+    more: bool
+
+
+class Replica(Protocol):
+    """One connection's view. It shares that connection's transaction."""
+
+    async def join(self, renew: bool) -> str:
+        """Stop adopting hand edits, for good. Return the store's id, new if `renew`."""
+
+    async def peek(
+        self, name: str, selection: Selection | None, siblings: bool
+    ) -> tuple[Peek, Download | None]:
+        """Describe a name, and open it if there is sound content to select."""
+
+    def versions(self, prefix: str, after: str, limit: int, damaged: bool) -> Page:
+        """List committed versions with the tombstones, or just the damaged ones."""
+
+    def holdings(self, names: Sequence[str]) -> Holdings: ...
+
+    def members(self, stamp: str, after: str, limit: int) -> list[str] | None:
+        """Return the names that a commit wrote, in order; None if none still has it."""
+
+    def feed(self, cursor: str | None, limit: int) -> Feed: ...
+
+    def backlog(self, cursor: str | None) -> int:
+        """Count the changes past `cursor`, up to some large number."""
+
+    async def cursor(self, source: str, save: str | None) -> str | None:
+        """Return how far this store has followed the feed of the store `source`."""
+
+    async def claim(self, name: str, delete: bool) -> Claim:
+        """Lock `name` for the next ``put`` or ``delete``, which the proxy has judged.
+
+        That ``delete`` writes a tombstone even if there is no file.
+        """
+
+    def release(self) -> None:
+        """Give up a claim that was not used."""
+
+    async def promise(self, stamp: str) -> None:
+        """Prepare, and keep every later claim's floor at `stamp` or above, durably."""
+
+    async def commit(self, commit_id: str | None, stamp: str) -> str:
+        """Commit with the proxy's stamp; fail whole on meeting a higher one."""
+
+    def copy(self, entry: Entry, content: bool) -> Upload | None:
+        """Stage another replica's version for ``repair``, without locking it.
+
+        Without `content` it is a tombstone, or a file whose content is already here,
+        or, if it is marked as damaged, one whose content is lost.
+        """
+
+    def note(self, stamp: str, names: Sequence[str]) -> None:
+        """Stage the fact that these names are members of a commit."""
+
+    async def repair(self) -> list[str]:
+        """Commit the staged versions that outrank ours, and return no names.
+
+        If they clash with other names, return those first, so that their newest
+        versions can be staged too. ``Locked`` also leaves everything staged.
+        """
+
+    async def rollback(self) -> None:
+        """Clean up: drop what is staged for ``repair``."""
+
+    @property
+    def staged(self) -> int:
+        """How many names are staged for ``repair``."""

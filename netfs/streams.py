@@ -1,0 +1,44 @@
+"""One file on its way into or out of a store. The duties of a Store apply."""
+
+from typing import NamedTuple, Protocol
+
+from netfs.records import Entry
+
+
+class FileSpan(NamedTuple):
+    """Bytes in an open file, which a front can send without copying them."""
+
+    fd: int
+    offset: int
+    length: int
+
+
+class Download(Protocol):
+    """One version being read. Later commits do not affect it."""
+
+    @property
+    def entry(self) -> Entry:
+        """The version. The final reader checks the bytes against its digest."""
+
+    @property
+    def length(self) -> int:
+        """How many bytes were selected."""
+
+    async def next_piece(self) -> bytes | FileSpan | None:
+        """Return the next bytes, or None once there have been `length` of them."""
+
+    async def aclose(self) -> None:
+        """Clean up. Spans are no longer valid."""
+
+
+class Upload(Protocol):
+    """One file being written. It ends with ``finish`` or ``abort``."""
+
+    async def write(self, data: bytes | memoryview) -> None:
+        """Take the next bytes, waiting rather than buffering without bound."""
+
+    async def finish(self, sha512: str) -> Entry:
+        """Make the file pending, or raise ``Damaged`` if the digest is not its own."""
+
+    async def abort(self) -> None:
+        """Clean up, as if ``put`` had not been called. After ``finish``: nothing."""
