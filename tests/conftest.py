@@ -22,6 +22,15 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--seeds",
+        default="300",
+        metavar="[FIRST:]END",
+        help="the seeds of the fault simulation",
+    )
+
+
 @pytest.fixture(autouse=True)
 def no_internal_errors(request):
     """A server survives its own bugs, so they would otherwise go unseen."""

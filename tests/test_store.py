@@ -4,16 +4,17 @@ import pytest
 import trio
 
 from netfs import errors
-from netfs.records import Attributes, Condition, Selection
+from netfs.records import Attributes, Condition, Scrubbed, Selection
 from support.data import LARGE, LONGEST, content, digest
-from support.stores import commit, contents, drain, names, opened, put, read
+from support.kinds import KINDS, store_of_kind
+from support.stores import commit, contents, drain, names, put, read
 
 ID = "ab" * 16
 
 
-@pytest.fixture(params=["folder"])
+@pytest.fixture(params=KINDS)
 async def store(request, folder):
-    async with opened(folder) as store:
+    async with store_of_kind(request.param, folder) as store:
         yield store
 
 
@@ -283,8 +284,9 @@ async def test_concurrent_commits_all_land(store):
 
 async def test_a_sound_store_scrubs_clean_and_reports_no_problems(store):
     await commit(store, {"a/1": b"123", "a/2": b"45", "b": b"6"})
-    assert await store.scrub("a", "") == (2, 5, [], None)
-    assert (await store.status())["problems"] == []
+    assert await store.scrub("a", "") == Scrubbed(2, 5, [], None)
+    while (await store.status())["problems"]:  # a new proxy compares its backends first
+        await trio.sleep(0.01)
 
 
 async def test_rollback_works_when_cancelled(one, two):

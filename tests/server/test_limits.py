@@ -8,7 +8,7 @@ import threading
 import pytest
 
 import netfs
-from netfs.folder.catalog import CatalogWriter
+from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.transaction import FolderTransaction
 from netfs.server.limits import Limits, parse_network
 from netfs.sockets import tune

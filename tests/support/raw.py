@@ -7,10 +7,12 @@ import struct
 
 OK, REFUSED, NOT_FOUND, ERROR = b"\x01", b"\x02", b"\x03", b"\x04"
 PREPARE, COMMIT, ROLLBACK = b"\x03", b"\x04", b"\x05"
-JOBS = "hello stat list read put delete withdraw prepare commit rollback outcome"
-JOBS = dict(
-    zip([*JOBS.split(), "changes", "status", "scrub"], range(16, 30), strict=True)
-)
+_EXTENDED = """hello stat list read put delete withdraw prepare commit rollback outcome
+    changes status scrub"""
+_REPLICA = """join peek versions holdings members feed cursor claim release promise copy
+    note repair"""
+JOBS = {job: number for number, job in enumerate(_EXTENDED.split(), start=16)}
+JOBS |= {job: number for number, job in enumerate(_REPLICA.split(), start=32)}
 
 
 def sized(data):

@@ -5,7 +5,7 @@ import os
 
 from netfs.folder.store import open_folder_store
 from netfs.records import WHOLE
-from netfs.store import FileSpan
+from netfs.streams import FileSpan
 from support.data import digest
 
 

@@ -1,0 +1,102 @@
+"""Backends and proxies that can be killed and started again."""
+
+import contextlib
+import functools
+
+import trio
+
+from netfs.address import Address
+from netfs.folder.disk import Workers
+from netfs.folder.store import open_folder_store
+from netfs.proxy.store import open_replicated_store
+from netfs.server.limits import Limits
+from netfs.server.server import Server
+from netfs.stamps import Clock
+from support.simulation.network import Runtime
+
+EPOCH = 1_800_000_000
+
+
+class Node:
+    def __init__(self, network, name):
+        self.network, self.name, self.address = network, name, Address(name, 1)
+        self.store, self._life, self._revived = None, None, trio.Event()
+
+    async def run(self):
+        while True:
+            self.runtime = Runtime(self.network, self.name)
+            with trio.CancelScope() as life:
+                async with self.open() as self.store, trio.open_nursery() as nursery:
+                    server = Server(self.store, Limits(idle_timeout=8))
+                    nursery.start_soon(server.reassure, trio.CancelScope())
+                    self._life = life
+                    accept = functools.partial(nursery.start_soon, _serve, server)
+                    self.network.listeners[self.name] = accept
+                    await trio.sleep_forever()
+            await self._revived.wait()
+
+    def kill(self):
+        if self._life:
+            self.runtime.alive, self._revived = False, trio.Event()
+            self.network.kill(self.name)
+            self._life.cancel()
+            self._life = None
+
+    def revive(self):
+        self._revived.set()
+
+
+async def _serve(server, end):
+    with contextlib.closing(end):
+        await server.serve(end, Address(end.peer.node, 0))
+
+
+class BackendNode(Node):
+    def __init__(self, network, name, folder):
+        super().__init__(network, name)
+        self.folder = folder
+        #: Its rows, as {name: entry}, after each change.
+        self.states = [{}]
+
+    def open(self):
+        self.store = None
+        return open_folder_store(self.folder, 0, _Inline(self))
+
+    def look(self):
+        if self.store:
+            rows = self.store.parts.catalog.versions("", "", 1000)
+            state = {row.entry.name: row.entry for row in rows}
+            if state != self.states[-1]:
+                self.states.append(state)
+
+
+class _Inline(Workers):
+    """Takes mock time instead of a thread."""
+
+    def __init__(self, node):
+        super().__init__()
+        self._node = node
+
+    async def run(self, lane, work, *args):
+        node = self._node
+        await trio.sleep(node.network.delay())
+        await node.network.until_open(node.name, node.name)
+        result = work(*args)
+        if lane == "writer":
+            node.look()
+            await trio.sleep(node.network.delay())
+        return result
+
+
+class ProxyNode(Node):
+    def __init__(self, network, name, backends, quorum):
+        super().__init__(network, name)
+        self._addresses, self._quorum = [b.address for b in backends], quorum
+        #: Seconds by which its clock is wrong.
+        self.skew = 0
+
+    def open(self):
+        clock = Clock(lambda: int((EPOCH + trio.current_time() + self.skew) * 10**9))
+        return open_replicated_store(
+            self._addresses, self._quorum, 1, self.runtime, clock
+        )
