@@ -7,7 +7,7 @@ import socket
 import trio
 
 from netfs.errors import Damaged, Unreachable, reason
-from netfs.sockets import Patience, has_input, no_progress, tune
+from netfs.sockets import Patience, abort, has_input, no_progress, tune
 from netfs.streams import FileSpan
 
 #: Bytes per ``sendfile``: a cold read of this much does not hold the loop for long.
@@ -87,6 +87,9 @@ class Channel:
             self._sock.shutdown(socket.SHUT_WR)
             while await self.receive(1 << 16):
                 pass
+
+    def abort(self) -> None:
+        abort(self._sock)
 
     def close(self) -> None:
         self._sock.close()

@@ -77,6 +77,12 @@ class TimedOut(Unreachable):
     """The other side made no progress for too long."""
 
 
+class Busy(Unreachable):
+    """There is no room for another connection just now, here or on the server."""
+
+    code = "busy"
+
+
 class AccessDenied(NetfsError):
     """The server does not admit this client."""
 

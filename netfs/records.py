@@ -88,6 +88,8 @@ class Selection(NamedTuple):
     unless_digest: str | None = None
     #: Fail unless this is the file's digest.
     if_digest: str | None = None
+    #: Check the file against its digest first, for a reader that cannot retry.
+    verify: bool = False
 
     def length_in(self, entry: Entry) -> int:
         """How many bytes of `entry` it selects; a range stops at the end."""

@@ -92,6 +92,12 @@ class Replica(Protocol):
     async def commit(self, commit_id: str | None, stamp: str) -> str:
         """Commit with the proxy's stamp; fail whole on meeting a higher one."""
 
+    def lease(self, wanted: bool) -> bool:
+        """Take or give up the turn at background repair; return whether we have it.
+
+        It only keeps proxies from doing the same work, and lapses without progress.
+        """
+
     def copy(self, entry: Entry, content: bool) -> Upload | None:
         """Stage another replica's version for ``repair``, without locking it.
 

@@ -28,6 +28,11 @@ def tune(sock: socket.socket) -> None:
                 sock.setsockopt(level, getattr(socket, name), value)
 
 
+def abort(sock: socket.socket) -> None:
+    with contextlib.suppress(OSError):
+        sock.shutdown(socket.SHUT_RDWR)
+
+
 def has_input(sock: socket.socket) -> bool:
     """Whether data, a close or an error is waiting to be read."""
     if sock.fileno() < 0:

@@ -84,8 +84,11 @@ def _say_status(report: Header) -> None:
     fields = {
         "server": f"netfs {report['version']}, up {uptime}",
         "connections": f"{report['connections']} of {report['max_connections']}",
-        "files": f"{report['files']} ({format_size(report['bytes'])}){scanning}",
     }
+    if report["files"] is not None:
+        fields["files"] = (
+            f"{report['files']} ({format_size(report['bytes'])}){scanning}"
+        )
     if report["kind"] == "proxy":
         output.say_fields(fields | {"quorum": report["quorum"]})
         output.say_table(
@@ -111,11 +114,15 @@ def _folder_fields(report: Header) -> dict[str, str]:
 
 
 def _backend_row(backend: Header) -> list[str]:
-    free, behind = backend["free_bytes"], backend["behind"]
+    free, behind, at = (
+        backend["free_bytes"],
+        backend["behind"],
+        backend["last_error_at"],
+    )
     return [
         backend["address"],
         backend["state"],
         "-" if free is None else format_size(free),
         "-" if behind is None else str(behind),
-        backend["last_error"] or "-",
+        f"{output.format_time(at)} {backend['last_error']}" if at else "-",
     ]

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from netfs.address import Address, is_numeric
 from netfs.errors import Unreachable, reason
-from netfs.sockets import Patience, has_input, no_progress, tune
+from netfs.sockets import Patience, abort, has_input, no_progress, tune
 
 _T = TypeVar("_T")
 
@@ -60,6 +60,9 @@ class BlockingStream:
 
     def has_input(self) -> bool:
         return has_input(self._sock)
+
+    def abort(self) -> None:
+        abort(self._sock)
 
     def close(self) -> None:
         self._sock.close()

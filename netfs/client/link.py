@@ -2,7 +2,7 @@
 
 import os
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -88,6 +88,32 @@ class Link:
         await self._ask(job, wire.envelope(job, header))
         return await self._answer()
 
+    async def pipeline(
+        self, requests: Sequence[tuple[Job, bytes]]
+    ) -> list[tuple[Header, bytes] | NetfsError]:
+        """Send encoded requests at once; return each reply with its body, or its error.
+
+        The requests or the replies must be small enough for the socket's buffers.
+        """
+        self.in_step = False
+        for job, _ in requests:
+            self._parser.expect(job)
+        await self._send(b"".join(data for _, data in requests))
+        replies: list[tuple[Header, bytes] | NetfsError] = []
+        for _ in requests:
+            try:
+                header, body = await self._answer(), bytearray()
+                while self.in_body:
+                    body += await self.next_data() or b""
+                replies.append((header, bytes(body)))
+            except NetfsError as error:
+                if self.closed:
+                    raise
+                replies.append(error)
+            self.in_step = False
+        self.in_step = True
+        return replies
+
     def decode(self, read: Callable[..., _T], *args: object) -> _T:
         """Read a reply's fields, blaming the server for what is wrong with them."""
         try:
@@ -125,8 +151,7 @@ class Link:
         self, job: Job, header: Header, data: bytes, sha512: str
     ) -> Header:
         """Make a request with a small body, in one round trip."""
-        body = wire.chunk(data) + wire.body_end({"sha512": sha512})
-        await self._ask(job, wire.envelope(job, header | {"body": True}) + body)
+        await self._ask(job, wire.with_body(job, header, data, sha512))
         return await self._answer()
 
     async def start_body(self, job: Job, header: Header) -> None:

@@ -1,5 +1,6 @@
 """The trio runtime."""
 
+import os
 import socket
 from collections.abc import Callable
 from typing import TypeVar
@@ -22,6 +23,8 @@ class TrioRuntime:
                 cause: BaseException = error.__cause__ or error
                 while isinstance(cause, BaseExceptionGroup):
                     cause = cause.exceptions[-1]
+                if (code := getattr(cause, "errno", None) or 0) > 0:
+                    raise OSError(code, os.strerror(code)) from error
                 raise OSError(reason(cause)) from error
             sock = socket.socket(fileno=stream.socket.detach())
             return Channel(sock, timeout, heeds_input=True)

@@ -1,6 +1,7 @@
 """Opens links, trying the addresses in turn, and keeps idle ones for reuse."""
 
 import contextlib
+import errno
 from collections import deque
 from collections.abc import Sequence
 
@@ -8,10 +9,11 @@ from netfs.address import Address
 from netfs.client.legacy import LegacyLink
 from netfs.client.link import Link
 from netfs.client.runtime import Runtime
-from netfs.errors import NetfsError, TimedOut, Unreachable, reason
+from netfs.errors import Busy, NetfsError, TimedOut, Unreachable, reason
 
 #: Idle sockets that are kept. More can be in use at once.
 MAX_IDLE = 16
+_EXHAUSTED = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS})
 
 
 class Pool:
@@ -31,6 +33,7 @@ class Pool:
         self._max_idle = max_idle
         #: The address to try first: the last that worked.
         self._first = 0
+        self._greeted: set[Address] = set()
 
     async def lease(self) -> Link:
         """Return a link for one user at a time."""
@@ -75,12 +78,17 @@ class Pool:
         return None
 
     async def _dial(self, address: Address) -> Link:
-        link = await self._connect(Link, address)
-        try:
-            return await self._greet(link)
-        except Unreachable as error:
-            if isinstance(error, TimedOut) or not link.silent:
-                raise
+        # One close at hello may be an accident, where hello has been answered before.
+        for _ in range(2 if address in self._greeted else 1):
+            link = await self._connect(Link, address)
+            try:
+                await self._greet(link)
+            except Unreachable as error:
+                if isinstance(error, TimedOut) or not link.silent:
+                    raise
+            else:
+                self._greeted.add(address)
+                return link
         return await self._greet(await self._connect(LegacyLink, address))
 
     async def _connect(self, kind: type[Link], address: Address) -> Link:
@@ -91,7 +99,8 @@ class Pool:
             raise TimedOut(f"cannot connect to {address} in {timeout:g} s") from None
         except (OSError, UnicodeError) as error:
             message = f"cannot connect to {address}: {reason(error)}"
-            raise Unreachable(message) from error
+            exhausted = getattr(error, "errno", None) in _EXHAUSTED
+            raise (Busy if exhausted else Unreachable)(message) from error
 
     async def _greet(self, link: Link) -> Link:
         try:

@@ -22,6 +22,9 @@ class Stream(Protocol):
     def has_input(self) -> bool:
         """Whether ``receive`` would return at once."""
 
+    def abort(self) -> None:
+        """Break the connection, which ends any wait on it."""
+
     def close(self) -> None: ...
 
 

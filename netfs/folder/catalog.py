@@ -126,6 +126,9 @@ class CatalogReader:
     def last_change(self) -> int:
         return self._value("SELECT max(change) FROM files") or 0
 
+    def highest_stamp(self) -> str:
+        return self._value("SELECT max(stamp) FROM files") or ""
+
     def changed(self, change: int, name: str, limit: int) -> list[Row]:
         """Return the rows past (`change`, `name`), in that order."""
         return self._rows(f"{_ROWS} {_CHANGED}", change, name, limit)

@@ -70,7 +70,7 @@ def examine(
     try:
         if verify:
             disk.release_cache(fd)  # to read the disk, not the page cache
-        digest = _hash(fd, step)
+        digest = digest_of(fd, step)
         if fingerprint(os.fstat(fd)) != seen:
             return None
     except OSError as error:
@@ -129,7 +129,7 @@ def _marked(row: Row, damage: str | None) -> Row:
     return row._replace(entry=row.entry._replace(damage=damage))
 
 
-def _hash(fd: int, step: Callable[[], None]) -> str:
+def digest_of(fd: int, step: Callable[[], None]) -> str:
     digest = hashlib.sha512()
     while data := os.read(fd, _READ_SIZE):
         digest.update(data)

@@ -1,6 +1,7 @@
 """Finds a name's committed version, allowing for people who touch the folder."""
 
 import contextlib
+import hashlib
 import logging
 import os
 from collections.abc import Iterable
@@ -13,6 +14,7 @@ from netfs.folder import findings
 from netfs.folder.catalog import CatalogReader, Row
 from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.findings import Finding
+from netfs.folder.staging import SMALL
 from netfs.records import CORRUPT, Entry
 
 if TYPE_CHECKING:
@@ -64,6 +66,28 @@ class Inspector:
         except OSError as error:
             raise from_os_error(error, f"read {name!r}") from error
         raise StorageError(f"{name!r} is being changed on the server's disk")
+
+    async def open_verified(self, name: str) -> Version:
+        """Like ``open``, but a file that has rotted comes back as damaged."""
+        version = await self.open(name)
+        entry, source = version
+        if entry is None or entry.damage or not isinstance(source, int):
+            return version
+        try:
+            if entry.size <= SMALL:
+                content = os.pread(source, entry.size, 0)
+                if hashlib.sha512(content).hexdigest() == entry.sha512:
+                    return Version(entry, content)
+            elif entry.sha512 == await self._workers.run(
+                "examine", findings.digest_of, source, self._workers.step
+            ):
+                return Version(entry, os.dup(source))
+        except OSError as error:
+            raise from_os_error(error, f"read {name!r}") from error
+        finally:
+            version.close()
+        await self.survey([name], verify=True)
+        return Version(entry._replace(damage=CORRUPT), None)
 
     async def entry(self, name: str) -> Entry | None:
         """Return the committed version, which may be a tombstone."""

@@ -53,6 +53,16 @@ class Layout:
                 )
             yield
 
+    def require_present(self) -> None:
+        """Commits into a catalog that has been deleted would be lost."""
+        with contextlib.suppress(OSError):
+            try:
+                os.stat(self.catalog)
+            except FileNotFoundError:
+                raise StorageError(
+                    f"{self.catalog!r} is gone; start the server again"
+                ) from None
+
     def _check_format(self) -> bool:
         """Whether the format is recorded. Raises if it is not ours."""
         try:

@@ -77,7 +77,11 @@ class Merge:
             self.aside[ours.name] = "clashes, as file against folder, with a newer file"
         elif theirs.damage:
             self.aside[ours.name] = "has a newer version, whose content is lost"
-        elif stamps.is_adopted(theirs.stamp) and theirs.sha512 != ours.sha512:
+        elif (
+            stamps.is_adopted(ours.stamp)
+            and theirs.sha512 not in ("", ours.sha512)
+            and (stamps.is_adopted(theirs.stamp) or theirs.mtime_ns < ours.mtime_ns)
+        ):
             self.aside[ours.name] = "was found with other content on another backend"
 
     async def _settle_clashes(self, entry: Entry) -> None:

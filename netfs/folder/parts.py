@@ -57,6 +57,8 @@ class Parts:
         self.standing = Standing(self.catalog, self.writer)
         #: Repairs commit one at a time, so that only clients can be in their way.
         self.repairing = trio.Lock()
+        #: Who has the lease on background repair.
+        self.repairer: object = None
         self.outcomes = Outcomes(self.catalog, self.writer)
         self.checkpointer = Checkpointer(self.journal, self.writer, self.space, workers)
         self.inspector = Inspector(self)

@@ -1,6 +1,7 @@
 """Versions from other replicas: staged without locks, and committed briefly."""
 
 import itertools
+from collections.abc import Sequence
 
 import trio
 
@@ -16,6 +17,8 @@ from netfs.records import Entry
 
 #: Clashing names in one reply.
 _NAMED = 250
+#: Seconds without progress after which another proxy can have the lease.
+_LEASE = 2
 
 
 class Repair(Owner):
@@ -24,27 +27,46 @@ class Repair(Owner):
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
         self._locked: dict[str, None] = {}
+        self._uploading = False
+        self._active = trio.current_time()
         self._reset()
 
     def _reset(self) -> None:
+        self.noted = 0
         self.writes: dict[str, Write] = {}
         self.members: dict[str, set[str]] = {}
         self._reported: set[str] = set()
 
+    def lease(self, wanted: bool) -> bool:
+        parts, now = self._parts, trio.current_time()
+        other = parts.repairer
+        if isinstance(other, Repair) and other is not self and other._is_at_work():
+            return False
+        parts.repairer, self._active = self if wanted else None, now
+        return wanted
+
+    def note(self, stamp: str, names: Sequence[str]) -> None:
+        self.members.setdefault(stamp, set()).update(names)
+        self.noted += len(names)
+
     def stage(self, entry: Entry, content: bool) -> FolderUpload | None:
+        self._active = trio.current_time()
         self._parts.writer.require_running()
         if not content:
             self._add(Write(entry, None))
             return None
 
         def ended(write: Write | None) -> None:
+            self._uploading, self._active = False, trio.current_time()
             if write:
                 write.entry = write.entry._replace(stamp=entry.stamp)
                 self._add(write)
 
-        return FolderUpload(
+        upload = FolderUpload(
             self._parts, entry.name, entry.size, entry.attributes, entry.mtime_ns, ended
         )
+        self._uploading = True
+        return upload
 
     async def commit(self) -> list[str]:
         """See :meth:`netfs.replica.Replica.repair`."""
@@ -70,6 +92,10 @@ class Repair(Owner):
         writes = self.writes
         self._reset()
         await commit.discard(self._parts, writes.values())
+
+    def _is_at_work(self) -> bool:
+        recently = trio.current_time() < self._active + _LEASE
+        return recently or self._uploading or self.landing is not None
 
     def _add(self, write: Write) -> None:
         name = write.entry.name

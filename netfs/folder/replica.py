@@ -33,7 +33,8 @@ class FolderReplica:
     async def peek(
         self, name: str, selection: Selection | None, siblings: bool
     ) -> tuple[Peek, FolderDownload | None]:
-        version = await self._parts.inspector.open(name)
+        inspector, verify = self._parts.inspector, selection and selection.verify
+        version = await (inspector.open_verified if verify else inspector.open)(name)
         entry = version.entry
         try:
             if siblings := bool(siblings and entry and stamps.is_commit(entry.stamp)):
@@ -79,7 +80,9 @@ class FolderReplica:
 
     async def claim(self, name: str, delete: bool) -> Claim:
         entry, clash = await self._transaction.claim(name, delete)
-        return Claim(entry, self._parts.standing.floor, clash)
+        # Not just above this name: a clash with another is also decided by stamps.
+        floor = max(self._parts.standing.floor, self._parts.catalog.highest_stamp())
+        return Claim(entry, floor, clash)
 
     def release(self) -> None:
         self._transaction.release()
@@ -91,11 +94,14 @@ class FolderReplica:
     async def commit(self, commit_id: str | None, stamp: str) -> str:
         return await self._transaction.commit(commit_id, stamp)
 
+    def lease(self, wanted: bool) -> bool:
+        return self._repair.lease(wanted)
+
     def copy(self, entry: Entry, content: bool) -> FolderUpload | None:
         return self._repair.stage(entry, content)
 
     def note(self, stamp: str, names: Sequence[str]) -> None:
-        self._repair.members.setdefault(stamp, set()).update(names)
+        self._repair.note(stamp, names)
 
     async def repair(self) -> list[str]:
         return await self._repair.commit()
@@ -105,7 +111,7 @@ class FolderReplica:
 
     @property
     def staged(self) -> int:
-        return len(self._repair.writes)
+        return len(self._repair.writes) + self._repair.noted
 
     def _locked(self, name: str) -> bool:
         owner = self._parts.locks.owner(name)

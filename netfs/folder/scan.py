@@ -51,10 +51,7 @@ class Scanner:
             await trio.sleep(interval)
 
     async def scan(self) -> None:
-        adopted = 0
-        walk = self._files()
-        while names := await self._workers.run("scan", _take, walk):
-            adopted += await self._survey(names)
+        adopted = await self._walk("")
         after = ""
         while rows := self._catalog.live("", after, _BATCH):
             await self._survey([row.entry.name for row in rows])
@@ -68,6 +65,8 @@ class Scanner:
 
     async def scrub(self, prefix: str, after: str) -> Scrubbed:
         """See :meth:`netfs.store.Store.scrub`."""
+        if not after:
+            await self._walk(prefix, hurry=True)
         entries, size = {}, 0
         for row in self._catalog.live(prefix, after, _BATCH):
             entries[row.entry.name] = row.entry
@@ -87,7 +86,14 @@ class Scanner:
             next=last if last and self._catalog.live(prefix, last, 1) else None,
         )
 
-    async def _survey(self, names: list[str]) -> int:
+    async def _walk(self, top: str, hurry: bool = False) -> int:
+        """Look at each file below `top`, and return how many were new."""
+        adopted, walk = 0, self._files(top)
+        while names := await self._workers.run("scan", _take, walk):
+            adopted += await self._survey(names, hurry)
+        return adopted
+
+    async def _survey(self, names: list[str], hurry: bool = False) -> int:
         started = trio.current_time()
         found, unreadable = await self._inspector.survey(names)
         for name, why in unreadable.items():
@@ -96,12 +102,12 @@ class Scanner:
         for name in new:
             if name.endswith(".tmp"):
                 self._note("served, but may be an upload score.netfs left", name)
-        if self.caught_up.is_set():  # later scans are in no hurry
+        if self.caught_up.is_set() and not hurry:  # later scans are in no hurry
             await trio.sleep(min(trio.current_time() - started, 1) * 3)
         return len(new)
 
-    def _files(self) -> Iterator[str]:
-        for name, kind in self._tree.walk():
+    def _files(self, top: str) -> Iterator[str]:
+        for name, kind in self._tree.walk(top):
             self._workers.step()
             if isinstance(kind, OSError):
                 self._note(f"a folder that cannot be read ({reason(kind)})", name)

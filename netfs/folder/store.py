@@ -110,8 +110,15 @@ async def open_folder_store(
                 async with trio.open_nursery() as background:
                     background.start_soon(parts.checkpointer.run)
                     background.start_soon(parts.scanner.run, scan_interval)
+                    background.start_soon(_guard, parts.layout)
                     yield FolderStore(parts)
                     background.cancel_scope.cancel()
             finally:
                 with trio.CancelScope(shield=True), contextlib.closing(parts.writer):
                     await parts.checkpointer.checkpoint()
+
+
+async def _guard(layout: Layout) -> None:
+    while True:
+        await trio.sleep(1)
+        layout.require_present()

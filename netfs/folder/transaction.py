@@ -59,7 +59,7 @@ class FolderTransaction(Owner):
         return self._pending.overlay(page, prefix, after, limit)
 
     async def read(self, name: str, selection: Selection = WHOLE) -> FolderDownload:
-        version = await self._open(name)
+        version = await self._open(name, selection.verify)
         try:
             entry = self._existing(name, version.entry)
             Condition(if_digest=selection.if_digest).check(name, entry)
@@ -160,10 +160,11 @@ class FolderTransaction(Owner):
     async def rollback(self) -> None:
         await self._end(discard=True)
 
-    async def _open(self, name: str) -> Version:
+    async def _open(self, name: str, verify: bool = False) -> Version:
         write = self._pending.writes.get(name)
         if write is None:
-            return await self._parts.inspector.open(name)
+            inspector = self._parts.inspector
+            return await (inspector.open_verified if verify else inspector.open)(name)
         if not write.staged:
             return Version(None, None)
         try:

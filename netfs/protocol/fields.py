@@ -112,6 +112,7 @@ def read_selection(header: Header) -> Selection:
         count(header, "length"),
         records.check_digest(header.get("unless_digest")),
         records.check_digest(header.get("if_digest")),
+        flag(header, "verify"),
     )
 
 

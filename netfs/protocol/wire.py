@@ -64,6 +64,7 @@ class Job(enum.IntEnum):
     COPY = 42
     NOTE = 43
     REPAIR = 44
+    LEASE = 45
 
 
 class Status(enum.IntEnum):
@@ -106,6 +107,12 @@ def download_tail(sha512: str, mtime_ns: int) -> bytes:
 def envelope(first: Job | Status, header: Mapping[str, Any]) -> bytes:
     """Encode an extended request or reply, up to its body."""
     return byte(first) + _sized(_to_json(header).encode())
+
+
+def with_body(job: Job, header: Header, data: bytes, sha512: str) -> bytes:
+    """Encode a whole request that has content."""
+    head = envelope(job, header | {"body": True})
+    return head + chunk(data) + body_end({"sha512": sha512})
 
 
 def fits_a_reply(header: Mapping[str, Any]) -> bool:

@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 import trio
 
-from netfs.errors import NetfsError, Unreachable
+from netfs.errors import Busy, NetfsError, Unreachable
 from netfs.proxy.backend import Backend
 
 _T = TypeVar("_T")
@@ -20,6 +20,11 @@ class Answers(Generic[_T]):
         """Return a failure of that kind, if there is one."""
         return next((e for e in self.failed.values() if isinstance(e, kind)), None)
 
+    @property
+    def refused(self) -> dict[Backend, NetfsError]:
+        """The failures of backends that are there, and so may have the newest."""
+        return {b: error for b, error in self.failed.items() if not is_away(error)}
+
     def require(self, quorum: int) -> None:
         """Raise the most telling failure, unless `quorum` backends succeeded."""
         if len(self.ok) >= quorum:
@@ -30,10 +35,19 @@ class Answers(Generic[_T]):
         raise too_few(len(self.ok), quorum, self.failed.items())
 
 
+def is_away(error: NetfsError) -> bool:
+    return isinstance(error, Unreachable) and not isinstance(error, Busy)
+
+
+def naming(backend: Backend, reason: object) -> str:
+    """Word a backend's failure, with its address just once."""
+    return str(reason) if str(backend) in str(reason) else f"{backend}: {reason}"
+
+
 def too_few(
     count: int, quorum: int, reasons: Iterable[tuple[Backend, object]]
 ) -> Unreachable:
-    why = "; ".join(f"{backend}: {reason}" for backend, reason in reasons)
+    why = "; ".join(naming(backend, reason) for backend, reason in reasons)
     return Unreachable(
         f"too few backends: {count} for a quorum of {quorum}" + (why and f" ({why})")
     )

@@ -1,6 +1,8 @@
 """One backend: whether it is up, and the links to it."""
 
 import logging
+import time
+import weakref
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
@@ -8,7 +10,7 @@ from netfs.address import Address
 from netfs.client.link import Link
 from netfs.client.pool import Pool
 from netfs.client.runtime import Runtime
-from netfs.errors import NetfsError, TimedOut, Unreachable
+from netfs.errors import Busy, NetfsError, TimedOut, Unreachable
 from netfs.protocol.wire import Header
 
 log = logging.getLogger(__name__)
@@ -32,7 +34,11 @@ class Backend:
         #: Another address that has been seen to lead to the same server.
         self.same_as: Backend | None = None
         self.last_error: str | None = None
+        self.failed_at: float | None = None
         self._logged: str | None = None
+        self._leased: weakref.WeakKeyDictionary[Link, None] = (
+            weakref.WeakKeyDictionary()
+        )
 
     def __repr__(self) -> str:
         return str(self.address)
@@ -55,7 +61,11 @@ class Backend:
 
     def mark_down(self, error: NetfsError) -> None:
         self.up, self.last_error = False, str(error)
+        self.failed_at = time.time()
         self.pool.close()
+        if isinstance(error, TimedOut):  # others need not wait for their own time-outs
+            for link in list(self._leased):
+                link.stream.abort()
         if self._logged != self.last_error:
             self._logged = self.last_error
             log.warning("backend %s is down: %s", self, error)
@@ -69,7 +79,7 @@ class Backend:
     def complain(self, error: NetfsError, doing: str) -> None:
         """Record a failure that leaves it in use."""
         if self.up and self.last_error != (message := f"{doing}: {error}"):
-            self.last_error = message
+            self.last_error, self.failed_at = message, time.time()
             log.warning("backend %s: %s", self, message)
 
     async def call(self, request: Request[_T]) -> _T:
@@ -86,6 +96,8 @@ class Backend:
             except NetfsError as error:
                 broken = link.closed
                 self.pool.release(link)
+                if broken and not self.up:
+                    raise Unreachable(self.last_error) from error
                 if broken and link.reused and not isinstance(error, TimedOut):
                     self.pool.close()  # it may just have been restarted
                     continue
@@ -100,10 +112,14 @@ class Backend:
         while self.up:
             try:
                 link = await self.pool.lease()
+            except Busy as error:
+                self.complain(error, "connecting")
+                raise
             except NetfsError as error:
                 self.mark_down(error)
                 break
             if link.store == self.store:
+                self._leased[link] = None
                 return link
             link.close()
             if not link.reused:

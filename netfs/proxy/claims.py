@@ -10,7 +10,7 @@ from netfs.protocol.wire import Job
 from netfs.proxy import remote
 from netfs.proxy.answers import Answers
 from netfs.proxy.parts import Parts
-from netfs.proxy.survey import Survey, short_of
+from netfs.proxy.survey import Survey
 from netfs.proxy.team import Team
 from netfs.proxy.writes import Write
 from netfs.records import Condition
@@ -20,6 +20,8 @@ from netfs.replica import Claim
 _RACE_PAUSES = (0.002, 0.01, 0.03, 0.1)
 #: How often backends may turn out to need repair before a write is refused.
 _ATTEMPTS = 5
+#: Seconds that a write waits for a stale backend that its quorum can do without.
+_CATCH_UP = 0.5
 
 
 class Claims:
@@ -35,16 +37,18 @@ class Claims:
             survey = Survey({b: [claim.entry] for b, claim in claims.ok.items()})
             stamp = survey.stamps.get(name, "")
             write = self._pending.writes.get(name)
-            # Our own lock would keep repair out, and readers waiting for it.
-            if (
-                not write
-                and stamp > confirmed
-                and short_of(quorum, survey.stamps, survey.held)
-            ):
+            # Our own lock would keep repair out, and readers that need it waiting.
+            stale = survey.lacking(name) if quorum > 1 and not write else []
+            if stale and stamp > confirmed:
                 await self.release()
                 await leveller.confirm(survey.stamps, survey.held)
+                with trio.move_on_after(_CATCH_UP):
+                    await leveller.level(survey.stamps, survey.held, mend=False)
                 confirmed = stamp
                 continue
+            for backend in stale if len(claims.ok) - len(stale) >= quorum else ():
+                del claims.ok[backend]
+                claims.failed[backend] = Unreachable("it is still catching up")
             current = write.entry if write else survey.newest.get(name)
             condition.check(name, current)
             if delete and (current is None or current.deleted):

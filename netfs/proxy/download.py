@@ -54,7 +54,7 @@ class ReplicatedDownload:
         self.entry = entry._replace(damage=None)
         self.length = selection.length_in(entry)
         self._offset, self._sources, self._tap = selection.offset, sources, tap
-        self._done = 0
+        self._verify, self._done = selection.verify, 0
         self._hash = hashlib.sha512() if self.length == entry.size else None
         self._ready: bytes | None = None
         #: Why each backend is of no use; None if it just lacks the content.
@@ -84,6 +84,8 @@ class ReplicatedDownload:
         # The reader will notice too. Its retry then waits for the check.
         if self._done == self.length and not self._matches():
             self._sources.suspect(self.entry.name)
+            if self._verify:
+                raise Damaged(f"{self.entry.name!r} fails its digest")
         return data
 
     async def aclose(self) -> None:
@@ -125,7 +127,9 @@ class ReplicatedDownload:
 
     async def _reopen(self) -> Tap:
         name = self.entry.name
-        rest = Selection(self._offset + self._done, self.length - self._done)
+        rest = Selection(
+            self._offset + self._done, self.length - self._done, verify=self._verify
+        )
         for backend in self._sources.backends():
             if backend in self._tried:
                 continue
@@ -141,8 +145,8 @@ class ReplicatedDownload:
             replaced = found and found.stamp > self.entry.stamp
             self._tried[backend] = Unreachable("it was replaced") if replaced else None
         for backend, failure in self._tried.items():
-            if isinstance(failure, Unreachable):
-                raise Unreachable(f"cannot read {name!r} from {backend}: {failure}")
+            if failure and not isinstance(failure, Damaged):
+                raise type(failure)(f"cannot read {name!r} from {backend}: {failure}")
         if not self._tried:
             raise Unreachable(f"no backend is left to read {name!r} from")
         raise Damaged(f"{name!r} is damaged or missing on every backend that is up")

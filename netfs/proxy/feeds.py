@@ -4,10 +4,14 @@ Its cursor holds one for each backend. A change comes once from each that has it
 """
 
 import json
+from functools import partial
 
+from netfs.client.link import Link
+from netfs.errors import NetfsError
 from netfs.protocol import fields
 from netfs.protocol.wire import Job
 from netfs.proxy import remote
+from netfs.proxy.answers import is_away
 from netfs.proxy.parts import Parts
 from netfs.records import Changes, Entry
 
@@ -18,7 +22,15 @@ async def read(parts: Parts, cursor: str | None, limit: int) -> Changes:
     for backend in await parts.fleet.enough():
         store = backend.store
         request = {"cursor": cursors.get(store), "limit": limit}
-        reply = await backend.call(lambda link: link.call(Job.CHANGES, request))  # noqa: B023
+        try:
+            reply = await backend.call(
+                partial(Link.call, job=Job.CHANGES, header=request)
+            )
+        except NetfsError as error:
+            if not is_away(error):
+                raise
+            await parts.fleet.enough()
+            continue
         cursors[store] = reply["cursor"]
         if entries := fields.read_entries(reply, "entries"):
             return Changes(await _current(parts, entries), json.dumps(cursors), True)

@@ -5,7 +5,7 @@ from typing import Literal, TypeVar
 
 import trio
 
-from netfs.proxy.answers import Answers, gather, too_few
+from netfs.proxy.answers import Answers, gather, naming, too_few
 from netfs.proxy.backend import Backend, Request
 
 _T = TypeVar("_T")
@@ -67,8 +67,16 @@ class Fleet:
     async def ask(self, request: Request[_T]) -> Answers[_T]:
         """Ask every backend that is up. At least a quorum has answered."""
         answers = await gather(await self.enough(), lambda b: b.call(request))
-        answers.require(self.quorum)
+        self.require(answers)
         return answers
+
+    def require(self, answers: Answers[_T]) -> None:
+        """Raise unless the newest of `answers` is the newest there is to be had."""
+        answers.require(self.quorum)
+        for backend, error in answers.refused.items():
+            backend.complain(error, "reading")
+            if 2 * self.quorum <= self.size:
+                raise type(error)(naming(backend, error))
 
     def looked_at(self, backend: Backend) -> None:
         self.looks[backend] += 1

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+from collections.abc import Collection
 
 import trio
 
@@ -12,8 +13,9 @@ from netfs.proxy import remote
 from netfs.proxy.backend import Backend
 from netfs.proxy.copier import Copier, Wanted
 from netfs.proxy.mending import Mending
-from netfs.proxy.pacing import Pass, Throttle
+from netfs.proxy.pacing import Pass, Throttle, in_turn
 from netfs.proxy.parts import Parts
+from netfs.replica import Feed
 
 log = logging.getLogger(__name__)
 
@@ -33,8 +35,33 @@ class Position:
         #: The source's process and last change when its feed last came to an end.
         self.seen: tuple[str, int] | None = None
         self.attempt = Pass()
-        #: The source has had nothing left to give at some time since the start.
-        self.caught_up = False
+        #: The first version that was left in this pass, and in the one before.
+        self._first_left: tuple[str, str] | None = None
+        self._left_before: tuple[str, str] | None = None
+        self._was_level = False
+
+    @property
+    def caught_up(self) -> bool:
+        """Commits that are just landing do not count against it; lasting gaps do."""
+        stuck = self._first_left is not None and self._first_left == self._left_before
+        return self._was_level and not (stuck or self.attempt.error)
+
+    def rewind(self) -> None:
+        """Start another pass, at the first change that was left."""
+        self._was_level = self.caught_up
+        self._left_before, self._first_left = self._first_left, None
+        self.read, self.seen, self.attempt = self.done, None, Pass()
+
+    def advance(self, feed: Feed, left: Collection[str]) -> None:
+        self.read = feed.cursor
+        if left and self._first_left is None:
+            name = min(left)
+            self._first_left = name, feed.stamps[name]
+        if self._first_left is None:
+            self.done = self.read
+        moving = self._left_before not in (None, self._first_left)
+        if not feed.more and (self._first_left is None or moving):
+            self._was_level = True
 
 
 class Follower:
@@ -84,20 +111,18 @@ class Follower:
             self.positions[store] = Position(await remote.cursor(link, store))
         at = self.positions[store]
         if at.seen and at.attempt.is_due_again():
-            at.read, at.seen, at.attempt = at.done, None, Pass()
+            at.rewind()
         if at.seen != latest:
             started = trio.current_time()
             feed = await source.call(lambda link: remote.feed(link, at.read))
             if source.store != store:
                 return True
-            left = await self._bring(feed.stamps, source, link, copier)
+            left = await self._bring(feed.stamps, source, link, copier, at.attempt)
             at.attempt.add(started, left)
             if at.attempt.error:
                 self._receiver.complain(at.attempt.error, "repair")
-            at.read, at.seen = feed.cursor, None if feed.more else latest
-            if not at.attempt.left:
-                at.done = at.read
-            at.caught_up = not at.attempt.error and (at.caught_up or not feed.more)
+            at.advance(feed, left)
+            at.seen = None if feed.more else latest
         if at.done != at.saved and trio.current_time() >= at.saved_at + _SAVE:
             at.saved_at = trio.current_time()
             try:
@@ -108,7 +133,12 @@ class Follower:
         return at.seen is None
 
     async def _bring(
-        self, stamps: dict[str, str], source: Backend, link: Link, copier: Copier
+        self,
+        stamps: dict[str, str],
+        source: Backend,
+        link: Link,
+        copier: Copier,
+        attempt: Pass,
     ) -> dict[str, NetfsError]:
         held = await remote.holdings(link, stamps)
         lacking = [name for name in stamps if held.stamps.get(name, "") < stamps[name]]
@@ -117,7 +147,10 @@ class Follower:
             name: Locked(name) for name in lacking if name in held.locked
         }
         wanted = [Wanted(n, stamps[n], source) for n in lacking if n not in left]
-        failed = await copier.copy(wanted)
-        if copied := len(wanted) - len(failed):
-            log.info("repaired %d names on %s from %s", copied, self._receiver, source)
+        before = copier.brought
+        failed = await in_turn(link, copier, wanted, attempt)
+        if brought := copier.brought - before:
+            log.info(
+                "names repaired on %s from %s: %d", self._receiver, source, brought
+            )
         return left | failed

@@ -80,7 +80,7 @@ class Leveller:
             link = await receiver.lease()
             try:
                 copier = Copier(self._fleet, self._suspects, receiver, link)
-                left = await copier.copy(wanted)
+                left = await copier.copy(wanted, {})
             except BaseException as error:
                 link.close()
                 if isinstance(error, NetfsError):

@@ -10,7 +10,7 @@ from netfs.protocol import wire
 from netfs.proxy import remote
 from netfs.proxy.backend import Backend
 from netfs.proxy.copier import Copier, Wanted
-from netfs.proxy.pacing import Pass
+from netfs.proxy.pacing import Pass, in_turn
 
 log = logging.getLogger(__name__)
 
@@ -31,9 +31,9 @@ class Mending:
             self._after, self._attempt = "", Pass()
         page = await remote.versions(self._link, "", self._after, wire.MAX_NAMES, True)
         wanted = [Wanted(entry.name, entry.stamp, receiver) for entry in page.entries]
-        left = await self._copier.copy(wanted)
+        left = await in_turn(self._link, self._copier, wanted, self._attempt)
         if mended := len(wanted) - len(left):
-            log.info("mended %d files on %s", mended, receiver)
+            log.info("files mended on %s: %d", receiver, mended)
         self._attempt.add(started, left)
         if self._attempt.error and not isinstance(self._attempt.error, Damaged):
             receiver.complain(self._attempt.error, "repair")

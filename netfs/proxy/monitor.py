@@ -16,6 +16,8 @@ from netfs.proxy.fleet import Fleet
 INTERVAL = 0.5
 #: The least, however many requests are waiting for a backend.
 _MIN_INTERVAL = 0.05
+#: More for a server that is no backend: score.netfs logs an error at each look.
+_UNFIT_PAUSE = 5
 
 
 async def watch(fleet: Fleet, backend: Backend) -> None:
@@ -33,6 +35,8 @@ async def watch(fleet: Fleet, backend: Backend) -> None:
             if not (answered and type(error) is Unreachable and link.closed):
                 backend.mark_down(error)
                 await _pause(fleet, backend)
+                if isinstance(error, Unsupported):
+                    await trio.sleep(_UNFIT_PAUSE)
 
 
 async def _join(link: Link) -> None:

@@ -4,13 +4,18 @@ import math
 
 import trio
 
+from netfs.client.link import Link
 from netfs.errors import Locked, NetfsError
+from netfs.proxy import remote
+from netfs.proxy.copier import Copier, Wanted
 
 #: Repair rests as long as it has worked, each time it has worked this long.
 _SHIFT = 0.02
 #: Seconds before changes that were left are tried again: when clients were just
 #: writing them, after an error, and at most.
 _RETRY_LOCKED, _RETRY_FAILED, _RETRY_MAX = 0.5, 2, 60
+#: A few megabytes of reasons.
+_HOPELESS_KEPT = 10_000
 
 
 class Throttle:
@@ -35,6 +40,8 @@ class Pass:
     def __init__(self) -> None:
         self.left = 0
         self.error: NetfsError | None = None
+        #: Why commits failed, by their stamps.
+        self.hopeless: dict[str, NetfsError] = {}
         self._worked = 0.0
         self._left_since = math.inf
 
@@ -42,6 +49,8 @@ class Pass:
         now = trio.current_time()
         self._worked += now - started
         self.left += len(left)
+        if len(self.hopeless) > _HOPELESS_KEPT:
+            self.hopeless.clear()
         errors = (error for error in left.values() if not isinstance(error, Locked))
         self.error = self.error or next(errors, None)
         if left:
@@ -50,3 +59,16 @@ class Pass:
     def is_due_again(self) -> bool:
         pause = max(_RETRY_FAILED if self.error else _RETRY_LOCKED, 4 * self._worked)
         return trio.current_time() >= self._left_since + min(pause, _RETRY_MAX)
+
+
+async def in_turn(
+    link: Link, copier: Copier, wanted: list[Wanted], attempt: Pass
+) -> dict[str, NetfsError]:
+    """Copy, once no other proxy is repairing this backend."""
+    if not wanted:
+        return {}
+    while not await remote.lease(link, True):
+        await trio.sleep(_RETRY_LOCKED)
+    left = await copier.copy(wanted, attempt.hopeless)
+    await remote.lease(link, False)
+    return left

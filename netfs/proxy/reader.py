@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from netfs.errors import NetfsError, NotFound, Unfinished
 from netfs.proxy import remote
-from netfs.proxy.answers import gather
+from netfs.proxy.answers import Answers, gather
 from netfs.proxy.backend import Backend
 from netfs.proxy.download import ReplicatedDownload, Sources, Tap, open_tap
 from netfs.proxy.fleet import Fleet
@@ -23,7 +23,12 @@ class Reader:
         self._turn = itertools.count()
 
     async def stat(self, name: str) -> Entry:
-        peeks = (await self._fleet.ask(lambda link: remote.peek(link, name))).ok
+        answers = await gather(
+            await self._fleet.enough(),
+            lambda backend: backend.call(lambda link: remote.peek(link, name)),
+        )
+        await self._require_newest(name, answers)
+        peeks = answers.ok
         survey = _survey(peeks)
         return await self._existing(name, survey.newest.get(name), survey, peeks)
 
@@ -61,7 +66,7 @@ class Reader:
 
         try:
             peeks = await gather(backends, ask)
-            peeks.require(self._fleet.quorum)
+            await self._require_newest(name, peeks)
             survey = _survey(peeks.ok)
             entry = survey.newest.get(name)
             if entry and not entry.deleted and not (tap and _serves(tap, entry)):
@@ -80,6 +85,19 @@ class Reader:
         download = ReplicatedDownload(entry, selection, sources, tap)
         await download.start()
         return download
+
+    async def _require_newest(self, name: str, peeks: Answers[Peek]) -> None:
+        """A backend that cannot open its file may still show that it has no newer."""
+        if unsure := peeks.refused:
+            peeks.require(self._fleet.quorum)
+            newest = _survey(peeks.ok).stamps.get(name, "")
+            held = await gather(
+                unsure, lambda b: b.call(lambda link: remote.holdings(link, [name]))
+            )
+            for backend, has in held.ok.items():
+                if has.stamps.get(name, "") <= newest:
+                    backend.complain(peeks.failed.pop(backend), "reading")
+        self._fleet.require(peeks)
 
     async def _tap_a_holder(
         self,

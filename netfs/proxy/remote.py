@@ -1,8 +1,9 @@
 """The jobs of :class:`netfs.replica.Replica`, as requests on a link."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from netfs.client.link import Link
+from netfs.errors import NetfsError
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
 from netfs.records import Entry, Page, Selection
@@ -13,21 +14,47 @@ async def status(link: Link) -> Header:
     return await link.call(Job.STATUS, {})
 
 
-async def peek(
-    link: Link, name: str, selection: Selection | None = None, siblings: bool = False
-) -> Peek:
+async def peek(link: Link, name: str, selection: Selection | None = None) -> Peek:
     """With a `selection`, a body may follow."""
     request: Header = {"name": name}
     if selection:
         request.update(fields.write_fields(selection), read=True)
-    if siblings:
-        request["siblings"] = True
     reply = await link.call(Job.PEEK, request)
     return Peek(_entry(link, reply), reply["locked"], reply["siblings"])
 
 
+async def peek_all(
+    link: Link, names: Iterable[str], **request: object
+) -> list[tuple[Peek, bytes]]:
+    """Peek at many names in few round trips. Return any content too."""
+    found = []
+    for part in _parts(names):
+        headers = ({"name": name, **request} for name in part)
+        requests = [(Job.PEEK, wire.envelope(Job.PEEK, header)) for header in headers]
+        for reply, content in await all_of(link, requests):
+            peeked = Peek(_entry(link, reply), reply["locked"], reply["siblings"])
+            found.append((peeked, content))
+    return found
+
+
+async def all_of(
+    link: Link, requests: Sequence[tuple[Job, bytes]]
+) -> list[tuple[Header, bytes]]:
+    """Pipeline requests, and raise the first error."""
+    replies = []
+    for reply in await link.pipeline(requests):
+        if isinstance(reply, NetfsError):
+            raise reply
+        replies.append(reply)
+    return replies
+
+
 async def entries(link: Link, names: Iterable[str]) -> list[Entry | None]:
-    return [(await peek(link, name)).entry for name in names]
+    return [found.entry for found, _ in await peek_all(link, names)]
+
+
+async def lease(link: Link, wanted: bool) -> bool:
+    return bool((await link.call(Job.LEASE, {"wanted": wanted}))["granted"])
 
 
 async def versions(

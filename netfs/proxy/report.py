@@ -32,8 +32,8 @@ async def status(fleet: Fleet, followers: Mapping[Backend, Follower]) -> dict[st
         "kind": "proxy",
         "quorum": fleet.quorum,
         "serving": serving,
-        "files": max((report["files"] for report in reports.values()), default=0),
-        "bytes": max((report["bytes"] for report in reports.values()), default=0),
+        "files": max((report["files"] for report in reports.values()), default=None),
+        "bytes": max((report["bytes"] for report in reports.values()), default=None),
         "scanning": any(report["scanning"] for report in reports.values()),
         "backends": [
             _describe(fleet, backend, reports.get(backend, {}), behind.get(backend))
@@ -55,6 +55,7 @@ def _describe(
         "free_bytes": report.get("free_bytes"),
         "behind": behind,
         "last_error": backend.last_error,
+        "last_error_at": backend.failed_at,
     }
 
 

@@ -25,6 +25,11 @@ class Survey:
     def stamps(self) -> dict[str, str]:
         return {name: entry.stamp for name, entry in self.newest.items()}
 
+    def lacking(self, name: str) -> list[Backend]:
+        """Return the backends that are behind on `name`."""
+        newest = self.newest[name].stamp if name in self.newest else ""
+        return [b for b, has in self.held.items() if has.stamps.get(name, "") < newest]
+
 
 def merge(pages: Mapping[Backend, Page], end: str | None = None) -> tuple[Survey, Page]:
     """Survey pages as far as all of them reach, and list the files in that."""

@@ -1,6 +1,6 @@
 """The backends that take part in one transaction, each on a link of its own."""
 
-import contextlib
+import math
 from collections.abc import Collection
 from typing import TypeVar
 
@@ -8,11 +8,17 @@ import trio
 
 from netfs.client.link import Link
 from netfs.errors import NetfsError, Unreachable
+from netfs.protocol.wire import Job
 from netfs.proxy.answers import Answers, gather, too_few
 from netfs.proxy.backend import Backend, Request
 from netfs.proxy.fleet import Fleet
 
 _T = TypeVar("_T")
+
+#: Seconds; far below any sensible time-out of a backend.
+_QUIET = 0.25
+#: Seconds that a rollback may hold up a shutdown. Closing rolls back too.
+_HASTE = 0.5
 
 
 class Team:
@@ -22,12 +28,23 @@ class Team:
         self._fleet = fleet
         self.links: dict[Backend, Link] = {}
         self._gone: dict[Backend, NetfsError] = {}
+        self._last_request = 0.0
+
+    @property
+    def is_quiet(self) -> bool:
+        """Whether the members should hear something, lest they time the client out."""
+        return trio.current_time() > self._last_request + _QUIET
+
+    async def keep_alive(self) -> None:
+        if self.links and self.is_quiet:
+            await self.each(lambda link: link.call(Job.RELEASE, {}))
 
     async def form(self, request: Request[_T]) -> Answers[_T]:
         """Like ``each``, taking in every backend that is up. Nothing is pending."""
         backends = await self._fleet.enough()
         self._prune()
         self._gone.clear()
+        self._last_request = trio.current_time()
 
         async def ask(backend: Backend) -> _T:
             if backend in self.links:
@@ -42,6 +59,7 @@ class Team:
     ) -> Answers[_T]:
         """Ask the members. Those that are gone count as having failed."""
         self._prune()
+        self._last_request = trio.current_time()
         members = [b for b in self.links if among is None or b in among]
         answers = await gather(members, lambda backend: self._ask(backend, request))
         answers.failed.update(self._gone)
@@ -70,17 +88,21 @@ class Team:
         """Roll back there, unless the links are `clean`. Works when cancelled."""
         links = {backend: self.links.pop(backend) for backend in list(backends)}
 
+        rolled_back = set()
+
         async def roll_back(backend: Backend) -> None:
             # Waited for, or the next transaction could meet this one's locks.
-            with contextlib.suppress(NetfsError):
-                if backend.up and links[backend].usable():
-                    return await links[backend].rollback()
-            return links[backend].close()
+            if backend.up and links[backend].usable():
+                await links[backend].rollback()
+                rolled_back.add(backend)
 
         if links and not clean:
-            with trio.CancelScope(shield=True):
+            cancelled = trio.current_effective_deadline() == -math.inf
+            with trio.move_on_after(_HASTE if cancelled else math.inf, shield=True):
                 await gather(links, roll_back)
         for backend, link in links.items():
+            if not clean and backend not in rolled_back:
+                link.close()
             backend.pool.release(link)
 
     async def _ask(self, backend: Backend, request: Request[_T]) -> _T:

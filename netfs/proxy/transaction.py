@@ -54,6 +54,7 @@ class ReplicatedTransaction:
         raise Unsupported("a proxy cannot be the backend of another")
 
     async def stat(self, name: str) -> Entry:
+        await self._team.keep_alive()
         if (write := self._pending.writes.get(name)) is None:
             return await self._parts.reader.stat(name)
         if write.entry.deleted:
@@ -61,10 +62,12 @@ class ReplicatedTransaction:
         return write.entry
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
+        await self._team.keep_alive()
         page = await self._parts.reader.list(prefix, after, limit)
         return self._pending.overlay(page, prefix, after, limit)
 
     async def read(self, name: str, selection: Selection = WHOLE) -> ReplicatedDownload:
+        await self._team.keep_alive()
         if name not in self._pending.writes:
             return await self._parts.reader.read(name, selection)
         entry = await self.stat(name)

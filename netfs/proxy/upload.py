@@ -49,7 +49,7 @@ class ReplicatedUpload:
         if self._put.size is not None and self._size > self._put.size:
             raise InvalidArgument(f"{self._put.name!r} is longer than was announced")
         self._buffer += data
-        if len(self._buffer) > _SMALL:
+        if len(self._buffer) > _SMALL or self._team.is_quiet:
             if self._streaming is None:
                 await self._start_streaming()
             await self._flush()

@@ -7,11 +7,15 @@ from netfs import names
 from netfs.errors import CommitUnknown, NetfsError, NotFound, Unfinished
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job, Status
+from netfs.records import Selection
 from netfs.server import bodies
 from netfs.server.context import Context
 from netfs.server.peer import Hangup
 
 _OK = wire.byte(Status.OK)
+# After a mismatch, a score.netfs client leaves the mtime unread, and from then on
+# takes each reply for that of a later request: it can return the wrong file.
+_VERIFIED = Selection(verify=True)
 
 
 async def _upload(context: Context, header: Header) -> None:
@@ -24,7 +28,9 @@ async def _upload(context: Context, header: Header) -> None:
 
 async def _download(context: Context, header: Header) -> None:
     peer = context.peer
-    download = await context.transaction.read(names.normalise(header["name"]))
+    download = await context.transaction.read(
+        names.normalise(header["name"]), _VERIFIED
+    )
     async with contextlib.aclosing(download):
         piece = await download.next_piece()  # an error here can still be answered
         await peer.queue(wire.download_head(download.length))

@@ -2,11 +2,14 @@
 
 import contextlib
 
-from netfs.errors import InvalidArgument
+from netfs.errors import InvalidArgument, LimitExceeded
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
 from netfs.server import bodies, pages
 from netfs.server.context import Context, Handler
+
+#: A repair may join several commits, and counts their members too.
+_REPAIR_ROOM = 10
 
 
 async def _join(context: Context, header: Header) -> Header:
@@ -81,6 +84,7 @@ async def _promise(context: Context, header: Header) -> Header:
 
 async def _copy(context: Context, header: Header) -> Header:
     with bodies.admitting(context.peer, header):
+        _require_room(context)
         entry = fields.read_entry(header.get("entry"))
         fields.stamp(header["entry"])
         content = fields.flag(header, "body")
@@ -94,12 +98,24 @@ async def _copy(context: Context, header: Header) -> Header:
 
 
 async def _note(context: Context, header: Header) -> Header:
+    _require_room(context)
     context.replica.note(fields.commit_stamp(header), fields.name_list(header))
     return {}
 
 
 async def _repair(context: Context, header: Header) -> Header:
     return {"clashes": await context.replica.repair()}
+
+
+async def _lease(context: Context, header: Header) -> Header:
+    return {"granted": context.replica.lease(fields.flag(header, "wanted"))}
+
+
+def _require_room(context: Context) -> None:
+    if context.replica.staged >= max(
+        _REPAIR_ROOM * context.limits.max_operations, 10**5
+    ):
+        raise LimitExceeded("the repair is too large for the server's --max-operations")
 
 
 JOBS: dict[Job, Handler] = {
@@ -116,4 +132,5 @@ JOBS: dict[Job, Handler] = {
     Job.COPY: _copy,
     Job.NOTE: _note,
     Job.REPAIR: _repair,
+    Job.LEASE: _lease,
 }

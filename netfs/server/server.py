@@ -12,7 +12,7 @@ import trio
 
 from netfs.address import Address
 from netfs.channel import Channel
-from netfs.errors import AccessDenied, NetfsError, Unreachable
+from netfs.errors import AccessDenied, Busy, NetfsError, Unreachable
 from netfs.server import extended_jobs, listener
 from netfs.server.connection import Connection
 from netfs.server.context import Context
@@ -93,7 +93,7 @@ class Server:
         if not self._limits.admits(address.host):
             return AccessDenied(f"{address.host} is not on the server's --allow list")
         if self._connections >= self._max_connections:
-            return Unreachable(
+            return Busy(
                 f"the server is at its --max-connections of {self._max_connections}"
             )
         return None

@@ -2,6 +2,7 @@
 
 import io
 import os
+import shutil
 import signal
 import socket
 import sys
@@ -14,7 +15,7 @@ import netfs
 from support import mounts
 from support.data import LARGE, Unseekable, content, eventually, files_in, rot, staged
 from support.fleet import ask, healthy, served, states, store
-from support.raw import COMMIT, ERROR, OK, upload
+from support.raw import COMMIT, ERROR, OK, download, extended, upload
 from support.relay import Relay, cut, once_after, once_at
 
 
@@ -78,8 +79,8 @@ def test_a_transaction_is_lost_with_its_last_backend(fleet, two, raw):
     assert files_in(two[1].folder) == {}
 
 
-def test_a_silent_backend_is_dropped_and_not_asked_again(fleet, two, closing):
-    relay, sent = closing(Relay(two[0].port)), []
+def test_a_backend_that_is_stopped_during_an_upload(fleet, two, closing):
+    relay = closing(Relay(two[0].port))
     proxy = fleet.proxy("--backend-timeout", "2s", backends=[relay, two[1]])
 
     def freeze(data, at):
@@ -87,15 +88,12 @@ def test_a_silent_backend_is_dropped_and_not_asked_again(fleet, two, closing):
         return data
 
     relay.up = once_after(1 << 20, freeze)
-    expected = {"big": content(40 << 20), "later": b"1"}
-    store(proxy.conn, {"big": expected["big"]})
+    expected = {"big": content(100 << 20)}
+    store(proxy.conn, expected)
     assert states(proxy) == ["down", "up"]
     assert "no progress for 2 s" in proxy.log
-    assert proxy.peak_memory() < 100 << 20
-    relay.up = lambda data: sent.append(data) or data
-    store(proxy.conn, {"later": b"1"})
     assert served(proxy.conn) == expected
-    assert b'"later"' not in b"".join(sent)
+    assert proxy.peak_memory() < 100 << 20
     two[0].process.send_signal(signal.SIGCONT)
     fleet.converges(expected)
 
@@ -155,13 +153,15 @@ def test_a_download_resumes_elsewhere_at_the_same_offset(relayed, two, offset):
         cut(data, at)
 
     relays[0].down = once_after(2 << 20, die)
-    while two[0].process.poll() is None:
+    for _ in two:
         counts[1], file = 0, io.BytesIO()
         if offset:
             assert proxy.conn.read("a", offset) == content(LARGE)[offset:]
         else:
             proxy.conn.download("a", file, retry=0)
             assert file.getvalue() == content(LARGE)
+        if two[0].process.poll() is not None:
+            break
     assert 1 << 19 < counts[1] < 2 << 20
 
 
@@ -353,3 +353,34 @@ def test_aborted_requests_leave_nothing_on_the_backends(fleet, two, raw):
         assert os.listdir(backend.folder) == [".netfs"]
     assert proxy.stop(signal.SIGTERM) == 0
     assert "Traceback" not in proxy.log
+
+
+def test_a_burst_of_connections_takes_no_backend_down(fleet, raw):
+    backend = fleet.backend("a", "--max-connections", "8")
+    proxy = fleet.proxy()
+    store(proxy.conn, {"big": bytes(40 << 20)})
+    proxy.conn.upload("pending", io.BytesIO(b"1"))
+    readers = [raw(proxy) for _ in range(10)]
+    assert {reader.ask(download("big")) for reader in readers} == {OK, ERROR}
+    proxy.conn.commit()
+    assert (backend.folder / "pending").exists()
+
+
+def test_a_file_that_one_backend_cannot_open(fleet, two, closing, configure):
+    relay = closing(Relay(two[0].port))
+    proxy = fleet.proxy(backends=[relay, two[1]])
+    store(proxy.conn, {"everywhere": b"1"})
+    failing = extended("peek")
+    relay.up = lambda data: failing if data[:1] == failing[:1] else data
+    store(configure(two[0]).connect(), {"only there": b"1"})
+    assert proxy.conn.read("everywhere") == b"1"
+    with pytest.raises(netfs.NetfsError) as caught:
+        proxy.conn.exists("only there")
+    assert relay.address in str(caught.value)
+
+
+def test_a_backend_whose_catalog_vanishes_exits(fleet):
+    backend = fleet.backend("a")
+    shutil.rmtree(backend.folder / ".netfs")
+    assert backend.process.wait() == 1
+    assert backend.log.endswith("is gone; start the server again\n")

@@ -133,19 +133,15 @@ def test_files_removed_truncated_or_resurrected_by_hand(fleet, found_by):
     store(proxy.conn, {"deleted": None})
     (harmed.folder / "removed").unlink()
     os.truncate(harmed.folder / "truncated", 2)
-    if found_by != "a scrub":
-        (harmed.folder.parent / "draft").write_bytes(b"back")
-        (harmed.folder.parent / "draft").rename(harmed.folder / "deleted")
+    (harmed.folder.parent / "draft").write_bytes(b"back")
+    (harmed.folder.parent / "draft").rename(harmed.folder / "deleted")
     if found_by == "a read":
         assert served(proxy.conn) == served(proxy.conn) == files
         assert not proxy.conn.exists("deleted")
     elif found_by == "a scrub":
         assert ask(proxy, "scrub")["damaged"] == []
     fleet.converges(files)
-    assert conflicts(harmed)["truncated"] == b"wh"
-    assert conflicts(harmed).get("deleted") == (
-        None if found_by == "a scrub" else b"back"
-    )
+    assert conflicts(harmed) == {"truncated": b"wh", "deleted": b"back"}
 
 
 def test_scrub_mends_what_it_can_and_names_the_rest(fleet, three):
@@ -220,6 +216,7 @@ def test_repair_takes_a_partly_superseded_commit_with_its_successor(
     eventually(lambda: files_in(two[1].folder))
     eventually(lambda: ask(proxy)["backends"][1]["behind"] == 3)
     assert files_in(two[1].folder) == {"unrelated": b"3"}
+    eventually(lambda: ask(proxy)["problems"] == [f"{relay.address} is catching up"])
     client.close()
     fleet.converges({"a": b"1", "b": b"2", "c": b"2", "unrelated": b"3"})
 
@@ -286,3 +283,15 @@ def test_existing_folders_with_different_files(fleet, tmp_path):
     assert conflicts(first) == {"differs": b"older", "x": b"older file"}
     assert (tmp_path / "a/same").stat().st_ino == inode
     assert states(proxy) == ["up", "up"]
+
+
+def test_two_proxies_do_not_both_copy_a_file(fleet, two, closing):
+    two[1].stop()
+    relay, sent = closing(Relay(two[1].port)), []
+    relay.up = lambda data: sent.append(len(data)) or data
+    proxies = [fleet.proxy(backends=[two[0], relay]) for _ in range(2)]
+    store(proxies[0].conn, {"a": content(30 << 20)})
+    two[1].start()
+    for proxy in proxies:
+        healthy(proxy)
+    assert sum(sent) >> 20 == 30

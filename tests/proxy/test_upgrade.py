@@ -2,7 +2,9 @@
 
 import subprocess
 
-from support.data import LARGE, content, eventually, files_in
+import pytest
+
+from support.data import LARGE, content, eventually, files_in, rot
 from support.fleet import ask, conflicts, healthy, served, states, store
 
 OLD_CLIENT = """
@@ -64,3 +66,31 @@ def test_an_old_backend_and_a_proxy_are_named_and_not_used(spawn_old, fleet, fol
     assert "score.netfs, which is too old" in errors[0]
     assert "it is a proxy" in errors[1]
     assert (states(proxy), files_in(folder)) == (["down", "down", "up"], {})
+
+
+READER = """
+import io, sys
+import score.netfs as old
+conn = old.init({"server": sys.argv[1]}).connect()
+for name in ["rotten", "sound"] * 4:
+    try:
+        conn.download(name, file := io.BytesIO())
+        print(file.getvalue() == name.encode() * int(sys.argv[2]))
+    except old.DownloadFailed:
+        print("failed")
+"""
+
+
+@pytest.mark.parametrize("size", [10, 100_000])
+def test_an_old_client_is_never_sent_a_rotten_copy(old, fleet, two, size):
+    def read(server):
+        command = [old / "python", "-c", READER, server.address, str(size)]
+        return subprocess.check_output(command, text=True).split()
+
+    proxy = fleet.proxy()
+    store(proxy.conn, {name: name.encode() * size for name in ("rotten", "sound")})
+    rot(two[0].folder / "rotten")
+    assert read(proxy) == ["True"] * 8
+    proxy.stop()
+    rot(two[1].folder / "rotten")
+    assert read(two[1]) == ["failed", "True"] * 4

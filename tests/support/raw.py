@@ -10,7 +10,7 @@ PREPARE, COMMIT, ROLLBACK = b"\x03", b"\x04", b"\x05"
 _EXTENDED = """hello stat list read put delete withdraw prepare commit rollback outcome
     changes status scrub"""
 _REPLICA = """join peek versions holdings members feed cursor claim release promise copy
-    note repair"""
+    note repair lease"""
 JOBS = {job: number for number, job in enumerate(_EXTENDED.split(), start=16)}
 JOBS |= {job: number for number, job in enumerate(_REPLICA.split(), start=32)}
 

@@ -104,6 +104,8 @@ class End:
             self._post(b"")
             self._wake()
 
+    abort = close
+
     def _post(self, data):
         self.peer.inbox.append((trio.current_time() + self._network.delay(), data))
         self.peer._wake()

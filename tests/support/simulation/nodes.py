@@ -15,6 +15,7 @@ from netfs.stamps import Clock
 from support.simulation.network import Runtime
 
 EPOCH = 1_800_000_000
+BACKEND_TIMEOUT, IDLE_TIMEOUT = 1, 8
 
 
 class Node:
@@ -27,7 +28,7 @@ class Node:
             self.runtime = Runtime(self.network, self.name)
             with trio.CancelScope() as life:
                 async with self.open() as self.store, trio.open_nursery() as nursery:
-                    server = Server(self.store, Limits(idle_timeout=8))
+                    server = Server(self.store, Limits(idle_timeout=IDLE_TIMEOUT))
                     nursery.start_soon(server.reassure, trio.CancelScope())
                     self._life = life
                     accept = functools.partial(nursery.start_soon, _serve, server)
@@ -98,5 +99,5 @@ class ProxyNode(Node):
     def open(self):
         clock = Clock(lambda: int((EPOCH + trio.current_time() + self.skew) * 10**9))
         return open_replicated_store(
-            self._addresses, self._quorum, 1, self.runtime, clock
+            self._addresses, self._quorum, BACKEND_TIMEOUT, self.runtime, clock
         )

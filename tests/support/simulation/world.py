@@ -12,6 +12,7 @@ import trio
 import trio.testing
 
 from netfs import errors
+from netfs.client.legacy import LegacyLink
 from netfs.client.link import Put
 from netfs.client.pool import Pool
 from netfs.client.session import Session
@@ -42,6 +43,15 @@ def simulate(seed):
         trio.run(world.run, clock=trio.testing.MockClock(autojump_threshold=0))
         world.history.check(world.backends, world.majority)
     return world.history
+
+
+class WithoutFallback(Pool):
+    """The base jobs tell no stamps, which the history needs."""
+
+    async def _connect(self, kind, address):
+        if kind is LegacyLink:
+            raise errors.Unreachable("closed at hello")
+        return await super()._connect(kind, address)
 
 
 class World:
@@ -113,7 +123,7 @@ class World:
 
     def _session(self, name):
         addresses = self.rng.sample([proxy.address for proxy in self.proxies], 2)
-        return Session(Pool(addresses, Runtime(self.network, name), 4, 1))
+        return Session(WithoutFallback(addresses, Runtime(self.network, name), 4, 1))
 
     async def _client(self, name):
         session = self._session(name)
