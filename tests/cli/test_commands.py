@@ -111,6 +111,7 @@ def test_ls_stat_and_rm(server, run):
 
 def test_names_stay_text_in_any_locale(run):
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    ascii_only["PYTHONIOENCODING"] = ""  # tox sets it
     run("upload", "é\x1b[2J\nx", "-", env=ascii_only)
     assert run("ls").stdout == "é\\x1b[2J\\nx\n".encode()
     assert run("ls", env=ascii_only).stdout == b"\\xe9\\x1b[2J\\nx\n"
