@@ -1,0 +1,1 @@
+"""Measures netfs beside its peers. Run ``python -m benchmarks --help``."""

@@ -1,0 +1,69 @@
+"""``python -m benchmarks``."""
+
+import os
+import platform
+import re
+import resource
+import tempfile
+from pathlib import Path
+
+import click
+
+from benchmarks import footprint, large_stores, peers, responsiveness, worker
+from benchmarks.lab import ROOT, Lab
+
+SUITES = {
+    "peers": peers.run,
+    "worker": worker.run,
+    "connections": footprint.connections,
+    "memory": footprint.large_files,
+    "transaction": footprint.transactions,
+    "files": large_stores.files,
+    "repair": large_stores.repair,
+    "latency": responsiveness.run,
+}
+
+
+@click.command()
+@click.argument("suites", nargs=-1, type=click.Choice([*SUITES, "all"]))
+@click.option("--rounds", type=click.IntRange(1), default=5, show_default=True)
+@click.option(
+    "--seconds",
+    type=click.FloatRange(0, min_open=True),
+    default=1.5,
+    show_default=True,
+    help="How long each small-file measurement lasts.",
+)
+@click.option(
+    "--scale",
+    type=click.FloatRange(0, min_open=True),
+    default=1.0,
+    help="Multiplies every size and count, for a quick look.",
+)
+@click.option("--rows", default="", help="Only the peers' rows that contain this.")
+@click.option(
+    "--folder",
+    type=click.Path(file_okay=False, path_type=Path),
+    default=ROOT / "build",
+    help="Where the servers keep their files; it needs a real disk.  [default: build]",
+)
+def main(suites: tuple[str, ...], folder: Path, **settings) -> None:
+    """Run SUITES on loopback; by default, peers and worker."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+    model = re.search("model name.*: (.*)", Path("/proc/cpuinfo").read_text())
+    print(
+        f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}, "
+        f"Linux {platform.release()}, Python {platform.python_version()}"
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in SUITES if "all" in suites else suites or ["peers", "worker"]:
+        with (
+            tempfile.TemporaryDirectory(prefix="benchmark-", dir=folder) as place,
+            Lab(Path(place).absolute(), **settings) as lab,
+        ):
+            SUITES[name](lab)
+
+
+if __name__ == "__main__":
+    main()
