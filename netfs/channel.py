@@ -6,6 +6,7 @@ import socket
 
 import trio
 
+from netfs import alarm
 from netfs.errors import Damaged, Unreachable, reason
 from netfs.sockets import Patience, abort, has_input, no_progress, tune
 from netfs.streams import FileSpan
@@ -30,21 +31,26 @@ class Channel:
 
     async def receive(self, limit: int) -> bytes:
         """Return up to `limit` bytes, or none when the peer has closed."""
+        # On a busy connection, the input arrives while the others have their turn.
+        await trio.lowlevel.checkpoint()
         while True:
-            await self._wait_for_input()
             try:
                 return self._sock.recv(limit)
             except BlockingIOError:
-                continue
+                pass
             except OSError as error:
                 raise Unreachable(reason(error)) from error
+            if not await alarm.wait_readable(self._sock, self.timeout):
+                raise no_progress(self.timeout)
 
     async def send(self, data: bytes) -> None:
         """Send all of `data`. Not a checkpoint if the socket takes it at once."""
-        rest = memoryview(data)
+        rest: bytes | memoryview = data
         while rest:
             try:
-                rest = rest[self._sock.send(rest) :]
+                if (sent := self._sock.send(rest)) == len(rest):
+                    return
+                rest = memoryview(rest)[sent:]
             except BlockingIOError:
                 await self._wait_for_room()
             except OSError as error:
@@ -54,11 +60,12 @@ class Channel:
         """Send part of a file without copying it through this process."""
         offset, end = span.offset, span.offset + span.length
         while offset < end:
-            await self._wait_for_room()
+            await trio.lowlevel.checkpoint()
             step = min(end - offset, _SENDFILE_STEP)
             try:
                 sent = os.sendfile(self._sock.fileno(), span.fd, offset, step)
             except BlockingIOError:
+                await self._wait_for_room()
                 continue
             except (ConnectionError, TimeoutError) as error:
                 raise Unreachable(reason(error)) from error
@@ -100,8 +107,3 @@ class Channel:
             with trio.move_on_after(patience.interval):
                 return await trio.lowlevel.wait_writable(self._sock)
             patience.check()
-
-    async def _wait_for_input(self) -> None:
-        with trio.move_on_after(self.timeout):
-            return await trio.lowlevel.wait_readable(self._sock)
-        raise no_progress(self.timeout)

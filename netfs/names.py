@@ -1,6 +1,7 @@
 """The one rule for file names, shared by every front and the cache."""
 
 import os
+import re
 from collections.abc import Iterator
 
 from netfs.errors import InvalidName
@@ -13,6 +14,8 @@ MAX_SEGMENT_BYTES = 255
 MAX_NAME_BYTES = 2048
 #: Enough of a refused name to recognise it in a message.
 _SHOWN = 80
+#: Most names: ASCII without NUL, and no segment that is empty or starts with a dot.
+_PLAIN = re.compile(r"{0}(?:/{0})*".format(r"[\x01-\-0-\x7f][\x01-.0-\x7f]*"))
 
 Name = str | bytes | os.PathLike[str]
 
@@ -20,6 +23,8 @@ Name = str | bytes | os.PathLike[str]
 def normalise(name: Name) -> str:
     """Return the canonical form of `name`, or raise :class:`InvalidName`."""
     text = _text(name)
+    if len(text) <= MAX_SEGMENT_BYTES and _PLAIN.fullmatch(text):
+        return text
     if text.startswith("/") or text.endswith("/"):
         raise _refuse(text, "it starts or ends with '/'")
     if "\0" in text:
@@ -68,7 +73,7 @@ def ancestors(name: str) -> Iterator[str]:
 
 
 def _text(name: Name) -> str:
-    if isinstance(name, os.PathLike):
+    if not isinstance(name, (str, bytes)) and isinstance(name, os.PathLike):
         name = os.fspath(name)
     if isinstance(name, bytes):
         return name.decode(errors="surrogateescape")

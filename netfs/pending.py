@@ -41,7 +41,7 @@ class Pending(Generic[_W]):
         return name in self.writes and self.writes[name].entry.deleted
 
     def puts_below(self, folder: str) -> bool:
-        return next(self.files_below(folder), None) is not None
+        return bool(self.writes) and next(self.files_below(folder), None) is not None
 
     def overlay(self, page: Page, prefix: str, after: str, limit: int) -> Page:
         """Return a page of committed files as this transaction sees it."""

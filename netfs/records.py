@@ -13,6 +13,8 @@ MAX_CONTENT_TYPE = 255
 #: Options stay in memory until their commit, and must fit into HTTP headers.
 MAX_OPTIONS_BYTES = 4096
 
+_DIGEST = re.compile("[0-9a-fA-F]{128}")
+
 NO_OPTIONS: Mapping[str, str] = MappingProxyType({})
 
 #: Kinds of damage: the file is gone from the disk, or fails its digest.
@@ -140,13 +142,15 @@ def check_digest(value: object) -> str | None:
         return None
     if isinstance(value, bytes):
         value = value.hex()
-    if isinstance(value, str) and re.fullmatch("[0-9a-fA-F]{128}", value):
+    if isinstance(value, str) and _DIGEST.fullmatch(value):
         return value.lower()
     raise InvalidArgument("a digest is a SHA-512 in 128 hexadecimal digits")
 
 
 def make_condition(if_absent: bool, if_digest: object) -> Condition:
     """Validate a caller's condition."""
+    if not if_absent and if_digest is None:
+        return ALWAYS
     if if_absent and if_digest is not None:
         raise InvalidArgument("if_absent and if_digest exclude each other")
     return Condition(bool(if_absent), check_digest(if_digest))

@@ -7,11 +7,15 @@ UTF-8 on disk whatever the locale.
 
 import contextlib
 import errno
+import functools
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 from netfs.names import STATE_FOLDER, ancestors
+
+_T = TypeVar("_T")
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 # O_NONBLOCK: opening a FIFO must not hang.
@@ -24,15 +28,6 @@ def _encode(name: str) -> bytes:
     return name.encode(errors="surrogateescape")
 
 
-@contextlib.contextmanager
-def _unless_absent() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in _ABSENT:
-            raise
-
-
 class Tree:
     """An open root folder."""
 
@@ -42,11 +37,13 @@ class Tree:
     def close(self) -> None:
         os.close(self.fd)
 
+    @functools.cached_property
+    def device(self) -> int:
+        return os.fstat(self.fd).st_dev
+
     def lstat(self, name: str) -> os.stat_result | None:
         """Describe whatever is at `name`."""
-        with _unless_absent(), self._parent(name) as (parent, leaf):
-            return os.lstat(leaf, dir_fd=parent)
-        return None
+        return self._if_present(name, os.lstat)
 
     def is_file(self, name: str) -> bool:
         found = self.lstat(name)
@@ -54,8 +51,7 @@ class Tree:
 
     def open(self, name: str) -> tuple[int, os.stat_result] | None:
         """Open a regular file for reading. Anything else counts as absent."""
-        with _unless_absent(), self._parent(name) as (parent, leaf):
-            fd = os.open(leaf, _FILE, dir_fd=parent)
+        if (fd := self._if_present(name, os.open, _FILE)) is not None:
             status = os.fstat(fd)
             if stat.S_ISREG(status.st_mode):
                 return fd, status
@@ -64,9 +60,18 @@ class Tree:
 
     def open_folder(self, name: str) -> int | None:
         """Open a folder; "" is the root."""
-        with _unless_absent(), self._parent(name or ".") as (parent, leaf):
-            return os.open(leaf, _FOLDER, dir_fd=parent)
-        return None
+        return self._if_present(name or ".", os.open, _FOLDER)
+
+    def is_clear(self, name: str) -> bool:
+        """Whether it is plain that only a regular file, or nothing, is in the way."""
+        try:
+            parent, leaf = self._parent(name)
+            try:
+                return stat.S_ISREG(os.lstat(leaf, dir_fd=parent).st_mode)
+            finally:
+                self._leave(parent)
+        except OSError as error:
+            return error.errno == errno.ENOENT
 
     def furthest(self, name: str) -> tuple[str, os.stat_result | None, int]:
         """Follow `name` for as long as there are folders.
@@ -74,6 +79,18 @@ class Tree:
         Return the part of the name where that ends, what is there, and an open
         descriptor of the folder around it.
         """
+        try:
+            parent, leaf = self._parent(name)
+        except OSError:
+            return self._dead_end(name)
+        try:
+            found = _lstat(leaf, parent)
+        except BaseException:
+            self._leave(parent)
+            raise
+        return name, found, os.dup(parent) if parent == self.fd else parent
+
+    def _dead_end(self, name: str) -> tuple[str, os.stat_result | None, int]:
         parent = os.dup(self.fd)
         try:
             for part in ancestors(name):
@@ -110,22 +127,25 @@ class Tree:
 
     def place(self, source: str, name: str) -> None:
         """Rename the file at path `source` to `name`, making folders as needed."""
-        with self._parent(name, create=True) as (parent, leaf):
-            try:
-                os.rename(source, leaf, dst_dir_fd=parent)
-            except IsADirectoryError:
-                # Folders exist only through their files, so empty ones give way.
-                inner = [n for n, kind in self.walk(name) if kind == stat.S_IFDIR]
-                for folder in reversed([name, *inner]):
-                    self._rmdir(folder)
-                os.rename(source, leaf, dst_dir_fd=parent)
+        parent, leaf = self._parent(name, create=True)
+        try:
+            os.rename(source, leaf, dst_dir_fd=parent)
+        except IsADirectoryError:
+            # Folders exist only through their files, so empty ones give way.
+            inner = [n for n, kind in self.walk(name) if kind == stat.S_IFDIR]
+            for folder in reversed([name, *inner]):
+                self._if_present(folder, os.rmdir)
+            os.rename(source, leaf, dst_dir_fd=parent)
+        finally:
+            self._leave(parent)
 
     def move_to(self, other: "Tree", name: str) -> None:
         """Rename `name` into another tree, where it keeps its name."""
-        with (
-            self._parent(name) as (source, leaf),
-            other._parent(name, create=True) as (target, _),
-        ):
+        with contextlib.ExitStack() as cleanup:
+            source, leaf = self._parent(name)
+            cleanup.callback(self._leave, source)
+            target, _ = other._parent(name, create=True)
+            cleanup.callback(other._leave, target)
             os.rename(leaf, leaf, src_dir_fd=source, dst_dir_fd=target)
         self._prune(name, unlink=False)
 
@@ -148,10 +168,6 @@ class Tree:
         finally:
             os.close(parent)
 
-    def _rmdir(self, name: str) -> None:
-        with self._parent(name) as (parent, leaf):
-            os.rmdir(leaf, dir_fd=parent)
-
     def _children(self, folder: str) -> Iterator[tuple[str, int]]:
         fd = self.open_folder(folder)
         if fd is None:
@@ -167,19 +183,33 @@ class Tree:
         finally:
             os.close(fd)
 
-    @contextlib.contextmanager
-    def _parent(self, name: str, create: bool = False) -> Iterator[tuple[int, bytes]]:
+    def _if_present(self, name: str, call: Callable[..., _T], *args: int) -> _T | None:
+        try:
+            parent, leaf = self._parent(name)
+            try:
+                return call(leaf, *args, dir_fd=parent)
+            finally:
+                self._leave(parent)
+        except OSError as error:
+            if error.errno not in _ABSENT:
+                raise
+        return None
+
+    def _parent(self, name: str, create: bool = False) -> tuple[int, bytes]:
+        """Return the folder around `name`, for ``_leave``, and the last segment."""
         *folders, leaf = _encode(name).split(b"/")
         parent = self.fd
-        try:
-            for folder in folders:
-                outer, parent = parent, _enter(folder, parent, create)
-                if outer != self.fd:
-                    os.close(outer)
-            yield parent, leaf
-        finally:
-            if parent != self.fd:
-                os.close(parent)
+        for folder in folders:
+            outer = parent
+            try:
+                parent = _enter(folder, outer, create)
+            finally:
+                self._leave(outer)
+        return parent, leaf
+
+    def _leave(self, folder: int) -> None:
+        if folder != self.fd:
+            os.close(folder)
 
 
 def _enter(folder: bytes, parent: int, create: bool) -> int:

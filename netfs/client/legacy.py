@@ -29,7 +29,7 @@ class LegacyLink(Link):
     async def start_read(self, name: str, selection: Selection) -> Reading:
         if selection.offset or selection.length is not None or selection.if_digest:
             raise self._too_old("ranged or conditional reads")
-        await self._ask(Job.DOWNLOAD, wire.download_request(name))
+        await self.ask(Job.DOWNLOAD, wire.download_request(name))
         status, header = await self._reply()
         if status is Status.OK:
             self.in_body = True
@@ -87,7 +87,7 @@ class LegacyLink(Link):
         return Entry(put.name, put.size or 0, sha512, time.time_ns())
 
     async def _base(self, job: Job, data: bytes) -> bool:
-        await self._ask(job, data)
+        await self.ask(job, data)
         status, _ = await self._reply()
         self.in_step = True
         return status is Status.OK

@@ -56,6 +56,7 @@ class Link:
         self.silent = True
         #: It has been in the pool, so the server may have changed since its hello.
         self.reused = False
+        self.closed = False
         self.store = self.instance = ""
         self.abilities: list[str] = []
         self.max_file_size = MAX_SIZE
@@ -65,11 +66,8 @@ class Link:
 
     def close(self) -> None:
         self.in_step = self.in_body = False
+        self.closed = True
         self._close()
-
-    @property
-    def closed(self) -> bool:
-        return not self._close.alive
 
     def usable(self) -> bool:
         """Whether it is in step and, as far as can be seen, still open."""
@@ -85,8 +83,8 @@ class Link:
 
     async def call(self, job: Job, header: Header) -> Header:
         """Make a request that has no body either way."""
-        await self._ask(job, wire.envelope(job, header))
-        return await self._answer()
+        await self.ask(job, wire.envelope(job, header))
+        return await self.answer()
 
     async def pipeline(
         self, requests: Sequence[tuple[Job, bytes]]
@@ -102,7 +100,7 @@ class Link:
         replies: list[tuple[Header, bytes] | NetfsError] = []
         for _ in requests:
             try:
-                header, body = await self._answer(), bytearray()
+                header, body = await self.answer(), bytearray()
                 while self.in_body:
                     body += await self.next_data() or b""
                 replies.append((header, bytes(body)))
@@ -122,7 +120,7 @@ class Link:
             raise ProtocolError(f"{self.address} sent a bad reply: {error}") from None
 
     async def stat(self, name: str) -> Entry:
-        return self._entry(await self.call(Job.STAT, {"name": name}))
+        return self.entry_in(await self.call(Job.STAT, {"name": name}))
 
     async def page(self, prefix: str, after: str, limit: int = wire.MAX_PAGE) -> Page:
         request = {"prefix": prefix, "after": after, "limit": limit}
@@ -136,7 +134,7 @@ class Link:
         length = None
         if self.in_body:
             length = self.decode(fields.required, reply, "length", int)
-        return Reading(self._entry(reply), length)
+        return Reading(self.entry_in(reply), length)
 
     async def next_data(self) -> memoryview | None:
         event = await self._event()
@@ -151,8 +149,8 @@ class Link:
         self, job: Job, header: Header, data: bytes, sha512: str
     ) -> Header:
         """Make a request with a small body, in one round trip."""
-        await self._ask(job, wire.with_body(job, header, data, sha512))
-        return await self._answer()
+        await self.ask(job, wire.with_body(job, header, data, sha512))
+        return await self.answer()
 
     async def start_body(self, job: Job, header: Header) -> None:
         """Get the go-ahead. Then ``send_data``, and end or abandon the body."""
@@ -165,25 +163,25 @@ class Link:
 
     async def end_body(self, sha512: str) -> Header:
         await self._send(wire.body_end({"sha512": sha512}))
-        return await self._answer()
+        return await self.answer()
 
     async def abandon_body(self) -> None:
         """Get back in step if possible, so that the transaction survives."""
         try:
             await self._send(wire.body_end({}))
-            await self._answer()
+            await self.answer()
         except NetfsError:
             return  # the refusal that was asked for, or a link that is now closed
 
     async def put_whole(self, put: Put, data: bytes, sha512: str) -> Entry:
-        header = self._put_header(put)
-        return self._entry(await self.send_whole(Job.PUT, header, data, sha512))
+        header = put_header(put)
+        return self.entry_in(await self.send_whole(Job.PUT, header, data, sha512))
 
     async def start_put(self, put: Put) -> None:
-        await self.start_body(Job.PUT, self._put_header(put))
+        await self.start_body(Job.PUT, put_header(put))
 
     async def end_put(self, put: Put, sha512: str) -> Entry:
-        return self._entry(await self.end_body(sha512))
+        return self.entry_in(await self.end_body(sha512))
 
     async def delete(self, name: str, condition: Condition) -> None:
         await self.call(Job.DELETE, {"name": name, **fields.write_fields(condition)})
@@ -206,28 +204,20 @@ class Link:
         committed = self.decode(fields.required, reply, "committed", bool)
         return str(reply.get("stamp", "")) if committed else None
 
-    def _put_header(self, put: Put) -> Header:
-        return {
-            "name": put.name,
-            "size": put.size,
-            "mtime_ns": put.mtime_ns,
-            **fields.write_fields(put.attributes),
-            **fields.write_fields(put.condition),
-        }
-
-    def _entry(self, reply: Header) -> Entry:
+    def entry_in(self, reply: Header) -> Entry:
         return self.decode(fields.read_entry, reply.get("entry"))
 
     def _body_ended(self, trailer: Header) -> None:
         if "error" in trailer:
             raise fields.read_error(trailer)
 
-    async def _ask(self, job: Job, data: bytes) -> None:
+    async def ask(self, job: Job, data: bytes) -> None:
+        """Send an encoded request. Then call ``answer``."""
         self.in_step = False
         self._parser.expect(job)
         await self._send(data)
 
-    async def _answer(self) -> Header:
+    async def answer(self) -> Header:
         status, header = await self._reply()
         self.in_body = header.get("body") is True
         self.in_step = not self.in_body
@@ -263,6 +253,16 @@ class Link:
     def _lost(self, error: NetfsError) -> NetfsError:
         self.close()
         return type(error)(f"the connection to {self.address} failed: {error}")
+
+
+def put_header(put: Put) -> Header:
+    return {
+        "name": put.name,
+        "size": put.size,
+        "mtime_ns": put.mtime_ns,
+        **fields.write_fields(put.attributes),
+        **fields.write_fields(put.condition),
+    }
 
 
 _LINKS: weakref.WeakSet[Link] = weakref.WeakSet()

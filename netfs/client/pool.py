@@ -1,6 +1,5 @@
 """Opens links, trying the addresses in turn, and keeps idle ones for reuse."""
 
-import contextlib
 import errno
 from collections import deque
 from collections.abc import Sequence
@@ -37,11 +36,8 @@ class Pool:
 
     async def lease(self) -> Link:
         """Return a link for one user at a time."""
-        while link := self._take_idle():
-            if link.usable():
-                link.reused = True
-                return link
-            link.close()
+        if link := self.lease_idle():
+            return link
         failures = []
         first, count = self._first, len(self.addresses)
         for index in (number % count for number in range(first, first + count)):
@@ -55,6 +51,15 @@ class Pool:
         # A refusal says more than silence does.
         telling = min(failures, key=lambda error: isinstance(error, Unreachable))
         raise type(telling)("; ".join(map(str, failures))) from telling.__cause__
+
+    def lease_idle(self) -> Link | None:
+        """Like ``lease``, if that takes no new connection."""
+        while link := self._take_idle():
+            if link.usable():
+                link.reused = True
+                return link
+            link.close()
+        return None
 
     def release(self, link: Link) -> None:
         """Take back a link that has nothing pending."""
@@ -73,9 +78,10 @@ class Pool:
             link.close()
 
     def _take_idle(self) -> Link | None:
-        with contextlib.suppress(IndexError):
+        try:
             return self._idle.pop()
-        return None
+        except IndexError:
+            return None
 
     async def _dial(self, address: Address) -> Link:
         # One close at hello may be an accident, where hello has been answered before.

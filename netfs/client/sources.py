@@ -1,7 +1,6 @@
 """The caller's file, on its way to the server. Everything here blocks."""
 
 import contextlib
-import hashlib
 import inspect
 import io
 import os
@@ -10,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from netfs.errors import InvalidArgument, from_os_error
+from netfs.hashing import Hasher
 
 #: A file up to this size is sent without waiting for the go-ahead.
 _SMALL = 256 * 1024
@@ -51,7 +51,7 @@ class Source:
         self._seekable = False
         #: The first piece, kept so that even a pipe can be sent again at first.
         self._head = b""
-        self._hash = hashlib.sha512()
+        self._hash = Hasher()
         self._position = 0
         self.size: int | None = None
         #: The content, if it is small. It is then hashed, and needs no ``read``.
@@ -98,7 +98,7 @@ class Source:
         """Start again; only if ``repeatable``."""
         if self._position > len(self._head):
             self._file.seek(len(self._head))
-        self._hash, self._position = hashlib.sha512(), 0
+        self._hash, self._position = Hasher(), 0
 
     def spool(self) -> None:
         """Learn the size of a pipe by copying it to a temporary file."""

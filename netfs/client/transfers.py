@@ -1,6 +1,5 @@
 """Moves one file between the caller and a link, checking it on the way."""
 
-import hashlib
 from collections.abc import Callable
 
 from netfs.client.link import Link, Put, Reading
@@ -8,6 +7,7 @@ from netfs.client.runtime import Runtime
 from netfs.client.sources import Source
 from netfs.client.targets import Target
 from netfs.errors import Damaged, StorageError, Unreachable
+from netfs.hashing import Hasher
 from netfs.protocol.parser import too_large
 from netfs.records import Entry, Selection
 
@@ -15,7 +15,7 @@ from netfs.records import Entry, Selection
 Progress = Callable[[int, int | None], None]
 
 #: Bytes gathered for each write, which under trio is a trip to a thread.
-_BATCH = 1 << 20
+_BATCH = 2 << 20
 
 
 def unwatched(done: int, total: int | None) -> None:
@@ -80,7 +80,7 @@ class Fetch:
         if reading.length is None:
             return reading
         self.begun = self.ever_begun = True
-        digest = hashlib.sha512()
+        digest = Hasher()
         batch: list[memoryview] = []
         done = written = 0
 

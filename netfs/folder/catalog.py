@@ -4,12 +4,14 @@ In WAL mode it never waits for the writing thread.
 """
 
 import json
+import os
 import sqlite3
+import urllib.parse
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from netfs.errors import NoSpace, StorageError
-from netfs.names import below
+from netfs.names import ancestors, below
 from netfs.records import NO_OPTIONS, PLAIN, Attributes, Entry, Page
 
 _ROWS_AT_A_TIME = 64
@@ -19,6 +21,7 @@ FIELDS = (
     "change, disk_mtime_ns"
 )
 _ROWS = f"SELECT name, {FIELDS} FROM files"
+_NAMED = f"{_ROWS} WHERE name = ?"
 _LIVE = f"{_ROWS} INDEXED BY live_files WHERE sha512 IS NOT NULL"
 _DAMAGED = "INDEXED BY damaged_files WHERE damage IS NOT NULL"
 _CHANGED = "WHERE (change, name) > (?, ?) ORDER BY change, name LIMIT ?"
@@ -55,7 +58,13 @@ def translate(error: sqlite3.Error) -> StorageError:
 class CatalogReader:
     def __init__(self, path: str) -> None:
         # Made in one thread and used in another, but never by two at once.
-        self._db = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+        # No other process needs it, and without locks a query makes no system call.
+        self._db = sqlite3.connect(
+            f"file:{urllib.parse.quote(os.fsencode(path))}?vfs=unix-excl",
+            uri=True,
+            isolation_level=None,
+            check_same_thread=False,
+        )
 
     def close(self) -> None:
         self._db.close()
@@ -73,8 +82,13 @@ class CatalogReader:
         return files, size
 
     def get(self, name: str) -> Row | None:
-        rows = self._rows(f"{_ROWS} WHERE name = ?", name)
-        return rows[0] if rows else None
+        rows = self._all(_NAMED, name)
+        return _to_row(*rows[0]) if rows else None
+
+    def has_relatives(self, name: str) -> bool:
+        """Whether there is a file below `name`, or one in place of its folders."""
+        folders = list(ancestors(name))
+        return bool(self._all(_relatives(len(folders)), *below(name), *folders))
 
     def is_live(self, name: str) -> bool:
         sql = "SELECT 1 FROM files WHERE name = ? AND sha512 IS NOT NULL"
@@ -189,6 +203,12 @@ class CatalogReader:
 
     def _rows(self, sql: str, *values: object) -> list[Row]:
         return [_to_row(*found) for found in self._all(sql, *values)]
+
+
+def _relatives(depth: int) -> str:
+    live = "SELECT 1 FROM files INDEXED BY live_files WHERE sha512 IS NOT NULL"
+    above = f" UNION ALL {live} AND name IN (?{', ?' * (depth - 1)})" if depth else ""
+    return f"{live} AND name > ? AND name < ?{above} LIMIT 1"
 
 
 def _to_row(

@@ -1,11 +1,12 @@
-"""Changing the SQLite catalog, which only the writing thread does."""
+"""Changing the SQLite catalog, which only the writer does."""
 
 import contextlib
+import itertools
 import json
 import os
 import sqlite3
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from netfs.errors import NoSpace, StorageError
 from netfs.folder.catalog import FIELDS, CatalogReader, Record, Row, translate
@@ -32,7 +33,7 @@ class InDoubt(StorageError):
 
 
 class CatalogWriter(CatalogReader):
-    """Its writing methods are called inside ``transaction``."""
+    """Its writing methods are called between ``begin`` and ``finish``."""
 
     def set_up(self) -> None:
         """Turn durability on, and create the tables if there are none."""
@@ -49,21 +50,22 @@ class CatalogWriter(CatalogReader):
             except sqlite3.Error as error:
                 raise translate(error) from error
 
-    @contextlib.contextmanager
-    def transaction(self) -> Iterator[None]:
-        """Commit durably at the end. Any error but ``InDoubt`` wrote nothing."""
+    def begin(self) -> None:
+        """Start a transaction. It ends with ``finish`` or ``abandon``."""
         self._all("BEGIN IMMEDIATE")
+
+    def finish(self) -> None:
+        """Commit durably. Any error but ``InDoubt`` wrote nothing."""
         try:
-            yield
-            try:
-                self.commit()
-            except NoSpace:
-                raise  # the commit frame is written last, so it is not there
-            except StorageError as error:
-                raise InDoubt(str(error)) from error
-        finally:
-            with contextlib.suppress(sqlite3.Error):
-                self._db.rollback()
+            self.commit()
+        except NoSpace:
+            raise  # the commit frame is written last, so it is not there
+        except StorageError as error:
+            raise InDoubt(str(error)) from error
+
+    def abandon(self) -> None:
+        with contextlib.suppress(sqlite3.Error):
+            self._db.rollback()
 
     def commit(self) -> None:
         self._all("COMMIT")
@@ -132,8 +134,12 @@ class CatalogWriter(CatalogReader):
         return Record(record_id, name, change, now, staged)
 
     def drop_records(self, records: Iterable[Record]) -> None:
-        for record in records:
-            self._all("DELETE FROM journal WHERE id = ?", record.id)
+        ids = sorted(record.id for record in records)
+        for _, pairs in itertools.groupby(
+            enumerate(ids), lambda pair: pair[1] - pair[0]
+        ):
+            run = [record_id for _, record_id in pairs]
+            self._all("DELETE FROM journal WHERE id BETWEEN ? AND ?", run[0], run[-1])
 
     def add_commit(self, commit_id: str, stamp: str) -> int:
         """Return its running number."""

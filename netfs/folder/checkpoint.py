@@ -5,9 +5,10 @@ import logging
 import trio
 
 from netfs.errors import NetfsError, StorageError, reason
-from netfs.folder.disk import SyncFailed, Workers
+from netfs.folder.disk import SyncFailed
 from netfs.folder.journal import Journal
 from netfs.folder.space import Space
+from netfs.folder.workers import Workers
 from netfs.folder.writer import Writer
 
 log = logging.getLogger(__name__)

@@ -1,5 +1,6 @@
 """The steps that take a transaction's writes from staging into the folder."""
 
+import math
 import os
 from collections.abc import Callable, Collection
 
@@ -19,29 +20,35 @@ from netfs.folder.writes import Write, Writes
 JOURNAL_BYTES = 4 << 20
 #: A generous guess at a row, a record and their index entries, without the name.
 _ROW_BYTES = 512
+#: Recording and moving a file takes as long as copying this many bytes.
+_WRITE_WEIGHT = 32 << 10
 #: Checking or discarding this many small files is quicker than a trip to a thread.
 #: They also fit the journal, so preparing them never syncs.
 _FEW = 8
 
 
-async def prepare(parts: Parts, pending: Writes) -> None:
-    """Check that the commit can go through, and sync what is too much to journal."""
+async def prepare(parts: Parts, pending: Writes) -> float:
+    """Check that the commit can go through, and sync what is too much to journal.
+
+    Return its weight, for ``land``.
+    """
     parts.writer.require_running()
     try:
         if len(pending.writes) <= _FEW:
-            _prepare(parts, pending)
-        else:
-            await parts.workers.run("prepare", _prepare, parts, pending)
+            return _prepare(parts, pending)
+        return await parts.workers.run("prepare", _prepare, parts, pending)
     except OSError as error:
         if isinstance(error, SyncFailed):
             parts.writer.halt(f"a disk sync failed ({reason(error)})")
         raise from_os_error(error, "prepare the commit") from error
 
 
-def _prepare(parts: Parts, pending: Writes) -> None:
-    rows = 0
+def _prepare(parts: Parts, pending: Writes) -> float:
+    rows, frees, fit = 0, False, set[str]()
     for name, write in pending.writes.items():
-        targets.check_disk(name, parts.tree, pending, delete=not write.staged)
+        delete = not write.staged
+        frees |= targets.check_disk(name, parts.tree, pending, delete=delete, fit=fit)
+        frees |= write.earlier is not None
         if write.staged:
             _check_staged(parts.staging.path(write.staged.token), write)
             rows += _ROW_BYTES + 5 * len(name)
@@ -53,6 +60,8 @@ def _prepare(parts: Parts, pending: Writes) -> None:
         size = 0
     if rows:  # deletes may use the reserve
         parts.space.require(2 * (rows + size))  # in the WAL, then in the database
+    # Replacing or removing a file may wait for the disk.
+    return math.inf if frees else size + len(pending.writes) * _WRITE_WEIGHT
 
 
 async def land(
@@ -60,6 +69,7 @@ async def land(
     pending: Writes,
     stamp: str | None,
     also: Callable[[CatalogWriter], None],
+    weight: float = math.inf,
 ) -> None:
     """Pass the commit point, and put the files in place.
 
@@ -90,8 +100,11 @@ async def land(
             if write.earlier:
                 parts.staging.discard(write.earlier.tokens())
 
-    only_deletes = not any(write.staged for write in pending.writes.values())
-    await parts.writer.submit(record, apply, frees_space=only_deletes)
+    frees = not any(write.staged for write in pending.writes.values())
+    try:
+        await parts.writer.submit(record, apply, frees_space=frees, weight=weight)
+    finally:
+        parts.recent.forget_all(pending.writes)
 
 
 async def discard(parts: Parts, writes: Collection[Write]) -> None:

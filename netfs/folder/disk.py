@@ -1,4 +1,4 @@
-"""Blocking disk work: the threads it runs on, and the ways to make it durable."""
+"""Writing to the disk, and the ways to make that durable. Everything here blocks."""
 
 import ctypes
 import errno
@@ -7,17 +7,8 @@ import os
 import re
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterable
-from typing import TypeVar
 
-import trio
-
-_T = TypeVar("_T")
-
-#: Threads for each lane: enough to keep a disk busy, few enough to leave the loop
-#: its share of the interpreter.
-_THREADS = 8
 #: From this many files on, one sync of the file system beats one of each file.
 SYNC_ALL_FROM = 64
 
@@ -26,47 +17,10 @@ class SyncFailed(OSError):
     """What was written may be lost, and another sync would not tell."""
 
 
-class Workers:
-    """Runs blocking work in threads, and knows whether it is moving.
-
-    Each lane has its own threads, so that long hashes cannot hold up a commit.
-    """
-
-    def __init__(self) -> None:
-        self._lanes: dict[str, trio.CapacityLimiter] = {}
-        self._last_step: dict[int, float] = {}
-
-    async def run(self, lane: str, work: Callable[..., _T], *args: object) -> _T:
-        """Return ``work(*args)``. It can be cancelled only where it calls ``step``."""
-        if lane not in self._lanes:
-            self._lanes[lane] = trio.CapacityLimiter(_THREADS)
-
-        def watched() -> _T:
-            self._last_step[threading.get_ident()] = time.monotonic()
-            try:
-                return work(*args)
-            finally:
-                del self._last_step[threading.get_ident()]
-
-        return await trio.to_thread.run_sync(watched, limiter=self._lanes[lane])
-
-    def step(self) -> None:
-        """Report progress from within long work."""
-        thread = threading.get_ident()
-        if thread in self._last_step:
-            self._last_step[thread] = time.monotonic()
-            trio.from_thread.check_cancelled()
-
-    def stalled_for(self) -> float:
-        now = time.monotonic()
-        return now - min(self._last_step.copy().values(), default=now)
-
-
-def write_all(fd: int, data: bytes | bytearray) -> None:
-    with memoryview(data) as view:
-        done = 0
-        while done < len(view):
-            done += os.write(fd, view[done:])
+def write_all(fd: int, data: bytes | bytearray | memoryview) -> None:
+    done = os.write(fd, data) if data else 0
+    while done < len(data):
+        done += os.write(fd, data[done:])
 
 
 def sync(fd: int) -> None:

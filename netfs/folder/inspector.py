@@ -13,7 +13,7 @@ from netfs.errors import NetfsError, StorageError, from_os_error, reason
 from netfs.folder import findings
 from netfs.folder.catalog import CatalogReader, Row
 from netfs.folder.catalog_writer import CatalogWriter
-from netfs.folder.findings import Finding
+from netfs.folder.findings import Finding, Fingerprint
 from netfs.folder.staging import SMALL
 from netfs.records import CORRUPT, Entry
 
@@ -32,6 +32,8 @@ class Version(NamedTuple):
     entry: Entry | None
     #: The content, or an open descriptor to read it from.
     source: bytes | int | None
+    #: Of the descriptor's file, if that is in place under its name.
+    seen: Fingerprint = None
 
     def close(self) -> None:
         if isinstance(self.source, int):
@@ -43,49 +45,31 @@ class Inspector:
         self._tree, self._catalog, self._locks = parts.tree, parts.catalog, parts.locks
         self._journal, self._writer = parts.journal, parts.writer
         self._standing, self._conflicts = parts.standing, parts.conflicts
-        self._workers = parts.workers
+        self._workers, self._recent = parts.workers, parts.recent
         self._examining: dict[str, trio.Event] = {}
         #: Rotten files, so that not every request hashes them again.
         self._corrupt: dict[str, Finding] = {}
 
-    async def open(self, name: str) -> Version:
-        """Return the committed version with its content. The caller closes it."""
-        finding = self._corrupt.get(name)
-        attempts = 0
-        try:
-            while attempts < _ATTEMPTS:
-                await self._locks.settled(name)
-                row = self._catalog.get(name)
-                if version := self._open_if_known(name, row, finding):
-                    return version
-                if name in self._examining:
-                    await self._examining[name].wait()
-                else:
-                    attempts += 1
-                    finding = await self._examine(name, row)
-        except OSError as error:
-            raise from_os_error(error, f"read {name!r}") from error
-        raise StorageError(f"{name!r} is being changed on the server's disk")
+    async def open(self, name: str, verify: bool = False) -> Version:
+        """Return the committed version with its content. The caller closes it.
 
-    async def open_verified(self, name: str) -> Version:
-        """Like ``open``, but a file that has rotted comes back as damaged."""
-        version = await self.open(name)
-        entry, source = version
-        if entry is None or entry.damage or not isinstance(source, int):
-            return version
+        With `verify`, a file that has rotted comes back as damaged.
+        """
+        if self._locks.owner(name) is None and (kept := self._recent.get(name)):
+            return Version(kept.entry, kept.content)
         try:
-            if entry.size <= SMALL:
-                content = os.pread(source, entry.size, 0)
-                if hashlib.sha512(content).hexdigest() == entry.sha512:
-                    return Version(entry, content)
-            elif entry.sha512 == await self._workers.run(
-                "examine", findings.digest_of, source, self._workers.step
-            ):
-                return Version(entry, os.dup(source))
+            version = await self._open(name)
+            entry, source, _ = version
+            if not (verify and entry and not entry.damage and isinstance(source, int)):
+                return version
+            try:
+                verified = await self._verify(entry, source, version.seen)
+            finally:
+                version.close()
         except OSError as error:
             raise from_os_error(error, f"read {name!r}") from error
-        finally:
-            version.close()
+        if verified is not None:
+            return Version(entry, verified)
         await self.survey([name], verify=True)
         return Version(entry._replace(damage=CORRUPT), None)
 
@@ -120,6 +104,36 @@ class Inspector:
         await self._workers.run("survey", examine_all)
         return await self._record([item for item in found if item]), unreadable
 
+    async def _open(self, name: str) -> Version:
+        finding = self._corrupt.get(name)
+        attempts = 0
+        while attempts < _ATTEMPTS:
+            await self._locks.settled(name)
+            row = self._catalog.get(name)
+            if version := self._open_if_known(name, row, finding):
+                return version
+            if name in self._examining:
+                await self._examining[name].wait()
+            else:
+                attempts += 1
+                finding = await self._examine(name, row)
+        raise StorageError(f"{name!r} is being changed on the server's disk")
+
+    async def _verify(
+        self, entry: Entry, fd: int, seen: Fingerprint
+    ) -> bytes | int | None:
+        """Return the content or a new descriptor, unless the digest is wrong."""
+        if entry.size > SMALL:
+            step = self._workers.step
+            digest = await self._workers.run("examine", findings.digest_of, fd, step)
+            return os.dup(fd) if digest == entry.sha512 else None
+        content = os.pread(fd, entry.size, 0)
+        if hashlib.sha512(content).hexdigest() != entry.sha512:
+            return None
+        if seen:
+            self._recent.keep(entry, content, seen)
+        return content
+
     def _open_if_known(
         self, name: str, row: Row | None, finding: Finding | None
     ) -> Version | None:
@@ -135,7 +149,7 @@ class Inspector:
         elif not findings.agrees(row, seen):
             Version(None, fd).close()
             return None
-        return Version(row.entry if row else None, fd)
+        return Version(row.entry if row else None, fd, seen)
 
     async def _examine(self, name: str, row: Row | None) -> Finding | None:
         # Other readers of the name wait for this hash instead of repeating it.
@@ -183,6 +197,8 @@ class Inspector:
         found = [item for item in found if item.name not in overtaken]
         for item in found:
             self._corrupt.pop(item.name, None)
+            if item.after != item.before:
+                self._recent.forget(item.name)
             if item.after and item.after.entry.damage == CORRUPT:
                 if len(self._corrupt) >= _CORRUPT_KEPT:
                     del self._corrupt[next(iter(self._corrupt))]
@@ -190,7 +206,7 @@ class Inspector:
         return found
 
     def _holds(self, finding: Finding, catalog: CatalogReader) -> bool:
-        """In the writer's thread, where no commit is half-way."""
+        """In the writer, where no commit is half-way."""
         name = finding.name
         if name in self._journal.stuck or catalog.get(name) != finding.before:
             return False

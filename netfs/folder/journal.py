@@ -3,12 +3,11 @@
 Everything here blocks. Only ``sync`` and ``open_stuck`` may run beside the writer.
 """
 
-import contextlib
 import logging
 import os
 import stat
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from netfs.errors import StorageError, reason
@@ -17,6 +16,7 @@ from netfs.folder.catalog import CatalogReader, Record, Row
 from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.conflicts import Conflicts
 from netfs.folder.staging import Staging
+from netfs.folder.workers import Workers
 from netfs.names import ancestors
 from netfs.tree import Tree
 
@@ -41,7 +41,7 @@ class Journal:
         tree: Tree,
         catalog: CatalogWriter,
         staging: Staging,
-        workers: disk.Workers,
+        workers: Workers,
     ) -> None:
         self._conflicts, self._tree, self._catalog = conflicts, tree, catalog
         self._staging, self._workers = staging, workers
@@ -58,11 +58,7 @@ class Journal:
             if superseded:
                 self._staging.discard(filter(None, [superseded.record.staged]))
                 self.done.append(superseded.record)
-            with self._attempt(record):
-                if record.staged:
-                    self._tree.place(self._staging.path(record.staged), record.name)
-                else:
-                    self._tree.remove(record.name)
+            self._attempt(self._do, record)
 
     def recover(self) -> None:
         """At start-up: redo the records in force, and clear the rest of staging."""
@@ -112,12 +108,20 @@ class Journal:
 
     def _replay(self, records: Iterable[Record]) -> None:
         for record in _deletes_first(records):
-            with self._attempt(record):
-                if record.staged:
-                    self._redo_put(record, self._staging.path(record.staged))
-                else:
-                    self._rescue_hand_edit(record)
-                    self._tree.remove(record.name)
+            self._attempt(self._redo, record)
+
+    def _do(self, record: Record) -> None:
+        if record.staged:
+            self._tree.place(self._staging.path(record.staged), record.name)
+        else:
+            self._tree.remove(record.name)
+
+    def _redo(self, record: Record) -> None:
+        if record.staged:
+            self._redo_put(record, self._staging.path(record.staged))
+        else:
+            self._rescue_hand_edit(record)
+            self._tree.remove(record.name)
 
     def _redo_put(self, record: Record, staged: str) -> None:
         body = self._catalog.body(record)
@@ -161,10 +165,9 @@ class Journal:
         assert row, "rows are written with their records, and never removed"
         return row
 
-    @contextlib.contextmanager
-    def _attempt(self, record: Record) -> Iterator[None]:
+    def _attempt(self, action: Callable[[Record], None], record: Record) -> None:
         try:
-            yield
+            action(record)
         except (OSError, StorageError) as error:
             if record.name not in self.stuck:
                 log.error(

@@ -1,9 +1,7 @@
 """What became of a commit whose reply was lost."""
 
-import contextlib
 import time
 from collections import OrderedDict
-from collections.abc import Iterator
 
 import trio
 
@@ -38,20 +36,18 @@ class Outcomes:
         # with this process.
         self._fenced: OrderedDict[str, float] = OrderedDict()
 
-    @contextlib.contextmanager
-    def landing(self, commit_id: str | None) -> Iterator[None]:
-        """Surround the step that decides a commit. Refuses a fenced or used id."""
+    def begin(self, commit_id: str | None) -> None:
+        """Start the step that decides a commit. Refuses a fenced or used id."""
         if commit_id is None:
-            yield
             return
         if commit_id in self._fenced:
             raise CommitFailed("this commit has already been reported as failed")
         if commit_id in self._landing or self._catalog.stamp_of(commit_id):
             raise InvalidArgument("this commit id has been used before")
         self._landing[commit_id] = trio.Event()
-        try:
-            yield
-        finally:
+
+    def end(self, commit_id: str | None) -> None:
+        if commit_id is not None:
             self._landing.pop(commit_id).set()
 
     async def ask(self, commit_id: str, age: float) -> str | None:

@@ -11,16 +11,17 @@ from netfs.folder.catalog import CatalogReader
 from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.checkpoint import Checkpointer
 from netfs.folder.conflicts import Conflicts
-from netfs.folder.disk import Workers
 from netfs.folder.inspector import Inspector
 from netfs.folder.journal import Journal
 from netfs.folder.layout import Layout
 from netfs.folder.locks import Locks
 from netfs.folder.outcomes import Outcomes
+from netfs.folder.recent import Recent
 from netfs.folder.scan import Scanner
 from netfs.folder.space import BALLAST, Space
 from netfs.folder.staging import Staging
 from netfs.folder.standing import Standing
+from netfs.folder.workers import Workers
 from netfs.folder.writer import Writer
 from netfs.stamps import Clock
 from netfs.tree import Tree
@@ -61,6 +62,7 @@ class Parts:
         self.repairer: object = None
         self.outcomes = Outcomes(self.catalog, self.writer)
         self.checkpointer = Checkpointer(self.journal, self.writer, self.space, workers)
+        self.recent = Recent(self.tree)
         self.inspector = Inspector(self)
         self.scanner = Scanner(self.tree, self.catalog, self.inspector, workers)
 
@@ -74,8 +76,9 @@ class Parts:
             writing = cleanup.enter_context(contextlib.closing(CatalogWriter(path)))
             writing.set_up()
             # This also syncs the WAL, so that replay acts only on durable commits.
-            with writing.transaction():
-                writing.add_epoch(self.epoch)
+            writing.begin()
+            writing.add_epoch(self.epoch)
+            writing.finish()
             reading = cleanup.enter_context(contextlib.closing(CatalogReader(path)))
         except (sqlite3.Error, StorageError) as error:
             why = "the disk is full" if self.space.measure()[0] < BALLAST else error

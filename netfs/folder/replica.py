@@ -33,8 +33,8 @@ class FolderReplica:
     async def peek(
         self, name: str, selection: Selection | None, siblings: bool
     ) -> tuple[Peek, FolderDownload | None]:
-        inspector, verify = self._parts.inspector, selection and selection.verify
-        version = await (inspector.open_verified if verify else inspector.open)(name)
+        verify = selection is not None and selection.verify
+        version = await self._parts.inspector.open(name, verify)
         entry = version.entry
         try:
             if siblings := bool(siblings and entry and stamps.is_commit(entry.stamp)):

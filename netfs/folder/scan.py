@@ -10,8 +10,8 @@ import trio
 
 from netfs.errors import InvalidName, NetfsError, reason
 from netfs.folder.catalog import CatalogReader
-from netfs.folder.disk import Workers
 from netfs.folder.inspector import Inspector
+from netfs.folder.workers import Workers
 from netfs.names import normalise
 from netfs.records import Scrubbed
 from netfs.tree import Tree

@@ -1,7 +1,6 @@
 """Staging: where uploads wait, under names of our own, for their commit."""
 
 import contextlib
-import hashlib
 import itertools
 import os
 from collections.abc import Collection, Iterable
@@ -10,6 +9,7 @@ from typing import NamedTuple
 from netfs.folder import disk
 from netfs.folder.layout import Layout
 from netfs.folder.space import Space
+from netfs.hashing import Hasher
 
 #: Up to this size, copying a file into the journal is cheaper than syncing it.
 SMALL = 64 * 1024
@@ -46,8 +46,12 @@ class Staging:
         return os.open(self.path(token), os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
 
     def read(self, token: str) -> bytes:
-        with open(self.path(token), "rb", buffering=0) as file:
-            return file.readall()
+        """Return a small file's content."""
+        fd = os.open(self.path(token), os.O_RDONLY)
+        try:
+            return os.read(fd, SMALL)
+        finally:
+            os.close(fd)
 
     def discard(self, tokens: Iterable[str]) -> None:
         for token in tokens:
@@ -65,7 +69,9 @@ class StagingFile:
     def __init__(self, staging: Staging, space: Space, executable: bool) -> None:
         self._staging, self._space, self._executable = staging, space, executable
         self.token = staging.new_token()
-        self.hash = hashlib.sha512()
+        self._hash = Hasher()
+        #: Known once it is complete.
+        self.sha512 = ""
         self._fd: int | None = None
         self._size = self._written_back = 0
 
@@ -74,7 +80,7 @@ class StagingFile:
         self._space.require(len(data))
         if self._fd is None:
             self._fd = self._staging.create(self.token, self._executable)
-        self.hash.update(data)
+        self._hash.update(data)
         disk.write_all(self._fd, data)
         self._size += len(data)
         if self._size // _SYNC > self._written_back // _SYNC:
@@ -95,7 +101,7 @@ class StagingFile:
             disk.sync(fd)
             disk.sync_path(self._staging.folder)
         mtime_ns = os.fstat(fd).st_mtime_ns
-        self._fd = None
+        self._fd, self.sha512 = None, self._hash.hexdigest()
         os.close(fd)
         return Staged(self.token, large, mtime_ns)
 

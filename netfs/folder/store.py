@@ -10,10 +10,10 @@ import trio
 
 from netfs.errors import NoSpace, from_os_error
 from netfs.folder import feed
-from netfs.folder.disk import Workers
 from netfs.folder.layout import FORMAT, Layout
 from netfs.folder.parts import Parts
 from netfs.folder.transaction import FolderTransaction
+from netfs.folder.workers import Workers
 from netfs.records import Changes, Scrubbed
 
 #: Seconds between scans for files that were changed by hand.

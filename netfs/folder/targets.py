@@ -13,21 +13,27 @@ from netfs.tree import Tree
 
 def check_names(name: str, catalog: CatalogReader, pending: Writes) -> None:
     """Refuse a file that clashes with a committed file or one of `pending`."""
+    crowded = catalog.has_relatives(name)
     for folder in ancestors(name):
         if pending.puts(folder) or (
-            not pending.deletes(folder) and catalog.is_live(folder)
+            crowded and not pending.deletes(folder) and catalog.is_live(folder)
         ):
             raise _below_a_file(name, folder)
     if pending.puts_below(name):
         raise _a_folder(name)
-    if not all(pending.deletes(row.entry.name) for row in catalog.live_below(name)):
+    inner = catalog.live_below(name) if crowded else ()
+    if not all(pending.deletes(row.entry.name) for row in inner):
         raise _a_folder(name)
 
 
-def check_disk(name: str, tree: Tree, pending: Writes, *, delete: bool) -> None:
+def check_disk(
+    name: str, tree: Tree, pending: Writes, *, delete: bool, fit: set[str] | None = None
+) -> bool:
     """Refuse a write for which the rename or unlink would fail.
 
-    The disk may hold things that the catalog has not seen, or never will.
+    The disk may hold things that the catalog has not seen, or never will. Return
+    whether the write replaces or removes something there. `fit` gathers the folders
+    that take new files, so that a large transaction checks each of them once.
     """
     try:
         reached, found, parent = tree.furthest(name)
@@ -35,12 +41,17 @@ def check_disk(name: str, tree: Tree, pending: Writes, *, delete: bool) -> None:
             if not delete:
                 _check_obstacle(name, reached, found, tree, pending)
             elif reached != name or found is None or stat.S_ISDIR(found.st_mode):
-                return
-            _check_folder(name, parent, found, tree)
+                return False
+            folder = reached.rpartition("/")[0]
+            if found or fit is None or folder not in fit:
+                _check_folder(name, parent, found, tree)
+            if fit is not None:
+                fit.add(folder)
         finally:
             os.close(parent)
     except OSError as error:
         raise from_os_error(error, f"write {name!r}") from error
+    return found is not None
 
 
 def _check_obstacle(
@@ -64,7 +75,7 @@ def _check_folder(
     name: str, parent: int, found: os.stat_result | None, tree: Tree
 ) -> None:
     folder = os.fstat(parent)
-    if folder.st_dev != os.fstat(tree.fd).st_dev or _other_mount(parent, tree):
+    if folder.st_dev != tree.device or _other_mount(parent, tree):
         raise StorageError(f"cannot write {name!r}: its folder is on another mount")
     # In a sticky folder, only owners and root may replace a file.
     sticky = (

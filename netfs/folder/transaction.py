@@ -1,9 +1,9 @@
 """A transaction on a FolderStore."""
 
-import contextlib
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import trio
 
@@ -15,8 +15,10 @@ from netfs.folder.inspector import Version
 from netfs.folder.locks import Owner
 from netfs.folder.parts import Parts
 from netfs.folder.replica import FolderReplica
+from netfs.folder.staging import SMALL
 from netfs.folder.transfers import FolderDownload, FolderUpload
 from netfs.folder.writes import Write, Writes, in_turns
+from netfs.pending import Pending
 from netfs.records import (
     ALWAYS,
     PLAIN,
@@ -37,9 +39,10 @@ class FolderTransaction(Owner):
         self._reset()
 
     def _reset(self) -> None:
-        self._pending = Writes()
+        self._pending: Writes = Pending()
         self._highest_stamp = ""
         self._prepared = False
+        self._weight = 0.0
         self._withdrew = False
         #: A name that is locked for a proxy's next write.
         self._claimed: str | None = None
@@ -62,7 +65,8 @@ class FolderTransaction(Owner):
         version = await self._open(name, selection.verify)
         try:
             entry = self._existing(name, version.entry)
-            Condition(if_digest=selection.if_digest).check(name, entry)
+            if selection.if_digest:
+                Condition(if_digest=selection.if_digest).check(name, entry)
             entry.require_sound()
             return FolderDownload(version, selection)
         except BaseException:
@@ -84,6 +88,8 @@ class FolderTransaction(Owner):
         with await self._locking(name):
             if not judged:
                 self._check_room(name, await self._check(name, condition))
+            if size is None or size > SMALL:  # too much to send before being refused
+                targets.check_disk(name, self._parts.tree, self._pending, delete=False)
             return FolderUpload(self._parts, name, size, attributes, mtime_ns, ended)
 
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
@@ -130,7 +136,7 @@ class FolderTransaction(Owner):
         if self._pending.writes:
             if self._withdrew:
                 await self._recheck_names()
-            await commit.prepare(self._parts, self._pending)
+            self._weight = await commit.prepare(self._parts, self._pending)
             self._prepared = True
 
     async def commit(self, commit_id: str | None = None, stamp: str = "") -> str:
@@ -147,8 +153,16 @@ class FolderTransaction(Owner):
             stamp = stamp or parts.clock.stamp(above=self._highest_stamp)
             if self._pending.writes or commit_id:
                 await parts.checkpointer.make_room()
-                with parts.outcomes.landing(commit_id), self._landing():
-                    await commit.land(parts, self._pending, stamp, remember)
+                parts.outcomes.begin(commit_id)
+                self.landing = landed = trio.Event()
+                try:
+                    await commit.land(
+                        parts, self._pending, stamp, remember, self._weight
+                    )
+                finally:
+                    parts.outcomes.end(commit_id)
+                    self.landing = None
+                    landed.set()
             staging_is_ours = False
             return stamp
         except CommitUnknown:
@@ -163,8 +177,7 @@ class FolderTransaction(Owner):
     async def _open(self, name: str, verify: bool = False) -> Version:
         write = self._pending.writes.get(name)
         if write is None:
-            inspector = self._parts.inspector
-            return await (inspector.open_verified if verify else inspector.open)(name)
+            return await self._parts.inspector.open(name, verify)
         if not write.staged:
             return Version(None, None)
         try:
@@ -205,7 +218,8 @@ class FolderTransaction(Owner):
     def _check_room(self, name: str, exists: bool) -> None:
         if not exists:
             targets.check_names(name, self._parts.catalog, self._pending)
-        targets.check_disk(name, self._parts.tree, self._pending, delete=False)
+        if not self._parts.tree.is_clear(name):
+            targets.check_disk(name, self._parts.tree, self._pending, delete=False)
 
     def _add(self, write: Write) -> None:
         write.earlier = earlier = self._pending.writes.get(write.entry.name)
@@ -216,34 +230,17 @@ class FolderTransaction(Owner):
         self._prepared = False
         self._unlock_if_unused(write.entry.name)
 
-    async def _locking(self, name: str) -> contextlib.AbstractContextManager[None]:
+    async def _locking(self, name: str) -> "_Undoing":
         """Lock `name`, and return a block that unlocks it again if it fails."""
         self._parts.writer.require_running()
         await self._parts.locks.acquire_patiently(name, self)
-        return self._unlocking_on_error(name)
-
-    @contextlib.contextmanager
-    def _unlocking_on_error(self, name: str) -> Iterator[None]:
-        try:
-            yield
-        except BaseException:
-            self._unlock_if_unused(name)
-            raise
+        return _Undoing(self._unlock_if_unused, name)
 
     def _unlock_if_unused(self, name: str) -> None:
         if name == self._claimed:
             self._claimed = None
         if name not in self._pending.writes:
             self._parts.locks.release(name)
-
-    @contextlib.contextmanager
-    def _landing(self) -> Iterator[None]:
-        self.landing = landed = trio.Event()
-        try:
-            yield
-        finally:
-            self.landing = None
-            landed.set()
 
     async def _end(self, discard: bool) -> None:
         self.release()
@@ -252,3 +249,15 @@ class FolderTransaction(Owner):
         await self._parts.locks.release_all(writes)
         if discard:
             await commit.discard(self._parts, writes.values())
+
+
+class _Undoing(NamedTuple):
+    undo: Callable[[str], None]
+    name: str
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
+        if kind:
+            self.undo(self.name)

@@ -65,7 +65,7 @@ class FolderUpload:
                 )
         except OSError as error:
             raise from_os_error(error, f"store {self._name!r}") from error
-        if self._file.hash.hexdigest() != sha512:
+        if self._file.sha512 != sha512:
             raise Damaged(f"{self._name!r} arrived not matching its SHA-512")
         mtime_ns = staged.mtime_ns if self._mtime_ns is None else self._mtime_ns
         entry = Entry(self._name, self._size, sha512, mtime_ns, "", self._attributes)
@@ -95,7 +95,8 @@ class FolderDownload:
 
     def __init__(self, version: Version, selection: Selection) -> None:
         assert version.entry and version.source is not None
-        self._version, self._source = version, version.source
+        self._version: Version | None = version
+        self._source = version.source
         self.entry = version.entry
         self.length = selection.length_in(self.entry)
         self._offset = selection.offset
@@ -120,5 +121,6 @@ class FolderDownload:
         return data
 
     async def aclose(self) -> None:
-        version, self._version = self._version, Version(None, None)
-        version.close()
+        version, self._version = self._version, None
+        if version:
+            version.close()

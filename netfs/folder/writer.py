@@ -3,16 +3,21 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import trio
 
 from netfs.errors import CommitUnknown, NetfsError, NoSpace, StorageError, from_os_error
 from netfs.folder.catalog_writer import CatalogWriter, InDoubt
-from netfs.folder.disk import Workers
 from netfs.folder.space import Space
+from netfs.folder.workers import Runner, Workers
 
 log = logging.getLogger(__name__)
+
+
+#: The work that a group may do on the event loop, in bytes: about 2 ms of it. In a
+#: thread, each of its system calls would mean a fight for the interpreter.
+_LIGHT = 1 << 20
 
 
 @dataclass(slots=True)
@@ -20,7 +25,8 @@ class _Job:
     record: Callable[[CatalogWriter], None]
     apply: Callable[[], None] | None
     frees_space: bool
-    done: trio.Event = field(default_factory=trio.Event)
+    weight: float
+    task: trio.lowlevel.Task
     error: NetfsError | None = None
 
 
@@ -29,7 +35,9 @@ class Writer:
 
     def __init__(self, catalog: CatalogWriter, space: Space, workers: Workers) -> None:
         self._catalog, self._space, self._workers = catalog, space, workers
-        self._send, self._queue = trio.open_memory_channel[_Job](math.inf)
+        self._waiting: list[_Job] = []
+        self._idle = trio.lowlevel.ParkingLot()
+        self._closed = False
         #: Why writes are refused until the next start, if they are.
         self.halted: str | None = None
 
@@ -39,16 +47,20 @@ class Writer:
         apply: Callable[[], None] | None = None,
         *,
         frees_space: bool = False,
+        weight: float = math.inf,
     ) -> None:
-        """Run `record` in a durable transaction, and then `apply`, in a thread.
+        """Run `record` in a durable transaction, and then `apply`.
 
         `record` may be run again after a rollback. Neither can be cancelled. A job
-        that `frees_space` may use up the ballast.
+        that `frees_space` may use up the ballast. They run in a thread, unless they
+        cannot block for long, and `weight` says about how many bytes they handle.
         """
-        job = _Job(record, apply, frees_space)
-        self._send.send_nowait(job)
-        with trio.CancelScope(shield=True):
-            await job.done.wait()
+        if self._closed:
+            raise StorageError("the store is closed")
+        job = _Job(record, apply, frees_space, weight, trio.lowlevel.current_task())
+        self._waiting.append(job)
+        self._idle.unpark()
+        await trio.lowlevel.wait_task_rescheduled(_cannot_be_cancelled)
         if job.error:
             raise job.error
 
@@ -63,38 +75,55 @@ class Writer:
 
     async def run(self) -> None:
         """Work until ``close``, whatever is cancelled: submitters are waiting."""
-        with trio.CancelScope(shield=True):
-            async for first in self._queue:
-                waiting = self._queue.statistics().current_buffer_used
-                group = [first, *(self._queue.receive_nowait() for _ in range(waiting))]
-                try:
-                    await self._workers.run("writer", self._write, group)
-                except Exception as error:  # out of memory or threads, or a bug
-                    log.exception("the writer failed")
-                    self._give_up(group, f"of an internal error ({error!r})")
-                for job in group:
-                    job.done.set()
+        with trio.CancelScope(shield=True), self._workers.dedicated() as in_thread:
+            while self._waiting or not self._closed:
+                if self._waiting:
+                    await self._write_waiting(in_thread)
+                else:
+                    await self._idle.park()
 
     def close(self) -> None:
-        self._send.close()
+        self._closed = True
+        self._idle.unpark()
 
-    def _write(self, group: list[_Job]) -> None:
+    async def _write_waiting(self, in_thread: Runner) -> None:
+        group, self._waiting = self._waiting, []
         try:
-            self._record(group)
+            await self._write(group, in_thread)
+        except Exception as error:  # out of memory, or a bug
+            log.exception("the writer failed")
+            self._give_up(group, f"of an internal error ({error!r})")
+        for job in group:
+            trio.lowlevel.reschedule(job.task)
+
+    async def _write(self, group: list[_Job], in_thread: Runner) -> None:
+        light = sum(job.weight for job in group) <= _LIGHT
+        try:
+            try:
+                if light:
+                    self._record(group)
+                    await in_thread(self._catalog.finish)
+                    _apply(group)
+                else:
+                    await in_thread(lambda: self._write_whole(group))
+            except BaseException:
+                self._catalog.abandon()
+                raise
         except InDoubt as error:
             self._give_up(group, str(error))
         except NetfsError as error:
             if len(group) > 1:  # one job's fault must not fail the others
                 for job in group:
-                    self._write([job])
+                    await self._write([job], in_thread)
             elif self._made_room(group[0], error):
-                self._write(group)
+                await self._write(group, in_thread)
             else:
                 group[0].error = error
-        else:
-            for job in group:
-                if job.apply:
-                    job.apply()
+
+    def _write_whole(self, group: list[_Job]) -> None:
+        self._record(group)
+        self._catalog.finish()
+        _apply(group)
 
     def _give_up(self, group: list[_Job], cause: str) -> None:
         self.halt(cause)
@@ -104,9 +133,9 @@ class Writer:
     def _record(self, group: list[_Job]) -> None:
         self.require_running()
         try:
-            with self._catalog.transaction():
-                for job in group:
-                    job.record(self._catalog)
+            self._catalog.begin()
+            for job in group:
+                job.record(self._catalog)
         except OSError as error:
             raise from_os_error(error, "record the commit") from error
 
@@ -116,3 +145,16 @@ class Writer:
             and job.frees_space
             and self._space.drop_ballast()
         )
+
+
+def _apply(group: list[_Job]) -> None:
+    try:
+        for job in group:
+            if job.apply:
+                job.apply()
+    except NetfsError as error:  # past the commit point, nothing may be tried again
+        raise InDoubt(str(error)) from error
+
+
+def _cannot_be_cancelled(_: object) -> trio.lowlevel.Abort:
+    return trio.lowlevel.Abort.FAILED

@@ -13,7 +13,7 @@ from netfs.records import Entry
 _T = TypeVar("_T")
 
 #: Names handled between chances for other connections to run.
-_TURN = 200
+TURN = 200
 
 
 @dataclass(slots=True)
@@ -42,7 +42,7 @@ class in_turns(AsyncIterator[_T]):
 
     async def __anext__(self) -> _T:
         for count, item in self._items:
-            if count % _TURN == 0:
+            if count % TURN == 0:
                 await trio.lowlevel.cancel_shielded_checkpoint()
             return item
         raise StopAsyncIteration

@@ -10,10 +10,12 @@ from typing import Any, TypeVar
 from netfs import errors, names, records, stamps
 from netfs.errors import InvalidArgument, NetfsError
 from netfs.protocol.wire import Header
-from netfs.records import Attributes, Condition, Entry, Page, Selection
+from netfs.records import ALWAYS, PLAIN, Attributes, Condition, Entry, Page, Selection
 
 _T = TypeVar("_T")
 _KINDS = {bool: "true or false", int: "an integer", str: "a string", list: "a list"}
+_UNSTORABLE = re.compile("[\0\ud800-\udfff]")
+_IDENTIFIER = re.compile("[0-9a-f]{32}")
 
 
 def optional(header: Header, key: str, kind: type[_T]) -> _T | None:
@@ -45,7 +47,7 @@ def count(header: Header, key: str) -> int | None:
 def text(header: Header, key: str) -> str | None:
     """Read a string that is safe to store: JSON allows lone surrogates."""
     value = optional(header, key, str)
-    if value is not None and re.search("[\0\ud800-\udfff]", value):
+    if value is not None and _UNSTORABLE.search(value):
         raise InvalidArgument(f"the field {key!r} is not valid text")
     return value
 
@@ -65,7 +67,7 @@ def name_list(header: Header, key: str = "names") -> list[str]:
 def identifier(header: Header, key: str) -> str:
     """Read the id of a commit or a store."""
     value = required(header, key, str)
-    if not re.fullmatch("[0-9a-f]{32}", value):
+    if not _IDENTIFIER.fullmatch(value):
         raise InvalidArgument(f"{key!r} is not 32 lower-case hexadecimal digits")
     return value
 
@@ -92,6 +94,8 @@ def mtime_ns(header: Header) -> int:
 
 def write_fields(record: Attributes | Condition | Selection) -> Header:
     """Encode a record whose field names are those of the wire."""
+    if record is PLAIN or record is ALWAYS:
+        return {}
     defaults = record._field_defaults
     return {k: v for k, v in record._asdict().items() if v != defaults[k]}
 

@@ -17,7 +17,7 @@ from netfs.protocol.wire import Header, Job, Status
 
 class Request(NamedTuple):
     job: Job
-    #: For a base job, its fields: ``name`` (bytes) and ``size``.
+    #: For a base job, its fields: ``name`` (bytes), ``size`` and ``body``.
     header: Header
 
 
@@ -39,6 +39,9 @@ _T = TypeVar("_T")
 #: Yields events, or None for "need more bytes".
 _Steps = Generator[Event | None, None, _T]
 
+_from_json = json.JSONDecoder().decode
+_JOBS = {job.value: job for job in Job}
+
 
 class Parser:
     """What the two directions have in common."""
@@ -46,46 +49,49 @@ class Parser:
     _max_header: int
 
     def __init__(self) -> None:
-        self._input = memoryview(b"")
+        #: What is left of the input starts at `_at`.
+        self._input, self._at = b"", 0
         self._steps = self._messages()
-        #: No part of a message has been consumed yet.
-        self.between_messages = True
+
+    @property
+    def has_input(self) -> bool:
+        return self._at < len(self._input)
 
     def feed(self, data: bytes) -> None:
-        self._input = memoryview(bytes(self._input) + data if self._input else data)
+        self._input, self._at = self._input[self._at :] + data, 0
 
     def next_event(self) -> Event | None:
         """Return the next event, or None if that takes more bytes."""
         try:
-            return next(self._steps)
+            event = next(self._steps)
         except StopIteration:
             raise ProtocolError("the stream is broken by an earlier error") from None
+        if self._at == len(self._input):  # an idle connection keeps no buffer
+            self._input, self._at = b"", 0
+        return event
 
     def _messages(self) -> _Steps[NoReturn]:
         while True:
-            self.between_messages = True
-            while not self._input:
-                self._input = memoryview(b"")  # an empty slice pins its buffer
+            while self._at == len(self._input):
                 yield None
-            self.between_messages = False
-            first, self._input = self._input[0], self._input[1:]
-            yield from self._message(first)
+            self._at += 1
+            yield from self._message(self._input[self._at - 1])
 
     def _message(self, first: int) -> _Steps[None]:
         raise NotImplementedError
 
     def _take(self, count: int) -> _Steps[bytes]:
-        if len(self._input) >= count:
-            taken, self._input = self._input[:count], self._input[count:]
-            return bytes(taken)
-        gathered = bytearray()
-        while True:
-            missing = count - len(gathered)
-            gathered += self._input[:missing]
-            self._input = self._input[missing:]
-            if len(gathered) == count:
-                return bytes(gathered)
+        taken = self._input[self._at : self._at + count]
+        self._at += len(taken)
+        if len(taken) == count:
+            return taken
+        gathered = bytearray(taken)
+        while missing := count - len(gathered):
             yield None
+            taken = self._input[self._at : self._at + missing]
+            self._at += len(taken)
+            gathered += taken
+        return bytes(gathered)
 
     def _length(self, width: int, what: str) -> _Steps[int]:
         length = int.from_bytes((yield from self._take(width)), signed=True)
@@ -94,6 +100,11 @@ class Parser:
         return length
 
     def _sized(self, what: str, limit: int) -> _Steps[bytes]:
+        start = self._at + 4
+        length = int.from_bytes(self._input[self._at : start])
+        if length <= limit and start + length <= len(self._input):  # it is all here
+            self._at = start + length
+            return self._input[start : self._at]
         length = yield from self._length(4, what)
         if length > limit:
             raise ProtocolError(f"{what} of {length} bytes is over {limit}")
@@ -102,7 +113,7 @@ class Parser:
     def _header(self) -> _Steps[Header]:
         raw = yield from self._sized("a header", self._max_header)
         try:
-            header = json.loads(raw.decode())
+            header = _from_json(raw.decode())
         except (ValueError, RecursionError):
             raise ProtocolError("a header is not JSON in UTF-8") from None
         if not isinstance(header, dict):
@@ -111,9 +122,15 @@ class Parser:
 
     def _content(self, count: int) -> _Steps[None]:
         while count:
-            piece, self._input = self._input[:count], self._input[count:]
-            count -= len(piece)
-            yield Data(piece) if piece else None
+            start = self._at
+            self._at = min(start + count, len(self._input))
+            count -= self._at - start
+            # In no variable, which would keep the buffer alive.
+            yield (
+                Data(memoryview(self._input)[start : self._at])
+                if self._at > start
+                else None
+            )
 
     def _body(self) -> _Steps[None]:
         total = 0
@@ -144,18 +161,16 @@ class RequestParser(Parser):
         self._body_declined = True
 
     def _message(self, first: int) -> _Steps[None]:
-        try:
-            self.job = job = Job(first)
-        except ValueError:
-            self.job = None
-            raise ProtocolError(f"unknown job {first}") from None
-        if job >= Job.HELLO:
+        self.job = job = _JOBS.get(first)
+        if job is None:
+            raise ProtocolError(f"unknown job {first}")
+        if job not in wire.BASE_JOBS:
             yield from self._extended(job)
         elif job is Job.UPLOAD:
             name = yield from self._sized("a name", wire.MAX_NAME_FIELD)
             size = yield from self._length(8, "a file")
             self._check_size(size)
-            yield Request(job, {"name": name, "size": size})
+            yield Request(job, {"name": name, "size": size, "body": True})
             yield from self._content(size)
             yield End({"sha512": (yield from self._take(wire.DIGEST_BYTES)).hex()})
         elif job is Job.DOWNLOAD:

@@ -10,6 +10,7 @@ VERSION = 1
 
 INT32 = struct.Struct("!i")
 INT64 = struct.Struct("!q")
+_DOWNLOAD_HEAD = struct.Struct("!bq")
 DIGEST_BYTES = 64
 
 #: Far above any valid name, so that a merely overlong one gets an ordinary refusal.
@@ -67,6 +68,9 @@ class Job(enum.IntEnum):
     LEASE = 45
 
 
+BASE_JOBS = frozenset(job for job in Job if job < Job.HELLO)
+
+
 class Status(enum.IntEnum):
     """The first byte of a reply."""
 
@@ -96,11 +100,12 @@ def download_request(name: str) -> bytes:
 
 
 def download_head(size: int) -> bytes:
-    return byte(Status.OK) + INT64.pack(size)
+    return _DOWNLOAD_HEAD.pack(Status.OK, size)
 
 
 def download_tail(sha512: str, mtime_ns: int) -> bytes:
-    seconds = min(max(mtime_ns // 10**9, -(2**31)), 2**31 - 1)
+    if not -(2**31) <= (seconds := mtime_ns // 10**9) < 2**31:
+        seconds = -(2**31) if seconds < 0 else 2**31 - 1
     return bytes.fromhex(sha512) + INT32.pack(seconds)
 
 

@@ -5,10 +5,11 @@ from typing import Generic, TypeVar
 
 import trio
 
-from netfs.errors import Busy, NetfsError, Unreachable
+from netfs.errors import Busy, InvalidArgument, NetfsError, ProtocolError, Unreachable
 from netfs.proxy.backend import Backend
 
 _T = TypeVar("_T")
+_U = TypeVar("_U")
 
 
 class Answers(Generic[_T]):
@@ -19,6 +20,17 @@ class Answers(Generic[_T]):
     def first(self, kind: type[NetfsError]) -> NetfsError | None:
         """Return a failure of that kind, if there is one."""
         return next((e for e in self.failed.values() if isinstance(e, kind)), None)
+
+    def decoded(self, read: Callable[[_T], _U]) -> "Answers[_U]":
+        """Read each reply. One that cannot be read counts as a failure."""
+        answers: Answers[_U] = Answers()
+        answers.failed = self.failed
+        for backend, reply in self.ok.items():
+            try:
+                answers.ok[backend] = read(reply)
+            except InvalidArgument as error:
+                answers.failed[backend] = ProtocolError(f"a bad reply: {error}")
+        return answers
 
     @property
     def refused(self) -> dict[Backend, NetfsError]:

@@ -108,6 +108,15 @@ class Backend:
                 link.close()
                 raise
 
+    def lease_idle(self) -> Link | None:
+        """Like ``lease``, if that takes no new connection."""
+        if self.up and (link := self.pool.lease_idle()):
+            if link.store == self.store:
+                self._leased[link] = None
+                return link
+            link.close()
+        return None
+
     async def lease(self) -> Link:
         while self.up:
             try:

@@ -73,15 +73,16 @@ class Claims:
             await self._team.dismiss(self._team.links)
             return
         with trio.CancelScope(shield=True):
-            await self._team.each(lambda link: link.call(Job.RELEASE, {}))
+            await self._team.call(Job.RELEASE, {})
 
     async def _lock(self, name: str, delete: bool) -> Answers[Claim]:
         pauses = iter(_RACE_PAUSES)
         while True:
             if self._pending.writes:
                 self._team.require_quorum()
-            ask = self._team.each if self._pending.writes else self._team.form
-            claims = await ask(lambda link: remote.claim(link, name, delete))
+            ask = self._team.call if self._pending.writes else self._team.form
+            replies = await ask(Job.CLAIM, {"name": name, "delete": delete})
+            claims = replies.decoded(remote.read_claim)
             if (refusal := claims.first(Locked)) is None:
                 claims.require(self._parts.fleet.quorum)
                 return claims

@@ -105,9 +105,9 @@ async def cursor(link: Link, source: str, save: str | None = None) -> str | None
     return link.decode(fields.text, reply, "cursor")
 
 
-async def claim(link: Link, name: str, delete: bool) -> Claim:
-    reply = await link.call(Job.CLAIM, {"name": name, "delete": delete})
-    return Claim(_entry(link, reply), reply["floor"], reply["clash"])
+def read_claim(reply: Header) -> Claim:
+    entry = reply.get("entry")
+    return Claim(entry and fields.read_entry(entry), reply["floor"], reply["clash"])
 
 
 def _entry(link: Link, reply: Header) -> Entry | None:

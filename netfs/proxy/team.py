@@ -7,8 +7,9 @@ from typing import TypeVar
 import trio
 
 from netfs.client.link import Link
-from netfs.errors import NetfsError, Unreachable
-from netfs.protocol.wire import Job
+from netfs.errors import NetfsError, TimedOut, Unreachable
+from netfs.protocol import wire
+from netfs.protocol.wire import Header, Job
 from netfs.proxy.answers import Answers, gather, too_few
 from netfs.proxy.backend import Backend, Request
 from netfs.proxy.fleet import Fleet
@@ -37,22 +38,72 @@ class Team:
 
     async def keep_alive(self) -> None:
         if self.links and self.is_quiet:
-            await self.each(lambda link: link.call(Job.RELEASE, {}))
+            await self.call(Job.RELEASE, {})
 
-    async def form(self, request: Request[_T]) -> Answers[_T]:
-        """Like ``each``, taking in every backend that is up. Nothing is pending."""
+    async def form(self, job: Job, header: Header) -> Answers[Header]:
+        """Like ``call``, taking in every backend that is up. Nothing is pending."""
         backends = await self._fleet.enough()
         self._prune()
+        idle = {b: b.lease_idle() for b in backends if b not in self.links}
+        self.links.update((backend, link) for backend, link in idle.items() if link)
         self._gone.clear()
+        answers = await self.tell(job, wire.envelope(job, header), unproven=idle)
+        # Those without an idle link, or with one from before they were restarted.
+        if again := [backend for backend in idle if backend not in self.links]:
+
+            async def ask(backend: Backend) -> Header:
+                self.links[backend], reply = await backend.hold(
+                    lambda link: link.call(job, header)
+                )
+                return reply
+
+            for backend in again:
+                answers.failed.pop(backend, None)
+                self._gone.pop(backend, None)
+            later = await gather(again, ask)
+            answers.ok.update(later.ok)
+            answers.failed.update(later.failed)
+        return answers
+
+    async def call(
+        self, job: Job, header: Header, among: Collection[Backend] | None = None
+    ) -> Answers[Header]:
+        """Like ``each``, for a request without a body."""
+        return await self.tell(job, wire.envelope(job, header), among)
+
+    async def tell(
+        self,
+        job: Job,
+        request: bytes,
+        among: Collection[Backend] | None = None,
+        unproven: Collection[Backend] = (),
+    ) -> Answers[Header]:
+        """Like ``each``, for a request so short that sending it does not wait.
+
+        That takes no task for each member, which would cost more than the request.
+        """
+        self._prune()
         self._last_request = trio.current_time()
-
-        async def ask(backend: Backend) -> _T:
-            if backend in self.links:
-                return await self._ask(backend, request)
-            self.links[backend], result = await backend.hold(request)
-            return result
-
-        return await gather(backends, ask)
+        answers: Answers[Header] = Answers()
+        asked = {b: k for b, k in self.links.items() if among is None or b in among}
+        try:
+            for sending in (True, False):
+                for backend, link in asked.items():
+                    try:
+                        if sending:
+                            await link.ask(job, request)
+                        elif backend not in answers.failed:
+                            answers.ok[backend] = await link.answer()
+                    except NetfsError as error:
+                        answers.failed[backend] = error
+                        self._failed(backend, error, blame=backend not in unproven)
+        except BaseException:
+            for backend, link in asked.items():
+                if backend in self.links and not link.in_step:
+                    self._lose(backend, Unreachable("a request was interrupted"))
+            raise
+        answers.failed.update(self._gone)
+        return answers
 
     async def each(
         self, request: Request[_T], among: Collection[Backend] | None = None
@@ -106,17 +157,20 @@ class Team:
             backend.pool.release(link)
 
     async def _ask(self, backend: Backend, request: Request[_T]) -> _T:
-        link = self.links[backend]
         try:
-            return await request(link)
+            return await request(self.links[backend])
         except NetfsError as error:
-            if link.closed:
-                backend.blame(error, "a transaction")
-                self._lose(backend, error)
+            self._failed(backend, error)
             raise
         except BaseException:
             self._lose(backend, Unreachable("a request was interrupted"))
             raise
+
+    def _failed(self, backend: Backend, error: NetfsError, blame: bool = True) -> None:
+        if self.links[backend].closed:
+            if blame or isinstance(error, TimedOut):
+                backend.blame(error, "a transaction")
+            self._lose(backend, error)
 
     def _prune(self) -> None:
         for backend, link in list(self.links.items()):

@@ -1,6 +1,6 @@
 """A transaction on a ReplicatedStore."""
 
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import trio
 
@@ -86,9 +86,9 @@ class ReplicatedTransaction:
         condition: Condition = ALWAYS,
         mtime_ns: int | None = None,
     ) -> ReplicatedUpload:
-        async def finished(answers: Answers[Entry]) -> Entry:
+        async def finished(answers: Answers[Any], entry: Entry) -> Entry:
             await self._settle(name, answers)
-            return self._add(next(iter(answers.ok.values())))
+            return self._add(entry)
 
         mtime_ns = self._parts.clock.now() if mtime_ns is None else mtime_ns
         put = Put(name, size, attributes, ALWAYS, mtime_ns)
@@ -107,7 +107,7 @@ class ReplicatedTransaction:
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
         try:
             await self._claim(name, True, condition)
-            answers = await self._team.each(lambda link: link.delete(name, ALWAYS))
+            answers = await self._team.call(Job.DELETE, {"name": name})
             await self._settle(name, answers)
         except BaseException:
             await self._claims.release()
@@ -117,9 +117,7 @@ class ReplicatedTransaction:
     async def withdraw(self, name: str) -> None:
         if (write := self._pending.writes.get(name)) is None:
             raise NotFound(f"no write of {name!r} is pending")
-        answers = await self._team.each(
-            lambda link: link.call(Job.WITHDRAW, {"name": name})
-        )
+        answers = await self._team.call(Job.WITHDRAW, {"name": name})
         await self._team.go_on_with(answers, f"withdrawing {name!r}")
         self._pending.record(name, write.earlier and Write(write.earlier, None))
         self._stamp, self._withdrew = "", True
@@ -136,7 +134,7 @@ class ReplicatedTransaction:
         job, header = (
             (Job.PROMISE, {"stamp": stamp}) if quorum > 1 else (Job.PREPARE, {})
         )
-        answers = await self._team.each(lambda link: link.call(job, header))
+        answers = await self._team.call(job, header)
         if self._withdrew and (clash := answers.first(NameClash)):
             raise clash
         answers.require(quorum)
@@ -164,7 +162,7 @@ class ReplicatedTransaction:
         team, quorum = self._team, self._parts.fleet.quorum
         asked = [*team.links]
         request = {"id": commit_id, "stamp": stamp}
-        answers = await team.each(lambda link: link.call(Job.COMMIT, request))
+        answers = await team.call(Job.COMMIT, request)
         unsure = answers.first(CommitUnknown) or any(b not in team.links for b in asked)
         for backend in team.links:
             if backend in answers.failed:
@@ -190,9 +188,7 @@ class ReplicatedTransaction:
         took = [backend for backend in answers.ok if backend in team.links]
         # They remember only one earlier write, so after two they would now differ.
         if not (write and write.earlier):
-            undone = await team.each(
-                lambda link: link.call(Job.WITHDRAW, {"name": name}), took
-            )
+            undone = await team.call(Job.WITHDRAW, {"name": name}, took)
             took = [b for b in took if b in team.links and b not in undone.ok]
         await team.dismiss(took)
         return answers.require(quorum)

@@ -5,9 +5,11 @@ from typing import Any, TypeVar
 
 import trio
 
-from netfs.client.link import Link, Put
+from netfs.client.link import Link, Put, put_header
 from netfs.errors import InvalidArgument, NetfsError
+from netfs.protocol import wire
 from netfs.protocol.parser import too_large
+from netfs.protocol.wire import Job
 from netfs.proxy.answers import Answers
 from netfs.proxy.backend import Backend, Request
 from netfs.proxy.team import Team
@@ -17,6 +19,8 @@ _T = TypeVar("_T")
 
 #: A file up to this size is gathered, and sent in one round trip.
 _SMALL = 256 * 1024
+#: And one of this size fits an empty socket buffer.
+_TINY = 16 * 1024
 
 
 class ReplicatedUpload:
@@ -27,7 +31,7 @@ class ReplicatedUpload:
         put: Put,
         team: Team,
         quorum: int,
-        finished: Callable[[Answers[Entry]], Awaitable[Entry]],
+        finished: Callable[[Answers[Any], Entry], Awaitable[Entry]],
         aborted: Callable[[], Awaitable[None]],
     ) -> None:
         self._put, self._team, self._quorum = put, team, quorum
@@ -55,21 +59,21 @@ class ReplicatedUpload:
             await self._flush()
 
     async def finish(self, sha512: str) -> Entry:
-        if self._streaming is None:
-            data = bytes(self._buffer)
-
-            async def end(link: Link) -> Entry:
-                self._check_size(link, len(data))
-                return await link.put_whole(self._put, data, sha512)
-        else:
+        put, links = self._put, self._team.links.values()
+        answers: Answers[Any]
+        if self._streaming is not None:
             await self._flush()
-
-            async def end(link: Link) -> Entry:
-                return await link.end_put(self._put, sha512)
-
-        answers = await self._each(end)
+            answers = await self._each(lambda link: link.end_put(put, sha512))
+        elif all(self._size <= min(link.max_file_size, _TINY) for link in links):
+            data = bytes(self._buffer)
+            request = wire.with_body(Job.PUT, put_header(put), data, sha512)
+            answers = await self._team.tell(Job.PUT, request)
+        else:
+            answers = await self._each(lambda link: self._put_whole(link, sha512))
         self._streaming = []
-        entry = await self._finished(answers)
+        assert put.mtime_ns is not None
+        entry = Entry(put.name, self._size, sha512, put.mtime_ns, "", put.attributes)
+        entry = await self._finished(answers, entry)
         self._open = False
         return entry
 
@@ -79,6 +83,10 @@ class ReplicatedUpload:
             with trio.CancelScope(shield=True):
                 await self._team.each(Link.abandon_body, self._streaming or ())
                 await self._aborted()
+
+    async def _put_whole(self, link: Link, sha512: str) -> Entry:
+        self._check_size(link, self._size)
+        return await link.put_whole(self._put, bytes(self._buffer), sha512)
 
     async def _start_streaming(self) -> None:
         async def start(link: Link) -> None:

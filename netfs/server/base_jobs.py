@@ -1,6 +1,5 @@
 """The five jobs of score.netfs. Their replies have no room for a reason."""
 
-import contextlib
 from collections.abc import Awaitable, Callable
 
 from netfs import names
@@ -31,16 +30,22 @@ async def _download(context: Context, header: Header) -> None:
     download = await context.transaction.read(
         names.normalise(header["name"]), _VERIFIED
     )
-    async with contextlib.aclosing(download):
+    try:
         piece = await download.next_piece()  # an error here can still be answered
-        await peer.queue(wire.download_head(download.length))
+        head = wire.download_head(download.length)
+        tail = wire.download_tail(download.entry.sha512, download.entry.mtime_ns)
+        if isinstance(piece, bytes) and len(piece) == download.length:
+            return await peer.send(head + piece + tail)
+        await peer.queue(head)
         try:
             while piece is not None:
                 await peer.queue(piece)
                 piece = await download.next_piece()
         except NetfsError as error:
             raise Hangup(error) from error
-    await peer.send(wire.download_tail(download.entry.sha512, download.entry.mtime_ns))
+        await peer.send(tail)
+    finally:
+        await download.aclose()
 
 
 async def _prepare(context: Context, header: Header) -> None:

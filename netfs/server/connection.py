@@ -34,18 +34,21 @@ class Connection:
         """Serve until the end. Return whether that was an error reply of ours."""
         context, peer = self._context, self._context.peer
         try:
-            while True:
-                request = await peer.next_request(holds_locks=context.holds_anything)
-                self._busy.add(peer)
-                if request.job not in _UPLOADS:
-                    await peer.skip_body()
-                if request.job in _COMMITS:
-                    # A shutdown lets a commit finish, and its client hear of it.
-                    with trio.CancelScope(shield=True):
+            with trio.CancelScope() as scope:
+                while True:
+                    request = await peer.next_request(context.holds_anything)
+                    self._busy.add(peer)
+                    if peer.in_body and request.job not in _UPLOADS:
+                        await peer.skip_body()
+                    if request.job in _COMMITS:
+                        # A shutdown lets a commit finish, and its client hear of it.
+                        scope.shield = True
                         await self._answer(request)
-                else:
-                    await self._answer(request)
-                self._busy.discard(peer)
+                        scope.shield = False
+                    else:
+                        await self._answer(request)
+                    self._busy.discard(peer)
+            raise AssertionError("nobody cancels that scope")
         except Hangup as hangup:
             if hangup.cause:
                 log.warning("%s: connection closed: %s", self._address, hangup.cause)
@@ -58,12 +61,12 @@ class Connection:
 
     async def _answer(self, request: Request) -> None:
         context, (job, header) = self._context, request
-        if job > Job.HELLO and not context.greeted:
-            raise Hangup(ProtocolError("hello must come first"), tell=True)
         try:
-            if job < Job.HELLO:
-                await base_jobs.JOBS[job](context, header)
+            if base_job := base_jobs.JOBS.get(job):
+                await base_job(context, header)
                 return
+            if not context.greeted and job is not Job.HELLO:
+                raise Hangup(ProtocolError("hello must come first"), tell=True)
             if (reply := await extended_jobs.JOBS[job](context, header)) is not None:
                 await context.peer.send(wire.envelope(Status.OK, reply))
         except NetfsError as error:

@@ -35,7 +35,8 @@ class Peer:
         self._parser = RequestParser(limits.max_file_size)
         self._output: list[bytes] = []
         self._gathered = 0
-        self._in_body = False
+        #: The request has a body that has not been read to its end.
+        self.in_body = False
         #: An extended request is waiting for the first byte of a reply.
         self._awaiting_reply = False
         #: The trailer of the last body that was read.
@@ -47,30 +48,25 @@ class Peer:
         return self._parser.job
 
     async def next_request(self, holds_locks: bool) -> Request:
-        if (event := self._parse()) is not None:
+        if self._parser.has_input:
             await trio.lowlevel.checkpoint()  # a pipelining peer takes turns too
-        elif self._parser.between_messages:
+        else:
             await self._await_request(holds_locks)
-        request = event if event is not None else await self._event()
+        request = self._parse() or await self._event()
         assert isinstance(request, Request)
-        extended = request.job >= Job.HELLO
-        self._awaiting_reply = extended
-        self._in_body = (
-            request.header.get("body") is True
-            if extended
-            else request.job is Job.UPLOAD
-        )
+        self._awaiting_reply = request.job not in wire.BASE_JOBS
+        self.in_body = request.header.get("body") is True
         return request
 
     async def next_data(self) -> memoryview | None:
         """Return the next part of the request's body, or None at its end."""
-        if not self._in_body:
+        if not self.in_body:
             return None
-        event = await self._event()
+        event = self._parse() or await self._event()
         if isinstance(event, Data):
             return event.data
         assert isinstance(event, End)
-        self._in_body, self.trailer = False, event.trailer
+        self.in_body, self.trailer = False, event.trailer
         return None
 
     async def skip_body(self) -> None:
@@ -80,7 +76,7 @@ class Peer:
     def decline_body(self) -> None:
         """The client was waiting for the go-ahead, and will not get it."""
         self._parser.decline_body()
-        self._in_body = False
+        self.in_body = False
 
     async def queue(self, piece: bytes | FileSpan) -> None:
         """Add to the reply."""
@@ -99,8 +95,10 @@ class Peer:
 
     async def send(self, last: bytes = b"", *, interim: bool = False) -> None:
         """Send what is queued, and `last`. Another reply follows an `interim` one."""
-        data = b"".join([*self._output, last])
-        self._output, self._gathered, self._awaiting_reply = [], 0, False
+        data, self._awaiting_reply = last, False
+        if self._output:
+            data = b"".join([*self._output, last])
+            self._output, self._gathered = [], 0
         try:
             await self._channel.send(data)
         except Unreachable as error:
@@ -131,7 +129,7 @@ class Peer:
         while (event := self._parse()) is None:
             try:
                 data = await self._channel.receive(
-                    _RECEIVE_BODY if self._in_body else _RECEIVE
+                    _RECEIVE_BODY if self.in_body else _RECEIVE
                 )
             except Unreachable as error:
                 raise Hangup(error) from error

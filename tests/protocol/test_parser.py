@@ -34,7 +34,7 @@ def split(data, cuts):
 
 
 def uploaded(name, data):
-    request = Request(Job.UPLOAD, {"name": name, "size": len(data)})
+    request = Request(Job.UPLOAD, {"name": name, "size": len(data), "body": True})
     return raw.upload(name, data), [request, data, End({"sha512": digest(data)})]
 
 
@@ -59,7 +59,7 @@ def test_requests_parse_alike_however_they_are_split(messages, cuts):
     for pieces in ([stream], split(stream, cuts), split(stream, range(len(stream)))):
         parser = RequestParser(1000)
         assert parse(parser, pieces) == expected
-        assert parser.between_messages
+        assert parse(parser, [b"\x04"]) == [Request(Job.BASE_COMMIT, {})]
 
 
 @given(st.sampled_from([*Job, 0, 255]), st.binary(), st.booleans())
@@ -69,12 +69,12 @@ def test_garbage_raises_only_our_errors(job, data, framed):
     replies.expect(job)
     for parser, first in ((RequestParser(1000), job), (replies, Status.OK)):
         try:
-            events = parse(parser, [bytes([first]) + data])
+            parse(parser, [bytes([first]) + data])
         except (errors.ProtocolError, errors.LimitExceeded):
             with pytest.raises(errors.ProtocolError):
                 parser.next_event()
         else:
-            assert events or not parser.between_messages
+            assert not parser.has_input
 
 
 @pytest.mark.parametrize(

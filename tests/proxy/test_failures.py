@@ -102,8 +102,8 @@ SLOW_DISK = """
 import sys, time
 from netfs.cli.main import main
 from netfs.folder.catalog_writer import CatalogWriter as Writer
-put = Writer.put
-Writer.put = lambda self, row: time.sleep(5) or put(self, row)
+commit = Writer.commit
+Writer.commit = lambda self: time.sleep(5 * len(self.journal())) or commit(self)
 main(sys.argv[1:])
 """
 

@@ -6,8 +6,8 @@ import functools
 import trio
 
 from netfs.address import Address
-from netfs.folder.disk import Workers
 from netfs.folder.store import open_folder_store
+from netfs.folder.workers import Workers
 from netfs.proxy.store import open_replicated_store
 from netfs.server.limits import Limits
 from netfs.server.server import Server
@@ -87,6 +87,9 @@ class _Inline(Workers):
             node.look()
             await trio.sleep(node.network.delay())
         return result
+
+    def dedicated(self):
+        return contextlib.nullcontext(functools.partial(self.run, "writer"))
 
 
 class ProxyNode(Node):

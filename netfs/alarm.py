@@ -1,0 +1,65 @@
+"""Time-outs for sockets that wait for input.
+
+A cancel scope with a deadline costs more than the rest of a small request, and almost
+none of them expire. So one task for each trio run watches all the waits instead.
+"""
+
+import math
+import socket
+
+import trio
+
+#: Seconds between two looks at the waits, at least: each look is at all of them.
+_GRAIN = 0.02
+
+
+class _Alarm:
+    def __init__(self) -> None:
+        self._deadlines: dict[socket.socket, float] = {}
+        self._rung: set[socket.socket] = set()
+        self._sleep = trio.CancelScope()
+        self._next_look = math.inf
+        trio.lowlevel.spawn_system_task(self._watch, name="netfs time-outs")
+
+    async def wait(self, sock: socket.socket, seconds: float) -> bool:
+        self._deadlines[sock] = deadline = trio.current_time() + seconds
+        if deadline + _GRAIN < self._next_look:
+            self._next_look = self._sleep.deadline = deadline
+        try:
+            await trio.lowlevel.wait_readable(sock)
+        except trio.ClosedResourceError:
+            if sock in self._rung:
+                return False
+            raise
+        finally:
+            del self._deadlines[sock]
+            self._rung.discard(sock)
+        return True
+
+    async def _watch(self) -> None:
+        while True:
+            self._sleep = trio.CancelScope(deadline=self._next_look)
+            with self._sleep:
+                await trio.sleep_forever()
+            now = trio.current_time()
+            for sock, deadline in self._deadlines.items():
+                if deadline <= now and sock.fileno() >= 0:
+                    self._rung.add(sock)
+                    trio.lowlevel.notify_closing(sock)  # only wakes the waiter
+            later = (when for when in self._deadlines.values() if when > now)
+            self._next_look = max(min(later, default=math.inf), now + _GRAIN)
+
+
+_ALARM = trio.lowlevel.RunVar[_Alarm]("alarm")
+
+
+async def wait_readable(sock: socket.socket, seconds: float) -> bool:
+    """Wait for input. Return False if there is none for that long."""
+    if seconds == math.inf:
+        await trio.lowlevel.wait_readable(sock)
+        return True
+    try:
+        alarm = _ALARM.get()
+    except LookupError:
+        _ALARM.set(alarm := _Alarm())
+    return await alarm.wait(sock, seconds)

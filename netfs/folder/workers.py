@@ -1,0 +1,91 @@
+"""The threads that blocking disk work runs on."""
+
+import contextlib
+import os
+import queue
+import threading
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from typing import TypeVar
+
+import trio
+
+_T = TypeVar("_T")
+#: Runs work to its end. The caller must be shielded from cancellation.
+Runner = Callable[[Callable[[], None]], Awaitable[None]]
+
+#: Threads for each lane: enough to keep a disk busy, few enough to leave the loop
+#: its share of the interpreter.
+_THREADS = 8
+
+
+class Workers:
+    """Runs blocking work in threads, and knows whether it is moving.
+
+    Each lane has its own threads, so that long hashes cannot hold up a commit.
+    """
+
+    def __init__(self) -> None:
+        self._lanes: dict[str, trio.CapacityLimiter] = {}
+        self._last_step: dict[int, float] = {}
+        self._dedicated: int | None = None
+
+    async def run(self, lane: str, work: Callable[..., _T], *args: object) -> _T:
+        """Return ``work(*args)``. It can be cancelled only where it calls ``step``."""
+        if lane not in self._lanes:
+            self._lanes[lane] = trio.CapacityLimiter(_THREADS)
+        return await trio.to_thread.run_sync(
+            self._watched, work, *args, limiter=self._lanes[lane]
+        )
+
+    @contextlib.contextmanager
+    def dedicated(self) -> Iterator[Runner]:
+        """Keep a thread for one task. A trip there costs under half that of ``run``."""
+        orders: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        errors: list[BaseException] = []
+        finished, finish = os.pipe()
+
+        def serve() -> None:
+            while work := orders.get():
+                try:
+                    self._watched(work)
+                except BaseException as error:
+                    errors.append(error)
+                del work  # it may hold a whole transaction
+                os.write(finish, b".")
+
+        async def run(work: Callable[[], None]) -> None:
+            orders.put(work)
+            await trio.lowlevel.wait_readable(finished)
+            os.read(finished, 1)
+            if errors:
+                raise errors.pop()
+
+        with contextlib.ExitStack() as cleanup:
+            cleanup.callback(os.close, finished)
+            cleanup.callback(os.close, finish)
+            thread = threading.Thread(target=serve, name="netfs writer", daemon=True)
+            thread.start()
+            cleanup.callback(thread.join)
+            cleanup.callback(orders.put, None)
+            self._dedicated = thread.ident
+            yield run
+
+    def step(self) -> None:
+        """Report progress from within long work."""
+        thread = threading.get_ident()
+        if thread in self._last_step:
+            self._last_step[thread] = time.monotonic()
+            if thread != self._dedicated:
+                trio.from_thread.check_cancelled()
+
+    def stalled_for(self) -> float:
+        now = time.monotonic()
+        return now - min(self._last_step.copy().values(), default=now)
+
+    def _watched(self, work: Callable[..., _T], *args: object) -> _T:
+        self._last_step[threading.get_ident()] = time.monotonic()
+        try:
+            return work(*args)
+        finally:
+            del self._last_step[threading.get_ident()]
