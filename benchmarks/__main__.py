@@ -1,5 +1,6 @@
 """``python -m benchmarks``."""
 
+import logging
 import os
 import platform
 import re
@@ -49,6 +50,7 @@ SUITES = {
 )
 def main(suites: tuple[str, ...], folder: Path, **settings) -> None:
     """Run SUITES on loopback; by default, peers and worker."""
+    logging.getLogger("netfs").setLevel(logging.ERROR)
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
     model = re.search("model name.*: (.*)", Path("/proc/cpuinfo").read_text())

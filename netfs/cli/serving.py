@@ -1,7 +1,9 @@
 """What every command that runs a server shares: its options, and its main loop."""
 
 import contextlib
+import gc
 import logging
+import sys
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -104,4 +106,14 @@ def run(
     with contextlib.ExitStack() as cleanup:
         for sock in sockets:
             cleanup.enter_context(sock)
+        _tune_interpreter()
         trio.run(signals.run_until_signal, serve)
+
+
+def _tune_interpreter() -> None:
+    """Keep the event loop responsive beside large work."""
+    # The loop waits this long for a busy thread after each of its system calls.
+    sys.setswitchinterval(0.001)
+    # A full collection stops everything while it visits a large transaction's writes.
+    gc.freeze()
+    gc.set_threshold(*gc.get_threshold()[:2], 200)

@@ -10,6 +10,7 @@ from netfs.folder.journal import Journal
 from netfs.folder.space import Space
 from netfs.folder.workers import Workers
 from netfs.folder.writer import Writer
+from netfs.folder.writes import in_turns
 
 log = logging.getLogger(__name__)
 
@@ -75,5 +76,6 @@ class Checkpointer:
 
         await self._workers.run("checkpoint", sync)
         await self._writer.submit(lambda catalog: catalog.drop_records(records))
-        for _ in records:
+        async for _ in in_turns(range(len(records))):
+            records.pop()
             journal.done.popleft()

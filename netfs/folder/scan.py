@@ -102,7 +102,8 @@ class Scanner:
         for name in new:
             if name.endswith(".tmp"):
                 self._note("served, but may be an upload score.netfs left", name)
-        if self.caught_up.is_set() and not hurry:  # later scans are in no hurry
+        # Only the first sight of a folder's files is worth slowing clients down for.
+        if not (hurry or (new and not self.caught_up.is_set())):
             await trio.sleep(min(trio.current_time() - started, 1) * 3)
         return len(new)
 

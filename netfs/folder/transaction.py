@@ -17,7 +17,7 @@ from netfs.folder.parts import Parts
 from netfs.folder.replica import FolderReplica
 from netfs.folder.staging import SMALL
 from netfs.folder.transfers import FolderDownload, FolderUpload
-from netfs.folder.writes import Write, Writes, in_turns
+from netfs.folder.writes import TURN, Write, Writes, in_turns
 from netfs.pending import Pending
 from netfs.records import (
     ALWAYS,
@@ -249,6 +249,10 @@ class FolderTransaction(Owner):
         await self._parts.locks.release_all(writes)
         if discard:
             await commit.discard(self._parts, writes.values())
+        while len(writes) > TURN:  # freeing them all at once would hold the loop
+            for _ in range(TURN):
+                writes.popitem()
+            await trio.lowlevel.cancel_shielded_checkpoint()
 
 
 class _Undoing(NamedTuple):

@@ -1,0 +1,36 @@
+"""The benchmarks still run. Their figures are not judged here."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+QUICK = ["--rounds", "1", "--seconds", "0.05", "--scale", "0.002"]
+
+
+@pytest.mark.parametrize(
+    ("suites", "rows"),
+    [
+        ("peers worker", ["proxy + 3, 16 clients", "connect + get, hit"]),
+        ("connections transaction latency", ["200  ", "syncs that take 200 ms"]),
+    ],
+)
+def test_suites_print_their_tables(suites, rows, old, tmp_path):
+    printed = subprocess.check_output(
+        [
+            sys.executable,
+            "-m",
+            "benchmarks",
+            *suites.split(),
+            *QUICK,
+            "--folder",
+            tmp_path,
+        ],
+        cwd=Path(__file__).parent.parent,
+        env=os.environ | {"SCORE_NETFS_VENV": str(old.parent)},
+        text=True,
+    )
+    assert [row for row in rows if row not in printed] == []
+    assert not os.listdir(tmp_path)
