@@ -36,6 +36,7 @@ def run(lab: Lab) -> None:
         "4 KiB uploads, 100 to a commit": small.uploads(servers, 1, batch=100),
         "4 KiB download, 1 client": small.downloads(servers, 1),
         "4 KiB download, 16 clients": small.downloads(servers, 16),
+        "the same, of 5,000 files": small.downloads(servers, 16, lab.scaled(5000)),
         "large upload + commit (MiB/s)": large.uploads(),
         "large download (MiB/s)": large.downloads(),
         "4 KiB upload + commit, proxy + 3, 16 clients": small.uploads(proxies, 16),
@@ -108,22 +109,23 @@ class Small:
 
         return {name: lambda name=name: measure(name) for name in servers}
 
-    def downloads(self, servers: dict[str, Server], clients: int) -> Row:
+    def downloads(
+        self, servers: dict[str, Server], clients: int, files: int = 100
+    ) -> Row:
         prefix = f"down{next(self._numbers)}"
-        names = [f"{prefix}/{number}" for number in range(1, 101)]
+        names = [f"{prefix}/{number}" for number in range(1, files + 1)]
         for name, server in servers.items():
             script = (
-                driver.puts(prefix) if name == NGINX else driver.uploads(prefix, 100)
+                driver.puts(prefix) if name == NGINX else driver.uploads(prefix, files)
             )
             with driver.dial(server.port) as sock:
-                for step in itertools.islice(script, 101):
+                for step in itertools.islice(script, files + 1):
                     driver.perform(sock, step)
 
         def measure(name: str) -> float:
             script = driver.gets if name == NGINX else driver.downloads
-            scripts = [
-                script(names[start:] + names[:start]) for start in range(clients)
-            ]
+            starts = (files * client // clients for client in range(clients))
+            scripts = [script(names[start:] + names[:start]) for start in starts]
             return driver.rate(servers[name].port, scripts, self._lab.seconds)
 
         return {name: lambda name=name: measure(name) for name in servers}

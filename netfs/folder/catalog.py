@@ -65,6 +65,8 @@ class CatalogReader:
             isolation_level=None,
             check_same_thread=False,
         )
+        # Otherwise each statement with a trigger or a list sets up a temporary file.
+        self._all("PRAGMA temp_store = MEMORY")
 
     def close(self) -> None:
         self._db.close()
