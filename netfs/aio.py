@@ -53,7 +53,7 @@ class AsyncNetfsConnection:
         executable: bool = False,
     ) -> None:
         attributes = content_type, options, executable
-        put = make_put(path, None, if_absent, if_digest, *attributes)
+        put = make_put(path, if_absent, if_digest, *attributes)
         await self._run(self._operations.put, put, _unwrapped(file), move)
 
     async def upload(
@@ -68,7 +68,7 @@ class AsyncNetfsConnection:
         executable: bool = False,
     ) -> None:
         attributes = content_type, options, executable
-        put = make_put(path, None, if_absent, if_digest, *attributes)
+        put = make_put(path, if_absent, if_digest, *attributes)
         await self._run(self._operations.upload, put, _unwrapped(file))
 
     async def delete(

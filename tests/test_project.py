@@ -1,5 +1,6 @@
 """What the project promises about itself."""
 
+import configparser
 import inspect
 import subprocess
 import sys
@@ -7,6 +8,8 @@ from pathlib import Path
 
 import netfs
 import netfs.aio
+import netfs.contrib.django
+import netfs.contrib.fsspec
 
 ROOT = Path(__file__).parent.parent
 METHODS = "put upload delete get download read stat exists list prepare commit rollback"
@@ -25,6 +28,12 @@ def test_the_public_names_are_pinned():
     """
     assert netfs.__all__ == expected.split()
     assert netfs.aio.__all__ == ["AsyncNetfsConnection", "connect"]
+    assert netfs.contrib.django.__all__ == [
+        "AtomicMiddleware",
+        "NetfsStorage",
+        "atomic",
+    ]
+    assert netfs.contrib.fsspec.__all__ == ["NetfsFileSystem"]
     assert public(netfs.NetfsConnection) == {*METHODS.split(), "close"}
     assert public(netfs.aio.AsyncNetfsConnection) == {*METHODS.split(), "aclose"}
 
@@ -46,9 +55,20 @@ def loaded_by(module):
 
 def test_imports_are_lazy():
     assert not loaded_by("netfs") & {"trio", "click", "tqdm", "sqlite3"}
+    assert not loaded_by("netfs") & {"django", "fsspec", "score.init", "transaction"}
     assert not loaded_by("netfs.cli.main") & {"trio", "tqdm", "sqlite3"}
 
 
 def test_ci_runs_the_readme_test_command():
     command = (ROOT / ".ci/run").read_text().splitlines()[-1]
     assert f"    {command}\n" in (ROOT / "README.rst").read_text()
+
+
+def test_setup_lists_every_package():
+    (setup := configparser.ConfigParser()).read(ROOT / "setup.cfg")
+    found = {
+        ".".join(path.parent.relative_to(ROOT).parts)
+        for path in ROOT.glob("netfs/**/__init__.py")
+    }
+    listed = setup["options"]["packages"].replace("score.netfs", "netfs.contrib.score")
+    assert set(listed.split()) == found

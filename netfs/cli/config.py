@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from netfs.cli import ini
+from netfs.cli import inherited, ini
 from netfs.cli.options import Option
 from netfs.errors import InvalidArgument
 
@@ -15,6 +15,10 @@ class Config:
     def __init__(self, path: str) -> None:
         self.path = path
         self.parser = ini.read(path, extended=True)
+        self._sources = [self.parser]
+        if inherited.builds_on_others(self.parser):
+            self.parser, *others = inherited.read(path)
+            self._sources += others
 
     def server_sections(self) -> list[str]:
         sections = self.parser.sections()
@@ -63,11 +67,16 @@ class Config:
 
     def _check_keys(self, section: str, known: list[str]) -> None:
         parser = self.parser
-        values = [text for name in parser for _, text in parser.items(name, raw=True)]
+        values = [
+            text
+            for source in self._sources
+            for name in source
+            for _, text in source.items(name, raw=True)
+        ]
         used = re.findall(r"\$\{(?:[^}:]*:)?([^}]*)\}", " ".join(values).lower())
-        variables = {*used, *parser.defaults()}
+        variables = {*used, *map(str.lower, parser.defaults())}
         for key in parser.options(section):
-            if key.replace("-", "_") not in known and key not in variables:
+            if key.replace("-", "_") not in known and key.lower() not in variables:
                 close = difflib.get_close_matches(key, known, n=1)
                 hint = f"did you mean {close[0]}?" if close else "see --help for keys"
                 raise self.error(f"[{section}] has the unknown key {key!r}; {hint}")

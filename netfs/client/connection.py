@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from netfs.client import blocking
 from netfs.client.info import FileInfo
+from netfs.client.joining import DataManager, manager_of
 from netfs.client.operations import Operations, make_put
 from netfs.client.sources import FilePath, Readable
 from netfs.client.targets import Writable
-from netfs.errors import InvalidArgument
+from netfs.errors import InvalidArgument, UploadFailed, during
 from netfs.names import Name, normalise_prefix
 
 if TYPE_CHECKING:
@@ -22,7 +23,8 @@ _T = TypeVar("_T")
 class NetfsConnection:
     """One transaction after another. Writes stay invisible until :meth:`commit`.
 
-    As a context manager it commits at the end, or rolls back on an exception.
+    As a context manager it commits at the end, unless a transaction manager is to
+    do that, or rolls back on an exception.
     Threads that share a connection share its transaction, and take turns.
     """
 
@@ -32,11 +34,14 @@ class NetfsConnection:
         # One for each process: a fork may copy a lock while it is held.
         self._locks: dict[int, threading.Lock] = {}
         self._caller: tuple[int, int] | None = None
+        self._joined: DataManager | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
+        if kind is None and self._joined and self._joined.transaction:
+            return
         try:
             if kind is None:
                 self.commit()
@@ -61,9 +66,8 @@ class NetfsConnection:
         If `file` is a path and `move` is true, that file is removed once the server
         has it, and put back if the transaction does not commit.
         """
-        put = make_put(
-            path, ctx, if_absent, if_digest, content_type, options, executable
-        )
+        put = make_put(path, if_absent, if_digest, content_type, options, executable)
+        self._join(ctx)
         self._run(self._operations.put, put, file, move)
 
     def upload(
@@ -82,16 +86,24 @@ class NetfsConnection:
 
         A seekable file is sent from its start. With `if_absent` the name must be
         new; with `if_digest` its current content must have that SHA-512.
+
+        With `ctx`, a score.ctx context or a transaction manager, the connection
+        joins its transaction, and commits or rolls back with it.
         """
-        put = make_put(
-            path, ctx, if_absent, if_digest, content_type, options, executable
-        )
+        put = make_put(path, if_absent, if_digest, content_type, options, executable)
+        self._join(ctx)
         self._run(self._operations.upload, put, file)
 
     def delete(
-        self, path: Name, *, missing_ok: bool = False, if_digest: str | None = None
+        self,
+        path: Name,
+        ctx: object = None,
+        *,
+        missing_ok: bool = False,
+        if_digest: str | None = None,
     ) -> None:
         """Remove a file, as part of the transaction."""
+        self._join(ctx)
         self._run(self._operations.delete, path, missing_ok, if_digest)
 
     def get(self, path: Name) -> str:
@@ -161,6 +173,25 @@ class NetfsConnection:
     def close(self) -> None:
         """Roll back, which is all there is to release."""
         self.rollback()
+
+    def _join(self, ctx: object) -> None:
+        if ctx is None:
+            return
+        try:
+            manager = manager_of(ctx)
+            transaction, joined = manager.get(), self._joined
+            if joined and joined.transaction is transaction:
+                return
+            if joined and joined.transaction and self._operations.has_pending:
+                raise InvalidArgument(
+                    "the connection has writes in another transaction; "
+                    "use one connection for each"
+                )
+        except InvalidArgument as error:
+            raise during(UploadFailed, error) from None
+        self._joined = DataManager(self, manager, transaction)
+        if joined:
+            joined.transaction = None
 
     def _run(self, call: Callable[..., Coroutine[Any, Any, _T]], *args: object) -> _T:
         caller = os.getpid(), threading.get_ident()

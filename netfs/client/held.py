@@ -41,12 +41,14 @@ class Held:
         self._pid = os.getpid()
         #: Each name that is written, with its content if that is here.
         self.writes: dict[str, Copy | None] = {}
+        self.added = 0
         self._deleted: set[str] = set()
         self._moved: dict[Draft, _Moved] = {}
 
     def add(self, name: str, copy: Copy | None, *, deleted: bool = False) -> None:
         if self._pid != os.getpid():
             self._take()
+        self.added += 1
         (self._deleted.add if deleted else self._deleted.discard)(name)
         earlier, self.writes[name] = self.writes.get(name), copy
         if earlier and earlier.draft not in self._moved:

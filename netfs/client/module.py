@@ -1,12 +1,14 @@
 """A configured client, from which connections are made."""
 
 import functools
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from netfs.client.connection import NetfsConnection
 from netfs.client.resources import Resources
 from netfs.client.settings import Settings, read_settings
+from netfs.errors import InvalidArgument
 
 
 class ConfiguredNetfsModule:
@@ -33,9 +35,35 @@ class ConfiguredNetfsModule:
         return NetfsConnection(self)
 
 
-def init(confdict: Mapping[str, Any], ctx: object = None) -> ConfiguredNetfsModule:
-    """Configure a client from the keys in `confdict`. Nothing is contacted yet."""
-    return ConfiguredNetfsModule(read_settings(confdict))
+def init(confdict: Mapping[str, Any], ctx: Any = None) -> ConfiguredNetfsModule:
+    """Configure a client from the keys in `confdict`. Nothing is contacted yet.
+
+    `ctx` is a configured score.ctx module, whose contexts then have a connection.
+    """
+    settings = read_settings(confdict)
+    base = getattr(sys.modules.get("score.init"), "ConfiguredModule", None)
+    conf = (_also(base) if base else ConfiguredNetfsModule)(settings)
+    if ctx is not None and settings.ctx_member:
+        if not hasattr(ctx, "register"):
+            raise InvalidArgument("ctx must be the configured score.ctx module")
+        ctx.register(
+            settings.ctx_member,
+            lambda context: conf.connect(),
+            destructor=lambda context, conn, error: conn.close(),
+        )
+    return conf
+
+
+@functools.cache
+def _also(base: Any) -> type[ConfiguredNetfsModule]:
+    """score.init accepts only instances of its own class, and is optional."""
+
+    def set_up(self: ConfiguredNetfsModule, settings: Settings) -> None:
+        base.__init__(self, "score.netfs")
+        ConfiguredNetfsModule.__init__(self, settings)
+
+    members = {"__init__": set_up, "__module__": __name__}
+    return type("ConfiguredNetfsModule", (ConfiguredNetfsModule, base), members)
 
 
 def connect(server: str | Sequence[str] = "localhost") -> NetfsConnection:
@@ -46,8 +74,10 @@ def connect(server: str | Sequence[str] = "localhost") -> NetfsConnection:
     return shared_module(server).connect()
 
 
-def shared_module(server: str | Sequence[str]) -> ConfiguredNetfsModule:
-    return _module(read_settings({"server": server}))
+def shared_module(
+    server: str | Sequence[str], keys: Mapping[str, Any] | None = None
+) -> ConfiguredNetfsModule:
+    return _module(read_settings({"server": server, **(keys or {})}))
 
 
 # Never dropped: that would delete files whose paths callers still hold.

@@ -38,6 +38,7 @@ from netfs.errors import (
     from_os_error,
 )
 from netfs.names import Name
+from netfs.protocol.wire import MAX_PAGE
 from netfs.records import ALWAYS, WHOLE, Entry, Selection
 from netfs.units import MAX_SIZE
 
@@ -46,7 +47,6 @@ log = logging.getLogger(__name__)
 
 def make_put(
     path: Name,
-    ctx: object = None,
     if_absent: bool = False,
     if_digest: str | None = None,
     content_type: str | None = None,
@@ -55,8 +55,6 @@ def make_put(
 ) -> Put:
     """Validate the arguments that ``put`` and ``upload`` share."""
     with _failing(UploadFailed):
-        if ctx is not None:
-            raise Unsupported("ctx is not supported; call commit() yourself")
         return Put(
             names.normalise(path),
             None,
@@ -81,6 +79,15 @@ class Operations:
         if self._local:
             raise Unsupported("no server is configured, only a cache")
         return self._session
+
+    @property
+    def has_pending(self) -> bool:
+        return bool(self._held.writes)
+
+    @property
+    def written(self) -> int:
+        """A count that goes up with each write."""
+        return self._held.added
 
     async def put(self, put: Put, file: Readable | FilePath, move: bool) -> None:
         with _failing(UploadFailed, "write to the cache"):
@@ -173,9 +180,13 @@ class Operations:
         await self.download(path, buffer, 1, selection)
         return buffer.getvalue()
 
-    async def stat(self, path: Name) -> FileInfo:
+    async def entry(self, path: Name) -> Entry:
+        """Like ``stat``, also for a damaged file."""
         name = names.normalise(path)
-        entry = await self.session.run(lambda link: link.stat(name))
+        return await self.session.run(lambda link: link.stat(name))
+
+    async def stat(self, path: Name) -> FileInfo:
+        entry = await self.entry(path)
         entry.require_sound()
         return describe(entry)
 
@@ -186,9 +197,11 @@ class Operations:
             return False
         return True
 
-    async def page(self, prefix: str, after: str) -> tuple[list[FileInfo], str | None]:
+    async def page(
+        self, prefix: str, after: str, limit: int = MAX_PAGE
+    ) -> tuple[list[FileInfo], str | None]:
         """Return part of a listing, and where the next part starts."""
-        page = await self.session.run(lambda link: link.page(prefix, after))
+        page = await self.session.run(lambda link: link.page(prefix, after, limit))
         if page.scanning and not after:
             log.warning(
                 "the server is still scanning; files added by hand may be absent"
@@ -285,7 +298,7 @@ class Operations:
             except BaseException:
                 await self._runtime.clean_up(draft.close)
                 raise
-            self._held.add(name, copy)
+            self._held.writes[name] = copy
         return await self._runtime.offload(copy.draft.show, name)
 
     async def _refresh(self, name: str, cached: Cached | None) -> bool:

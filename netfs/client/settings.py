@@ -3,6 +3,7 @@
 import difflib
 import logging
 import os
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +25,7 @@ class Settings:
     connect_timeout: float = 5
     cache_max_age: float = 0
     cache_max_size: int | None = None
+    ctx_member: str | None = "netfs"
 
 
 def _is_none(value: object) -> bool:
@@ -51,6 +53,14 @@ def _size_limit(value: object) -> int | None:
     return None if _is_none(value) else units.parse_size(value)
 
 
+def _member(value: object) -> str | None:
+    if _is_none(value):
+        return None
+    if not (isinstance(value, str) and re.fullmatch(r"[^\W\d_]\w*", value.strip())):
+        raise InvalidArgument(f"{value!r} is not the name of an attribute, or None")
+    return value.strip()
+
+
 _KEYS: dict[str, Callable[[Any], object]] = {
     "server": _servers,
     "cachedir": _folder,
@@ -59,6 +69,7 @@ _KEYS: dict[str, Callable[[Any], object]] = {
     "connect_timeout": units.parse_timeout,
     "cache.max_age": units.parse_duration,
     "cache.max_size": _size_limit,
+    "ctx.member": _member,
 }
 
 

@@ -1,0 +1,77 @@
+"""A connection as a data manager of the ``transaction`` package."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from netfs.errors import InvalidArgument, Unsupported
+
+if TYPE_CHECKING:
+    from netfs.client.connection import NetfsConnection
+
+
+def manager_of(ctx: Any) -> Any:
+    """Return the transaction manager that `ctx` is, or has."""
+    # Before score.ctx 0.6, `tx` is a transaction. Since then, it can be renamed.
+    renamed = getattr(getattr(ctx, "_conf", None), "tx_member", None)
+    for member in (None, "tx_manager", renamed or "tx"):
+        manager = getattr(ctx, member, None) if member else ctx
+        if hasattr(type(manager), "begin") and hasattr(type(manager), "isDoomed"):
+            return manager
+    raise InvalidArgument(
+        "ctx must be a score.ctx context that has transactions, or a transaction "
+        f"manager such as request.tm, not {type(ctx).__name__}"
+    )
+
+
+class Savepoint(NamedTuple):
+    rollback: Callable[[], None]
+
+
+class DataManager:
+    """Lives for one transaction, which may go on calling it after the end."""
+
+    def __init__(self, conn: "NetfsConnection", manager: Any, transaction: Any) -> None:
+        self.transaction_manager = manager
+        #: None once it is over; the connection may then be in another.
+        self.transaction = transaction
+        self._conn = conn
+        transaction.join(self)
+
+    def sortKey(self) -> str:
+        # Before SQLAlchemy's keys: without two-phase support it commits as its vote.
+        return f"netfs:{id(self):x}"
+
+    def tpc_begin(self, transaction: object) -> None:
+        pass
+
+    def commit(self, transaction: object) -> None:
+        pass
+
+    def tpc_vote(self, transaction: object) -> None:
+        if self.transaction:
+            self._conn.prepare()
+
+    def tpc_finish(self, transaction: object) -> None:
+        if self.transaction:
+            self._conn.commit()
+            self.transaction = None
+
+    def abort(self, transaction: object) -> None:
+        if self.transaction:
+            self.transaction = None
+            self._conn.rollback()
+
+    tpc_abort = abort
+
+    def savepoint(self) -> Savepoint:
+        operations = self._conn._operations
+        before = operations.written
+
+        def rollback() -> None:
+            if self.transaction and operations.written != before:
+                raise Unsupported(
+                    "netfs cannot roll back to a savepoint that has writes both "
+                    "before and after it"
+                )
+
+        return Savepoint(rollback)

@@ -1,0 +1,1 @@
+"""netfs for other libraries. Each module needs the extra of its name."""

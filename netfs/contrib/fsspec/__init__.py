@@ -1,0 +1,9 @@
+"""``netfs://host:port/name`` for fsspec, and so for pandas, Dask and the like."""
+
+from netfs.contrib import extras
+
+extras.require("fsspec")
+
+from netfs.contrib.fsspec.filesystem import NetfsFileSystem  # noqa: E402
+
+__all__ = ["NetfsFileSystem"]

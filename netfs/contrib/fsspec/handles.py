@@ -1,0 +1,112 @@
+"""Open files."""
+
+import errno
+import hashlib
+import threading
+from typing import TYPE_CHECKING, Any
+
+from fsspec.spec import AbstractBufferedFile
+
+from netfs import errors
+from netfs.contrib import files
+
+if TYPE_CHECKING:
+    from netfs.contrib.fsspec.filesystem import NetfsFileSystem
+
+
+class Reader(AbstractBufferedFile):
+    """Reads ranges of the version that was there when it was opened."""
+
+    def __init__(
+        self,
+        fs: "NetfsFileSystem",
+        details: dict[str, Any],
+        block_size: int | None,
+        cache_options: dict[str, Any] | None,
+        **options: Any,
+    ) -> None:
+        self.details = details
+        self._hash, self._hashed = hashlib.sha512(), 0
+        self._lock = threading.Lock()  # a cache may read ahead in a thread
+        options.pop("size", None)  # the caller's may be out of date
+        super().__init__(
+            fs,
+            details["name"],
+            "rb",
+            block_size,
+            cache_options=cache_options,
+            **options,
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopen, (self.fs, self.details, self.blocksize, self.loc)
+
+    def _fetch_range(self, start: int, end: int) -> bytes:
+        sha512, length = self.details["sha512"], max(end - start, 0)
+        try:
+            data: bytes = self.fs._connect().read(
+                self.path, start, length, if_digest=sha512
+            )
+        except (errors.ConditionFailed, errors.NotFound) as error:
+            why = "The file was replaced or removed since it was opened"
+            raise OSError(errno.ESTALE, why, self.path) from error
+        # Ranges have no digests, but a file that is read from start to end has.
+        with self._lock:
+            if start <= self._hashed < start + len(data):
+                self._hash.update(memoryview(data)[self._hashed - start :])
+                self._hashed = start + len(data)
+            if self._hashed == self.size and self._hash.hexdigest() != sha512:
+                raise errors.Damaged(f"{self.path!r} does not match its SHA-512")
+        return data
+
+
+def _reopen(
+    fs: "NetfsFileSystem", details: dict[str, Any], block_size: int, position: int
+) -> Reader:
+    file = Reader(fs, details, block_size, None)
+    file.seek(position)
+    return file
+
+
+class Writer(AbstractBufferedFile):
+    """Gathers the content in a temporary file, and sends it when it is closed."""
+
+    def __init__(
+        self, fs: "NetfsFileSystem", name: str, mode: str, autocommit: bool
+    ) -> None:
+        self._spool = files.spool()
+        # In a transaction it is sent at once too, and committed with the others.
+        self._sends_at_close = autocommit or fs._intrans
+        self._condition: dict[str, Any] = {"if_absent": mode != "wb"}
+        try:
+            super().__init__(fs, name, mode, autocommit=autocommit)
+            if mode != "wb" and fs.exists(name):
+                if mode == "xb":
+                    raise files.os_error(errno.EEXIST, name)
+                self._condition = {"if_digest": fs._file(name)["sha512"]}
+                fs.get_file(name, self._spool)
+                self.loc = self._spool.tell()
+        except BaseException:
+            self.discard()
+            raise
+
+    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
+        self.discard() if kind else self.close()
+
+    def commit(self) -> None:
+        self.close()
+        self._send()
+
+    def discard(self) -> None:
+        self.closed = True
+        self._spool.close()
+
+    def _upload_chunk(self, final: bool = False) -> None:
+        self._spool.write(self.buffer.getvalue())
+        if final and self._sends_at_close:
+            self._send()
+
+    def _send(self) -> None:
+        if not self._spool.closed:
+            with self._spool:
+                self.fs._store(self.path, self._spool, **self._condition)
