@@ -1,5 +1,6 @@
 """Open files."""
 
+import contextlib
 import errno
 import hashlib
 import threading
@@ -92,6 +93,10 @@ class Writer(AbstractBufferedFile):
 
     def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
         self.discard() if kind else self.close()
+
+    def __del__(self) -> None:
+        with contextlib.closing(self._spool):
+            self.close()
 
     def commit(self) -> None:
         self.close()
