@@ -23,8 +23,8 @@ _T = TypeVar("_T")
 class NetfsConnection:
     """One transaction after another. Writes stay invisible until :meth:`commit`.
 
-    As a context manager it commits at the end, unless a transaction manager is to
-    do that, or rolls back on an exception.
+    As a context manager it commits at the end, or rolls back on an exception, unless
+    it has joined a transaction manager.
     Threads that share a connection share its transaction, and take turns.
     """
 
@@ -40,13 +40,11 @@ class NetfsConnection:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
-        if kind is None and self._joined and self._joined.transaction:
-            return
         try:
-            if kind is None:
+            if kind is None and not self._managed:
                 self.commit()
         finally:
-            self.rollback()
+            self.close()
 
     def put(
         self,
@@ -171,8 +169,13 @@ class NetfsConnection:
         self._run(self._operations.rollback)
 
     def close(self) -> None:
-        """Roll back, which is all there is to release."""
-        self.rollback()
+        """Roll back, unless a transaction manager is to decide."""
+        if not self._managed:
+            self.rollback()
+
+    @property
+    def _managed(self) -> bool:
+        return bool(self._joined and self._joined.transaction)
 
     def _join(self, ctx: object) -> None:
         if ctx is None:

@@ -46,6 +46,10 @@ def init(confdict: Mapping[str, Any], ctx: Any = None) -> ConfiguredNetfsModule:
     if ctx is not None and settings.ctx_member:
         if not hasattr(ctx, "register"):
             raise InvalidArgument("ctx must be the configured score.ctx module")
+        if settings.ctx_member in getattr(ctx, "registrations", ()):
+            raise InvalidArgument(
+                f"ctx.member: {settings.ctx_member!r} is taken; choose another, or None"
+            )
         ctx.register(
             settings.ctx_member,
             lambda context: conf.connect(),

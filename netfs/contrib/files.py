@@ -10,6 +10,7 @@ from typing import IO
 from netfs.client.connection import NetfsConnection
 from netfs.client.info import FileInfo
 from netfs.errors import NotFound
+from netfs.records import Entry
 
 #: Entries to a page. Of those in a subfolder, all but the first are wasted.
 _PAGE = 200
@@ -35,6 +36,11 @@ def as_file_errors(name: str) -> Iterator[None]:
         yield
     except NotFound as error:
         raise os_error(errno.ENOENT, name) from error
+
+
+def entry(conn: NetfsConnection, name: str) -> Entry:
+    """Like ``stat``, also for a file whose content is lost."""
+    return conn._run(conn._operations.entry, name)
 
 
 def is_folder(conn: NetfsConnection, name: str) -> bool:

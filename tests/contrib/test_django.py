@@ -2,6 +2,8 @@ import contextlib
 import datetime
 import importlib
 import io
+import pickle
+import time
 from pathlib import Path
 
 import django
@@ -14,7 +16,7 @@ from django.test import override_settings
 
 import netfs
 from netfs.contrib.django import NetfsStorage, atomic
-from support.data import LARGE, Unseekable, content, files_in, rot
+from support.data import LARGE, Unseekable, content, eventually, files_in, rot
 
 
 @pytest.fixture(scope="session")
@@ -247,3 +249,61 @@ def test_a_delete_that_fails_after_the_commit_is_logged(add, other, photos, capl
         other.put("photos/old", io.BytesIO(b"2"))
     assert photos.get().file.name == ""
     assert "cannot remove 'photos/old'" in caplog.text
+
+
+@pytest.mark.parametrize("failure", [None, "inner", "commit"])
+def test_a_name_is_deleted_and_saved_again(add, stored, folder, failure):
+    storage, name = add("a").file.storage, "photos/a"
+    with contextlib.suppress(IntegrityError), atomic():
+        with transaction.atomic():
+            storage.delete(name)
+            assert (storage.exists(name), storage.listdir("photos")) == (
+                False,
+                ([], []),
+            )
+            assert storage.save(name, ContentFile(b"new")) == name
+            assert (storage.size(name), files_in(folder)) == (3, {name: b"1"})
+            transaction.set_rollback(failure == "inner")
+        assert storage.size(name) == (1 if failure == "inner" else 3)
+        if failure == "commit":
+            add("b", original_id=10**9)
+    assert (stored(), files_in(folder)[name]) == (["a"], b"1" if failure else b"new")
+
+
+def test_a_file_of_a_rolled_back_block_is_gone_at_once(add, stored):
+    with atomic():
+        with transaction.atomic():
+            storage = add("a").file.storage
+            transaction.set_rollback(True)
+        assert not storage.exists("photos/a")
+        add("a")
+    assert stored() == ["a"]
+
+
+def test_a_waiting_delete_spares_the_same_bytes_saved_anew(add, other, folder):
+    old = add("a")
+    with atomic():
+        old.file.delete()
+        eventually(lambda: time.time() > other.stat("photos/a").mtime + 0.02)
+        with other:
+            other.put("photos/a", io.BytesIO(b"1"))
+    assert files_in(folder) == {"photos/a": b"1"}
+
+
+def test_a_location_keeps_storages_apart(storage, server, folder):
+    storage.save("upload", ContentFile(b"1"))
+    static = NetfsStorage(server.address, base_url="/static/", location="css/")
+    assert (static.exists(""), static.listdir("")) == (True, ([], []))
+    assert static.url(static.save("a", ContentFile(b"2"))) == "/static/a"
+    assert pickle.loads(pickle.dumps(static)).listdir("") == ([], ["a"])
+    with pytest.raises(SuspiciousFileOperation):
+        static.delete("../upload")
+    assert files_in(folder) == {"upload": b"1", "css/a": b"2"}
+
+
+def test_an_async_function_cannot_be_decorated():
+    async def view(request):
+        pass
+
+    with pytest.raises(TypeError, match="async"):
+        atomic()(view)

@@ -1,6 +1,5 @@
 import errno
 import pickle
-import shutil
 
 import fsspec
 import pytest
@@ -8,6 +7,7 @@ from fsspec.tests import abstract
 
 import netfs
 from netfs.contrib import files
+from netfs.contrib.fsspec import filesystem
 from support.data import content, files_in, rot
 from support.examples import examples, run_python
 from support.fleet import store
@@ -164,12 +164,27 @@ def test_transactions_by_call_and_commits_by_hand(fs, folder):
     assert files_in(folder) == {"a": b"1", "c": b"2", "d": b"3"}
 
 
-def test_an_interrupted_write_keeps_the_old_file(fs):
-    fs.pipe("a", b"old")
-    with pytest.raises(ZeroDivisionError), fs.open("a", "wb") as file:
-        file.write(b"half")
+LAYERS = [("wb", None), ("w", None), ("wb", "gzip"), ("wt", "zip")]
+
+
+@pytest.mark.parametrize(("mode", "compression"), LAYERS)
+def test_a_write_is_whole_or_raises_and_keeps_the_old_file(
+    fs, other, mode, compression
+):
+    def opened(mode=mode):
+        return fs.open("a", mode, compression=compression)
+
+    data = b"text" if "b" in mode else "text"
+    with fs.transaction:
+        opened().write(data)
+    with pytest.raises(ZeroDivisionError), opened() as file:
+        file.write(data[:1])
         raise ZeroDivisionError
-    assert fs.cat("a") == b"old"
+    other.delete("a")
+    with pytest.raises(netfs.Locked), opened() as file:
+        file.write(data[:2])
+    with opened("rb") as file:
+        assert file.read() == b"text"
 
 
 @pytest.mark.parametrize(("mode", "code"), [("xb", errno.EEXIST), ("ab", errno.ESTALE)])
@@ -183,15 +198,55 @@ def test_a_racing_writer_is_not_overwritten(fs, mode, code):
     assert (caught.value.errno, fs.cat("a")) == (code, b"theirs")
 
 
-def test_nothing_is_removed_by_mistake(fs):
+def test_nothing_is_removed_by_mistake(fs, nobody):
     fs.pipe("d/a", b"1")
-    with pytest.raises(shutil.SameFileError):
-        fs.mv("d/a", "d")
+    fs.mv("d/a", "d")
+    fs.mv("d", "d/", recursive=True)
     with pytest.raises(IsADirectoryError):
         fs.rm("d")
     with pytest.raises(IsADirectoryError):
         fs.mv("d", "e")
+    with pytest.raises(netfs.InvalidArgument, match="is not on"):
+        fs.rm(f"netfs://{nobody.address}/d/a")
     assert fs.cat("d/a") == b"1"
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "depth"),
+    [("m", "m/old", None), ("m/*", "m/old/", None), ("m", "n", 1)],
+)
+def test_a_move_is_one_commit_and_loses_no_file(
+    fs, server, folder, source, target, depth
+):
+    with fs.transaction:
+        fs.pipe({"m/a": b"1", "m/s/b": b"2"})
+    fs.mv(source, target, recursive=True, maxdepth=depth)
+    assert sorted(files_in(folder).values()) == [b"1", b"2"]
+    assert ("m/a" in files_in(folder), server.status()["last_change"]) == (False, 2)
+
+
+def test_a_move_does_not_remove_what_it_has_not_copied(fs, other, folder, monkeypatch):
+    fs.pipe({"in/a": b"1", "in/in/a": b"2"})
+    with pytest.raises(netfs.InvalidArgument, match="overwrite"):
+        fs.mv("in/", "in/in", recursive=True)
+    copy = filesystem._copy
+
+    def copy_and_be_overtaken(*arguments):
+        copy(*arguments)
+        store(other, {"in/a": b"3"})
+
+    monkeypatch.setattr(filesystem, "_copy", copy_and_be_overtaken)
+    with pytest.raises(netfs.ConditionFailed):
+        fs.mv("in", "out", recursive=True)
+    assert files_in(folder) == {"in/a": b"3", "in/in/a": b"2"}
+
+
+def test_a_transaction_object_can_be_used_again(fs, folder):
+    transaction = fs.transaction
+    for name in "ab":
+        with transaction:
+            fs.pipe(name, b"1")
+    assert sorted(files_in(folder)) == ["a", "b"]
 
 
 @pytest.mark.parametrize("call", ["exists", "isfile", "isdir", "find", "glob"])

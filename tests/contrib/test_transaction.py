@@ -174,9 +174,12 @@ def test_a_late_abort_does_not_touch_later_writes(conn, tm, folder):
     assert files_in(folder) == {"b": b"2"}
 
 
-def test_a_with_block_leaves_the_decision_to_the_manager(conn, tm, folder):
+def test_closing_and_with_blocks_leave_the_decision_to_the_manager(conn, tm, folder):
     with conn:
         conn.put("a", io.BytesIO(b"1"), tm)
+    with pytest.raises(netfs.NotFound), conn:
+        conn.delete("b")
+    conn.close()
     assert files_in(folder) == {}
     tm.commit()
     assert files_in(folder) == {"a": b"1"}

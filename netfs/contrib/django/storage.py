@@ -37,16 +37,22 @@ class NetfsStorage(Storage):
         cachedir: str | os.PathLike[str] | None = None,
         base_url: str | None = None,
         cache_max_size: int | str | None = "1GiB",
+        location: str = "",
     ) -> None:
         keys = {"cachedir": cachedir, "cache.max_size": cache_max_size}
         try:
             self._conf = shared_module(server, keys)
+            self._location = names.normalise_prefix(location)
         except errors.InvalidArgument as error:
             raise ImproperlyConfigured(f"NetfsStorage: {error}") from None
         if self._conf.host is None:
             raise ImproperlyConfigured("NetfsStorage: server must be an address")
         self._caches = self._conf._resources.settings.cachedir is not None
         self._base_url = base_url
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arguments, options = vars(self)["_constructor_args"]
+        return functools.partial(type(self), *arguments, **options), ()
 
     @property
     def base_url(self) -> str:
@@ -64,8 +70,12 @@ class NetfsStorage(Storage):
             return super().save(name, file, max_length)
 
     def is_name_available(self, name: str, max_length: int | None = None) -> bool:
-        too_long = max_length and len(name) > max_length
-        return not (too_long or self._is_taken(name, by_uploads=True))
+        if max_length and len(name) > max_length:
+            return False
+        unit = transactions.current()
+        if unit and unit.is_deleted(self._conf, self._full(name)):
+            return unit.can_replace(self._conf, self._full(name))
+        return not self._is_taken(name, by_uploads=True)
 
     def exists(self, name: str) -> bool:
         return self._is_taken(name, by_uploads=False)
@@ -73,21 +83,23 @@ class NetfsStorage(Storage):
     def delete(self, name: str) -> None:
         if not name:
             raise ValueError("The name must be given to delete().")
-        name = _canonical(name)
         if unit := transactions.current():
-            unit.delete(self._conf, name)
+            unit.delete(self._conf, self._full(name))
         else:
             with self._conf.connect() as conn:
-                conn.delete(name, missing_ok=True)
+                conn.delete(self._full(name), missing_ok=True)
 
     def listdir(self, path: str) -> tuple[list[str], list[str]]:
-        folder = _canonical(path)
-        found = files.children(self._connect(), folder)
-        if folder and not found:
-            code = errno.ENOTDIR if self.exists(folder) else errno.ENOENT
-            raise files.os_error(code, folder)
+        folder = self._full(path)
+        with files.as_file_errors(path):
+            found = files.children(self._reader(folder), folder)
+        if folder != self._location and not found:
+            code = errno.ENOTDIR if self.exists(path) else errno.ENOENT
+            raise files.os_error(code, path)
         folders = [name for name, file in found.items() if file is None]
-        return folders, [name for name, file in found.items() if file]
+        return folders, [
+            n for n, f in found.items() if f and not self._is_deleted(f.name)
+        ]
 
     def size(self, name: str) -> int:
         return self._stat(name).size
@@ -103,42 +115,60 @@ class NetfsStorage(Storage):
     get_created_time = get_accessed_time = get_modified_time
 
     def _open(self, name: str, mode: str = "rb") -> "File[Any]":
-        return _StoredFile(self, _canonical(name), mode)
+        return _StoredFile(self, name, mode)
 
     def _save(self, name: str, content: Any) -> str:
-        name = _canonical(name)
         if unit := transactions.current():
-            unit.save(self._conf, name, content)
+            unit.save(self._conf, self._full(name), content)
         else:
             with self._conf.connect() as conn:
-                conn.upload(name, content, if_absent=True)
-        return name
+                conn.upload(self._full(name), content, if_absent=True)
+        return names.normalise(name)
 
-    def _connect(self) -> NetfsConnection:
-        return transactions.reader(self._conf)
+    def _full(self, name: str) -> str:
+        try:
+            full = f"{self._location}/{names.normalise_prefix(name)}".strip("/")
+            return names.normalise_prefix(full)
+        except errors.InvalidName as error:
+            raise SuspiciousFileOperation(str(error)) from None
+
+    def _is_deleted(self, full: str) -> bool:
+        unit = transactions.current()
+        return unit is not None and unit.is_deleted(self._conf, full)
+
+    def _reader(self, full: str) -> NetfsConnection:
+        if self._is_deleted(full):
+            raise errors.NotFound(f"{full!r} is deleted in this transaction")
+        unit = transactions.current()
+        return unit.reader(self._conf, full) if unit else self._conf.connect()
 
     def _stat(self, name: str) -> FileInfo:
-        conn, name = self._connect(), _canonical(name)
+        full = self._full(name)
         with files.as_file_errors(name):
-            return describe(conn._run(conn._operations.entry, name))
+            return describe(files.entry(self._reader(full), full))
 
     def _is_taken(self, name: str, by_uploads: bool) -> bool:
-        conn, name = self._connect(), _canonical(name)
+        if (full := self._full(name)) == self._location:
+            return True
+        if self._is_deleted(full):
+            return False
+        conn = self._reader(full)
         try:
-            return not name or bool(conn._run(conn._operations.entry, name))
+            return bool(files.entry(conn, full))
         except errors.NotFound as error:
             uploading = by_uploads and isinstance(error, errors.Unfinished)
-            return uploading or files.is_folder(conn, name)
+            return uploading or files.is_folder(conn, full)
 
     def _fetch(self, name: str) -> IO[bytes]:
-        conn = self._connect()
+        full = self._full(name)
         with files.as_file_errors(name), contextlib.ExitStack() as on_error:
+            conn = self._reader(full)
             if self._caches:
                 # Another process may evict it before it is open.
                 with contextlib.suppress(FileNotFoundError):
-                    return open(conn.get(name), "rb")
+                    return open(conn.get(full), "rb")
             file = on_error.enter_context(files.spool())
-            conn.download(name, file)
+            conn.download(full, file)
             file.seek(0)
             on_error.pop_all()
             return file
@@ -153,7 +183,7 @@ class _StoredFile(File):  # type: ignore[type-arg]
         self.mode = mode
         self.open(mode)
 
-    def open(self, mode: str | None = None, *args: Any, **text: Any) -> Self:
+    def open(self, mode: str | None = None, **text: Any) -> Self:  # type: ignore[override]
         mode = mode or self.mode
         if mode not in ("rb", "r", "rt"):
             raise errors.Unsupported(
@@ -169,13 +199,6 @@ class _StoredFile(File):  # type: ignore[type-arg]
             self.mode = mode
         self.seek(0)
         return self
-
-
-def _canonical(name: str) -> str:
-    try:
-        return names.normalise_prefix(name)
-    except errors.InvalidName as error:
-        raise SuspiciousFileOperation(str(error)) from None
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""The file system, and its transactions."""
+"""The file system."""
 
 import contextlib
 import datetime
@@ -6,13 +6,13 @@ import errno
 import io
 import os
 import re
-import shutil
 from collections.abc import Iterator
 from typing import Any
 
 from fsspec import AbstractFileSystem
 from fsspec.callbacks import DEFAULT_CALLBACK
-from fsspec.transaction import Transaction
+from fsspec.compression import compr
+from fsspec.core import get_compression
 from fsspec.utils import isfilelike, stringify_path
 
 from netfs import errors, names
@@ -22,51 +22,17 @@ from netfs.client.info import FileInfo, describe
 from netfs.client.module import shared_module
 from netfs.contrib import files
 from netfs.contrib.fsspec.handles import Reader, Writer
+from netfs.contrib.fsspec.layers import Compressed, Text
+from netfs.contrib.fsspec.transaction import OneCommit
 
 _URL = re.compile("netfs://([^/]*)(.*)", re.DOTALL)
-
-
-class _Transaction(Transaction):
-    """One netfs commit, where fsspec's own commits file by file."""
-
-    def __init__(self, fs: "NetfsFileSystem") -> None:
-        super().__init__(fs)
-        self.conn = fs._conf.connect()
-        self._depth = 0
-        self._doomed = False
-
-    def __enter__(self) -> "_Transaction":
-        if not self._depth:
-            self.start()
-        self._depth += 1
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
-        self._depth -= 1
-        self._doomed |= kind is not None
-        if not self._depth:
-            self.complete(commit=kind is None)
-
-    def complete(self, commit: bool = True) -> None:
-        try:
-            if commit and self._doomed:
-                raise errors.CommitFailed("a transaction within this one has failed")
-            if commit:
-                for file in self.files:
-                    file.commit()
-                self.conn.commit()
-        finally:
-            self.fs._intrans, self.fs._transaction = False, None
-            self.conn.close()
-            while self.files:
-                self.files.pop().discard()
 
 
 class NetfsFileSystem(AbstractFileSystem):
     """The files of one server. Nothing is cached: each call asks it."""
 
     protocol = "netfs"
-    transaction_type = _Transaction
+    transaction_type = OneCommit
 
     def __init__(
         self, host: str = "localhost", port: int | None = None, **options: Any
@@ -74,6 +40,9 @@ class NetfsFileSystem(AbstractFileSystem):
         super().__init__(**options)
         server = host if port is None else str(Address(host, port))
         self._conf = shared_module(server)
+        self._servers = self._conf._resources.settings.server
+        # fsspec calls it on every path, and as a class method it knows no server.
+        self.__dict__.update(_strip_protocol=self._strip_own_address)
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
@@ -88,14 +57,14 @@ class NetfsFileSystem(AbstractFileSystem):
         return parse_address(url[1])._asdict() if url and url[1] else {}
 
     def unstrip_protocol(self, name: str) -> str:
-        server = self._conf._resources.settings.server[0]
+        server = self._servers[0]
         return name if _URL.match(name) else f"netfs://{server}/{name.lstrip('/')}"
 
     def info(self, path: str, **options: Any) -> dict[str, Any]:
         conn, name = self._connect(), self._name(path)
         with contextlib.suppress(errors.NotFound):
             if name:
-                return _details(name, describe(conn._run(conn._operations.entry, name)))
+                return _details(name, describe(files.entry(conn, name)))
         if files.is_folder(conn, name):
             return _details(name, None)
         raise files.os_error(errno.ENOENT, name)
@@ -136,8 +105,11 @@ class NetfsFileSystem(AbstractFileSystem):
                 return bytes(file._fetch_range(start, max(start, end)))
         name, start = self._name(path), start or 0
         length = None if end is None else max(end - start, 0)
-        with files.as_file_errors(name):
+        try:
             return self._connect().read(name, start, length)
+        except errors.NotFound as error:
+            code = errno.EISDIR if self.isdir(name) else errno.ENOENT
+            raise files.os_error(code, name) from error
 
     def pipe_file(
         self, path: str, value: bytes, mode: str = "overwrite", **options: Any
@@ -178,17 +150,36 @@ class NetfsFileSystem(AbstractFileSystem):
             callback.relative_update(size)
 
     def cp_file(self, path1: str, path2: str, **options: Any) -> None:
-        found, name = self.info(path1), self._name(path2)
-        if found["type"] == "directory":
-            return
-        if found["name"] == name:  # or a move would delete the only copy
-            raise shutil.SameFileError(f"{name!r} cannot be copied onto itself")
-        with files.spool() as file:
-            self.get_file(path1, file)
-            kept = {
-                key: found[key] for key in ("content_type", "options", "executable")
-            }
-            self._store(name, file, **kept)
+        if (found := self.info(path1))["type"] == "file":
+            with self._writing() as conn:
+                _copy(conn, found, self._name(path2))
+
+    def mv(
+        self,
+        path1: Any,
+        path2: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        **options: Any,
+    ) -> None:
+        """Move in one commit. fsspec's own would also remove what it has not copied."""
+        if not recursive and isinstance(path1, str) and self.isdir(path1):
+            raise files.os_error(errno.EISDIR, path1)
+        plan = _Plan(self)
+        AbstractFileSystem.copy(plan, path1, path2, recursive, maxdepth, "raise")
+        moves = [(self.info(old), self._name(new)) for old, new in plan.pairs]
+        moves = [
+            (f, new) for f, new in moves if f["type"] == "file" and f["name"] != new
+        ]
+        targets = {new for _, new in moves}
+        if len(targets) < len(moves) or any(f["name"] in targets for f, _ in moves):
+            raise errors.InvalidArgument(
+                "the move would overwrite a file that it moves"
+            )
+        with self._writing() as conn:
+            for found, new in moves:
+                _copy(conn, found, new)
+                conn.delete(found["name"], if_digest=found["sha512"])
 
     def rm_file(self, path: str) -> None:
         self._delete([self._file(path)["name"]])
@@ -200,6 +191,36 @@ class NetfsFileSystem(AbstractFileSystem):
         paths = self.expand_path(path, recursive=recursive, maxdepth=maxdepth)
         found = map(self.info if recursive else self._file, paths)
         self._delete([each["name"] for each in found if each["type"] == "file"])
+
+    def open(
+        self,
+        path: str,
+        mode: str = "rb",
+        block_size: int | None = None,
+        cache_options: dict[str, Any] | None = None,
+        compression: str | None = None,
+        **options: Any,
+    ) -> Any:
+        if "r" in mode:
+            return super().open(
+                path, mode, block_size, cache_options, compression, **options
+            )
+        keys = options.keys() & {"encoding", "errors", "newline"}
+        text = {key: options.pop(key) for key in keys}
+        kind = get_compression(stringify_path(path), compression)
+        binary_mode = mode.replace("t", "").replace("b", "") + "b"
+        file = writer = super().open(path, binary_mode, **options)
+        try:
+            if kind:
+                file = Compressed(compr[kind](writer, mode=mode[0]), writer)
+            if "b" not in mode:
+                file = Text(file, **text)
+        except BaseException:
+            file.discard()
+            raise
+        if not writer.autocommit:
+            self.transaction.files[-1] = file  # in place of `writer`
+        return file
 
     def _open(
         self,
@@ -213,6 +234,13 @@ class NetfsFileSystem(AbstractFileSystem):
         if mode == "rb":
             return Reader(self, self._file(path), block_size, cache_options, **options)
         return Writer(self, self._name(path), mode, autocommit)
+
+    def _strip_own_address(self, path: Any) -> Any:
+        for each in path if isinstance(path, list) else [path]:
+            named = self._get_kwargs_from_urls(stringify_path(each))
+            if named and Address(**named) not in self._servers:
+                raise errors.InvalidArgument(f"{each!r} is not on {self._servers[0]}")
+        return type(self)._strip_protocol(path)
 
     def _name(self, path: str) -> str:
         return names.normalise_prefix(self._strip_protocol(path))
@@ -229,7 +257,7 @@ class NetfsFileSystem(AbstractFileSystem):
         return found
 
     def _connect(self) -> NetfsConnection:
-        transaction: _Transaction | None = self._transaction
+        transaction: OneCommit | None = self._transaction
         return (
             transaction.conn if transaction and self._intrans else self._conf.connect()
         )
@@ -252,6 +280,27 @@ class NetfsFileSystem(AbstractFileSystem):
         with self._writing() as conn:
             for name in found:
                 conn.delete(name, missing_ok=True)
+
+
+class _Plan:
+    """Stands in for a file system, to learn what fsspec's ``copy`` would copy."""
+
+    def __init__(self, fs: NetfsFileSystem) -> None:
+        self._fs = fs
+        self.pairs: list[tuple[str, str]] = []
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._fs, name)
+
+    def cp_file(self, source: str, target: str) -> None:
+        self.pairs.append((source, target))
+
+
+def _copy(conn: NetfsConnection, found: dict[str, Any], name: str) -> None:
+    kept = {key: found[key] for key in ("content_type", "options", "executable")}
+    with files.spool() as file, files.as_file_errors(found["name"]):
+        conn.download(found["name"], file)
+        conn.upload(name, file, **kept)
 
 
 def _details(name: str, file: FileInfo | None) -> dict[str, Any]:

@@ -77,7 +77,7 @@ class Writer(AbstractBufferedFile):
     ) -> None:
         self._spool = files.spool()
         # In a transaction it is sent at once too, and committed with the others.
-        self._sends_at_close = autocommit or fs._intrans
+        self.sends_at_close = autocommit or fs._intrans
         self._condition: dict[str, Any] = {"if_absent": mode != "wb"}
         try:
             super().__init__(fs, name, mode, autocommit=autocommit)
@@ -108,7 +108,7 @@ class Writer(AbstractBufferedFile):
 
     def _upload_chunk(self, final: bool = False) -> None:
         self._spool.write(self.buffer.getvalue())
-        if final and self._sends_at_close:
+        if final and self.sends_at_close:
             self._send()
 
     def _send(self) -> None:

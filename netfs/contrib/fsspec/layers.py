@@ -1,0 +1,57 @@
+"""Compression and text over a ``Writer``.
+
+With fsspec's own layers, an exception would store half a file, and closing a
+compressed file would not send it.
+"""
+
+import io
+from typing import Any
+
+from netfs.contrib.fsspec.handles import Writer
+
+
+class Compressed(io.BufferedIOBase):
+    def __init__(self, compressor: Any, writer: Writer) -> None:
+        self._compressor, self._writer = compressor, writer
+
+    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
+        self.discard() if kind else self.close()
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        return int(self._compressor.write(data))
+
+    def close(self) -> None:
+        if not self.closed:
+            super().close()
+            with self._writer:
+                self._compressor.close()
+
+    def commit(self) -> None:
+        self.close()
+        self._writer.commit()
+
+    def discard(self) -> None:
+        self._writer.sends_at_close = False
+        try:
+            self.close()
+        finally:
+            self._writer.discard()
+
+
+class Text(io.TextIOWrapper):
+    def __init__(self, binary: Any, **options: Any) -> None:
+        super().__init__(binary, **options)
+        self._binary = binary
+
+    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
+        self.discard() if kind else self.close()
+
+    def commit(self) -> None:
+        self.close()
+        self._binary.commit()
+
+    def discard(self) -> None:
+        self._binary.discard()
