@@ -28,16 +28,19 @@ class Channel:
         self._heeds_input = heeds_input
         #: Seconds without progress after which a wait fails.
         self.timeout = timeout
+        #: The last input did not have to be waited for.
+        self.behind = False
 
     async def receive(self, limit: int) -> bytes:
         """Return up to `limit` bytes, or none when the peer has closed."""
         # On a busy connection, the input arrives while the others have their turn.
         await trio.lowlevel.checkpoint()
+        self.behind = True
         while True:
             try:
                 return self._sock.recv(limit)
             except BlockingIOError:
-                pass
+                self.behind = False
             except OSError as error:
                 raise Unreachable(reason(error)) from error
             if not await alarm.wait_readable(self._sock, self.timeout):

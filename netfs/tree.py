@@ -62,16 +62,17 @@ class Tree:
         """Open a folder; "" is the root."""
         return self._if_present(name or ".", os.open, _FOLDER)
 
-    def is_clear(self, name: str) -> bool:
-        """Whether it is plain that only a regular file, or nothing, is in the way."""
+    def is_vacant(self, name: str, trust_folders: bool) -> bool:
+        """Whether it is plain that nothing is at `name`, or in its folders' way."""
         try:
-            parent, leaf = self._parent(name)
-            try:
-                return stat.S_ISREG(os.lstat(leaf, dir_fd=parent).st_mode)
-            finally:
-                self._leave(parent)
+            parent, leaf = (
+                (self.fd, _encode(name)) if trust_folders else self._parent(name)
+            )
         except OSError as error:
             return error.errno == errno.ENOENT
+        taken = os.access(leaf, os.F_OK, dir_fd=parent, follow_symlinks=False)
+        self._leave(parent)
+        return not taken
 
     def furthest(self, name: str) -> tuple[str, os.stat_result | None, int]:
         """Follow `name` for as long as there are folders.

@@ -7,11 +7,11 @@ import json
 import os
 import sqlite3
 import urllib.parse
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from netfs.errors import NoSpace, StorageError
-from netfs.names import ancestors, below
+from netfs.names import below
 from netfs.records import NO_OPTIONS, PLAIN, Attributes, Entry, Page
 
 _ROWS_AT_A_TIME = 64
@@ -87,10 +87,9 @@ class CatalogReader:
         rows = self._all(_NAMED, name)
         return _to_row(*rows[0]) if rows else None
 
-    def has_relatives(self, name: str) -> bool:
-        """Whether there is a file below `name`, or one in place of its folders."""
-        folders = list(ancestors(name))
-        return bool(self._all(_relatives(len(folders)), *below(name), *folders))
+    def is_untouched(self, name: str, folders: Sequence[str]) -> bool:
+        """Whether it is plain that no row is at or below `name`, nor at `folders`."""
+        return not self._all(_touching(len(folders)), name, below(name)[1], *folders)
 
     def is_live(self, name: str) -> bool:
         sql = "SELECT 1 FROM files WHERE name = ? AND sha512 IS NOT NULL"
@@ -207,10 +206,10 @@ class CatalogReader:
         return [_to_row(*found) for found in self._all(sql, *values)]
 
 
-def _relatives(depth: int) -> str:
-    live = "SELECT 1 FROM files INDEXED BY live_files WHERE sha512 IS NOT NULL"
-    above = f" UNION ALL {live} AND name IN (?{', ?' * (depth - 1)})" if depth else ""
-    return f"{live} AND name > ? AND name < ?{above} LIMIT 1"
+def _touching(depth: int) -> str:
+    rows = "SELECT 1 FROM files WHERE name"
+    above = f" UNION ALL {rows} IN (?{', ?' * (depth - 1)})" if depth else ""
+    return f"{rows} >= ? AND name < ?{above} LIMIT 1"
 
 
 def _to_row(

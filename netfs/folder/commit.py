@@ -50,7 +50,10 @@ def _prepare(parts: Parts, pending: Writes) -> float:
         frees |= targets.check_disk(name, parts.tree, pending, delete=delete, fit=fit)
         frees |= write.earlier is not None
         if write.staged:
-            _check_staged(parts.staging.path(write.staged.token), write)
+            if written := parts.staging.write_out(write.staged.token, write.entry):
+                write.staged = written
+            else:
+                _check_staged(parts.staging.path(write.staged.token), write)
             rows += _ROW_BYTES + 5 * len(name)
         parts.workers.step()
     unsynced = [w for w in pending.writes.values() if w.staged and not w.staged.synced]
@@ -142,4 +145,6 @@ def _sync(parts: Parts, writes: list[Write]) -> None:
     fds = (os.open(path, os.O_RDONLY) for path in [*paths, parts.staging.folder])
     parts.journal.bulk_sync(len(paths), fds, parts.workers.step)
     for write in writes:
-        write.staged = write.staged and write.staged._replace(synced=True)
+        assert write.staged
+        write.staged = write.staged._replace(synced=True)
+        parts.staging.let_go(write.staged.token)

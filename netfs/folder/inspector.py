@@ -46,6 +46,8 @@ class Inspector:
         self._journal, self._writer = parts.journal, parts.writer
         self._standing, self._conflicts = parts.standing, parts.conflicts
         self._workers, self._recent = parts.workers, parts.recent
+        #: A count that goes up while clients read.
+        self.opened = 0
         self._examining: dict[str, trio.Event] = {}
         #: Rotten files, so that not every request hashes them again.
         self._corrupt: dict[str, Finding] = {}
@@ -55,6 +57,7 @@ class Inspector:
 
         With `verify`, a file that has rotted comes back as damaged.
         """
+        self.opened += 1
         if self._locks.owner(name) is None and (kept := self._recent.get(name)):
             return Version(kept.entry, kept.content)
         try:

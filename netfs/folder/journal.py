@@ -140,13 +140,8 @@ class Journal:
     def _restage(self, record: Record, body: bytes) -> None:
         assert record.staged
         row = self._row(record)
-        self._staging.discard([record.staged])
-        fd = self._staging.create(record.staged, row.entry.attributes.executable)
-        try:
-            disk.write_all(fd, body)
-            os.utime(fd, ns=(row.disk_mtime_ns, row.disk_mtime_ns))
-        finally:
-            os.close(fd)
+        executable = row.entry.attributes.executable
+        self._staging.write(record.staged, body, executable, row.disk_mtime_ns)
 
     def _rescue_hand_edit(self, record: Record) -> None:
         """Keep a file that somebody wrote after the commit from being replaced."""

@@ -37,6 +37,7 @@ class Scanner:
         #: Set when the first scan since the start has ended.
         self.caught_up = trio.Event()
         self._noted: Counter[str] = Counter()
+        self._activity = self._look_at_clients()
 
     async def run(self, interval: float) -> None:
         """Scan now, and then `interval` seconds after each scan, unless that is 0."""
@@ -102,10 +103,15 @@ class Scanner:
         for name in new:
             if name.endswith(".tmp"):
                 self._note("served, but may be an upload score.netfs left", name)
-        # Only the first sight of a folder's files is worth slowing clients down for.
-        if not (hurry or (new and not self.caught_up.is_set())):
+        # The first scan rests only for clients, and not while it finds new files.
+        seen, self._activity = self._activity, self._look_at_clients()
+        urgent = not self.caught_up.is_set() and (new or seen == self._activity)
+        if not (hurry or urgent):
             await trio.sleep(min(trio.current_time() - started, 1) * 3)
         return len(new)
+
+    def _look_at_clients(self) -> tuple[int, int]:
+        return self._inspector.opened, self._catalog.last_change()
 
     def _files(self, top: str) -> Iterator[str]:
         for name, kind in self._tree.walk(top):

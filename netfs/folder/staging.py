@@ -10,9 +10,13 @@ from netfs.folder import disk
 from netfs.folder.layout import Layout
 from netfs.folder.space import Space
 from netfs.hashing import Hasher
+from netfs.records import Entry
 
 #: Up to this size, copying a file into the journal is cheaper than syncing it.
 SMALL = 64 * 1024
+#: Up to this many files of up to this size wait in memory until they are prepared.
+#: Writing them in one go there is quicker, and saves reading them back.
+_HELD_FILES, _HELD_SIZE = 512, 16 * 1024
 #: A large file starts its way to the disk in steps of this size ...
 _WRITE_BACK = 8 << 20
 #: ... and is synced in steps of this size, so that no single sync takes long.
@@ -34,6 +38,8 @@ class Staging:
         self.folder = layout.staging
         # Never the name of a file that an earlier run's journal refers to.
         self._epoch, self._numbers = epoch, itertools.count()
+        self._held: dict[str, bytes] = {}
+        self._unwritten: set[str] = set()
 
     def new_token(self) -> str:
         return f"{self._epoch}-{next(self._numbers)}"
@@ -45,8 +51,50 @@ class Staging:
         mode = 0o777 if executable else 0o666
         return os.open(self.path(token), os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
 
+    def write(self, token: str, data: bytes, executable: bool, mtime_ns: int) -> int:
+        """Write a small file anew, and return its mtime as that was recorded."""
+        try:
+            fd = self.create(token, executable)
+        except FileExistsError:
+            os.unlink(self.path(token))
+            fd = self.create(token, executable)
+        try:
+            disk.write_all(fd, data)
+            os.utime(fd, ns=(mtime_ns, mtime_ns))
+            return os.fstat(fd).st_mtime_ns
+        finally:
+            os.close(fd)
+
+    def hold(self, data: bytes | bytearray) -> Staged | None:
+        """Keep a file in memory for now, if there is room."""
+        if len(data) > _HELD_SIZE or len(self._held) >= _HELD_FILES:
+            return None
+        token = self.new_token()
+        self._held[token] = bytes(data)
+        self._unwritten.add(token)
+        return Staged(token, False, 0)
+
+    def held(self, token: str) -> bytes | None:
+        return self._held.get(token)
+
+    def write_out(self, token: str, entry: Entry) -> Staged | None:
+        """Write a file that is only in memory. None if it is on disk already."""
+        if token not in self._unwritten:
+            return None
+        content, executable = self._held[token], entry.attributes.executable
+        mtime_ns = self.write(token, content, executable, entry.mtime_ns)
+        self._unwritten.remove(token)
+        return Staged(token, False, mtime_ns)
+
+    def let_go(self, token: str) -> bytes | None:
+        """Stop holding a file, which is on disk or no longer wanted."""
+        self._unwritten.discard(token)
+        return self._held.pop(token, None)
+
     def read(self, token: str) -> bytes:
-        """Return a small file's content."""
+        """Return the content of a small file that is on disk."""
+        if (content := self.let_go(token)) is not None:
+            return content
         fd = os.open(self.path(token), os.O_RDONLY)
         try:
             return os.read(fd, SMALL)
@@ -55,6 +103,7 @@ class Staging:
 
     def discard(self, tokens: Iterable[str]) -> None:
         for token in tokens:
+            self.let_go(token)
             # What cannot be removed now is removed at the next start.
             with contextlib.suppress(OSError):
                 os.unlink(self.path(token))

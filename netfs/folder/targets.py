@@ -11,18 +11,33 @@ from netfs.names import ancestors
 from netfs.tree import Tree
 
 
+def is_new(
+    name: str, catalog: CatalogReader, tree: Tree, pending: Writes, fit: str | None
+) -> bool:
+    """Whether it is plain that nothing is at `name` or in its way, which is usual.
+
+    `fit` is a folder that has a pending file, and so needs no second look.
+    """
+    known = name.rpartition("/")[0] == fit
+    folders = [] if known else list(ancestors(name))
+    return (
+        not (name in pending.writes or pending.puts_below(name))
+        and not any(map(pending.puts, folders))
+        and catalog.is_untouched(name, folders)
+        and tree.is_vacant(name, trust_folders=known)
+    )
+
+
 def check_names(name: str, catalog: CatalogReader, pending: Writes) -> None:
     """Refuse a file that clashes with a committed file or one of `pending`."""
-    crowded = catalog.has_relatives(name)
     for folder in ancestors(name):
         if pending.puts(folder) or (
-            crowded and not pending.deletes(folder) and catalog.is_live(folder)
+            not pending.deletes(folder) and catalog.is_live(folder)
         ):
             raise _below_a_file(name, folder)
     if pending.puts_below(name):
         raise _a_folder(name)
-    inner = catalog.live_below(name) if crowded else ()
-    if not all(pending.deletes(row.entry.name) for row in inner):
+    if not all(pending.deletes(row.entry.name) for row in catalog.live_below(name)):
         raise _a_folder(name)
 
 

@@ -44,6 +44,8 @@ class FolderTransaction(Owner):
         self._prepared = False
         self._weight = 0.0
         self._withdrew = False
+        #: The folder of the last write, if that was a file.
+        self._fit: str | None = None
         #: A name that is locked for a proxy's next write.
         self._claimed: str | None = None
 
@@ -86,9 +88,9 @@ class FolderTransaction(Owner):
 
         judged = name == self._claimed
         with await self._locking(name):
-            if not judged:
+            if not judged and (condition.if_digest or not self._is_new(name)):
                 self._check_room(name, await self._check(name, condition))
-            if size is None or size > SMALL:  # too much to send before being refused
+            elif size is None or size > SMALL:  # too much to send before a refusal
                 targets.check_disk(name, self._parts.tree, self._pending, delete=False)
             return FolderUpload(self._parts, name, size, attributes, mtime_ns, ended)
 
@@ -103,6 +105,9 @@ class FolderTransaction(Owner):
         """Lock `name`. Return its committed version, and why it cannot be a file."""
         self.release()
         with await self._locking(name):
+            if self._is_new(name):
+                self._claimed = name
+                return None, None
             row = self._parts.catalog.get(name)
             entry = row.entry if row else await self._parts.inspector.entry(name)
             write = self._pending.writes.get(name)
@@ -128,7 +133,7 @@ class FolderTransaction(Owner):
             raise NotFound(f"no write of {name!r} is pending")
         earlier, write.earlier = write.earlier, None
         self._pending.record(name, earlier)
-        self._prepared, self._withdrew = False, True
+        self._prepared, self._withdrew, self._fit = False, True, None
         self._unlock_if_unused(name)
         await commit.discard(self._parts, [write])
 
@@ -180,6 +185,8 @@ class FolderTransaction(Owner):
             return await self._parts.inspector.open(name, verify)
         if not write.staged:
             return Version(None, None)
+        if (content := self._parts.staging.held(write.staged.token)) is not None:
+            return Version(write.entry, content)
         try:
             fd = os.open(self._parts.staging.path(write.staged.token), os.O_RDONLY)
         except OSError as error:
@@ -215,11 +222,14 @@ class FolderTransaction(Owner):
         async for name in in_turns(filter(self._pending.puts, self._pending.writes)):
             targets.check_names(name, self._parts.catalog, self._pending)
 
+    def _is_new(self, name: str) -> bool:
+        parts = self._parts
+        return targets.is_new(name, parts.catalog, parts.tree, self._pending, self._fit)
+
     def _check_room(self, name: str, exists: bool) -> None:
         if not exists:
             targets.check_names(name, self._parts.catalog, self._pending)
-        if not self._parts.tree.is_clear(name):
-            targets.check_disk(name, self._parts.tree, self._pending, delete=False)
+        targets.check_disk(name, self._parts.tree, self._pending, delete=False)
 
     def _add(self, write: Write) -> None:
         write.earlier = earlier = self._pending.writes.get(write.entry.name)
@@ -228,6 +238,7 @@ class FolderTransaction(Owner):
             earlier.earlier = None
         self._pending.record(write.entry.name, write)
         self._prepared = False
+        self._fit = write.entry.name.rpartition("/")[0] if write.staged else None
         self._unlock_if_unused(write.entry.name)
 
     async def _locking(self, name: str) -> "_Undoing":

@@ -1,6 +1,8 @@
 """One file on its way into staging, or out of the folder."""
 
+import hashlib
 import os
+import time
 from collections.abc import Callable
 
 import trio
@@ -8,7 +10,7 @@ import trio
 from netfs.errors import Damaged, InvalidArgument, from_os_error
 from netfs.folder.inspector import Version
 from netfs.folder.parts import Parts
-from netfs.folder.staging import SMALL, StagingFile
+from netfs.folder.staging import SMALL, Staged, StagingFile
 from netfs.folder.writes import Write
 from netfs.records import Attributes, Entry, Selection
 from netfs.streams import FileSpan
@@ -36,7 +38,8 @@ class FolderUpload:
             parts.space.require(size)
         self._name, self._announced, self._attributes = name, size, attributes
         self._mtime_ns, self._workers, self._ended = mtime_ns, parts.workers, ended
-        self._file = StagingFile(parts.staging, parts.space, attributes.executable)
+        self._staging, self._space = parts.staging, parts.space
+        self._started: StagingFile | None = None
         self._buffer = bytearray()
         self._size = 0
         self._open = True
@@ -57,17 +60,12 @@ class FolderUpload:
         if self._announced not in (None, self._size):
             raise self._wrong_size()
         try:
-            if self._size <= SMALL:  # quicker than the trip to a thread
-                staged = self._file.complete(self._buffer, self._mtime_ns)
-            else:
-                staged = await self._workers.run(
-                    "upload", self._file.complete, self._buffer, self._mtime_ns
-                )
+            held = None if self._started else self._hold(sha512)
+            staged = held or await self._complete(sha512)
         except OSError as error:
             raise from_os_error(error, f"store {self._name!r}") from error
-        if self._file.sha512 != sha512:
-            raise Damaged(f"{self._name!r} arrived not matching its SHA-512")
-        mtime_ns = staged.mtime_ns if self._mtime_ns is None else self._mtime_ns
+        if (mtime_ns := self._mtime_ns) is None:
+            mtime_ns = time.time_ns() if held else staged.mtime_ns
         entry = Entry(self._name, self._size, sha512, mtime_ns, "", self._attributes)
         self._open = False
         self._ended(Write(entry, staged))
@@ -77,11 +75,40 @@ class FolderUpload:
         if self._open:
             self._open = False
             self._ended(None)
-            if self._size <= SMALL:
-                self._file.discard()
-            else:
+            if self._started and self._size <= SMALL:
+                self._started.discard()
+            elif self._started:
                 with trio.CancelScope(shield=True):
-                    await self._workers.run("upload", self._file.discard)
+                    await self._workers.run("upload", self._started.discard)
+
+    @property
+    def _file(self) -> StagingFile:
+        if self._started is None:
+            executable = self._attributes.executable
+            self._started = StagingFile(self._staging, self._space, executable)
+        return self._started
+
+    def _hold(self, sha512: str) -> Staged | None:
+        self._space.require(self._size)
+        staged = self._staging.hold(self._buffer)
+        if staged and hashlib.sha512(self._buffer).hexdigest() != sha512:
+            self._staging.let_go(staged.token)
+            raise self._mismatch()
+        return staged
+
+    async def _complete(self, sha512: str) -> Staged:
+        if self._size <= SMALL:  # quicker than the trip to a thread
+            staged = self._file.complete(self._buffer, self._mtime_ns)
+        else:
+            staged = await self._workers.run(
+                "upload", self._file.complete, self._buffer, self._mtime_ns
+            )
+        if self._file.sha512 != sha512:
+            raise self._mismatch()
+        return staged
+
+    def _mismatch(self) -> Damaged:
+        return Damaged(f"{self._name!r} arrived not matching its SHA-512")
 
     def _wrong_size(self) -> InvalidArgument:
         return InvalidArgument(

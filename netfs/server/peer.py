@@ -99,6 +99,9 @@ class Peer:
         if self._output:
             data = b"".join([*self._output, last])
             self._output, self._gathered = [], 0
+        if self._channel.behind:
+            # Let a busy server's replies leave together: each wakes fewer readers.
+            await trio.lowlevel.cancel_shielded_checkpoint()
         try:
             await self._channel.send(data)
         except Unreachable as error:

@@ -58,6 +58,8 @@ class Network:
 class End:
     """What the server needs of a Channel, and the client of a Stream."""
 
+    behind = False
+
     def __init__(self, network, node, timeout):
         self._network, self.node, self.timeout = network, node, timeout
         self.inbox, self._arrived, self._closed = deque(), trio.Event(), False

@@ -65,10 +65,15 @@ class World:
         self.proxies = [
             ProxyNode(network, n, self.backends, quorum) for n in ("p1", "p2")
         ]
+        self._cleanup = contextlib.ExitStack()
         self._numbers = itertools.count()
         self._committing = trio.lowlevel.ParkingLot()
 
     async def run(self):
+        with self._cleanup:
+            await self._run()
+
+    async def _run(self):
         async with trio.open_nursery() as nodes:
             for node in self.backends + self.proxies:
                 nodes.start_soon(node.run)
@@ -123,7 +128,10 @@ class World:
 
     def _session(self, name):
         addresses = self.rng.sample([proxy.address for proxy in self.proxies], 2)
-        return Session(WithoutFallback(addresses, Runtime(self.network, name), 4, 1))
+        pool = WithoutFallback(addresses, Runtime(self.network, name), 4, 1)
+        # Left to the garbage collector, its links would close at no fixed time.
+        self._cleanup.callback(pool.close)
+        return Session(pool)
 
     async def _client(self, name):
         session = self._session(name)

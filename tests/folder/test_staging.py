@@ -1,0 +1,81 @@
+"""Small uploads wait in memory until they are prepared, as far as there is room."""
+
+import errno
+import os
+from unittest import mock
+
+import pytest
+
+from netfs import errors
+from netfs.folder import disk, staging
+from netfs.records import Attributes
+from support.data import files_in, staged
+from support.stores import commit, opened, put, read
+
+
+@pytest.fixture
+async def store(folder, monkeypatch):
+    monkeypatch.setattr(staging, "_HELD_FILES", 2)
+    async with opened(folder) as store:
+        yield store
+        assert (store.parts.staging._held, staged(folder)) == ({}, [])
+
+
+async def test_what_does_not_fit_goes_to_disk_and_commits_alike(store, folder):
+    transaction = store.begin()
+    for name in "abc":
+        await put(
+            transaction, name, name.encode(), attributes=Attributes(executable=True)
+        )
+    assert len(staged(folder)) == 1
+    assert [await read(transaction, name) for name in "abc"] == [b"a", b"b", b"c"]
+    await transaction.commit()
+    for name in "abc":
+        found, entry = os.stat(folder / name), await transaction.stat(name)
+        assert (found.st_mtime_ns, found.st_mode & 0o100) == (entry.mtime_ns, 0o100)
+
+
+@pytest.mark.parametrize("end", ["commit", "rollback"])
+async def test_memory_is_given_back_however_a_write_ends(store, folder, end):
+    transaction = store.begin()
+    for data in (b"1", b"2", b"3"):
+        await put(transaction, "a", data)
+        await transaction.prepare()
+    await put(transaction, "b", b"4")
+    await transaction.withdraw("b")
+    await getattr(transaction, end)()
+    assert files_in(folder) == ({"a": b"3"} if end == "commit" else {})
+
+
+async def test_a_full_disk_at_prepare_leaves_the_transaction_intact(store, folder):
+    transaction = store.begin()
+    await put(transaction, "a", b"1")
+    full = OSError(errno.ENOSPC, "No space left on device")
+    with (
+        mock.patch.object(disk, "write_all", side_effect=full),
+        pytest.raises(errors.NoSpace),
+    ):
+        await transaction.prepare()
+    await transaction.commit()
+    assert files_in(folder) == {"a": b"1"}
+
+
+async def test_a_folder_that_was_checked_still_refuses_what_is_in_the_way(
+    store, folder
+):
+    await commit(store, {"d/folder/a": b"1", "d/gone/a": b"2"})
+    (folder / "d/gone/a").unlink()
+    (folder / "d/gone").rmdir()
+    (folder / "d/link").symlink_to("nowhere")
+    transaction = store.begin()
+    await put(transaction, "d/first", b"3")
+    for name in ("d/folder", "d/gone", "d/link", "d/first/a", "d"):
+        with pytest.raises(errors.NameClash):
+            await put(transaction, name, b"4")
+    await transaction.delete("d/first")
+    await transaction.rollback()
+    await put(transaction, "e/a", b"5")
+    await transaction.withdraw("e/a")
+    await commit(store, {"e": b"6"})
+    with pytest.raises(errors.NameClash):
+        await put(transaction, "e/b", b"7")
