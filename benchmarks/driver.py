@@ -45,9 +45,10 @@ def _got(reply: bytes) -> bool:
     return reply.endswith(DATA)
 
 
-def uploads(prefix: str, batch: int = 1):
+def uploads(prefix: str, batch: int = 1, files: int = 10**9):
+    """After that many `files`, it overwrites them."""
     for number in itertools.count(1):
-        yield _named(1, f"{prefix}/{number}") + _CONTENT, _accepted, 0
+        yield _named(1, f"{prefix}/{(number - 1) % files + 1}") + _CONTENT, _accepted, 0
         if number % batch == 0:
             yield b"\x04", _accepted, batch
 
@@ -57,8 +58,8 @@ def downloads(names):
         yield _named(2, name), _downloaded, 1
 
 
-def puts(prefix: str):
-    for number in itertools.count(1):
+def puts(prefix: str, files: int = 10**9):
+    for number in (count % files + 1 for count in itertools.count()):
         head = f"PUT /{prefix}/{number} HTTP/1.1\r\nHost: x\r\nContent-Length: 4096"
         yield head.encode() + b"\r\n\r\n" + DATA, _created, 1
 
@@ -80,6 +81,15 @@ def perform(sock: socket.socket, step) -> None:
     reply = sock.recv(65536)
     while not step[1](reply):
         reply += sock.recv(65536)
+
+
+def fill(port: int, prefix: str, files: int, http: bool = False) -> list[str]:
+    """Store files, and return their names."""
+    script = puts(prefix) if http else uploads(prefix, files)
+    with dial(port) as sock:
+        for step in itertools.islice(script, files + 1):
+            perform(sock, step)
+    return [f"{prefix}/{number}" for number in range(1, files + 1)]
 
 
 def rate(port: int, scripts: list, seconds: float) -> float:

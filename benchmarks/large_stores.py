@@ -64,7 +64,9 @@ def files(lab: Lab) -> None:
         if server is not servers[-1]:
             _scanned(server)
     rows["restart, to the first download (s)"] = starts
-    rows |= _costs(lab, servers, counts, " during that start's scan")
+    costs = _costs(lab, servers, counts, " during that start's scan")
+    if servers[-1].call()["scanning"]:  # a small store is scanned too soon
+        rows |= costs
     show(
         "A store of many 100-byte files",
         ["measure", *(f"{count:,}" for count in counts), "ratio"],

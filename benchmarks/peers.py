@@ -33,10 +33,13 @@ def run(lab: Lab) -> None:
     rows = {
         "4 KiB upload + commit, 1 client": small.uploads(servers, 1),
         "4 KiB upload + commit, 16 clients": small.uploads(servers, 16),
+        "the same, overwriting": small.uploads(servers, 16, files=5),
         "4 KiB uploads, 100 to a commit": small.uploads(servers, 1, batch=100),
         "4 KiB download, 1 client": small.downloads(servers, 1),
         "4 KiB download, 16 clients": small.downloads(servers, 16),
-        "the same, of 5,000 files": small.downloads(servers, 16, lab.scaled(5000)),
+        "the same, too many files to cache": small.downloads(
+            servers, 16, lab.scaled(5000)
+        ),
         "large upload + commit (MiB/s)": large.uploads(),
         "large download (MiB/s)": large.downloads(),
         "4 KiB upload + commit, proxy + 3, 16 clients": small.uploads(proxies, 16),
@@ -98,11 +101,15 @@ class Small:
     def __init__(self, lab: Lab) -> None:
         self._lab, self._numbers = lab, itertools.count()
 
-    def uploads(self, servers: dict[str, Server], clients: int, batch: int = 1) -> Row:
+    def uploads(
+        self, servers: dict[str, Server], clients: int, batch: int = 1, **how
+    ) -> Row:
         def measure(name: str) -> float:
             prefixes = [f"up{next(self._numbers)}" for _ in range(clients)]
             scripts = [
-                driver.puts(prefix) if name == NGINX else driver.uploads(prefix, batch)
+                driver.puts(prefix, **how)
+                if name == NGINX
+                else driver.uploads(prefix, batch, **how)
                 for prefix in prefixes
             ]
             return driver.rate(servers[name].port, scripts, self._lab.seconds)
@@ -113,14 +120,8 @@ class Small:
         self, servers: dict[str, Server], clients: int, files: int = 100
     ) -> Row:
         prefix = f"down{next(self._numbers)}"
-        names = [f"{prefix}/{number}" for number in range(1, files + 1)]
         for name, server in servers.items():
-            script = (
-                driver.puts(prefix) if name == NGINX else driver.uploads(prefix, files)
-            )
-            with driver.dial(server.port) as sock:
-                for step in itertools.islice(script, files + 1):
-                    driver.perform(sock, step)
+            names = driver.fill(server.port, prefix, files, http=name == NGINX)
 
         def measure(name: str) -> float:
             script = driver.gets if name == NGINX else driver.downloads

@@ -18,7 +18,9 @@ _SLOW_SYNC = """
 import os, sys, time
 from netfs.cli.main import main
 from netfs.folder.catalog_writer import CatalogWriter as Writer
-fsync, commit = os.fsync, Writer.commit
+from netfs.folder import disk
+fsync, commit, syncfs = os.fsync, Writer.commit, disk._syncfs
+disk._syncfs = syncfs and (lambda fd: time.sleep(0.2) or syncfs(fd))
 os.fsync = lambda fd: time.sleep(0.2) or fsync(fd)
 Writer.commit = lambda self: time.sleep(0.2) or commit(self)
 main(sys.argv[1:])
@@ -35,19 +37,21 @@ def run(lab: Lab) -> None:
         def during(title: str, target: Server, *work) -> None:
             os.sync()
             future = client.submit(*work)
-            rows.append([title, *_probe(target, future.done)])
+            rows.append([title, *_probe(target, names, future.done)])
             future.result()
 
         for each in (server, slow):
-            with driver.dial(each.port) as sock:
-                for step in itertools.islice(driver.uploads("probe"), 2):
-                    driver.perform(sock, step)
+            # More than a server keeps in memory.
+            names = driver.fill(each.port, "probe", lab.scaled(5000))
         during("nothing", server, time.sleep, seconds)
         during("a large upload", server, loads.upload, address, lab.scaled(2048))
         future = client.submit(loads.transaction, address, many)
         server.wait_until(lambda status: future.done() or status["locks"] >= many)
-        rows.append([f"the commit of {many:,} files", *_probe(server, future.done)])
-        rows.append(["its checkpoint", *_probe(server, _checkpointed(server))])
+        rows.append(
+            [f"the commit of {many:,} files", *_probe(server, names, future.done)]
+        )
+        future.result()
+        rows.append(["its checkpoint", *_probe(server, names, _checkpointed(server))])
         during(
             "small commits and checkpoints",
             server,
@@ -71,11 +75,11 @@ def _checkpointed(server: Server) -> Callable[[], bool]:
     return lambda: next(calls) % 40 == 0 and not server.call()["journal"]
 
 
-def _probe(server: Server, done: Callable[[], bool]) -> list[str]:
+def _probe(server: Server, names: list[str], done: Callable[[], bool]) -> list[str]:
     times = []
     with driver.dial(server.port) as sock:
         due = time.perf_counter()
-        for step in driver.downloads(["probe/1"]):
+        for step in driver.downloads(names):
             time.sleep(max(due - time.perf_counter(), 0))
             driver.perform(sock, step)
             times.append((time.perf_counter() - due) * 1000)

@@ -54,7 +54,10 @@ _ALARM = trio.lowlevel.RunVar[_Alarm]("alarm")
 
 
 async def wait_readable(sock: socket.socket, seconds: float) -> bool:
-    """Wait for input. Return False if there is none for that long."""
+    """Wait for input. Return False if there is none for that long.
+
+    To end the wait from another task, shut the socket down; do not close it.
+    """
     if seconds == math.inf:
         await trio.lowlevel.wait_readable(sock)
         return True

@@ -14,8 +14,8 @@ MAX_SEGMENT_BYTES = 255
 MAX_NAME_BYTES = 2048
 #: Enough of a refused name to recognise it in a message.
 _SHOWN = 80
-#: Most names: ASCII without NUL, and no segment that is empty or starts with a dot.
-_PLAIN = re.compile(r"{0}(?:/{0})*".format(r"[\x01-\-0-\x7f][\x01-.0-\x7f]*"))
+#: Most names: no NUL, and no segment that is empty or starts with a dot.
+_PLAIN = re.compile(r"[^./\0][^/\0]*(?:/[^./\0][^/\0]*)*")
 
 Name = str | bytes | os.PathLike[str]
 
@@ -23,7 +23,7 @@ Name = str | bytes | os.PathLike[str]
 def normalise(name: Name) -> str:
     """Return the canonical form of `name`, or raise :class:`InvalidName`."""
     text = _text(name)
-    if len(text) <= MAX_SEGMENT_BYTES and _PLAIN.fullmatch(text):
+    if len(text) <= MAX_SEGMENT_BYTES and text.isascii() and _PLAIN.fullmatch(text):
         return text
     if text.startswith("/") or text.endswith("/"):
         raise _refuse(text, "it starts or ends with '/'")

@@ -62,17 +62,9 @@ class Tree:
         """Open a folder; "" is the root."""
         return self._if_present(name or ".", os.open, _FOLDER)
 
-    def is_vacant(self, name: str, trust_folders: bool) -> bool:
-        """Whether it is plain that nothing is at `name`, or in its folders' way."""
-        try:
-            parent, leaf = (
-                (self.fd, _encode(name)) if trust_folders else self._parent(name)
-            )
-        except OSError as error:
-            return error.errno == errno.ENOENT
-        taken = os.access(leaf, os.F_OK, dir_fd=parent, follow_symlinks=False)
-        self._leave(parent)
-        return not taken
+    def may_have(self, name: str) -> bool:
+        """A quick look, for a name whose folders are known not to be symlinks."""
+        return os.access(_encode(name), os.F_OK, dir_fd=self.fd, follow_symlinks=False)
 
     def furthest(self, name: str) -> tuple[str, os.stat_result | None, int]:
         """Follow `name` for as long as there are folders.

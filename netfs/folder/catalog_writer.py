@@ -134,6 +134,7 @@ class CatalogWriter(CatalogReader):
         return Record(record_id, name, change, now, staged)
 
     def drop_records(self, records: Iterable[Record]) -> None:
+        # One statement for each run of consecutive ids.
         ids = sorted(record.id for record in records)
         for _, pairs in itertools.groupby(
             enumerate(ids), lambda pair: pair[1] - pair[0]

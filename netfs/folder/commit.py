@@ -20,8 +20,8 @@ from netfs.folder.writes import Write, Writes
 JOURNAL_BYTES = 4 << 20
 #: A generous guess at a row, a record and their index entries, without the name.
 _ROW_BYTES = 512
-#: Recording and moving a file takes as long as copying this many bytes.
-_WRITE_WEIGHT = 32 << 10
+#: Moving a file, or making a folder, takes as long as copying this many bytes.
+_STEP_WEIGHT = 32 << 10
 #: Checking or discarding this many small files is quicker than a trip to a thread.
 #: They also fit the journal, so preparing them never syncs.
 _FEW = 8
@@ -44,11 +44,12 @@ async def prepare(parts: Parts, pending: Writes) -> float:
 
 
 def _prepare(parts: Parts, pending: Writes) -> float:
-    rows, frees, fit = 0, False, set[str]()
+    rows, steps, replaces, fit = 0, 0, False, set[str]()
     for name, write in pending.writes.items():
         delete = not write.staged
-        frees |= targets.check_disk(name, parts.tree, pending, delete=delete, fit=fit)
-        frees |= write.earlier is not None
+        work = targets.check_disk(name, parts.tree, pending, delete=delete, fit=fit)
+        replaces |= work.replaces or write.earlier is not None
+        steps += 1 + work.new_folders + name.count("/") // 10
         if write.staged:
             if written := parts.staging.write_out(write.staged.token, write.entry):
                 write.staged = written
@@ -64,7 +65,8 @@ def _prepare(parts: Parts, pending: Writes) -> float:
     if rows:  # deletes may use the reserve
         parts.space.require(2 * (rows + size))  # in the WAL, then in the database
     # Replacing or removing a file may wait for the disk.
-    return math.inf if frees else size + len(pending.writes) * _WRITE_WEIGHT
+    heavy = replaces or len(pending.writes) > _FEW
+    return math.inf if heavy else size + steps * _STEP_WEIGHT
 
 
 async def land(
@@ -86,7 +88,7 @@ async def land(
         for name, write in pending.writes.items():
             entry = write.entry._replace(stamp=stamp) if stamp else write.entry
             if staged := write.staged:
-                body = None if staged.synced else parts.staging.read(staged.token)
+                body = None if staged.synced else parts.staging.take(staged.token)
                 _put(catalog, Row(entry, change, staged.mtime_ns))
                 records.append(catalog.add_record(name, change, staged.token, body))
             elif entry.deleted or entry.damage:

@@ -1,6 +1,5 @@
 """Small files that were read lately, kept in memory with their rows."""
 
-import os
 from collections import OrderedDict
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -20,14 +19,13 @@ class Kept(NamedTuple):
     #: It matches the entry's digest.
     content: bytes
     seen: Fingerprint
-    path: bytes
 
 
 class Recent:
     """A file is used while its row is unwritten and it looks the same on disk."""
 
     def __init__(self, tree: Tree) -> None:
-        self._root = tree.fd
+        self._tree = tree
         self._files: OrderedDict[str, Kept] = OrderedDict()
         self._size = 0
 
@@ -35,8 +33,7 @@ class Recent:
         if (kept := self._files.get(name)) is None:
             return None
         try:
-            # A symlink on the way does no harm: only the same inode will do.
-            seen = fingerprint(os.lstat(kept.path, dir_fd=self._root))
+            seen = fingerprint(self._tree.lstat(name))
         except OSError:
             seen = None
         if seen != kept.seen:
@@ -47,7 +44,7 @@ class Recent:
 
     def keep(self, entry: Entry, content: bytes, seen: Fingerprint) -> None:
         self.forget(entry.name)
-        self._files[entry.name] = Kept(entry, content, seen, entry.name.encode())
+        self._files[entry.name] = Kept(entry, content, seen)
         self._size += _cost(entry)
         while self._size > CAPACITY:
             self.forget(next(iter(self._files)))

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 
 from netfs.errors import NoSpace
 from netfs.folder import disk
@@ -13,7 +14,7 @@ from netfs.units import format_size
 RESERVE = 32 << 20
 #: Other programs respect no reserve, so this much is held in a file.
 BALLAST = 1 << 20
-#: With plenty of space, this much is granted before the disk is measured again.
+#: With plenty of space, this much is granted for a second without measuring again.
 _CREDIT, _PLENTY = 1 << 20, 1 << 30
 _BLOCK = 4096
 
@@ -22,7 +23,7 @@ class Space:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self.reserve = min(RESERVE, self.measure()[1] // 8)
-        self._credit = 0
+        self._credit, self._expires = 0, 0.0
 
     def measure(self) -> tuple[int, int]:
         """Return the disk's free and total bytes."""
@@ -32,10 +33,11 @@ class Space:
     def require(self, size: int) -> None:
         """Raise :class:`NoSpace` unless `size` more bytes leave the reserve free."""
         self._credit -= size + _BLOCK
-        if self._credit > 0:
+        if self._credit > 0 and time.monotonic() < self._expires:
             return
         free, total = self.measure()
         self._credit = _CREDIT if free - size > _PLENTY else 0
+        self._expires = time.monotonic() + 1
         # Some network and FUSE file systems report no sizes at all.
         if total and free - size < self.reserve:
             raise NoSpace(

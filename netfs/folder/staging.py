@@ -91,8 +91,8 @@ class Staging:
         self._unwritten.discard(token)
         return self._held.pop(token, None)
 
-    def read(self, token: str) -> bytes:
-        """Return the content of a small file that is on disk."""
+    def take(self, token: str) -> bytes:
+        """Return the content of a small file that is on disk, and stop holding it."""
         if (content := self.let_go(token)) is not None:
             return content
         fd = os.open(self.path(token), os.O_RDONLY)

@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+from typing import NamedTuple
 
 from netfs.errors import NameClash, StorageError, from_os_error
 from netfs.folder.catalog import CatalogReader
@@ -11,21 +12,32 @@ from netfs.names import ancestors
 from netfs.tree import Tree
 
 
+class Work(NamedTuple):
+    """What a write will have to do on the disk."""
+
+    #: It replaces or removes something.
+    replaces: bool
+    new_folders: int
+
+
 def is_new(
-    name: str, catalog: CatalogReader, tree: Tree, pending: Writes, fit: str | None
+    name: str, catalog: CatalogReader, tree: Tree, pending: Writes, checked: str | None
 ) -> bool:
     """Whether it is plain that nothing is at `name` or in its way, which is usual.
 
-    `fit` is a folder that has a pending file, and so needs no second look.
+    `checked` is a folder that has a pending file, and so needs no second look.
     """
-    known = name.rpartition("/")[0] == fit
-    folders = [] if known else list(ancestors(name))
-    return (
-        not (name in pending.writes or pending.puts_below(name))
-        and not any(map(pending.puts, folders))
-        and catalog.is_untouched(name, folders)
-        and tree.is_vacant(name, trust_folders=known)
-    )
+    if name in pending.writes or pending.puts_below(name):
+        return False
+    if name.rpartition("/")[0] == checked:
+        return catalog.is_untouched(name, []) and not tree.may_have(name)
+    folders = list(ancestors(name))
+    if any(map(pending.puts, folders)) or not catalog.is_untouched(name, folders):
+        return False
+    try:
+        return not check_disk(name, tree, pending, delete=False).replaces
+    except NameClash:
+        return False
 
 
 def check_names(name: str, catalog: CatalogReader, pending: Writes) -> None:
@@ -43,12 +55,11 @@ def check_names(name: str, catalog: CatalogReader, pending: Writes) -> None:
 
 def check_disk(
     name: str, tree: Tree, pending: Writes, *, delete: bool, fit: set[str] | None = None
-) -> bool:
+) -> Work:
     """Refuse a write for which the rename or unlink would fail.
 
-    The disk may hold things that the catalog has not seen, or never will. Return
-    whether the write replaces or removes something there. `fit` gathers the folders
-    that take new files, so that a large transaction checks each of them once.
+    The disk may hold things that the catalog has not seen, or never will. `fit` gathers
+    the folders that take new files, so that a transaction checks each of them once.
     """
     try:
         reached, found, parent = tree.furthest(name)
@@ -56,7 +67,7 @@ def check_disk(
             if not delete:
                 _check_obstacle(name, reached, found, tree, pending)
             elif reached != name or found is None or stat.S_ISDIR(found.st_mode):
-                return False
+                return Work(False, 0)
             folder = reached.rpartition("/")[0]
             if found or fit is None or folder not in fit:
                 _check_folder(name, parent, found, tree)
@@ -66,7 +77,7 @@ def check_disk(
             os.close(parent)
     except OSError as error:
         raise from_os_error(error, f"write {name!r}") from error
-    return found is not None
+    return Work(found is not None, name.count("/", len(reached)))
 
 
 def _check_obstacle(

@@ -15,7 +15,6 @@ from netfs.folder.inspector import Version
 from netfs.folder.locks import Owner
 from netfs.folder.parts import Parts
 from netfs.folder.replica import FolderReplica
-from netfs.folder.staging import SMALL
 from netfs.folder.transfers import FolderDownload, FolderUpload
 from netfs.folder.writes import TURN, Write, Writes, in_turns
 from netfs.pending import Pending
@@ -45,7 +44,7 @@ class FolderTransaction(Owner):
         self._weight = 0.0
         self._withdrew = False
         #: The folder of the last write, if that was a file.
-        self._fit: str | None = None
+        self._last_folder: str | None = None
         #: A name that is locked for a proxy's next write.
         self._claimed: str | None = None
 
@@ -90,8 +89,6 @@ class FolderTransaction(Owner):
         with await self._locking(name):
             if not judged and (condition.if_digest or not self._is_new(name)):
                 self._check_room(name, await self._check(name, condition))
-            elif size is None or size > SMALL:  # too much to send before a refusal
-                targets.check_disk(name, self._parts.tree, self._pending, delete=False)
             return FolderUpload(self._parts, name, size, attributes, mtime_ns, ended)
 
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
@@ -133,7 +130,7 @@ class FolderTransaction(Owner):
             raise NotFound(f"no write of {name!r} is pending")
         earlier, write.earlier = write.earlier, None
         self._pending.record(name, earlier)
-        self._prepared, self._withdrew, self._fit = False, True, None
+        self._prepared, self._withdrew, self._last_folder = False, True, None
         self._unlock_if_unused(name)
         await commit.discard(self._parts, [write])
 
@@ -224,7 +221,9 @@ class FolderTransaction(Owner):
 
     def _is_new(self, name: str) -> bool:
         parts = self._parts
-        return targets.is_new(name, parts.catalog, parts.tree, self._pending, self._fit)
+        return targets.is_new(
+            name, parts.catalog, parts.tree, self._pending, self._last_folder
+        )
 
     def _check_room(self, name: str, exists: bool) -> None:
         if not exists:
@@ -238,7 +237,9 @@ class FolderTransaction(Owner):
             earlier.earlier = None
         self._pending.record(write.entry.name, write)
         self._prepared = False
-        self._fit = write.entry.name.rpartition("/")[0] if write.staged else None
+        self._last_folder = (
+            write.entry.name.rpartition("/")[0] if write.staged else None
+        )
         self._unlock_if_unused(write.entry.name)
 
     async def _locking(self, name: str) -> "_Undoing":

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import trio
@@ -18,6 +18,9 @@ log = logging.getLogger(__name__)
 #: The work that a group may do on the event loop, in bytes: about 2 ms of it. In a
 #: thread, each of its system calls would mean a fight for the interpreter.
 _LIGHT = 1 << 20
+#: If it takes this many seconds all the same, the thread does the work for that many
+#: times as long.
+_SLOW, _WARINESS = 0.01, 100
 
 
 @dataclass(slots=True)
@@ -38,6 +41,7 @@ class Writer:
         self._waiting: list[_Job] = []
         self._idle = trio.lowlevel.ParkingLot()
         self._closed = False
+        self._wary_until = -math.inf
         #: Why writes are refused until the next start, if they are.
         self.halted: str | None = None
 
@@ -97,13 +101,14 @@ class Writer:
             trio.lowlevel.reschedule(job.task)
 
     async def _write(self, group: list[_Job], in_thread: Runner) -> None:
-        light = sum(job.weight for job in group) <= _LIGHT
+        weight = sum(job.weight for job in group)
+        light = weight <= _LIGHT and trio.current_time() >= self._wary_until
         try:
             try:
                 if light:
                     self._record(group)
                     await in_thread(self._catalog.finish)
-                    _apply(group)
+                    await self._apply_here(group, in_thread)
                 else:
                     await in_thread(lambda: self._write_whole(group))
             except BaseException:
@@ -119,6 +124,16 @@ class Writer:
                 await self._write(group, in_thread)
             else:
                 group[0].error = error
+
+    async def _apply_here(self, group: list[_Job], in_thread: Runner) -> None:
+        """Apply on the loop, until the disk turns out to be slow."""
+        started, jobs = trio.current_time(), iter(group)
+        for job in jobs:
+            _apply([job])
+            if (took := trio.current_time() - started) > _SLOW:
+                self._wary_until = started + took * _WARINESS
+                return await in_thread(lambda: _apply(jobs))
+        return None
 
     def _write_whole(self, group: list[_Job]) -> None:
         self._record(group)
@@ -147,7 +162,7 @@ class Writer:
         )
 
 
-def _apply(group: list[_Job]) -> None:
+def _apply(group: Iterable[_Job]) -> None:
     try:
         for job in group:
             if job.apply:

@@ -81,22 +81,29 @@ class Team:
         """Like ``each``, for a request so short that sending it does not wait.
 
         That takes no task for each member, which would cost more than the request.
+        A backend is not blamed if a link breaks that is `unproven`, having been idle.
         """
         self._prune()
         self._last_request = trio.current_time()
         answers: Answers[Header] = Answers()
         asked = {b: k for b, k in self.links.items() if among is None or b in among}
+
+        def failed(backend: Backend, error: NetfsError) -> None:
+            answers.failed[backend] = error
+            self._failed(backend, error, blame=backend not in unproven)
+
         try:
-            for sending in (True, False):
-                for backend, link in asked.items():
-                    try:
-                        if sending:
-                            await link.ask(job, request)
-                        elif backend not in answers.failed:
-                            answers.ok[backend] = await link.answer()
-                    except NetfsError as error:
-                        answers.failed[backend] = error
-                        self._failed(backend, error, blame=backend not in unproven)
+            for backend, link in asked.items():
+                try:
+                    await link.ask(job, request)
+                except NetfsError as error:
+                    failed(backend, error)
+            for backend, link in asked.items():
+                try:
+                    if backend not in answers.failed:
+                        answers.ok[backend] = await link.answer()
+                except NetfsError as error:
+                    failed(backend, error)
         except BaseException:
             for backend, link in asked.items():
                 if backend in self.links and not link.in_step:

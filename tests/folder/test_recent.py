@@ -79,3 +79,9 @@ async def test_the_least_recently_read_files_make_room(store, monkeypatch):
     for name in "abac":
         assert await verified(store, name) == files[name]
     assert [name for name in files if store.parts.recent.get(name)] == ["a", "c"]
+
+
+async def test_a_folder_swapped_for_a_symlink_is_not_followed(store, folder, tmp_path):
+    (folder / "d").symlink_to((folder / "d").rename(tmp_path / "outside"))
+    with pytest.raises(errors.Damaged, match="missing"):
+        await verified(store)

@@ -79,3 +79,16 @@ async def test_a_folder_that_was_checked_still_refuses_what_is_in_the_way(
     await commit(store, {"e": b"6"})
     with pytest.raises(errors.NameClash):
         await put(transaction, "e/b", b"7")
+
+
+async def test_a_small_upload_to_an_unwritable_folder_is_refused_by_itself(
+    store, folder
+):
+    transaction = store.begin()
+    await put(transaction, "good", b"1")
+    (folder / "locked").mkdir()
+    denied = mock.patch("os.access", return_value=False)  # which root is never told
+    with denied, pytest.raises(errors.StorageError, match="permission"):
+        await put(transaction, "locked/a", b"2")
+    await transaction.commit()
+    assert files_in(folder) == {"good": b"1"}
