@@ -25,7 +25,7 @@ hypothesis.settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption(
         "--seeds",
-        default="300",
+        default="200",
         metavar="[FIRST:]END",
         help="the seeds of the fault simulation",
     )

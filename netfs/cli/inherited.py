@@ -47,6 +47,6 @@ def _explain(error: Exception) -> str:
     ):
         return (
             "score.init reads it and the files it names only as UTF-8 without a "
-            "byte order mark"
+            "byte order mark, and in a UTF-8 locale"
         )
     return f"score.init cannot read it: {' '.join(reason(error).split())}"
