@@ -72,18 +72,6 @@ class Tree:
         Return the part of the name where that ends, what is there, and an open
         descriptor of the folder around it.
         """
-        try:
-            parent, leaf = self._parent(name)
-        except OSError:
-            return self._dead_end(name)
-        try:
-            found = _lstat(leaf, parent)
-        except BaseException:
-            self._leave(parent)
-            raise
-        return name, found, os.dup(parent) if parent == self.fd else parent
-
-    def _dead_end(self, name: str) -> tuple[str, os.stat_result | None, int]:
         parent = os.dup(self.fd)
         try:
             for part in ancestors(name):

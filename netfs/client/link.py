@@ -120,7 +120,7 @@ class Link:
             raise ProtocolError(f"{self.address} sent a bad reply: {error}") from None
 
     async def stat(self, name: str) -> Entry:
-        return self.entry_in(await self.call(Job.STAT, {"name": name}))
+        return self._entry(await self.call(Job.STAT, {"name": name}))
 
     async def page(self, prefix: str, after: str, limit: int = wire.MAX_PAGE) -> Page:
         request = {"prefix": prefix, "after": after, "limit": limit}
@@ -134,7 +134,7 @@ class Link:
         length = None
         if self.in_body:
             length = self.decode(fields.required, reply, "length", int)
-        return Reading(self.entry_in(reply), length)
+        return Reading(self._entry(reply), length)
 
     async def next_data(self) -> memoryview | None:
         event = await self._event()
@@ -175,13 +175,13 @@ class Link:
 
     async def put_whole(self, put: Put, data: bytes, sha512: str) -> Entry:
         header = put_header(put)
-        return self.entry_in(await self.send_whole(Job.PUT, header, data, sha512))
+        return self._entry(await self.send_whole(Job.PUT, header, data, sha512))
 
     async def start_put(self, put: Put) -> None:
         await self.start_body(Job.PUT, put_header(put))
 
     async def end_put(self, put: Put, sha512: str) -> Entry:
-        return self.entry_in(await self.end_body(sha512))
+        return self._entry(await self.end_body(sha512))
 
     async def delete(self, name: str, condition: Condition) -> None:
         await self.call(Job.DELETE, {"name": name, **fields.write_fields(condition)})
@@ -204,7 +204,7 @@ class Link:
         committed = self.decode(fields.required, reply, "committed", bool)
         return str(reply.get("stamp", "")) if committed else None
 
-    def entry_in(self, reply: Header) -> Entry:
+    def _entry(self, reply: Header) -> Entry:
         return self.decode(fields.read_entry, reply.get("entry"))
 
     def _body_ended(self, trailer: Header) -> None:

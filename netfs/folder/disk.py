@@ -17,7 +17,7 @@ class SyncFailed(OSError):
     """What was written may be lost, and another sync would not tell."""
 
 
-def write_all(fd: int, data: bytes | bytearray | memoryview) -> None:
+def write_all(fd: int, data: bytes | bytearray) -> None:
     done = os.write(fd, data) if data else 0
     while done < len(data):
         done += os.write(fd, data[done:])

@@ -43,10 +43,7 @@ def fingerprint(found: os.stat_result | None) -> Fingerprint:
 
 def _mtime(found: os.stat_result) -> int:
     """Within an int64, which ends in the year 2262."""
-    mtime_ns = found.st_mtime_ns
-    return (
-        mtime_ns if 0 <= mtime_ns < 2**63 else min(max(mtime_ns, -(2**63)), 2**63 - 1)
-    )
+    return min(max(found.st_mtime_ns, -(2**63)), 2**63 - 1)
 
 
 def agrees(row: Row | None, seen: Fingerprint) -> bool:

@@ -7,7 +7,7 @@ import trio
 from sortedcontainers import SortedList
 
 from netfs.errors import Locked
-from netfs.folder.writes import TURN
+from netfs.folder.writes import in_turns
 from netfs.names import ancestors, below
 
 
@@ -63,10 +63,8 @@ class Locks:
         self._names.remove(name)
 
     async def release_all(self, names: Iterable[str]) -> None:
-        for count, name in enumerate(names, start=1):
+        async for name in in_turns(names):
             self.release(name)
-            if count % TURN == 0:
-                await trio.lowlevel.cancel_shielded_checkpoint()
 
     async def settled(self, name: str) -> None:
         """Wait until the row and the file of `name` are not being changed.

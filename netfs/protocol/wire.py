@@ -104,8 +104,7 @@ def download_head(size: int) -> bytes:
 
 
 def download_tail(sha512: str, mtime_ns: int) -> bytes:
-    if not -(2**31) <= (seconds := mtime_ns // 10**9) < 2**31:
-        seconds = -(2**31) if seconds < 0 else 2**31 - 1
+    seconds = min(max(mtime_ns // 10**9, -(2**31)), 2**31 - 1)
     return bytes.fromhex(sha512) + INT32.pack(seconds)
 
 

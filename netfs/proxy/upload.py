@@ -69,7 +69,8 @@ class ReplicatedUpload:
             request = wire.with_body(Job.PUT, put_header(put), data, sha512)
             answers = await self._team.tell(Job.PUT, request)
         else:
-            answers = await self._each(lambda link: self._put_whole(link, sha512))
+            data = bytes(self._buffer)
+            answers = await self._each(lambda link: self._put_whole(link, data, sha512))
         self._streaming = []
         assert put.mtime_ns is not None
         entry = Entry(put.name, self._size, sha512, put.mtime_ns, "", put.attributes)
@@ -84,9 +85,9 @@ class ReplicatedUpload:
                 await self._team.each(Link.abandon_body, self._streaming or ())
                 await self._aborted()
 
-    async def _put_whole(self, link: Link, sha512: str) -> Entry:
+    async def _put_whole(self, link: Link, data: bytes, sha512: str) -> Entry:
         self._check_size(link, self._size)
-        return await link.put_whole(self._put, bytes(self._buffer), sha512)
+        return await link.put_whole(self._put, data, sha512)
 
     async def _start_streaming(self) -> None:
         async def start(link: Link) -> None:
