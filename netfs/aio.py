@@ -128,9 +128,16 @@ class AsyncNetfsConnection:
             return await call(*args)
 
 
-def connect(server: str | Sequence[str] = "localhost") -> AsyncNetfsConnection:
+def connect(
+    server: str | Sequence[str] = "localhost",
+    *,
+    token: str | None = None,
+    tls: bool | None = None,
+    tls_ca: FilePath | None = None,
+) -> AsyncNetfsConnection:
     """Like :func:`netfs.connect`."""
-    return AsyncNetfsConnection(shared_module(server))
+    keys = {"token": token, "tls": tls, "tls_ca": tls_ca}
+    return AsyncNetfsConnection(shared_module(server, keys))
 
 
 class _Listing(AsyncIterator[FileInfo]):

@@ -30,6 +30,8 @@ class Channel:
         self.timeout = timeout
         #: The last input did not have to be waited for.
         self.behind = False
+        #: Bytes so far, in each direction.
+        self.received = self.sent = 0
 
     async def receive(self, limit: int) -> bytes:
         """Return up to `limit` bytes, or none when the peer has closed."""
@@ -38,7 +40,9 @@ class Channel:
         self.behind = True
         while True:
             try:
-                return self._sock.recv(limit)
+                data = self._sock.recv(limit)
+                self.received += len(data)
+                return data
             except BlockingIOError:
                 self.behind = False
             except OSError as error:
@@ -51,7 +55,9 @@ class Channel:
         rest: bytes | memoryview = data
         while rest:
             try:
-                if (sent := self._sock.send(rest)) == len(rest):
+                sent = self._sock.send(rest)
+                self.sent += sent
+                if sent == len(rest):
                     return
                 rest = memoryview(rest)[sent:]
             except BlockingIOError:
@@ -77,11 +83,14 @@ class Channel:
             if not sent:
                 raise Damaged("the file shrank while it was being sent")
             offset += sent
+            self.sent += sent
 
-    def offer(self, byte: bytes) -> None:
-        """Send one byte if that is possible without waiting."""
-        with contextlib.suppress(OSError):
-            self._sock.send(byte)
+    def offer(self, data: bytes) -> int:
+        """Send what can be sent without waiting, and return how much that was."""
+        try:
+            return self._sock.send(data)
+        except OSError:
+            return 0
 
     def has_input(self) -> bool:
         """Whether ``receive`` would return at once."""

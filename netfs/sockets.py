@@ -5,6 +5,7 @@ import fcntl
 import select
 import socket
 import termios
+from typing import Protocol
 
 from netfs.errors import TimedOut
 
@@ -17,6 +18,26 @@ _OPTIONS = [
     (socket.IPPROTO_TCP, "TCP_KEEPINTVL", 10),
     (socket.IPPROTO_TCP, "TCP_KEEPCNT", 6),
 ]
+
+
+class Stream(Protocol):
+    """A connection. It raises ``Unreachable``, and ``TimedOut`` after `timeout`."""
+
+    timeout: float
+
+    async def receive(self, limit: int) -> bytes:
+        """Return up to `limit` bytes, or none when the peer has closed."""
+
+    async def send(self, data: bytes) -> None:
+        """Send all of `data`. Input that arrives meanwhile counts as progress."""
+
+    def has_input(self) -> bool:
+        """Whether ``receive`` would return at once."""
+
+    def abort(self) -> None:
+        """Break the connection, which ends any wait on it."""
+
+    def close(self) -> None: ...
 
 
 def tune(sock: socket.socket) -> None:

@@ -100,6 +100,10 @@ class Store(Protocol):
     def can_replicate(self) -> bool:
         """Whether its transactions have a ``replica``."""
 
+    @property
+    def serving(self) -> bool:
+        """Whether it expects to answer requests, going by what it already knows."""
+
     def begin(self) -> Transaction:
         """Return an empty transaction. The caller ends it with ``rollback``."""
 

@@ -1,7 +1,10 @@
 """One file on its way into or out of a store. The duties of a Store apply."""
 
+import os
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
+from netfs.errors import Damaged, reason
 from netfs.records import Entry
 
 
@@ -11,6 +14,20 @@ class FileSpan(NamedTuple):
     fd: int
     offset: int
     length: int
+
+    def parts(self, size: int) -> Iterator["FileSpan"]:
+        for start in range(0, self.length, size):
+            yield FileSpan(self.fd, self.offset + start, min(size, self.length - start))
+
+    def read(self) -> bytes:
+        """Return the bytes, for a front that must see them. Blocks."""
+        try:
+            data = os.pread(self.fd, self.length, self.offset)
+        except OSError as error:
+            raise Damaged(f"cannot read the file: {reason(error)}") from error
+        if len(data) < self.length:
+            raise Damaged("the file shrank while it was being sent")
+        return data
 
 
 class Download(Protocol):

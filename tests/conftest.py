@@ -10,7 +10,9 @@ import pytest
 import netfs
 from support.raw import Raw
 from support.relay import Relay
+from support.security import Authority, Issuer
 from support.servers import BIN, Endpoint, NetfsProcess, Process, ThreadServer
+from support.web import http_client
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -41,6 +43,13 @@ def no_internal_errors(request):
     yield records
     logging.getLogger("netfs").removeHandler(handler)
     assert not records
+
+
+@pytest.fixture(autouse=True)
+def no_outside_settings(monkeypatch):
+    for name in list(os.environ):
+        if name.startswith("NETFS_") or name.lower().endswith("_proxy"):
+            monkeypatch.delenv(name)
 
 
 @pytest.fixture
@@ -121,6 +130,22 @@ def conn(server, configure):
 def other(server, configure):
     """A connection from another web server."""
     return configure(server).connect()
+
+
+@pytest.fixture
+def issuer(tmp_path):
+    return Issuer(tmp_path)
+
+
+@pytest.fixture
+def authority(tmp_path):
+    return Authority(tmp_path)
+
+
+@pytest.fixture
+def web(closing):
+    """Makes an HTTP client for a server's gateway."""
+    return lambda server, token=None, **how: closing(http_client(server, token, **how))
 
 
 @pytest.fixture(scope="session")

@@ -1,23 +1,13 @@
 """Reading INI files as editors really save them."""
 
-import codecs
 import configparser
 import os
 import re
 
+from netfs import textfiles
 from netfs.address import is_numeric
-from netfs.errors import InvalidArgument, reason
+from netfs.errors import InvalidArgument
 
-#: Far more than any configuration, and far less than a file named by mistake.
-MAX_BYTES = 1 << 20
-
-# UTF-32 first: its little-endian mark starts with that of UTF-16.
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _HEADER = re.compile(r"\[\s*([^\]]*?)\s*\]\s*([#;].*)?")
 _KEY = re.compile(r"[\w.-]+\s*(=|:(\s|$))")
 #: Sections in which no value has lines that look like keys.
@@ -37,30 +27,10 @@ def read(path: str, *, extended: bool) -> configparser.ConfigParser:
         ),
     )
     try:
-        parser.read_file(_tidy(_text(path)), path)
+        parser.read_file(_tidy(textfiles.read(path, "a config file")), path)
     except configparser.Error as error:
         raise InvalidArgument(f"{path!r}: {_explain(error)}") from None
     return parser
-
-
-def _text(path: str) -> str:
-    try:
-        with open(path, "rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InvalidArgument(f"cannot read {path!r}: {reason(error)}") from None
-    if len(raw) > MAX_BYTES:
-        raise InvalidArgument(f"{path!r} is over 1 MiB, too large for a config file")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:2].count(0) == 1:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeError:
-        text = "\0"
-    if "\0" in text:
-        raise InvalidArgument(f"{path!r} is not UTF-8 or UTF-16 text; save it as UTF-8")
-    return text.replace("\ufeff", "")
 
 
 def _tidy(text: str) -> list[str]:

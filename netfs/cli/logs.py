@@ -6,6 +6,9 @@ import logging
 from netfs.cli import ini
 from netfs.errors import InvalidArgument
 
+# It logs each request's URL, and that of a key set may hold a secret.
+logging.getLogger("httpx").setLevel(logging.WARNING)
+
 
 def set_up(logconf: str | None, level: int) -> None:
     """Log as the file `logconf` says, or else to stderr from `level` up."""

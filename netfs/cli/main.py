@@ -2,7 +2,7 @@
 
 import click
 
-from netfs.cli import files, health, proxy, serve
+from netfs.cli import files, health, proxy, serve, tokens
 from netfs.cli.group import Group
 from netfs.version import VERSION
 
@@ -22,6 +22,8 @@ from netfs.version import VERSION
         files.rm,
         health.status,
         health.scrub,
+        tokens.keygen,
+        tokens.token,
     ],
 )
 @click.version_option(VERSION, message="netfs %(version)s")

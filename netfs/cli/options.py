@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import click
 
+from netfs import units
 from netfs.errors import InvalidArgument
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -23,13 +24,21 @@ class Option(NamedTuple):
     short: str | None = None
     #: A repeatable flag; in a file, values between commas or white space.
     many: bool = False
+    #: Those values may have spaces, so only commas and line ends part them.
+    spaces: bool = False
 
     def read(self, text: str | None) -> Any:
         """Parse a config file's value, or without one the default."""
         text = self.default if text is None else text
         if self.many:
-            return tuple(map(self.parse, (text or "").replace(",", " ").split()))
+            words = re.split("[,\n]" if self.spaces else r"[,\s]", text or "")
+            return tuple(map(self.parse, filter(None, map(str.strip, words))))
         return None if text is None else self.parse(text)
+
+
+def switch(key: str, help: str) -> Option:
+    """A flag without a value, which is None unless it is given."""
+    return Option(key, "", units.parse_switch, None, help)
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg]
@@ -57,8 +66,9 @@ def flags(options: Sequence[Option]) -> Callable[[_F], _F]:
             )
             command = click.option(
                 *names,
-                type=Parsed(option.parse),
-                metavar=option.metavar,
+                type=Parsed(option.parse) if option.metavar else bool,
+                is_flag=not option.metavar,
+                metavar=option.metavar or None,
                 default=option.default,
                 show_default=option.default is not None,
                 multiple=option.many,

@@ -7,7 +7,7 @@ import click
 
 from netfs import units
 from netfs.address import Address, parse_address
-from netfs.cli import serving
+from netfs.cli import security, serving
 from netfs.cli.config import Config
 from netfs.cli.options import LOGCONF, Option, flags
 from netfs.errors import InvalidArgument
@@ -45,6 +45,7 @@ _OPTIONS = [
         "5s",
         "Drop a backend that is silent for this long.",
     ),
+    *security.towards("the backends", "backend_"),
     *serving.OPTIONS,
 ]
 
@@ -92,8 +93,11 @@ def _serve(values: Mapping[str, Any]) -> None:
     from netfs.proxy.store import open_replicated_store
 
     backends, quorum = values["backends"], values["quorum"]
+    credentials = security.read_credentials(values, "backend_")
     serving.run(
-        lambda: open_replicated_store(backends, quorum, values["backend_timeout"]),
+        lambda: open_replicated_store(
+            backends, quorum, values["backend_timeout"], credentials=credentials
+        ),
         f"the backends {', '.join(map(str, backends))} with quorum {quorum}",
         values,
     )

@@ -13,12 +13,12 @@ import click
 
 from netfs import units
 from netfs.address import DEFAULT_PORT, Address, parse_addresses
-from netfs.cli import logs
+from netfs.cli import logs, security
 from netfs.cli.options import LOGCONF, Option, Parsed, flags, parse_port
 from netfs.client import blocking
 from netfs.client.operations import Operations
 from netfs.client.resources import Resources
-from netfs.client.settings import Settings
+from netfs.client.settings import CREDENTIALS, Settings
 from netfs.errors import InvalidArgument
 from netfs.protocol.wire import Header, Job
 
@@ -45,6 +45,7 @@ _OPTIONS = [
         f"{Settings.timeout}s",
         "Give up after this long without progress.",
     ),
+    *security.towards("the server"),
 ]
 
 
@@ -71,6 +72,9 @@ def connected(command: Callable[..., None]) -> Callable[..., None]:
             servers,
             timeout=timeout,
             connect_timeout=min(timeout, Settings.connect_timeout),
+            credentials=security.read_credentials(
+                {key: others.pop(key) for key in CREDENTIALS}
+            ),
         )
         resources = Resources(settings)
         with contextlib.closing(resources.pool(blocking.RUNTIME)):

@@ -3,16 +3,17 @@
 import contextlib
 import gc
 import logging
+import socket
 import sys
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from netfs import units
-from netfs.address import DEFAULT_PORT, Address, parse_host
-from netfs.cli import logs
+from netfs import extras, units
+from netfs.address import DEFAULT_PORT, Address, parse_host, parse_network
+from netfs.cli import logs, security
 from netfs.cli.config import Config
 from netfs.cli.options import LOGCONF, Option, parse_port
-from netfs.server.limits import PRIVATE, Limits, parse_network
+from netfs.server.limits import PRIVATE, Limits
 
 if TYPE_CHECKING:
     from netfs.store import Store
@@ -68,7 +69,8 @@ _ALLOW = Option(
     "Admit this network, instead of loopback and private ranges. Repeatable.",
     many=True,
 )
-OPTIONS = [HOST, PORT, LOGCONF, _ALLOW, *_LIMITS]
+_HTTP = Option("http", "PORT", parse_port, None, "Serve HTTP on this port too.")
+OPTIONS = [HOST, PORT, _HTTP, LOGCONF, _ALLOW, *security.SERVER, *_LIMITS]
 
 
 def set_up_logging(logconf: str | None, config: Config | None = None) -> None:
@@ -94,18 +96,37 @@ def run(
         **{option.key: values[option.key] for option in _LIMITS},
     )
     admitted = ", ".join(map(str, values["allow"])) or "loopback and private networks"
+    gate, certificate = security.gate(values), security.certificate(values)
+    if values["http"] is not None:
+        extras.require("http", "--http")
 
     async def serve() -> None:
         async with open_store() as store:
-            where = ", ".join(str(listener.bound_address(sock)) for sock in sockets)
-            log.info("serving %s on %s, to %s", what, where, admitted)
-            await Server(store, limits).run(sockets)
+            where, others = listed(sockets), []
+            if http_sockets:
+                from netfs.http.gateway import Gateway
+                from netfs.http.metrics import Metrics
 
-    # First, so that a port that is taken leaves the folder untouched.
-    sockets = listener.bind(Address(values["host"], values["port"]))
+                server = Server(store, limits, gate, certificate, metrics := Metrics())
+                front = Gateway(server, metrics).front
+                others = [(sock, front) for sock in http_sockets]
+                where += f" and by HTTP on {listed(http_sockets)}"
+            else:
+                server = Server(store, limits, gate, certificate)
+            log.info("%s", security.describe(values))
+            log.info("serving %s on %s, to %s", what, where, admitted)
+            await server.run(sockets, others)
+
+    def bind(port: int | None) -> list[socket.socket]:
+        found = [] if port is None else listener.bind(Address(values["host"], port))
+        return [cleanup.enter_context(sock) for sock in found]
+
+    def listed(sockets: list[socket.socket]) -> str:
+        return ", ".join(str(listener.bound_address(sock)) for sock in sockets)
+
     with contextlib.ExitStack() as cleanup:
-        for sock in sockets:
-            cleanup.enter_context(sock)
+        # First, so that a port that is taken leaves the folder untouched.
+        sockets, http_sockets = bind(values["port"]), bind(values["http"])
         _tune_interpreter()
         trio.run(signals.run_until_signal, serve)
 

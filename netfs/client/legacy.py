@@ -19,7 +19,7 @@ class LegacyLink(Link):
     needs_size = True
     _reading: Reading
 
-    async def hello(self) -> None:
+    async def hello(self, token: str | None) -> None:
         """Make sure that a server is there: a load balancer closes at hello too."""
         await self._base(Job.BASE_PREPARE, wire.byte(Job.BASE_PREPARE))
 

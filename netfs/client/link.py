@@ -1,18 +1,20 @@
 """One socket to a server, and the extended requests on it."""
 
+import math
 import os
+import time
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from netfs.address import Address
-from netfs.client.runtime import Stream
 from netfs.errors import InvalidArgument, NetfsError, ProtocolError, Unreachable
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import Data, End, Event, Reply, ReplyParser
 from netfs.protocol.wire import Header, Job, Status
 from netfs.records import Attributes, Condition, Entry, Page, Selection
+from netfs.sockets import Stream
 from netfs.units import MAX_SIZE
 
 _T = TypeVar("_T")
@@ -60,6 +62,7 @@ class Link:
         self.store = self.instance = ""
         self.abilities: list[str] = []
         self.max_file_size = MAX_SIZE
+        self._old_at = math.inf
         self._close = weakref.finalize(self, stream.close)
         self._close.atexit = False  # the application's exit handlers may need it
         _LINKS.add(self)
@@ -73,8 +76,15 @@ class Link:
         """Whether it is in step and, as far as can be seen, still open."""
         return self.in_step and not self.stream.has_input()
 
-    async def hello(self) -> None:
-        reply = await self.call(Job.HELLO, {"version": wire.VERSION})
+    @property
+    def is_old(self) -> bool:
+        """Half of its token's time is up, and a new link may get a newer token."""
+        return time.time() >= self._old_at
+
+    async def hello(self, token: str | None) -> None:
+        reply = await self.call(Job.HELLO, {"version": wire.VERSION, "token": token})
+        if (left := self.decode(fields.count, reply, "expires_in_ms")) is not None:
+            self._old_at = time.time() + left / 2000
         self.store = self.decode(fields.required, reply, "store", str)
         self.instance = self.decode(fields.text, reply, "instance") or ""
         self.abilities = self.decode(fields.required, reply, "abilities", list)

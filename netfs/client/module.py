@@ -8,6 +8,7 @@ from typing import Any
 from netfs.client.connection import NetfsConnection
 from netfs.client.resources import Resources
 from netfs.client.settings import Settings, read_settings
+from netfs.client.sources import FilePath
 from netfs.errors import InvalidArgument
 
 
@@ -70,19 +71,29 @@ def _also(base: Any) -> type[ConfiguredNetfsModule]:
     return type("ConfiguredNetfsModule", (ConfiguredNetfsModule, base), members)
 
 
-def connect(server: str | Sequence[str] = "localhost") -> NetfsConnection:
-    """Return a connection to ``"host:port"``, with the default settings.
+def connect(
+    server: str | Sequence[str] = "localhost",
+    *,
+    token: str | None = None,
+    tls: bool | None = None,
+    tls_ca: FilePath | None = None,
+) -> NetfsConnection:
+    """Return a connection to ``"host:port"``, with the other settings at default.
 
-    Calls with the same `server` share their sockets and a temporary cache.
+    Calls with the same arguments share their sockets and a temporary cache.
     """
-    return shared_module(server).connect()
+    keys = {"token": token, "tls": tls, "tls_ca": tls_ca}
+    return shared_module(server, keys).connect()
 
 
 def shared_module(
     server: str | Sequence[str], keys: Mapping[str, Any] | None = None
 ) -> ConfiguredNetfsModule:
-    return _module(read_settings({"server": server, **(keys or {})}))
+    settings = read_settings({"server": server, **(keys or {})})
+    return (_module_with_token if settings.credentials.token else _module)(settings)
 
 
 # Never dropped: that would delete files whose paths callers still hold.
 _module = functools.cache(ConfiguredNetfsModule)
+# Except that tokens come and go, and each one's module holds sockets.
+_module_with_token = functools.lru_cache(32)(ConfiguredNetfsModule)

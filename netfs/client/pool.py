@@ -5,10 +5,12 @@ from collections import deque
 from collections.abc import Sequence
 
 from netfs.address import Address
+from netfs.client.credentials import Credentials
 from netfs.client.legacy import LegacyLink
 from netfs.client.link import Link
 from netfs.client.runtime import Runtime
 from netfs.errors import Busy, NetfsError, TimedOut, Unreachable, reason
+from netfs.sockets import Stream
 
 #: Idle sockets that are kept. More can be in use at once.
 MAX_IDLE = 16
@@ -24,6 +26,7 @@ class Pool:
         runtime: Runtime,
         timeout: float,
         connect_timeout: float,
+        credentials: Credentials,
         max_idle: int = MAX_IDLE,
     ) -> None:
         self.addresses, self.runtime = addresses, runtime
@@ -33,6 +36,11 @@ class Pool:
         #: The address to try first: the last that worked.
         self._first = 0
         self._greeted: set[Address] = set()
+        self._credentials, self._tls = credentials, None
+        if credentials.tls:
+            from netfs import tls
+
+            self._tls = tls.client_context(credentials.tls_ca)
 
     async def lease(self) -> Link:
         """Return a link for one user at a time."""
@@ -55,7 +63,7 @@ class Pool:
     def lease_idle(self) -> Link | None:
         """Like ``lease``, if that takes no new connection."""
         while link := self._take_idle():
-            if link.usable():
+            if link.usable() and not link.is_old:
                 link.reused = True
                 return link
             link.close()
@@ -84,33 +92,53 @@ class Pool:
             return None
 
     async def _dial(self, address: Address) -> Link:
+        token = self._credentials.current_token()
         # One close at hello may be an accident, where hello has been answered before.
         for _ in range(2 if address in self._greeted else 1):
             link = await self._connect(Link, address)
             try:
-                await self._greet(link)
+                await self._greet(link, token)
             except Unreachable as error:
                 if isinstance(error, TimedOut) or not link.silent:
                     raise
             else:
                 self._greeted.add(address)
                 return link
-        return await self._greet(await self._connect(LegacyLink, address))
+        if token or self._tls:
+            raise Unreachable(
+                f"{address} closed the connection at the greeting; if it runs "
+                "score.netfs, it takes neither a token nor TLS"
+            )
+        return await self._greet(await self._connect(LegacyLink, address), None)
 
     async def _connect(self, kind: type[Link], address: Address) -> Link:
         timeout = self.connect_timeout
         try:
-            return kind(await self.runtime.connect(address, timeout), address)
-        except TimeoutError:
+            stream = await self.runtime.connect(address, timeout)
+            return kind(await self._secure(stream, address), address)
+        except (TimeoutError, TimedOut):
             raise TimedOut(f"cannot connect to {address} in {timeout:g} s") from None
-        except (OSError, UnicodeError) as error:
+        except (OSError, UnicodeError, Unreachable) as error:
             message = f"cannot connect to {address}: {reason(error)}"
             exhausted = getattr(error, "errno", None) in _EXHAUSTED
             raise (Busy if exhausted else Unreachable)(message) from error
 
-    async def _greet(self, link: Link) -> Link:
+    async def _secure(self, stream: Stream, address: Address) -> Stream:
+        if self._tls is None:
+            return stream
+        from netfs.tls import TlsStream
+
         try:
-            await link.hello()
+            secured = TlsStream(stream, self._tls, address.host)
+            await secured.handshake()
+        except BaseException:
+            stream.close()
+            raise
+        return secured
+
+    async def _greet(self, link: Link, token: str | None) -> Link:
+        try:
+            await link.hello(token)
         except BaseException:
             link.close()
             raise

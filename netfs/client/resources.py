@@ -26,7 +26,8 @@ class Resources:
         if runtime not in self._pools:
             settings = self.settings
             timeouts = settings.timeout, settings.connect_timeout
-            self._pools.setdefault(runtime, Pool(settings.server, runtime, *timeouts))
+            pool = Pool(settings.server, runtime, *timeouts, settings.credentials)
+            self._pools.setdefault(runtime, pool)
         return self._pools[runtime]
 
     def existing_cache(self) -> Cache | None:

@@ -4,28 +4,9 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from netfs.address import Address
+from netfs.sockets import Stream
 
 _T = TypeVar("_T")
-
-
-class Stream(Protocol):
-    """A connection. It raises ``Unreachable``, and ``TimedOut`` after `timeout`."""
-
-    timeout: float
-
-    async def receive(self, limit: int) -> bytes:
-        """Return up to `limit` bytes, or none when the peer has closed."""
-
-    async def send(self, data: bytes) -> None:
-        """Send all of `data`. Input that arrives meanwhile counts as progress."""
-
-    def has_input(self) -> bool:
-        """Whether ``receive`` would return at once."""
-
-    def abort(self) -> None:
-        """Break the connection, which ends any wait on it."""
-
-    def close(self) -> None: ...
 
 
 class Runtime(Protocol):

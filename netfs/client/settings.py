@@ -10,6 +10,7 @@ from typing import Any
 
 from netfs import units
 from netfs.address import DEFAULT_PORT, Address, parse_addresses
+from netfs.client.credentials import NONE, Credentials, gather, parse_token
 from netfs.errors import InvalidArgument
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ class Settings:
     cache_max_age: float = 0
     cache_max_size: int | None = None
     ctx_member: str | None = "netfs"
+    credentials: Credentials = NONE
 
 
 def _is_none(value: object) -> bool:
@@ -41,7 +43,7 @@ def _servers(value: Any) -> tuple[Address, ...]:
     return parse_addresses(" ".join(words))
 
 
-def _folder(value: Any) -> str | None:
+def _path(value: Any) -> str | None:
     if _is_none(value) or value == "":
         return None
     if not isinstance(value, str | bytes | os.PathLike) or "\0" in os.fsdecode(value):
@@ -49,8 +51,8 @@ def _folder(value: Any) -> str | None:
     return os.path.abspath(os.path.expanduser(os.fsdecode(value)))
 
 
-def _size_limit(value: object) -> int | None:
-    return None if _is_none(value) else units.parse_size(value)
+def _optional(parse: Callable[[Any], object]) -> Callable[[Any], object]:
+    return lambda value: None if _is_none(value) else parse(value)
 
 
 def _member(value: object) -> str | None:
@@ -63,14 +65,19 @@ def _member(value: object) -> str | None:
 
 _KEYS: dict[str, Callable[[Any], object]] = {
     "server": _servers,
-    "cachedir": _folder,
+    "cachedir": _path,
     "deltmpcache": units.parse_switch,
     "timeout": units.parse_timeout,
     "connect_timeout": units.parse_timeout,
     "cache.max_age": units.parse_duration,
-    "cache.max_size": _size_limit,
+    "cache.max_size": _optional(units.parse_size),
     "ctx.member": _member,
+    "token": _optional(lambda value: parse_token(value) if value else None),
+    "token_file": _path,
+    "tls": _optional(units.parse_switch),
+    "tls_ca": _path,
 }
+CREDENTIALS = ("token", "token_file", "tls", "tls_ca")
 
 
 def read_settings(confdict: Mapping[str, Any]) -> Settings:
@@ -87,4 +94,5 @@ def read_settings(confdict: Mapping[str, Any]) -> Settings:
         # keys of [DEFAULT] too.
         elif close := difflib.get_close_matches(str(key), _KEYS, n=1, cutoff=0.7):
             log.warning("unknown key %r is ignored; did you mean %r?", key, close[0])
-    return Settings(**values)
+    credentials = gather(*(values.pop(key, None) for key in CREDENTIALS))
+    return Settings(**values, credentials=credentials)

@@ -23,7 +23,7 @@ _NAMED = 20
 
 
 class FolderStore:
-    can_replicate = True
+    can_replicate = serving = True
 
     def __init__(self, parts: Parts) -> None:
         self.parts = parts

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from netfs.address import Address
+from netfs.client.credentials import Credentials
 from netfs.client.link import Link
 from netfs.client.pool import Pool
 from netfs.client.runtime import Runtime
@@ -23,9 +24,15 @@ _MAX_IDLE = 128
 
 
 class Backend:
-    def __init__(self, address: Address, runtime: Runtime, timeout: float) -> None:
+    def __init__(
+        self,
+        address: Address,
+        runtime: Runtime,
+        timeout: float,
+        credentials: Credentials,
+    ) -> None:
         self.address = address
-        self.pool = Pool([address], runtime, timeout, timeout, _MAX_IDLE)
+        self.pool = Pool([address], runtime, timeout, timeout, credentials, _MAX_IDLE)
         #: Whether requests go to it. Only the monitor turns this on.
         self.up = False
         #: Its latest status, and from that its store's id and its process's.

@@ -103,6 +103,8 @@ class Follower:
                     source.complain(error, f"repairing {receiver}")
             busy |= await mending.step()
             await (self._throttle.pace() if busy else trio.sleep(_IDLE))
+            if link.is_old:
+                return
 
     async def _step(self, source: Backend, link: Link, copier: Copier) -> bool:
         """Follow one page of the feed. Return whether there is more."""

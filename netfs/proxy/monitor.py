@@ -26,7 +26,7 @@ async def watch(fleet: Fleet, backend: Backend) -> None:
         try:
             with contextlib.closing(await backend.pool.lease()) as link:
                 await _join(link)
-                while True:
+                while not (answered and link.is_old):
                     await _look(fleet, backend, link)
                     answered = True
                     await _pause(fleet, backend)

@@ -17,9 +17,8 @@ async def status(fleet: Fleet, followers: Mapping[Backend, Follower]) -> dict[st
     behind = (
         await gather(fleet.backends, lambda b: _behind(fleet, b, followers[b]))
     ).ok
-    serving = len(fleet.up) >= fleet.quorum
     problems = []
-    if not serving:
+    if len(fleet.up) < fleet.quorum:
         problems.append(
             f"{len(fleet.up)} backends are up, for a quorum of {fleet.quorum}"
         )
@@ -31,7 +30,6 @@ async def status(fleet: Fleet, followers: Mapping[Backend, Follower]) -> dict[st
     return {
         "kind": "proxy",
         "quorum": fleet.quorum,
-        "serving": serving,
         "files": max((report["files"] for report in reports.values()), default=None),
         "bytes": max((report["bytes"] for report in reports.values()), default=None),
         "scanning": any(report["scanning"] for report in reports.values()),
@@ -53,6 +51,7 @@ def _describe(
         "store": backend.store or None,
         "files": report.get("files"),
         "free_bytes": report.get("free_bytes"),
+        "damaged": report.get("damaged"),
         "behind": behind,
         "last_error": backend.last_error,
         "last_error_at": backend.failed_at,

@@ -10,6 +10,7 @@ import trio
 
 from netfs.address import Address
 from netfs.client import nonblocking
+from netfs.client.credentials import NONE, Credentials
 from netfs.client.link import Link
 from netfs.client.runtime import Runtime
 from netfs.errors import CommitUnknown, InvalidArgument
@@ -39,6 +40,10 @@ class ReplicatedStore:
         addresses = " ".join(sorted(map(str, parts.fleet.backends)))
         self.id = hashlib.sha256(addresses.encode()).hexdigest()[:32]
 
+    @property
+    def serving(self) -> bool:
+        return len(self._fleet.up) >= self._fleet.quorum
+
     def begin(self) -> ReplicatedTransaction:
         return ReplicatedTransaction(self.parts)
 
@@ -64,7 +69,8 @@ class ReplicatedStore:
         return await scrub.step(self.parts, prefix, after)
 
     async def status(self) -> dict[str, Any]:
-        return {"store": self.id} | await report.status(self._fleet, self.followers)
+        found = await report.status(self._fleet, self.followers)
+        return {"store": self.id, "serving": self.serving} | found
 
     def stalled_for(self) -> float:
         return 0  # every wait for a backend has its own time-out
@@ -77,9 +83,13 @@ async def open_replicated_store(
     timeout: float,
     runtime: Runtime = nonblocking.RUNTIME,
     clock: Clock | None = None,
+    credentials: Credentials = NONE,
 ) -> AsyncIterator[ReplicatedStore]:
     """Start watching and repairing the backends, whether they are up or not."""
-    backends = [Backend(each, runtime, timeout) for each in dict.fromkeys(addresses)]
+    backends = [
+        Backend(each, runtime, timeout, credentials)
+        for each in dict.fromkeys(addresses)
+    ]
     fleet = Fleet(backends, quorum, timeout)
     if fleet.quorum > len(backends):
         raise InvalidArgument(

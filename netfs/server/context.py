@@ -1,28 +1,23 @@
 """What the jobs of one connection work with."""
 
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from netfs.errors import LimitExceeded
 from netfs.protocol.wire import Header
 from netfs.replica import Replica
-from netfs.server.limits import Limits
 from netfs.server.peer import Peer
-from netfs.store import Store
+from netfs.server.visit import Visit
+
+if TYPE_CHECKING:
+    from netfs.server.server import Server
 
 
 class Context:
-    def __init__(
-        self,
-        peer: Peer,
-        store: Store,
-        limits: Limits,
-        server_status: Callable[[], dict[str, Any]],
-    ) -> None:
-        self.peer, self.store, self.limits = peer, store, limits
-        #: Returns the server's own part of a status.
-        self.server_status = server_status
-        self.transaction = store.begin()
+    def __init__(self, peer: Peer, visit: Visit, server: "Server") -> None:
+        self.peer, self.visit, self.server = peer, visit, server
+        self.store, self.limits = visit.store, server.limits
+        self.transaction = self.store.begin()
         self.greeted = False
         self._replica: Replica | None = None
 

@@ -1,19 +1,38 @@
 """The extended jobs."""
 
 import contextlib
+import time
 
-from netfs.errors import CommitUnknown, InvalidArgument, NetfsError, Unsupported
+from netfs.errors import (
+    AccessDenied,
+    CommitUnknown,
+    InvalidArgument,
+    NetfsError,
+    Unsupported,
+)
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job, Status
 from netfs.server import bodies, pages, replica_jobs
 from netfs.server.context import Context, Handler
+from netfs.server.peer import Hangup
+from netfs.units import MAX_SECONDS
 from netfs.version import VERSION
 
 
 async def _hello(context: Context, header: Header) -> Header:
     if fields.required(header, "version", int) < 1:
         raise Unsupported("protocol versions start at 1")
+    visit, token = context.visit, fields.optional(header, "token", str)
+    try:
+        if not context.greeted:
+            await visit.sign_in(token)
+        elif visit.checked and token is not None:
+            raise AccessDenied("only the first hello can bring a token")
+        visit.grant.require_valid()
+    except NetfsError as error:
+        raise Hangup(error, tell=True) from None
     context.greeted = True
+    left = visit.grant.expires - time.time()
     jobs = (
         JOBS.keys() if context.store.can_replicate else JOBS.keys() - replica_jobs.JOBS
     )
@@ -22,8 +41,9 @@ async def _hello(context: Context, header: Header) -> Header:
         "abilities": [job.name.lower() for job in sorted(jobs)],
         "software": f"netfs {VERSION}",
         "store": context.store.id,
-        "instance": context.server_status()["instance"],
+        "instance": context.server.instance,
         "max_file_size": context.limits.max_file_size,
+        "expires_in_ms": int(max(left, 0) * 1000) if left < MAX_SECONDS else None,
     }
 
 
@@ -102,7 +122,7 @@ async def _commit(context: Context, header: Header) -> Header:
             return {"stamp": await context.transaction.commit(commit_id)}
         stamp = fields.commit_stamp(header)
         return {"stamp": await context.replica.commit(commit_id, stamp)}
-    except (InvalidArgument, Unsupported):
+    except (InvalidArgument, Unsupported, AccessDenied):
         await context.transaction.rollback()  # as after any other failed commit
         raise
 
@@ -121,7 +141,7 @@ async def _outcome(context: Context, header: Header) -> Header:
 
 
 async def _status(context: Context, header: Header) -> Header:
-    return await context.store.status() | context.server_status()
+    return context.server.status(await context.store.status())
 
 
 async def _scrub(context: Context, header: Header) -> Header:

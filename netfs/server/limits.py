@@ -5,9 +5,7 @@ import ipaddress
 import resource
 from dataclasses import dataclass
 
-from netfs.errors import InvalidArgument
-
-Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+from netfs.address import Network
 
 #: Loopback, RFC 1918 and unique local addresses.
 PRIVATE = tuple(
@@ -31,20 +29,6 @@ class Limits:
     #: Seconds that a connection holding locks may go without a request.
     idle_timeout: float = 600
     allow: tuple[Network, ...] = PRIVATE
-
-    def admits(self, host: str) -> bool:
-        peer = ipaddress.ip_address(host.partition("%")[0])
-        peer = getattr(peer, "ipv4_mapped", None) or peer
-        return any(peer in network for network in self.allow)
-
-
-def parse_network(text: str) -> Network:
-    try:
-        return ipaddress.ip_network(text.strip(), strict=False)
-    except ValueError:
-        raise InvalidArgument(
-            f"{text!r} is not a network such as 10.1.0.0/16"
-        ) from None
 
 
 def affordable_connections(wanted: int) -> int:

@@ -4,12 +4,12 @@ import math
 
 import trio
 
-from netfs.channel import Channel
 from netfs.errors import NetfsError, TimedOut, Unreachable
 from netfs.protocol import wire
 from netfs.protocol.parser import Data, End, Event, Request, RequestParser
 from netfs.protocol.wire import Header, Job, Status
 from netfs.server.limits import Limits
+from netfs.server.secure import AnyChannel
 from netfs.streams import FileSpan
 
 #: Bytes asked of the socket: enough for a small upload, and more within a body.
@@ -30,7 +30,7 @@ class Hangup(Exception):
 class Peer:
     """Raises only :class:`Hangup`."""
 
-    def __init__(self, channel: Channel, limits: Limits) -> None:
+    def __init__(self, channel: AnyChannel, limits: Limits) -> None:
         self._channel, self._limits = channel, limits
         self._parser = RequestParser(limits.max_file_size)
         self._output: list[bytes] = []

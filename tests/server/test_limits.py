@@ -8,9 +8,10 @@ import threading
 import pytest
 
 import netfs
+from netfs.address import is_within, parse_network
 from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.transaction import FolderTransaction
-from netfs.server.limits import Limits, parse_network
+from netfs.server.limits import Limits
 from netfs.sockets import tune
 from support.data import LARGE, content, eventually, files_in, staged
 from support.raw import COMMIT, ERROR, NOT_FOUND, OK, REFUSED, download, upload
@@ -26,7 +27,7 @@ from support.raw import COMMIT, ERROR, NOT_FOUND, OK, REFUSED, download, upload
     ],
 )
 def test_only_private_peers_are_admitted_by_default(host, admitted):
-    assert Limits().admits(host) == admitted
+    assert is_within(host, Limits().allow) == admitted
 
 
 def test_an_allow_list_replaces_the_default(start_server, configure, raw):

@@ -84,6 +84,6 @@ class Raw:
         self.send(extended(job, **header) + rest)
         return self.reply()
 
-    def hello(self):
-        self.greeting = self.call("hello", version=1)
+    def hello(self, **fields):
+        self.greeting = self.call("hello", version=1, **fields)
         return self

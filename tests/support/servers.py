@@ -13,11 +13,13 @@ from pathlib import Path
 import trio
 
 from netfs.address import Address
+from netfs.http.gateway import Gateway
+from netfs.http.metrics import Metrics
 from netfs.server import listener
 from netfs.server.limits import Limits
 from netfs.server.server import Server
 from support.data import eventually
-from support.stores import opened
+from support.kinds import store_of_kind
 
 BIN = Path(sys.executable).parent
 
@@ -50,25 +52,38 @@ class Endpoint:
 class ThreadServer(Endpoint):
     """Quick to start, and open to a look inside."""
 
-    def __init__(self, folder, **limits):
+    def __init__(
+        self, folder, kind="folder", gate=None, certificate=None, http=False, **limits
+    ):
         super().__init__()
+        self._kind, self._security = kind, (gate, certificate)
+        self.http = Endpoint() if http else None
         self.folder, self.limits = Path(folder), Limits(**limits)
         self._thread = None
 
     def open_store(self):
-        return opened(self.folder)
+        return store_of_kind(self._kind, self.folder)
+
+    def close(self):
+        super().close()
+        if self.http:
+            self.http.close()
 
     def start(self):
         ready, self._ended = Future(), Future()
 
         async def serve():
             async with self.open_store() as self.store:
-                self.server = Server(self.store, self.limits)
+                meter, others = Metrics() if self.http else None, []
+                self.server = Server(self.store, self.limits, *self._security, meter)
+                if self.http:
+                    (sock,) = listener.bind(Address("127.0.0.1", self.http.port))
+                    others = [(sock, Gateway(self.server, meter).front)]
                 sockets = listener.bind(Address("127.0.0.1", self.port))
                 self._token = trio.lowlevel.current_trio_token()
                 with trio.CancelScope() as self._scope:
                     ready.set_result(None)
-                    await self.server.run(sockets)
+                    await self.server.run(sockets, others)
 
         def run():
             try:
@@ -95,7 +110,7 @@ class ThreadServer(Endpoint):
 
     def status(self):
         async def ask():
-            return await self.store.status() | self.server.status()
+            return self.server.status(await self.store.status())
 
         return trio.from_thread.run(ask, trio_token=self._token)
 

@@ -1,8 +1,8 @@
 """A Django storage, and transactions that cover both files and rows."""
 
-from netfs.contrib import extras
+from netfs import extras
 
-extras.require("django")
+extras.require_for_import("django")
 
 from netfs.contrib.django.middleware import AtomicMiddleware  # noqa: E402
 from netfs.contrib.django.storage import NetfsStorage  # noqa: E402

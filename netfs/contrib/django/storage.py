@@ -38,8 +38,17 @@ class NetfsStorage(Storage):
         base_url: str | None = None,
         cache_max_size: int | str | None = "1GiB",
         location: str = "",
+        *,
+        token: str | None = None,
+        token_file: str | os.PathLike[str] | None = None,
+        tls: bool | None = None,
+        tls_ca: str | os.PathLike[str] | None = None,
     ) -> None:
-        keys = {"cachedir": cachedir, "cache.max_size": cache_max_size}
+        keys: dict[str, object] = {
+            "cachedir": cachedir,
+            "cache.max_size": cache_max_size,
+        }
+        keys.update(token=token, token_file=token_file, tls=tls, tls_ca=tls_ca)
         try:
             self._conf = shared_module(server, keys)
             self._location = names.normalise_prefix(location)

@@ -1,8 +1,8 @@
 """``netfs://host:port/name`` for fsspec, and so for pandas, Dask and the like."""
 
-from netfs.contrib import extras
+from netfs import extras
 
-extras.require("fsspec")
+extras.require_for_import("fsspec")
 
 from netfs.contrib.fsspec.filesystem import NetfsFileSystem  # noqa: E402
 

@@ -20,6 +20,7 @@ from netfs.address import Address, parse_address
 from netfs.client.connection import NetfsConnection
 from netfs.client.info import FileInfo, describe
 from netfs.client.module import shared_module
+from netfs.client.settings import CREDENTIALS
 from netfs.contrib import files
 from netfs.contrib.fsspec.handles import Reader, Writer
 from netfs.contrib.fsspec.layers import Compressed, Text
@@ -39,7 +40,9 @@ class NetfsFileSystem(AbstractFileSystem):
     ) -> None:
         super().__init__(**options)
         server = host if port is None else str(Address(host, port))
-        self._conf = shared_module(server)
+        self._conf = shared_module(
+            server, {key: options.get(key) for key in CREDENTIALS}
+        )
         self._servers = self._conf._resources.settings.server
         # fsspec calls it on every path, and as a class method it knows no server.
         self.__dict__.update(_strip_protocol=self._strip_own_address)

@@ -1,0 +1,69 @@
+"""Turns a peer's token, or its lack of one, into a grant."""
+
+from collections.abc import Sequence
+
+from netfs.access import tokens
+from netfs.access.grants import ALL, Grant, NotSignedIn, Prefixes
+from netfs.access.jwks import KeySet
+from netfs.access.keys import PublicKey
+from netfs.address import Network, is_within
+from netfs.errors import Unreachable
+
+
+class Gate:
+    def __init__(
+        self,
+        keys: Sequence[PublicKey],
+        jwks: str | None = None,
+        audience: str | None = None,
+        public_read: Sequence[str] = (),
+        trust: Sequence[Network] = (),
+    ) -> None:
+        self._keys, self._audience, self._trust = keys, audience, trust
+        self._jwks = KeySet(jwks) if jwks else None
+        self._public = Prefixes(public_read)
+
+    @property
+    def ready(self) -> bool:
+        """Whether there is any key to check a token with."""
+        return bool(self._keys or (self._jwks and self._jwks.keys))
+
+    @property
+    def problems(self) -> list[str]:
+        return [self._jwks.trouble] if self._jwks and self._jwks.trouble else []
+
+    async def run(self) -> None:
+        """Keep the keys fresh."""
+        if self._jwks:
+            await self._jwks.run()
+
+    def without_token(self, host: str | None) -> Grant:
+        """`host` is None if the peer only passes on somebody else's request."""
+        if host is not None and is_within(host, self._trust):
+            return Grant(ALL, ALL)
+        return Grant(self._public, stranger=True)
+
+    async def with_token(self, token: str) -> Grant:
+        name = tokens.key_id(token)
+        grant = self._by_given_keys(token) or self._by_fetched_keys(token, name)
+        if grant is None and self._jwks:
+            await self._jwks.catch_up()
+            grant = self._by_fetched_keys(token, name)
+            if grant is None and not self._jwks.keys:
+                raise Unreachable("the server has not yet got its keys for tokens")
+        if grant is None:
+            raise NotSignedIn("the token is not signed by a key that the server knows")
+        return grant._replace(read=grant.read | self._public)
+
+    def _by_given_keys(self, token: str) -> Grant | None:
+        grants = (tokens.verify(token, key, self._audience) for key in self._keys)
+        return next(filter(None, grants), None)
+
+    def _by_fetched_keys(self, token: str, name: str | None) -> Grant | None:
+        if (jwks := self._jwks) is None:
+            return None
+        for identity, key in jwks.keys.items():
+            fits = name is None or key.id in (None, name)
+            if fits and (grant := tokens.verify(token, key.public, self._audience)):
+                return grant._replace(revoked=lambda: identity not in jwks.keys)  # noqa: B023
+        return None

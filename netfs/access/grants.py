@@ -1,0 +1,77 @@
+"""What one caller may do."""
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from netfs.errors import AccessDenied
+from netfs.names import ancestors, covers
+
+
+class NotSignedIn(AccessDenied):
+    """The token is missing or no good, as opposed to not reaching far enough."""
+
+
+class Prefixes:
+    def __init__(self, prefixes: Iterable[str] = ()) -> None:
+        self._all = frozenset(prefixes)
+        self.everything = "" in self._all
+
+    def __bool__(self) -> bool:
+        return bool(self._all)
+
+    def __or__(self, other: "Prefixes") -> "Prefixes":
+        return Prefixes(self._all | other._all)
+
+    def cover(self, name: str) -> bool:
+        return self.everything or not self._all.isdisjoint([name, *ancestors(name)])
+
+    def within(self, prefix: str) -> list[str]:
+        """Return the covered parts of `prefix`, in order, none inside another."""
+        if self.cover(prefix):
+            return [prefix]
+        inside = (each for each in self._all if covers(prefix, each))
+        return sorted(each for each in inside if self._all.isdisjoint(ancestors(each)))
+
+
+ALL = Prefixes([""])
+
+
+class Grant(NamedTuple):
+    read: Prefixes = Prefixes()
+    write: Prefixes = Prefixes()
+    admin: bool = False
+    #: The token's ``sub``.
+    subject: str | None = None
+    #: Neither a token nor its address vouches for the caller.
+    stranger: bool = False
+    #: Seconds since the epoch.
+    expires: float = math.inf
+    #: Whether the key that signed the token has been withdrawn since.
+    revoked: Callable[[], bool] = lambda: False
+
+    def require_valid(self) -> None:
+        if self.stranger and not self.read:
+            raise NotSignedIn("the server needs a token")
+        if time.time() >= self.expires:
+            raise NotSignedIn("the token has expired")
+        if self.revoked():
+            raise NotSignedIn("the token's key has been withdrawn")
+
+    def require(self, allowed: bool, action: str) -> None:
+        """Raise unless `allowed`. `action` completes "may not ..."."""
+        self.require_valid()
+        if allowed:
+            return
+        if self.stranger:
+            raise NotSignedIn(f"the server needs a token to {action}")
+        who = "a peer without a token" if self.expires == math.inf else "the token"
+        raise AccessDenied(f"{who} may not {action}")
+
+    def require_admin(self, action: str) -> None:
+        self.require(self.admin, f"{action}, which takes the claim 'admin'")
+
+
+#: With checks off.
+EVERYTHING = Grant(ALL, ALL, admin=True)

@@ -1,0 +1,157 @@
+"""The Store around a Store that lets one caller do only what it was granted."""
+
+from typing import Any
+
+from netfs.access.grants import Grant
+from netfs.names import below
+from netfs.records import (
+    ALWAYS,
+    PLAIN,
+    WHOLE,
+    Attributes,
+    Changes,
+    Condition,
+    Entry,
+    Page,
+    Scrubbed,
+    Selection,
+)
+from netfs.replica import Replica
+from netfs.store import Store, Transaction
+from netfs.streams import Download, Upload
+
+
+class GuardedStore:
+    """See :class:`netfs.store.Store`. A refusal never depends on what is stored."""
+
+    def __init__(self, store: Store, grant: Grant) -> None:
+        self._store = store
+        #: Replaced when the caller signs in.
+        self.grant = grant
+
+    @property
+    def id(self) -> str:
+        return self._store.id
+
+    @property
+    def can_replicate(self) -> bool:
+        return self._store.can_replicate
+
+    @property
+    def serving(self) -> bool:
+        return self._store.serving
+
+    def begin(self) -> "GuardedTransaction":
+        return GuardedTransaction(self._store.begin(), self)
+
+    async def outcome(self, commit_id: str, age: float) -> str | None:
+        self.grant.require(bool(self.grant.write), "ask about a commit")
+        return await self._store.outcome(commit_id, age)
+
+    async def changes(self, cursor: str | None, limit: int) -> Changes:
+        # A cursor holds a name, so a filtered feed would still show unreadable ones.
+        self.grant.require_admin("follow the changes")
+        self.grant.require(self.grant.read.everything, "read every name's changes")
+        return await self._store.changes(cursor, limit)
+
+    async def scrub(self, prefix: str, after: str) -> Scrubbed:
+        self.grant.require_admin("scrub")
+        return await self._store.scrub(prefix, after)
+
+    async def status(self) -> dict[str, Any]:
+        self.grant.require_admin("see the status")
+        return await self._store.status()
+
+    def stalled_for(self) -> float:
+        return self._store.stalled_for()
+
+
+class GuardedTransaction:
+    """See :class:`netfs.store.Transaction`."""
+
+    def __init__(self, transaction: Transaction, guard: GuardedStore) -> None:
+        self._inner, self._guard = transaction, guard
+
+    @property
+    def pending(self) -> int:
+        return self._inner.pending
+
+    async def stat(self, name: str) -> Entry:
+        self._require_read(name)
+        return await self._inner.stat(name)
+
+    async def list(self, prefix: str, after: str, limit: int) -> Page:
+        self._guard.grant.require_valid()
+        entries: list[Entry] = []
+        end, scanning = None, False
+        for part in self._guard.grant.read.within(prefix):
+            if end is not None and part > end:
+                break
+            if part and after >= below(part)[1]:
+                continue
+            page = await self._inner.list(part, after, limit)
+            # Parts interleave: "a" < "a-b/x" < "a/x".
+            entries = sorted(entries + page.entries, key=lambda entry: entry.name)
+            full = entries[limit - 1].name if len(entries) > limit else None
+            end = min(filter(None, [end, page.next, full]), default=None)
+            entries = [entry for entry in entries if end is None or entry.name <= end]
+            scanning |= page.scanning
+        return Page(entries, end, scanning)
+
+    async def read(self, name: str, selection: Selection = WHOLE) -> Download:
+        self._require_read(name)
+        return await self._inner.read(name, selection)
+
+    async def put(
+        self,
+        name: str,
+        size: int | None,
+        attributes: Attributes = PLAIN,
+        condition: Condition = ALWAYS,
+        mtime_ns: int | None = None,
+    ) -> Upload:
+        self._require_write(name, condition)
+        return await self._inner.put(name, size, attributes, condition, mtime_ns)
+
+    async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
+        self._require_write(name, condition)
+        await self._inner.delete(name, condition)
+
+    async def withdraw(self, name: str) -> None:
+        self._require_write(name, ALWAYS)
+        await self._inner.withdraw(name)
+
+    async def prepare(self) -> None:
+        self._guard.grant.require_valid()
+        await self._inner.prepare()
+
+    async def commit(self, commit_id: str | None = None) -> str:
+        grant = self._guard.grant
+        try:
+            grant.require_valid()
+        except BaseException:
+            await self._inner.rollback()
+            raise
+        # An id is stored even with no writes, and a reader must not cost disk.
+        return await self._inner.commit(commit_id if grant.write else None)
+
+    async def rollback(self) -> None:
+        await self._inner.rollback()
+
+    def replica(self) -> Replica:
+        grant = self._guard.grant
+        grant.require(
+            grant.admin and grant.read.everything and grant.write.everything,
+            "act as a proxy, which takes 'admin', and 'read' and 'write' on everything",
+        )
+        return self._inner.replica()
+
+    def _require_read(self, name: str) -> None:
+        grant = self._guard.grant
+        grant.require(grant.read.cover(name), f"read {name!r}")
+
+    def _require_write(self, name: str, condition: Condition) -> None:
+        grant = self._guard.grant
+        grant.require(grant.write.cover(name), f"write {name!r}")
+        if condition.if_digest:  # which would confirm a guess at the content
+            self._require_read(name)

@@ -1,0 +1,142 @@
+"""The options for tokens and TLS, on a server and towards one."""
+
+import re
+import urllib.parse
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from netfs import extras
+from netfs.address import parse_network
+from netfs.cli.options import Option, parse_path, switch
+from netfs.client import credentials
+from netfs.client.settings import CREDENTIALS
+from netfs.errors import InvalidArgument
+from netfs.names import normalise_prefix
+
+if TYPE_CHECKING:
+    from netfs.access.gate import Gate
+    from netfs.server.secure import Certificate
+
+
+def _parse_url(text: str) -> str:
+    try:
+        parts = urllib.parse.urlsplit(text.strip())
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return text.strip()
+    except ValueError:
+        pass
+    raise InvalidArgument("that is not an http:// or https:// URL")
+
+
+def parse_word(text: str) -> str:
+    if re.fullmatch(r"\S(.*\S)?", text) and text.isprintable():
+        return text
+    raise InvalidArgument(f"{text!r} is empty, or has blanks or control characters")
+
+
+SERVER = [
+    Option(
+        "auth_key",
+        "FILE",
+        parse_path,
+        None,
+        "Require tokens, signed for this public key. Repeatable.",
+        many=True,
+        spaces=True,
+    ),
+    Option("auth_jwks", "URL", _parse_url, None, "The same, for a JSON Web Key Set."),
+    Option("auth_audience", "NAME", parse_word, None, "Require this 'aud' in tokens."),
+    Option(
+        "public_read",
+        "PREFIX",
+        normalise_prefix,
+        None,
+        "Let anybody read below this prefix; / is everything. Repeatable.",
+        many=True,
+        spaces=True,
+    ),
+    Option(
+        "trust",
+        "CIDR",
+        parse_network,
+        None,
+        "Let this network read and write everything without a token. Repeatable.",
+        many=True,
+    ),
+    Option("tls_cert", "FILE", parse_path, None, "Speak only TLS, with this chain."),
+    Option("tls_key", "FILE", parse_path, None, "Its key, unless it is in that file."),
+]
+
+
+def towards(whom: str, prefix: str = "") -> list[Option]:
+    """Return the options of a client of `whom`."""
+    return [
+        Option(
+            f"{prefix}token",
+            "TOKEN",
+            credentials.parse_token,
+            None,
+            f"The token for {whom}. Others can see a command line; prefer a file, "
+            "or $NETFS_TOKEN.",
+        ),
+        Option(
+            f"{prefix}token_file", "FILE", parse_path, None, "A file with that token."
+        ),
+        switch(f"{prefix}tls", f"Use TLS with {whom}, trusting the system's CAs."),
+        Option(
+            f"{prefix}tls_ca", "FILE", parse_path, None, "Use TLS, trusting this CA."
+        ),
+    ]
+
+
+def read_credentials(
+    values: Mapping[str, Any], prefix: str = ""
+) -> credentials.Credentials:
+    found = credentials.gather(*(values[prefix + key] for key in CREDENTIALS))
+    found.current_token()  # so that a bad file is reported at once
+    return found
+
+
+def gate(values: Mapping[str, Any]) -> "Gate | None":
+    if not (values["auth_key"] or values["auth_jwks"]):
+        for key in "auth_audience", "public_read", "trust":
+            if values[key]:
+                raise InvalidArgument(
+                    f"--{key.replace('_', '-')} needs --auth-key or --auth-jwks; "
+                    "without those, everybody may do everything"
+                )
+        return None
+    extras.require("auth", "checking tokens")
+    from netfs.access import keys
+    from netfs.access.gate import Gate
+
+    return Gate(
+        [key for path in values["auth_key"] for key in keys.read_public(path)],
+        *(
+            values[key]
+            for key in ("auth_jwks", "auth_audience", "public_read", "trust")
+        ),
+    )
+
+
+def certificate(values: Mapping[str, Any]) -> "Certificate | None":
+    from netfs.server.secure import Certificate
+
+    cert, key = values["tls_cert"], values["tls_key"]
+    if key and not cert:
+        raise InvalidArgument("--tls-key needs --tls-cert")
+    return Certificate(cert, key or cert) if cert else None
+
+
+def describe(values: Mapping[str, Any]) -> str:
+    """Say who may do what, for the log."""
+    parts = ["TLS is on" if values["tls_cert"] else "TLS is off"]
+    if not (values["auth_key"] or values["auth_jwks"]):
+        return f"{parts[0]}; no tokens are checked: whoever is admitted has full access"
+    parts.append("tokens are checked")
+    if prefixes := values["public_read"]:
+        listed = (repr(prefix) if prefix else "everything" for prefix in prefixes)
+        parts.append(f"anybody may read {', '.join(listed)}")
+    if values["trust"]:
+        parts.append(f"{', '.join(map(str, values['trust']))} may read and write")
+    return "; ".join(parts)

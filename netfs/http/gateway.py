@@ -1,0 +1,135 @@
+"""The HTTP connection loop, and its routes."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from netfs import names
+from netfs.access.grants import NotSignedIn
+from netfs.errors import NetfsError, Unreachable
+from netfs.http import listing, metrics, reading, refusals, writing
+from netfs.http.call import Call
+from netfs.http.exchange import Exchange, Request, unescape
+from netfs.http.refusals import Refusal
+from netfs.server.connection import log_level
+from netfs.server.peer import Hangup
+from netfs.server.secure import AnyChannel
+from netfs.server.server import Front, Server
+from netfs.server.visit import Visit
+
+log = logging.getLogger(__name__)
+
+#: Each method's name in logs and metrics, and its handler. GET's takes HEAD too.
+_Methods = dict[str, tuple[str, Callable[[Call], Awaitable[None]]]]
+_FORWARDED = frozenset({"forwarded", "x-forwarded-for", "x-real-ip"})
+
+
+class Gateway:
+    def __init__(self, server: Server, meter: metrics.Metrics) -> None:
+        self._server, self._meter = server, meter
+        self.front = Front("http", self._serve, refusals.encode)
+        #: A path that ends in "/" is followed by a name.
+        self._routes: dict[str, _Methods] = {
+            f"{listing.ASSETS}/": {
+                "GET": ("get", reading.get),
+                "PUT": ("put", writing.put),
+                "DELETE": ("delete", writing.delete),
+            },
+            listing.ASSETS: {"GET": ("list", listing.page)},
+            "/api/v1/meta/": {"GET": ("meta", listing.meta)},
+            "/healthz": {"GET": ("healthz", self._health)},
+            "/metrics": {"GET": ("metrics", self._metrics)},
+        }
+
+    async def _serve(self, channel: AnyChannel, visit: Visit) -> bool:
+        exchange = Exchange(channel)
+        try:
+            while True:
+                await self._answer(exchange, visit)
+                if not exchange.go_on():
+                    return True
+                if visit.checked:
+                    visit.expect_request()
+                await trio.lowlevel.checkpoint()  # a pipelining peer takes turns too
+        except Hangup as hangup:
+            if hangup.cause:
+                log.info("%s: connection closed: %s", visit.address, hangup.cause)
+            return False
+
+    async def _answer(self, exchange: Exchange, visit: Visit) -> None:
+        operation, started, code = "other", time.perf_counter(), None
+        request = None
+        try:
+            with trio.move_on_after(self._server.limits.request_timeout):
+                request = await exchange.next_request()
+            if request is None:
+                raise Hangup
+            started = time.perf_counter()
+            route, (operation, handler) = self._route(request)
+            await _sign_in(visit, request, exchange, anybody=operation == "healthz")
+            rest = request.path[len(route) :]
+            name = names.normalise(unescape(rest)) if route.endswith("/") else ""
+            transaction, limits = visit.store.begin(), self._server.limits
+            try:
+                await handler(Call(exchange, request, visit, limits, transaction, name))
+            finally:
+                await transaction.rollback()
+        except Hangup:
+            code = Unreachable.code if request else None
+            raise
+        except NetfsError as error:
+            code = error.code
+            level = log_level(error)
+            log.log(level, "%s: HTTP %s failed: %s", visit.address, operation, error)
+            if exchange.has_responded:
+                raise Hangup from error  # short of its Content-Length
+            await exchange.respond(*refusals.describe(error))
+        finally:
+            if request or code:
+                seconds = time.perf_counter() - started
+                self._meter.answered("http", operation, seconds, code)
+
+    def _route(
+        self, request: Request
+    ) -> tuple[str, tuple[str, Callable[[Call], Awaitable[None]]]]:
+        path, method = request.path, request.method
+        for route, methods in self._routes.items():
+            if path == route or (route.endswith("/") and path.startswith(route)):
+                with contextlib.suppress(KeyError):
+                    return route, methods["GET" if method == "HEAD" else method]
+                allowed = ", ".join(sorted([*methods, "HEAD"]))
+                message = f"this route takes {allowed}"
+                raise Refusal(405, "unsupported", message, [("Allow", allowed)])
+        raise Refusal(404, "no-route", f"no such route; files are at {listing.ASSETS}")
+
+    async def _health(self, call: Call) -> None:
+        if not self._server.ready:
+            raise Unreachable("the server is not ready; `netfs status` says why")
+        await call.reply({"ready": True})
+
+    async def _metrics(self, call: Call) -> None:
+        status = self._server.status(await call.visit.store.status())
+        body = self._meter.render(status | {"ready": self._server.ready})
+        await call.exchange.respond(200, [("Content-Type", metrics.CONTENT_TYPE)], body)
+
+
+async def _sign_in(
+    visit: Visit, request: Request, exchange: Exchange, anybody: bool
+) -> None:
+    if not visit.checked:
+        return
+    # Behind a reverse proxy, the peer's address says nothing about the caller.
+    forwarded = not _FORWARDED.isdisjoint(request.headers)
+    scheme, _, token = request.headers.get("authorization", "").partition(" ")
+    bearer = scheme.lower() == "bearer"
+    await visit.sign_in(token.strip() if bearer and not anybody else None, forwarded)
+    if not anybody:
+        try:
+            visit.grant.require_valid()
+        except NotSignedIn as error:
+            hint = "; send it as 'Authorization: Bearer TOKEN'" * (not bearer)
+            raise NotSignedIn(f"{error}{hint}") from None
+        visit.expect_request() if exchange.in_body else visit.got_request()

@@ -1,0 +1,58 @@
+"""Files described in JSON, one or a page of them."""
+
+import datetime
+import re
+import urllib.parse
+from typing import Any
+
+from netfs import names, units
+from netfs.errors import InvalidArgument
+from netfs.http import attributes
+from netfs.http.call import Call
+from netfs.protocol import fields, wire
+from netfs.records import Entry
+
+ASSETS = "/api/v1/assets"
+_HOST = re.compile(r"([\w.-]{1,253}|\[[0-9a-fA-F:.]+\])(:[0-9]{1,5})?", re.ASCII)
+
+
+async def meta(call: Call) -> None:
+    await call.reply(describe(call, await call.transaction.stat(call.name)))
+
+
+async def page(call: Call) -> None:
+    query = call.request.query()
+    try:
+        limit = min(units.parse_count(query.get("limit", wire.MAX_PAGE)), wire.MAX_PAGE)
+    except InvalidArgument:
+        raise InvalidArgument("limit must be a whole number above zero") from None
+    prefix = names.normalise_prefix(query.get("prefix", ""))
+    found = await call.transaction.list(
+        prefix, fields.text(query, "after") or "", limit
+    )
+    assets = [describe(call, entry) for entry in found.entries]
+    await call.reply({"assets": assets, "next": found.next, "scanning": found.scanning})
+
+
+def describe(call: Call, entry: Entry) -> dict[str, Any]:
+    date = datetime.datetime.fromtimestamp(entry.mtime_ns // 10**9, datetime.UTC)
+    return {
+        "name": entry.name,
+        "id": entry.stamp,
+        "content-type": attributes.content_type(entry),
+        "date": date.strftime("%Y-%m-%dT%H:%M:%SZ"),
+        "sha512": entry.sha512,
+        "size": entry.size,
+        "urls": [f"{_origin(call)}{ASSETS}/{urllib.parse.quote(entry.name)}"],
+        "exists": not entry.damage,
+        "options": dict(entry.attributes.options),
+    }
+
+
+def _origin(call: Call) -> str:
+    """Return this gateway as the caller reached it, or nothing if that is unclear."""
+    asked = call.request.headers
+    if not _HOST.fullmatch(host := asked.get("host", "")):
+        return ""
+    secure = call.exchange.is_secure or asked.get("x-forwarded-proto") == "https"
+    return f"{'https' if secure else 'http'}://{host}"

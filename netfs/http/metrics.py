@@ -1,0 +1,132 @@
+"""Prometheus metrics: counts of the fronts' work, and the store's status."""
+
+from collections import Counter as Tally
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import prometheus_client as prometheus
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from netfs.channel import Channel
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+#: Seconds, from a small read that is in memory to a large transfer.
+_BUCKETS = (0.0005, 0.002, 0.005, 0.02, 0.05, 0.2, 0.5, 2, 10, 60)
+#: Fields of a status, each with its metric's name and meaning.
+_STORE = {
+    "max_connections": ("max_connections", "The most connections that are admitted."),
+    "files": ("files", "Stored files."),
+    "bytes": ("stored_bytes", "The size of the stored files."),
+    "free_bytes": ("free_bytes", "Free space on the disk."),
+    "total_bytes": ("disk_bytes", "The size of the disk."),
+    "damaged": ("damaged_files", "Files that a scrub or a read found lost or corrupt."),
+    "locks": ("locks", "Names that are being written."),
+    "journal": ("journal_records", "Changes that await a checkpoint."),
+    "quorum": ("quorum", "The fewest backends that must answer."),
+    "ready": ("ready", "Whether requests can be served."),
+    "problems": ("problems", "Problems that `netfs status` lists."),
+}
+_BACKEND = {
+    "up": ("backend_up", "Whether the backend is in use."),
+    "behind": ("backend_behind", "Changes that repair has yet to compare there."),
+    "free_bytes": ("backend_free_bytes", "Free space on the backend's disk."),
+    "damaged": ("backend_damaged_files", "Files that are lost or corrupt there."),
+}
+
+
+class Metrics(Collector):
+    """A :class:`netfs.server.meter.Meter`."""
+
+    def __init__(self) -> None:
+        self._registry = registry = prometheus.CollectorRegistry()
+        labels = ["front", "operation"]
+        self._seconds = prometheus.Histogram(
+            "netfs_request_seconds",
+            "From a request's head to the end of its reply.",
+            labels,
+            registry=registry,
+            buckets=_BUCKETS,
+        )
+        self._timers: dict[tuple[str, str], prometheus.Histogram] = {}
+        self._requests: Tally[tuple[str, ...]] = Tally()
+        self._errors: Tally[tuple[str, ...]] = Tally()
+        self._refused: Tally[tuple[str, ...]] = Tally()
+        #: Of the connections that are closed.
+        self._bytes: Tally[tuple[str, ...]] = Tally()
+        self._open: dict[str, set[Channel]] = {"tcp": set(), "http": set()}
+        self._status: Mapping[str, Any] = {}
+        registry.register(self)
+        prometheus.ProcessCollector(registry=registry)
+
+    def opened(self, front: str, channel: Channel) -> None:
+        self._open[front].add(channel)
+
+    def closed(self, front: str, channel: Channel) -> None:
+        self._open[front].remove(channel)
+        _add_traffic(self._bytes, front, channel)
+
+    def refused(self, front: str, code: str) -> None:
+        self._refused[front, code] += 1
+
+    def answered(
+        self, front: str, operation: str, seconds: float, code: str | None
+    ) -> None:
+        key = front, operation
+        if key not in self._timers:
+            self._timers[key] = self._seconds.labels(*key)
+        self._timers[key].observe(seconds)
+        self._requests[key] += 1
+        if code:
+            self._errors[front, operation, code] += 1
+
+    def render(self, status: Mapping[str, Any]) -> bytes:
+        self._status = {**status, "problems": len(status["problems"])}
+        return prometheus.generate_latest(self._registry)
+
+    def collect(self) -> Iterator[Metric]:
+        traffic = self._bytes.copy()
+        connections = GaugeMetricFamily(
+            "netfs_connections", "Open connections.", labels=["front"]
+        )
+        for front, channels in self._open.items():
+            connections.add_metric([front], len(channels))
+            for channel in channels:
+                _add_traffic(traffic, front, channel)
+        yield connections
+        for name, meaning, labels, tally in [
+            ("requests", "Requests.", ["operation"], self._requests),
+            ("errors", "Requests that failed.", ["operation", "code"], self._errors),
+            ("refusals", "Connections turned away.", ["code"], self._refused),
+            ("network_bytes", "Bytes to and from clients.", ["direction"], traffic),
+        ]:
+            counter = CounterMetricFamily(
+                f"netfs_{name}", meaning, labels=["front", *labels]
+            )
+            for values, count in tally.items():
+                counter.add_metric(values, count)
+            yield counter
+        yield from _gauges(self._status)
+
+
+def _add_traffic(tally: Tally[tuple[str, ...]], front: str, channel: Channel) -> None:
+    tally[front, "received"] += channel.received
+    tally[front, "sent"] += channel.sent
+
+
+def _gauges(status: Mapping[str, Any]) -> Iterator[Metric]:
+    for field, (name, meaning) in _STORE.items():
+        if status.get(field) is not None:
+            yield GaugeMetricFamily(f"netfs_{name}", meaning, status[field])
+    backends = [
+        {**backend, "up": backend["state"] == "up"}
+        for backend in status.get("backends", ())
+        if backend["state"] != "duplicate"
+    ]
+    for field, (name, meaning) in _BACKEND.items() if backends else ():
+        gauge = GaugeMetricFamily(f"netfs_{name}", meaning, labels=["backend"])
+        for backend in backends:
+            if backend[field] is not None:
+                gauge.add_metric([backend["address"]], backend[field])
+        yield gauge

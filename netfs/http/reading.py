@@ -1,0 +1,96 @@
+"""``GET`` and ``HEAD`` of a file's content."""
+
+import contextlib
+import hashlib
+
+import trio
+
+from netfs.errors import ConditionFailed, Damaged, Unreachable
+from netfs.http import attributes, conditions
+from netfs.http.call import Call
+from netfs.http.exchange import Exchange
+from netfs.http.refusals import Headers
+from netfs.records import WHOLE, Entry, Selection
+from netfs.streams import Download, FileSpan
+
+#: How often a file may be replaced between a look at it and its download.
+_ATTEMPTS = 5
+#: Bytes read and hashed in one trip to a thread.
+_STEP = 1 << 20
+_DECIDING = frozenset({"range", "if-match", "if-none-match"})
+
+
+async def get(call: Call) -> None:
+    exchange, asked = call.exchange, call.request.headers
+    head = call.request.method == "HEAD"
+    if not head and _DECIDING.isdisjoint(asked):
+        return await _send(
+            exchange, await call.transaction.read(call.name, WHOLE), None
+        )
+    for _ in range(_ATTEMPTS):
+        entry = await call.transaction.stat(call.name)
+        entry.require_sound()
+        conditions.require_match(asked, call.name, entry)
+        if conditions.is_known(asked, entry):
+            # A cache updates its copy's headers, which can change under one digest.
+            exchange.start(304, attributes.to_headers(entry))
+            return await exchange.finish()
+        if head:
+            exchange.start(*_head(entry, None))
+            return await exchange.finish()
+        span = conditions.wanted_range(asked, entry)
+        part = Selection(span.start, len(span)) if span else WHOLE
+        with contextlib.suppress(ConditionFailed):
+            selection = part._replace(if_digest=entry.sha512)
+            download = await call.transaction.read(call.name, selection)
+            return await _send(exchange, download, span)
+    raise Unreachable(f"{call.name!r} keeps being replaced")
+
+
+def _head(entry: Entry, span: range | None) -> tuple[int, Headers]:
+    headers = attributes.to_headers(entry)
+    if span is None:
+        return 200, [*headers, ("Content-Length", str(entry.size))]
+    where = ("Content-Range", f"bytes {span[0]}-{span[-1]}/{entry.size}")
+    return 206, [*headers, where, ("Content-Length", str(len(span)))]
+
+
+async def _send(exchange: Exchange, download: Download, span: range | None) -> None:
+    async with contextlib.aclosing(download):
+        head = _head(download.entry, span)
+        if download.length == download.entry.size:
+            return await _send_verified(exchange, download, head)
+        piece = await download.next_piece()  # an error here can still be answered
+        exchange.start(*head)
+        while piece is not None:
+            await exchange.write(piece)
+            piece = await download.next_piece()
+        return await exchange.finish()
+
+
+async def _send_verified(
+    exchange: Exchange, download: Download, head: tuple[int, Headers]
+) -> None:
+    """An HTTP client checks nothing, so the last bytes wait for the verdict."""
+    digest, held = hashlib.sha512(), b""
+
+    def take(part: bytes | FileSpan) -> bytes:
+        data = part if isinstance(part, bytes) else part.read()
+        digest.update(data)
+        return data
+
+    while (piece := await download.next_piece()) is not None:
+        for part in [piece] if isinstance(piece, bytes) else piece.parts(_STEP):
+            if held:
+                if not exchange.has_responded:
+                    exchange.start(*head)
+                await exchange.write(held)
+            if isinstance(part, bytes):
+                held = take(part)
+            else:
+                held = await trio.to_thread.run_sync(take, part)
+    if digest.hexdigest() != download.entry.sha512:
+        raise Damaged(f"{download.entry.name!r} does not match its SHA-512")
+    if not exchange.has_responded:
+        exchange.start(*head)
+    await exchange.finish(held)

@@ -1,0 +1,109 @@
+"""The server's side of TLS."""
+
+import contextlib
+import logging
+import os
+import ssl
+from typing import NoReturn
+
+import trio
+
+from netfs import textfiles
+from netfs.channel import Channel
+from netfs.errors import InvalidArgument, Unreachable
+from netfs.streams import FileSpan
+from netfs.tls import TlsStream
+
+log = logging.getLogger(__name__)
+
+#: The first byte of a TLS connection.
+HANDSHAKE = 22
+#: Bytes of a file that are read at a time.
+_STEP = 256 * 1024
+
+
+class Certificate:
+    """Follows its files, so that a renewal needs no restart."""
+
+    def __init__(self, cert: str, key: str) -> None:
+        self._paths = cert, key
+        self._seen = self._look()
+        self._context = _load(cert, key)
+
+    def context(self) -> ssl.SSLContext:
+        if (seen := self._look()) != self._seen:
+            self._seen = seen
+            try:
+                self._context = _load(*self._paths)
+            except InvalidArgument as error:
+                log.warning("keeping the earlier certificate: %s", error)
+            else:
+                log.info("using the new certificate in %r", self._paths[0])
+        return self._context
+
+    def _look(self) -> list[tuple[int, int, int]]:
+        try:
+            found = list(map(os.stat, self._paths))
+        except OSError:
+            return []
+        return [(each.st_ino, each.st_size, each.st_ctime_ns) for each in found]
+
+
+def _load(cert: str, key: str) -> ssl.SSLContext:
+    def no_passphrase() -> NoReturn:
+        raise InvalidArgument(f"{key!r} has a passphrase, which netfs cannot ask for")
+
+    for path, kind in (cert, "certificate"), (key, "private key"):
+        if f"{kind.upper()}-----" not in textfiles.read_pem(path):
+            raise InvalidArgument(f"{path!r} holds no {kind} in PEM format")
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.options |= ssl.OP_NO_RENEGOTIATION
+    try:
+        context.load_cert_chain(cert, key, no_passphrase)
+    except OSError as error:
+        if "MISMATCH" in str(error) or "NO_CERTIFICATE_ASSIGNED" in str(error):
+            raise InvalidArgument(f"{key!r} is not the key of {cert!r}") from None
+        raise InvalidArgument(
+            f"OpenSSL cannot use {cert!r} with {key!r}; they must be plain ASCII, "
+            f"with no stray blanks ({getattr(error, 'reason', None) or 'bad PEM'})"
+        ) from None
+    return context
+
+
+class SecureChannel(TlsStream[Channel]):
+    """What the server needs of a :class:`~netfs.channel.Channel`."""
+
+    def __init__(self, inner: Channel, context: ssl.SSLContext) -> None:
+        super().__init__(inner, context, None)
+        #: The rest of a record that ``offer`` could not send whole.
+        self._unsent = b""
+
+    @property
+    def behind(self) -> bool:
+        return self.inner.behind
+
+    async def send_file(self, span: FileSpan) -> None:
+        for part in span.parts(_STEP):
+            await trio.lowlevel.checkpoint()
+            await self.send(part.read())
+
+    def offer(self, byte: bytes) -> None:
+        if not self._unsent:
+            with contextlib.suppress(ssl.SSLError):
+                self._tls.write(byte)
+            self._unsent = self._outgoing.read()
+        self._unsent = self._unsent[self.inner.offer(self._unsent) :]
+
+    async def linger(self, seconds: float) -> None:
+        with contextlib.suppress(ssl.SSLError):
+            self._tls.unwrap()
+        with contextlib.suppress(Unreachable), trio.move_on_after(seconds):
+            await self._flush()
+        await self.inner.linger(seconds)
+
+    async def _flush(self) -> None:
+        unsent, self._unsent = self._unsent, b""
+        await self.inner.send(unsent + self._outgoing.read())
+
+
+AnyChannel = Channel | SecureChannel

@@ -1,0 +1,81 @@
+"""One connection's caller: who it is, and how long it may keep the server waiting."""
+
+import math
+import time
+from typing import TYPE_CHECKING
+
+import trio
+
+from netfs.access.grants import EVERYTHING, Grant
+from netfs.access.guard import GuardedStore
+from netfs.address import Address
+from netfs.server.limits import Limits
+from netfs.store import Store
+
+if TYPE_CHECKING:
+    from netfs.access.gate import Gate
+
+#: Seconds for a TLS handshake and a token, and after the token has expired.
+GRACE = 10.0
+
+
+class Visit:
+    """The connection runs in `scope`, and ends when that does."""
+
+    def __init__(
+        self,
+        address: Address,
+        store: Store,
+        limits: Limits,
+        gate: "Gate | None",
+        strangers: "dict[Visit, None]",
+    ) -> None:
+        self.address, self._gate, self._strangers = address, gate, strangers
+        self._timeout = limits.request_timeout
+        self.scope = trio.CancelScope()
+        self._guard = GuardedStore(store, EVERYTHING)
+        #: What a front must use on the caller's behalf.
+        self.store: Store = self._guard if gate else store
+        #: Whether checks are on.
+        self.checked = gate is not None
+        self._token: str | None = None
+        if gate:
+            self._take(gate.without_token(address.host))
+
+    @property
+    def grant(self) -> Grant:
+        return self._guard.grant
+
+    async def sign_in(self, token: str | None, forwarded: bool = False) -> None:
+        """Raises if the token is no good. With checks off, it is ignored."""
+        if self._gate and (token is None or token != self._token):
+            self._token = None
+            host = None if forwarded or token is not None else self.address.host
+            self._take(self._gate.without_token(host))
+            if token is not None:
+                self._take(await self._gate.with_token(token))
+                self._token = token
+
+    def expect_request(self, first: bool = False) -> None:
+        """Set the time for the whole of the next request, however it trickles in."""
+        if not self.grant.stranger:
+            left = self.grant.expires - time.time() + GRACE
+        elif first or not self.grant.read:
+            left = min(GRACE, self._timeout)
+        else:
+            left = self._timeout
+        self.scope.deadline = trio.current_time() + left
+
+    def got_request(self) -> None:
+        """An answer may take as long as it makes progress."""
+        self.scope.deadline = math.inf
+
+    def leave(self) -> None:
+        self._strangers.pop(self, None)
+
+    def _take(self, grant: Grant) -> None:
+        self._guard.grant = grant
+        if grant.stranger:
+            self._strangers[self] = None
+        else:
+            self.leave()

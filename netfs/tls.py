@@ -1,0 +1,119 @@
+"""TLS around a connection, written once for the server and both clients."""
+
+import contextlib
+import ssl
+from typing import Generic, TypeVar
+
+from netfs import textfiles
+from netfs.errors import InvalidArgument, Unreachable
+from netfs.sockets import Stream
+
+_S = TypeVar("_S", bound=Stream)
+
+#: The most that one TLS record holds.
+_RECORD = 16 * 1024
+#: Bytes encrypted at a time, which bounds the copy that waits for the socket.
+_STEP = 256 * 1024
+
+
+def client_context(ca: str | None) -> ssl.SSLContext:
+    """Trust the certificates in the file `ca`, or else the system's."""
+    if ca is None:
+        return ssl.create_default_context()
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    pem = textfiles.read_pem(ca)
+    try:
+        context.load_verify_locations(cadata=pem)
+    except (ssl.SSLError, ValueError):
+        raise InvalidArgument(f"{ca!r} holds no certificate in PEM format") from None
+    return context
+
+
+class TlsStream(Generic[_S]):
+    """A :class:`~netfs.sockets.Stream`. Call ``handshake`` first."""
+
+    def __init__(self, inner: _S, context: ssl.SSLContext, host: str | None) -> None:
+        """`host` is what the server must prove to be; None on the server's side."""
+        self.inner = inner
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(
+            self._incoming, self._outgoing, host is None, host and host.rstrip(".")
+        )
+
+    @property
+    def timeout(self) -> float:
+        return self.inner.timeout
+
+    @timeout.setter
+    def timeout(self, seconds: float) -> None:
+        self.inner.timeout = seconds
+
+    async def handshake(self, received: bytes = b"") -> None:
+        self._incoming.write(received)
+        while True:
+            try:
+                self._tls.do_handshake()
+                return await self._flush()
+            except ssl.SSLWantReadError:
+                await self._flush()
+            except ssl.SSLError as error:
+                with contextlib.suppress(Unreachable):
+                    await self._flush()  # the alert that tells the peer why
+                raise _failure(error) from None
+            if not (data := await self.inner.receive(_RECORD)):
+                raise Unreachable("it closed during the TLS handshake")
+            self._incoming.write(data)
+
+    async def receive(self, limit: int) -> bytes:
+        pieces: list[bytes] = []
+        room = limit
+        while room:
+            try:
+                if not (piece := self._tls.read(min(room, _RECORD))):
+                    break
+            except ssl.SSLWantReadError:
+                # The messages inside have lengths, so a bare close cannot forge an end.
+                if pieces or not (data := await self.inner.receive(limit)):
+                    break
+                self._incoming.write(data)
+            except ssl.SSLError as error:
+                raise _failure(error) from None
+            else:
+                pieces.append(piece)
+                room -= len(piece)
+        return b"".join(pieces)
+
+    async def send(self, data: bytes) -> None:
+        for start in range(0, len(data), _STEP):
+            try:
+                self._tls.write(memoryview(data)[start : start + _STEP])
+            except ssl.SSLError as error:
+                raise _failure(error) from None
+            await self._flush()
+
+    def has_input(self) -> bool:
+        buffered = self._tls.pending() or self._incoming.pending
+        return bool(buffered) or self.inner.has_input()
+
+    def abort(self) -> None:
+        self.inner.abort()
+
+    def close(self) -> None:
+        self.inner.close()
+
+    async def _flush(self) -> None:
+        await self.inner.send(self._outgoing.read())
+
+
+def _failure(error: ssl.SSLError) -> Unreachable:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        why = error.verify_message.rstrip(".")
+        return Unreachable(f"its certificate is not trusted: {why}")
+    why = (getattr(error, "reason", None) or str(error)).replace("_", " ").lower()
+    if why in (
+        "wrong version number",
+        "record layer failure",
+        "packet length too long",
+    ):
+        return Unreachable("it does not speak TLS, or refused the connection")
+    return Unreachable(f"TLS failed: {why}")
