@@ -154,6 +154,13 @@ def reason(error: BaseException) -> str:
     return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 
+def first_of(error: BaseException) -> BaseException:
+    """Return one exception for a group of them."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error
+
+
 def from_os_error(error: OSError, doing: str) -> StorageError:
     """Translate a file-system error; `doing` completes "cannot ..."."""
     full = error.errno in (errno.ENOSPC, errno.EDQUOT)

@@ -19,6 +19,8 @@ NO_OPTIONS: Mapping[str, str] = MappingProxyType({})
 
 #: Kinds of damage: the file is gone from the disk, or fails its digest.
 MISSING, CORRUPT = "missing", "corrupt"
+#: Stands for the name of content that has none yet.
+STASHED = "(stashed content)"
 
 
 class Attributes(NamedTuple):
@@ -113,6 +115,11 @@ class Page(NamedTuple):
     #: The store has not yet seen all the files that were put there by hand.
     scanning: bool = False
 
+    def cut_to(self, limit: int) -> "Page":
+        if len(self.entries) <= limit:
+            return self
+        return Page(self.entries[:limit], self.entries[limit - 1].name, self.scanning)
+
 
 class Changes(NamedTuple):
     """Part of a store's change feed."""
@@ -133,6 +140,24 @@ class Scrubbed(NamedTuple):
     #: Copies that were replaced from a good one.
     mended: int = 0
     #: Why each backend that was not checked was not.
+    unchecked: tuple[str, ...] = ()
+
+
+class Reach(NamedTuple):
+    """The content that one caller may detect and link."""
+
+    #: What was stashed under this identity ...
+    sender: str
+    #: ... and what a name under one of these has.
+    prefixes: tuple[str, ...]
+
+
+class Collected(NamedTuple):
+    """The result of a garbage collection."""
+
+    files: int
+    size: int
+    #: Why each backend that was left out was.
     unchecked: tuple[str, ...] = ()
 
 

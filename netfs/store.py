@@ -10,6 +10,7 @@ Duties of every implementation:
 - Methods that clean up do their work even when cancelled, and do not raise.
 """
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 from netfs.records import (
@@ -18,9 +19,11 @@ from netfs.records import (
     WHOLE,
     Attributes,
     Changes,
+    Collected,
     Condition,
     Entry,
     Page,
+    Reach,
     Scrubbed,
     Selection,
 )
@@ -64,6 +67,24 @@ class Transaction(Protocol):
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
         """Lock `name` and make its removal pending, or raise ``NotFound``."""
 
+    async def missing(
+        self, digests: Sequence[str], reach: Reach | None = None
+    ) -> Sequence[str]:
+        """Return those that ``link`` would not find.
+
+        Content outside `reach` is answered exactly like content that is not there.
+        """
+
+    async def stash(
+        self, size: int | None, executable: bool, reach: Reach | None = None
+    ) -> Upload:
+        """Take content for a later ``link``. It outlasts a rollback."""
+
+    async def link(
+        self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None
+    ) -> None:
+        """Like a whole ``put``, with content that is there, or raise ``NotFound``."""
+
     async def withdraw(self, name: str) -> None:
         """Undo the last write of `name`, or raise ``NotFound`` if there is none.
 
@@ -87,6 +108,21 @@ class Transaction(Protocol):
 
     def replica(self) -> Replica:
         """Return what a proxy needs to use the store, or raise ``Unsupported``."""
+
+
+class View(Protocol):
+    """The committed files under a prefix, as they were at one moment.
+
+    Once it cannot show that moment any more, it raises ``ConditionFailed``.
+    """
+
+    async def list(self, prefix: str, after: str, limit: int) -> Page:
+        """Like that of a transaction, but with the tombstones."""
+
+    async def read(self, name: str, selection: Selection) -> Download: ...
+
+    async def aclose(self) -> None:
+        """Clean up."""
 
 
 class Store(Protocol):
@@ -122,6 +158,15 @@ class Store(Protocol):
 
     async def scrub(self, prefix: str, after: str) -> Scrubbed:
         """Verify some files under `prefix`, past `after`, against their digests."""
+
+    async def freeze(self, prefix: str, room: int) -> View:
+        """Open a view that survives the replacement of up to `room` names."""
+
+    async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
+        """Remove stashed content that has had no name for `max_age` seconds.
+
+        None is the store's own setting. No commit loses anything by it.
+        """
 
     async def status(self) -> dict[str, Any]:
         """Describe the store in JSON values. ``problems`` is a list of sentences."""

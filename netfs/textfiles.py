@@ -1,6 +1,7 @@
 """Small text files, as editors really save them."""
 
 import codecs
+from typing import BinaryIO
 
 from netfs.errors import InvalidArgument, reason
 from netfs.units import format_size
@@ -21,17 +22,22 @@ def read(path: str, what: str, limit: int = MAX_BYTES) -> str:
     """Return a file's text. `what` completes "too large for ..."."""
     try:
         with open(path, "rb") as file:
-            raw = file.read(limit + 1)
+            return read_from(file, repr(path), what, limit)
     except OSError as error:
         raise InvalidArgument(f"cannot read {path!r}: {reason(error)}") from None
-    if len(raw) > limit:
-        raise InvalidArgument(
-            f"{path!r} is over {format_size(limit)}, too large for {what}"
-        )
-    return decode(raw, repr(path))
 
 
-def decode(raw: bytes, where: str) -> str:
+def read_from(file: BinaryIO, where: str, what: str, limit: int) -> str:
+    raw = bytearray()
+    while piece := file.read(MAX_BYTES):
+        raw += piece
+        if len(raw) > limit:
+            size = format_size(limit)
+            raise InvalidArgument(f"{where} is over {size}, too large for {what}")
+    return decode(raw, where)
+
+
+def decode(raw: bytes | bytearray, where: str) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and raw[:2].count(0) == 1:
         encoding = "utf-16-le" if raw[0] else "utf-16-be"

@@ -120,6 +120,14 @@ class Tree:
         finally:
             self._leave(parent)
 
+    def link_to(self, name: str, path: str) -> None:
+        """Make a hard link to `name` at `path`."""
+        parent, leaf = self._parent(name)
+        try:
+            os.link(leaf, path, src_dir_fd=parent, follow_symlinks=False)
+        finally:
+            self._leave(parent)
+
     def move_to(self, other: "Tree", name: str) -> None:
         """Rename `name` into another tree, where it keeps its name."""
         with contextlib.ExitStack() as cleanup:
@@ -133,6 +141,13 @@ class Tree:
     def remove(self, name: str) -> None:
         """Remove `name` unless it is a folder, and the folders that leaves empty."""
         self._prune(name, unlink=True)
+
+    def prune(self, folder: str) -> None:
+        """Remove `folder` if it is empty, and the folders that leaves empty."""
+        self._prune(f"{folder}/.", unlink=False)
+
+    def make_folder(self, folder: str) -> None:
+        self._leave(self._parent(f"{folder}/.", create=True)[0])
 
     def _prune(self, name: str, unlink: bool) -> None:
         reached, found, parent = self.furthest(name)

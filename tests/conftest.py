@@ -46,9 +46,12 @@ def no_internal_errors(request):
 
 
 @pytest.fixture(autouse=True)
-def no_outside_settings(monkeypatch):
+def no_outside_settings(monkeypatch, tmp_path_factory):
+    place = tmp_path_factory.getbasetemp()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(place / "cache"))
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(place / "config"))
     for name in list(os.environ):
-        if name.startswith("NETFS_") or name.lower().endswith("_proxy"):
+        if name.startswith(("NETFS_", "AWS_")) or name.lower().endswith("_proxy"):
             monkeypatch.delenv(name)
 
 

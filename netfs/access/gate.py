@@ -1,5 +1,6 @@
 """Turns a peer's token, or its lack of one, into a grant."""
 
+import hashlib
 from collections.abc import Sequence
 
 from netfs.access import tokens
@@ -40,7 +41,7 @@ class Gate:
     def without_token(self, host: str | None) -> Grant:
         """`host` is None if the peer only passes on somebody else's request."""
         if host is not None and is_within(host, self._trust):
-            return Grant(ALL, ALL)
+            return Grant(ALL, ALL, sender=f"host {host}")
         return Grant(self._public, stranger=True)
 
     async def with_token(self, token: str) -> Grant:
@@ -53,7 +54,10 @@ class Gate:
                 raise Unreachable("the server has not yet got its keys for tokens")
         if grant is None:
             raise NotSignedIn("the token is not signed by a key that the server knows")
-        return grant._replace(read=grant.read | self._public)
+        # Hashed, so that it is short, safe to store, and never the token itself.
+        who = f"sub {grant.subject}" if grant.subject else f"token {token}"
+        sender = hashlib.sha256(who.encode(errors="surrogatepass")).hexdigest()[:32]
+        return grant._replace(read=grant.read | self._public, sender=sender)
 
     def _by_given_keys(self, token: str) -> Grant | None:
         grants = (tokens.verify(token, key, self._audience) for key in self._keys)

@@ -44,6 +44,8 @@ class Grant(NamedTuple):
     admin: bool = False
     #: The token's ``sub``.
     subject: str | None = None
+    #: Tells one caller's stashed content from another's.
+    sender: str = ""
     #: Neither a token nor its address vouches for the caller.
     stranger: bool = False
     #: Seconds since the epoch.
@@ -51,8 +53,12 @@ class Grant(NamedTuple):
     #: Whether the key that signed the token has been withdrawn since.
     revoked: Callable[[], bool] = lambda: False
 
+    @property
+    def is_void(self) -> bool:
+        return self.stranger and not self.read
+
     def require_valid(self) -> None:
-        if self.stranger and not self.read:
+        if self.is_void:
             raise NotSignedIn("the server needs a token")
         if time.time() >= self.expires:
             raise NotSignedIn("the token has expired")
@@ -68,6 +74,15 @@ class Grant(NamedTuple):
             raise NotSignedIn(f"the server needs a token to {action}")
         who = "a peer without a token" if self.expires == math.inf else "the token"
         raise AccessDenied(f"{who} may not {action}")
+
+    def require_read(self, name: str) -> None:
+        self.require(self.read.cover(name), f"read {name!r}")
+
+    def require_proxy(self) -> None:
+        self.require(
+            self.admin and self.read.everything and self.write.everything,
+            "act as a proxy, which takes 'admin', and 'read' and 'write' on everything",
+        )
 
     def require_admin(self, action: str) -> None:
         self.require(self.admin, f"{action}, which takes the claim 'admin'")

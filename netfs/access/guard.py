@@ -1,5 +1,6 @@
 """The Store around a Store that lets one caller do only what it was granted."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from netfs.access.grants import Grant
@@ -10,14 +11,16 @@ from netfs.records import (
     WHOLE,
     Attributes,
     Changes,
+    Collected,
     Condition,
     Entry,
     Page,
+    Reach,
     Scrubbed,
     Selection,
 )
 from netfs.replica import Replica
-from netfs.store import Store, Transaction
+from netfs.store import Store, Transaction, View
 from netfs.streams import Download, Upload
 
 
@@ -58,6 +61,17 @@ class GuardedStore:
         self.grant.require_admin("scrub")
         return await self._store.scrub(prefix, after)
 
+    async def freeze(self, prefix: str, room: int) -> "GuardedView":
+        grant = self.grant
+        grant.require(bool(grant.read.within(prefix)), f"read {prefix or '/'!r}")
+        # A stranger's view must not hold memory or disk.
+        view = await self._store.freeze(prefix, 0 if grant.stranger else room)
+        return GuardedView(view, self)
+
+    async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
+        self.grant.require_admin("collect garbage")
+        return await self._store.collect(max_age, dry_run)
+
     async def status(self) -> dict[str, Any]:
         self.grant.require_admin("see the status")
         return await self._store.status()
@@ -77,29 +91,14 @@ class GuardedTransaction:
         return self._inner.pending
 
     async def stat(self, name: str) -> Entry:
-        self._require_read(name)
+        self._guard.grant.require_read(name)
         return await self._inner.stat(name)
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
-        self._guard.grant.require_valid()
-        entries: list[Entry] = []
-        end, scanning = None, False
-        for part in self._guard.grant.read.within(prefix):
-            if end is not None and part > end:
-                break
-            if part and after >= below(part)[1]:
-                continue
-            page = await self._inner.list(part, after, limit)
-            # Parts interleave: "a" < "a-b/x" < "a/x".
-            entries = sorted(entries + page.entries, key=lambda entry: entry.name)
-            full = entries[limit - 1].name if len(entries) > limit else None
-            end = min(filter(None, [end, page.next, full]), default=None)
-            entries = [entry for entry in entries if end is None or entry.name <= end]
-            scanning |= page.scanning
-        return Page(entries, end, scanning)
+        return await _list(self._inner, self._guard.grant, prefix, after, limit)
 
     async def read(self, name: str, selection: Selection = WHOLE) -> Download:
-        self._require_read(name)
+        self._guard.grant.require_read(name)
         return await self._inner.read(name, selection)
 
     async def put(
@@ -116,6 +115,22 @@ class GuardedTransaction:
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
         self._require_write(name, condition)
         await self._inner.delete(name, condition)
+
+    async def missing(
+        self, digests: Sequence[str], reach: Reach | None = None
+    ) -> Sequence[str]:
+        return await self._inner.missing(digests, self._reach(reach))
+
+    async def stash(
+        self, size: int | None, executable: bool, reach: Reach | None = None
+    ) -> Upload:
+        return await self._inner.stash(size, executable, self._reach(reach))
+
+    async def link(
+        self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None
+    ) -> None:
+        self._require_write(entry.name, condition)
+        await self._inner.link(entry, condition, self._reach(reach))
 
     async def withdraw(self, name: str) -> None:
         self._require_write(name, ALWAYS)
@@ -139,19 +154,55 @@ class GuardedTransaction:
         await self._inner.rollback()
 
     def replica(self) -> Replica:
-        grant = self._guard.grant
-        grant.require(
-            grant.admin and grant.read.everything and grant.write.everything,
-            "act as a proxy, which takes 'admin', and 'read' and 'write' on everything",
-        )
+        self._guard.grant.require_proxy()
         return self._inner.replica()
 
-    def _require_read(self, name: str) -> None:
+    def _reach(self, asked: Reach | None) -> Reach | None:
+        """Only a proxy can say on whose behalf it asks."""
         grant = self._guard.grant
-        grant.require(grant.read.cover(name), f"read {name!r}")
+        grant.require(bool(grant.write), "use the content pool")
+        if asked is None:
+            return Reach(grant.sender, tuple(grant.read.within("")))
+        grant.require_proxy()
+        return asked
 
     def _require_write(self, name: str, condition: Condition) -> None:
         grant = self._guard.grant
         grant.require(grant.write.cover(name), f"write {name!r}")
         if condition.if_digest:  # which would confirm a guess at the content
-            self._require_read(name)
+            self._guard.grant.require_read(name)
+
+
+class GuardedView:
+    """See :class:`netfs.store.View`."""
+
+    def __init__(self, view: View, guard: GuardedStore) -> None:
+        self._inner, self._guard, self.aclose = view, guard, view.aclose
+
+    async def list(self, prefix: str, after: str, limit: int) -> Page:
+        return await _list(self._inner, self._guard.grant, prefix, after, limit)
+
+    async def read(self, name: str, selection: Selection) -> Download:
+        self._guard.grant.require_read(name)
+        return await self._inner.read(name, selection)
+
+
+async def _list(
+    source: Transaction | View, grant: Grant, prefix: str, after: str, limit: int
+) -> Page:
+    grant.require_valid()
+    entries: list[Entry] = []
+    end, scanning = None, False
+    for part in grant.read.within(prefix):
+        if end is not None and part > end:
+            break
+        if part and after >= below(part)[1]:
+            continue
+        page = await source.list(part, after, limit)
+        # Parts interleave: "a" < "a-b/x" < "a/x".
+        entries = sorted(entries + page.entries, key=lambda entry: entry.name)
+        full = entries[limit - 1].name if len(entries) > limit else None
+        end = min(filter(None, [end, page.next, full]), default=None)
+        entries = [entry for entry in entries if end is None or entry.name <= end]
+        scanning |= page.scanning
+    return Page(entries, end, scanning)

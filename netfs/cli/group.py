@@ -2,18 +2,22 @@
 
 import contextlib
 import errno
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import click
 
 from netfs.cli.output import printable
-from netfs.errors import NetfsError, StorageError, reason
+from netfs.errors import NetfsError, StorageError, first_of, reason
+
+#: A message may quote a value, and a token may have been put in the wrong place.
+_TOKEN = re.compile(r"eyJ[\w-]{8,}\.[\w.-]*", re.IGNORECASE)
 
 
 class Failure(click.ClickException):
     def __init__(self, message: str, exit_code: int = 1) -> None:
-        super().__init__(printable(message))
+        super().__init__(printable(_TOKEN.sub("(a token)", message)))
         self.exit_code = exit_code  # type: ignore[misc]
 
 
@@ -35,7 +39,7 @@ def _in_one_line() -> Iterator[None]:
         try:
             yield
         except BaseExceptionGroup as group:
-            raise _first(group) from None
+            raise first_of(group) from None
     except click.exceptions.NoArgsIsHelpError:
         raise
     except click.UsageError as error:
@@ -54,9 +58,3 @@ def _in_one_line() -> Iterator[None]:
         raise Failure(where + reason(error)) from None
     except KeyboardInterrupt:
         raise Failure("interrupted", 130) from None
-
-
-def _first(error: BaseException) -> BaseException:
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
-    return error

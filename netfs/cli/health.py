@@ -1,4 +1,4 @@
-"""``status`` and ``scrub``."""
+"""``status``, ``scrub`` and ``gc``."""
 
 import datetime
 
@@ -6,13 +6,13 @@ import click
 
 from netfs.cli import output
 from netfs.cli.group import Failure
-from netfs.cli.options import as_json
+from netfs.cli.options import Parsed, as_json
 from netfs.cli.remote import NAME, call, connected
 from netfs.client.operations import Operations
 from netfs.errors import NetfsError
 from netfs.names import normalise_prefix
 from netfs.protocol.wire import Header, Job
-from netfs.units import format_size
+from netfs.units import format_size, parse_duration
 
 #: The exit codes of ``status``, as monitoring plugins use them.
 _WARNING, _CRITICAL = 1, 2
@@ -75,6 +75,36 @@ def scrub(operations: Operations, prefix: bytes, as_json: bool) -> None:
             f"{len(total['damaged'])} damaged{mended}"
         )
     if total["damaged"] or unchecked:
+        raise click.exceptions.Exit(1)
+
+
+@click.command()
+@click.option("--dry-run", is_flag=True, help="Only say what would be removed.")
+@click.option(
+    "--max-age",
+    type=Parsed(parse_duration),
+    metavar="TIME",
+    help="Instead of the server's --gc-max-age.",
+)
+@as_json
+@connected
+def gc(
+    operations: Operations, dry_run: bool, max_age: float | None, as_json: bool
+) -> None:
+    """Remove the pool's content that has had no name for a while.
+
+    A proxy has each backend do so. Exits with 1 if one of them could not.
+    """
+    age = None if max_age is None else round(max_age * 1000)
+    done = call(operations, Job.GC, {"max_age_ms": age, "dry_run": dry_run})
+    if as_json:
+        output.say_json(done)
+    else:
+        for backend in done["unchecked"]:
+            output.say(f"not collected: {backend}")
+        verb = "would remove" if dry_run else "removed"
+        output.say(f"{verb} {done['files']} files ({format_size(done['bytes'])})")
+    if done["unchecked"]:
         raise click.exceptions.Exit(1)
 
 

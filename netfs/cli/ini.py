@@ -11,7 +11,9 @@ from netfs.errors import InvalidArgument
 _HEADER = re.compile(r"\[\s*([^\]]*?)\s*\]\s*([#;].*)?")
 _KEY = re.compile(r"[\w.-]+\s*(=|:(\s|$))")
 #: Sections in which no value has lines that look like keys.
-_PLAIN = re.compile(r"(DEFAULT|server|proxy|logger|handler|formatter)s?([-._].*)?")
+_PLAIN = re.compile(
+    r"(DEFAULT|server|proxy|logger|handler|formatter)s?([-._].*)?|filestore\..*|s3"
+)
 
 
 def read(path: str, *, extended: bool) -> configparser.ConfigParser:

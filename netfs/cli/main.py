@@ -2,7 +2,7 @@
 
 import click
 
-from netfs.cli import files, health, proxy, serve, tokens
+from netfs.cli import files, health, proxy, serve, tokens, trees
 from netfs.cli.group import Group
 from netfs.version import VERSION
 
@@ -20,8 +20,12 @@ from netfs.version import VERSION
         files.ls,
         files.stat,
         files.rm,
+        trees.copy,
+        trees.sync,
+        trees.checkout,
         health.status,
         health.scrub,
+        health.gc,
         tokens.keygen,
         tokens.token,
     ],

@@ -26,9 +26,13 @@ class Option(NamedTuple):
     many: bool = False
     #: Those values may have spaces, so only commas and line ends part them.
     spaces: bool = False
+    #: A key with no value is a mistake that would be dangerous to overlook.
+    vital: bool = False
 
     def read(self, text: str | None) -> Any:
         """Parse a config file's value, or without one the default."""
+        if self.vital and text is not None and not text.strip(", \t\n"):
+            raise InvalidArgument("it is empty; give it a value, or remove the key")
         text = self.default if text is None else text
         if self.many:
             words = re.split("[,\n]" if self.spaces else r"[,\s]", text or "")

@@ -21,6 +21,11 @@ def say(line: str) -> None:
     print(printable(line).encode(encoding, "backslashreplace").decode(encoding))
 
 
+def warn(line: str) -> None:
+    if sys.stderr:
+        print(printable(line), file=sys.stderr)
+
+
 def say_fields(fields: Mapping[str, object]) -> None:
     width = max(map(len, fields)) + 1
     for key, value in fields.items():

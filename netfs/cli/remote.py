@@ -6,7 +6,7 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import click
@@ -16,16 +16,17 @@ from netfs.address import DEFAULT_PORT, Address, parse_addresses
 from netfs.cli import logs, security
 from netfs.cli.options import LOGCONF, Option, Parsed, flags, parse_port
 from netfs.client import blocking
+from netfs.client.link import Link
 from netfs.client.operations import Operations
 from netfs.client.resources import Resources
-from netfs.client.settings import CREDENTIALS, Settings
+from netfs.client.settings import Settings
 from netfs.errors import InvalidArgument
 from netfs.protocol.wire import Header, Job
 
 #: A name on the command line is bytes, whatever the locale makes of them.
 NAME = Parsed(os.fsencode)
 
-_OPTIONS = [
+OPTIONS = [
     Option(
         "host",
         "HOST",
@@ -52,31 +53,15 @@ _OPTIONS = [
 def connected(command: Callable[..., None]) -> Callable[..., None]:
     """Add the flags that name a server, and pass a connection to it first."""
 
-    @flags(_OPTIONS)
+    @flags(OPTIONS)
     @functools.wraps(command)
-    def wrapper(
-        host: tuple[Address, ...] | None,
-        port: int | None,
-        logconf: str | None,
-        timeout: float,
-        **others: Any,
-    ) -> None:
+    def wrapper(**others: Any) -> None:
+        values = {option.key: others.pop(option.key) for option in OPTIONS}
         # So that a half-written file is cleared away.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115
-        logs.set_up(logconf, logging.WARNING)
-        servers = host or _default_servers()
-        if port is not None:
-            servers = tuple(Address(server.host, port) for server in servers)
-        settings = Settings(
-            servers,
-            timeout=timeout,
-            connect_timeout=min(timeout, Settings.connect_timeout),
-            credentials=security.read_credentials(
-                {key: others.pop(key) for key in CREDENTIALS}
-            ),
-        )
-        resources = Resources(settings)
+        logs.set_up(values["logconf"], logging.WARNING)
+        resources = Resources(read_settings(values))
         with contextlib.closing(resources.pool(blocking.RUNTIME)):
             command(Operations(resources, blocking.RUNTIME), **others)
         sys.stdout.flush()  # so that a failure is reported here
@@ -84,8 +69,25 @@ def connected(command: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
+def read_settings(values: Mapping[str, Any]) -> Settings:
+    """`values` holds those of ``OPTIONS``."""
+    servers, port = values["host"] or _default_servers(), values["port"]
+    if port is not None:
+        servers = tuple(Address(server.host, port) for server in servers)
+    return Settings(
+        servers,
+        timeout=values["timeout"],
+        connect_timeout=min(values["timeout"], Settings.connect_timeout),
+        credentials=security.read_credentials(values),
+    )
+
+
 def call(operations: Operations, job: Job, header: Header) -> Header:
-    return blocking.run(operations.session.run(lambda link: link.call(job, header)))
+    async def request(link: Link) -> Header:
+        link.require_ability(job)
+        return await link.call(job, header)
+
+    return blocking.run(operations.session.run(request))
 
 
 def _default_servers() -> tuple[Address, ...]:

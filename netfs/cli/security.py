@@ -43,6 +43,7 @@ SERVER = [
         "Require tokens, signed for this public key. Repeatable.",
         many=True,
         spaces=True,
+        vital=True,
     ),
     Option("auth_jwks", "URL", _parse_url, None, "The same, for a JSON Web Key Set."),
     Option("auth_audience", "NAME", parse_word, None, "Require this 'aud' in tokens."),

@@ -10,6 +10,7 @@ from netfs import units
 from netfs.cli import serving
 from netfs.cli.config import Config
 from netfs.cli.options import LOGCONF, Option, Parsed, flags, parse_path
+from netfs.errors import InvalidArgument
 
 _FOLDER = Option("folder", "FOLDER", parse_path, None, "The folder to serve.")
 _OPTIONS = [
@@ -20,6 +21,29 @@ _OPTIONS = [
         units.parse_duration,
         "600s",
         "The pause between scans for files changed by hand; 0 scans only at the start.",
+    ),
+    Option(
+        "gc_max_age",
+        "TIME",
+        units.parse_duration,
+        "31d",
+        "Collect pool content that has had no name for this long.",
+    ),
+    Option(
+        "gc_period",
+        "TIME",
+        units.parse_duration,
+        "8h",
+        "The pause between garbage collections; 0 is never.",
+    ),
+    Option(
+        "gc_extra_path",
+        "FOLDER",
+        parse_path,
+        None,
+        "Keep pool content that a symlink below this folder leads to. Repeatable.",
+        many=True,
+        spaces=True,
     ),
 ]
 
@@ -53,9 +77,17 @@ def serve_conf(conf: str, name: str | None, logconf: str | None) -> None:
 
 
 def _serve(values: Mapping[str, Any]) -> None:
+    from netfs.folder.collector import Policy
     from netfs.folder.store import open_folder_store
 
     folder = os.path.abspath(os.path.expanduser(values["folder"]))
+    extra = [os.path.abspath(path) for path in values["gc_extra_path"]]
+    for path in extra:
+        if not os.path.isdir(path):
+            raise InvalidArgument(f"--gc-extra-path {path!r} is not a folder")
+    policy = Policy(values["gc_max_age"], values["gc_period"], extra)
     serving.run(
-        lambda: open_folder_store(folder, values["scan_interval"]), repr(folder), values
+        lambda: open_folder_store(folder, values["scan_interval"], policy=policy),
+        repr(folder),
+        values,
     )

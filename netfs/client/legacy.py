@@ -23,10 +23,15 @@ class LegacyLink(Link):
         """Make sure that a server is there: a load balancer closes at hello too."""
         await self._base(Job.BASE_PREPARE, wire.byte(Job.BASE_PREPARE))
 
+    def require_ability(self, job: Job) -> None:
+        raise self._too_old(job.name.lower())
+
     async def call(self, job: Job, header: Header) -> Header:
         raise self._too_old(job.name.lower())
 
-    async def start_read(self, name: str, selection: Selection) -> Reading:
+    async def start_read(
+        self, name: str, selection: Selection, frozen: bool = False
+    ) -> Reading:
         if selection.offset or selection.length is not None or selection.if_digest:
             raise self._too_old("ranged or conditional reads")
         await self.ask(Job.DOWNLOAD, wire.download_request(name))

@@ -9,7 +9,13 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from netfs.address import Address
-from netfs.errors import InvalidArgument, NetfsError, ProtocolError, Unreachable
+from netfs.errors import (
+    InvalidArgument,
+    NetfsError,
+    ProtocolError,
+    Unreachable,
+    Unsupported,
+)
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import Data, End, Event, Reply, ReplyParser
 from netfs.protocol.wire import Header, Job, Status
@@ -91,6 +97,13 @@ class Link:
         limit = self.decode(fields.count, reply, "max_file_size")
         self.max_file_size = MAX_SIZE if limit is None else limit
 
+    def require_ability(self, job: Job) -> None:
+        """A server closes the connection on a job that it does not know."""
+        if job.name.lower() not in self.abilities:
+            raise Unsupported(
+                f"{self.address} lacks the job {job.name.lower()!r}; upgrade it"
+            )
+
     async def call(self, job: Job, header: Header) -> Header:
         """Make a request that has no body either way."""
         await self.ask(job, wire.envelope(job, header))
@@ -136,10 +149,13 @@ class Link:
         request = {"prefix": prefix, "after": after, "limit": limit}
         return self.decode(fields.read_page, await self.call(Job.LIST, request))
 
-    async def start_read(self, name: str, selection: Selection) -> Reading:
+    async def start_read(
+        self, name: str, selection: Selection, frozen: bool = False
+    ) -> Reading:
         """Unless the length is None, call ``next_data`` until it returns None."""
+        request = {"name": name, **fields.write_fields(selection)}
         reply = await self.call(
-            Job.READ, {"name": name, **fields.write_fields(selection)}
+            Job.READ, request | {"frozen": True} if frozen else request
         )
         length = None
         if self.in_body:

@@ -25,6 +25,13 @@ _NAMED = f"{_ROWS} WHERE name = ?"
 _LIVE = f"{_ROWS} INDEXED BY live_files WHERE sha512 IS NOT NULL"
 _DAMAGED = "INDEXED BY damaged_files WHERE damage IS NOT NULL"
 _CHANGED = "WHERE (change, name) > (?, ?) ORDER BY change, name LIMIT ?"
+_HOLDING = (
+    f"{_ROWS} INDEXED BY files_by_digest WHERE sha512 IS NOT NULL "
+    "AND substr(sha512, 1, 8) = ? AND sha512 = ? AND damage IS NULL"
+)
+
+#: Content in the pool: its digest, and whether it is executable.
+Key = tuple[str, bool]
 
 
 class Row(NamedTuple):
@@ -113,6 +120,26 @@ class CatalogReader:
             yield from rows
             after = rows[-1].entry.name
 
+    def holders(self, sha512: str, prefix: str, limit: int) -> list[str]:
+        """Return names under `prefix` that have this content, undamaged."""
+        digest = bytes.fromhex(sha512)
+        rows = self._covered(_HOLDING, prefix, "", limit, digest[:8], digest)
+        return [row.entry.name for row in rows]
+
+    def pooled(self, key: Key) -> tuple[int, int] | None:
+        """Return a pool file's size and mtime, unless its content is in doubt."""
+        found = self._all(
+            "SELECT size, disk_mtime_ns FROM pool WHERE sha512 = ? AND executable = ? "
+            "AND NOT EXISTS (SELECT 1 FROM files INDEXED BY damaged_digests "
+            "WHERE damage IS NOT NULL AND sha512 = pool.sha512)",
+            *(bytes.fromhex(key[0]), key[1]),
+        )
+        return found[0] if found else None
+
+    def has_sent(self, sha512: str, sender: str) -> bool:
+        sql = "SELECT 1 FROM senders WHERE sha512 = ? AND sender = ?"
+        return bool(self._value(sql, bytes.fromhex(sha512), sender))
+
     def count_damaged(self) -> int:
         return int(self._value(f"SELECT count(*) FROM files {_DAMAGED}"))
 
@@ -183,14 +210,19 @@ class CatalogReader:
         )
         return body
 
-    def _covered(self, select: str, prefix: str, after: str, limit: int) -> list[Row]:
+    def _covered(
+        self, select: str, prefix: str, after: str, limit: int, *values: object
+    ) -> list[Row]:
         if not prefix:
             sql = f"{select} AND name > ? ORDER BY name LIMIT ?"
-            return self._rows(sql, after, limit)
-        rows = self._rows(f"{select} AND name = ?", prefix) if prefix > after else []
+            return self._rows(sql, *values, after, limit)
+        sql = f"{select} AND name = ?"
+        rows = self._rows(sql, *values, prefix) if prefix > after else []
         start, end = below(prefix)
         sql = f"{select} AND name > ? AND name < ? ORDER BY name LIMIT ?"
-        return rows + self._rows(sql, max(after, start), end, limit - len(rows))
+        return rows + self._rows(
+            sql, *values, max(after, start), end, limit - len(rows)
+        )
 
     def _all(self, sql: str, *values: object) -> list[Any]:
         try:

@@ -6,11 +6,11 @@ import json
 import os
 import sqlite3
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from netfs.errors import NoSpace, StorageError
-from netfs.folder.catalog import FIELDS, CatalogReader, Record, Row, translate
-from netfs.folder.schema import SCHEMA
+from netfs.folder.catalog import FIELDS, CatalogReader, Key, Record, Row, translate
+from netfs.folder.schema import ADDITIONS, SCHEMA
 from netfs.records import Entry
 
 #: The WAL is cut back to this after a large commit has grown it.
@@ -36,19 +36,21 @@ class CatalogWriter(CatalogReader):
     """Its writing methods are called between ``begin`` and ``finish``."""
 
     def set_up(self) -> None:
-        """Turn durability on, and create the tables if there are none."""
+        """Turn durability on, and create the tables that are not there."""
         self._all("PRAGMA journal_mode = WAL")
         self._all("PRAGMA synchronous = FULL")
         self._all("PRAGMA fullfsync = ON")
         self._all(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
         # Some builds default to zeroing freed pages, which doubles journal writes.
         self._all("PRAGMA secure_delete = OFF")
+        script = ADDITIONS
         if not self._value("SELECT count(*) FROM sqlite_master"):
             store = f"INSERT INTO store VALUES ('{os.urandom(16).hex()}', 0, 0, 0, '');"
-            try:
-                self._db.executescript(f"BEGIN IMMEDIATE; {SCHEMA} {store} COMMIT;")
-            except sqlite3.Error as error:
-                raise translate(error) from error
+            script = SCHEMA + store + script
+        try:
+            self._db.executescript(f"BEGIN IMMEDIATE; {script} COMMIT;")
+        except sqlite3.Error as error:
+            raise translate(error) from error
 
     def begin(self) -> None:
         """Start a transaction. It ends with ``finish`` or ``abandon``."""
@@ -107,6 +109,24 @@ class CatalogWriter(CatalogReader):
             )
             for name in names:
                 self._all(sql, stamp, name, stamp)
+
+    def add_to_pool(
+        self, files: Mapping[Key, tuple[int, int]], senders: Iterable[tuple[str, str]]
+    ) -> None:
+        for (sha512, executable), looks in files.items():
+            sql = "REPLACE INTO pool VALUES (?, ?, ?, ?)"
+            self._all(sql, bytes.fromhex(sha512), executable, *looks)
+        for sha512, sender in senders:
+            sql = "INSERT OR IGNORE INTO senders VALUES (?, ?)"
+            self._all(sql, bytes.fromhex(sha512), sender)
+
+    def drop_from_pool(self, key: Key) -> None:
+        digest = bytes.fromhex(key[0])
+        self._all(
+            "DELETE FROM pool WHERE sha512 = ? AND executable = ?", digest, key[1]
+        )
+        if not self._value("SELECT 1 FROM pool WHERE sha512 = ?", digest):
+            self._all("DELETE FROM senders WHERE sha512 = ?", digest)
 
     def save_cursor(self, source: str, cursor: str) -> None:
         self._all("REPLACE INTO cursors VALUES (NULL, ?, ?)", source, cursor)

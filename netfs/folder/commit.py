@@ -34,7 +34,10 @@ async def prepare(parts: Parts, pending: Writes) -> float:
     """
     parts.writer.require_running()
     try:
-        if len(pending.writes) <= _FEW:
+        writes = pending.writes.values()
+        if len(writes) <= _FEW and not any(
+            w.staged and w.staged.linked for w in writes
+        ):
             return _prepare(parts, pending)
         return await parts.workers.run("prepare", _prepare, parts, pending)
     except OSError as error:
@@ -59,7 +62,7 @@ def _prepare(parts: Parts, pending: Writes) -> float:
         parts.workers.step()
     unsynced = [w for w in pending.writes.values() if w.staged and not w.staged.synced]
     size = sum(write.entry.size for write in unsynced)
-    if size > JOURNAL_BYTES:
+    if size > JOURNAL_BYTES or any(w.staged and w.staged.linked for w in unsynced):
         _sync(parts, unsynced)
         size = 0
     if rows:  # deletes may use the reserve
@@ -86,6 +89,7 @@ async def land(
         records.clear()
         change = catalog.last_change() + 1
         for name, write in pending.writes.items():
+            parts.views.before_write(name, catalog)
             entry = write.entry._replace(stamp=stamp) if stamp else write.entry
             if staged := write.staged:
                 body = None if staged.synced else parts.staging.take(staged.token)
@@ -101,9 +105,12 @@ async def land(
 
     def apply() -> None:
         parts.journal.apply(records)
-        for write in pending.writes.values():
+        for name, write in pending.writes.items():
             if write.earlier:
                 parts.staging.discard(write.earlier.tokens())
+            # A rename onto another link to the same file leaves both in place.
+            if write.staged and write.staged.linked and name not in parts.journal.stuck:
+                parts.staging.discard([write.staged.token])
 
     frees = not any(write.staged for write in pending.writes.values())
     try:

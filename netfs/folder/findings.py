@@ -11,6 +11,7 @@ from typing import NamedTuple
 from netfs import stamps
 from netfs.folder import disk
 from netfs.folder.catalog import Row
+from netfs.folder.layout import Layout
 from netfs.records import CORRUPT, MISSING, PLAIN, Entry
 from netfs.tree import Tree
 
@@ -89,6 +90,16 @@ def without_edits(finding: Finding) -> Finding:
         return finding
     after = before if before.entry.deleted else _marked(before, MISSING)
     return finding._replace(after=after, intruder=True)
+
+
+def without_shared_edits(finding: Finding, layout: Layout) -> Finding:
+    """An edit of content that names share was meant for one of them at most."""
+    before, after, seen = finding.before, finding.after, finding.seen
+    if before and after and seen and after.change == NEW and not before.entry.deleted:
+        entry = before.entry
+        if layout.is_shared(entry.sha512, entry.attributes.executable, seen[0]):
+            return finding._replace(after=_marked(before, CORRUPT))
+    return finding
 
 
 def report(finding: Finding) -> None:

@@ -46,6 +46,7 @@ class Inspector:
         self._journal, self._writer = parts.journal, parts.writer
         self._standing, self._conflicts = parts.standing, parts.conflicts
         self._workers, self._recent = parts.workers, parts.recent
+        self._layout = parts.layout
         #: A count that goes up while clients read.
         self.opened = 0
         self._examining: dict[str, trio.Event] = {}
@@ -170,6 +171,8 @@ class Inspector:
     def _examine_now(self, name: str, row: Row | None, verify: bool) -> Finding | None:
         step = self._workers.step
         finding = findings.examine(self._tree, name, row, step, verify=verify)
+        if finding:
+            finding = findings.without_shared_edits(finding, self._layout)
         if finding and self._standing.is_replica:
             return findings.without_edits(finding)
         return finding

@@ -28,6 +28,21 @@ class Layout:
         self.staging = os.path.join(self.state, "staging")
         self.conflicts = os.path.join(self.state, "conflicts")
         self.ballast = os.path.join(self.state, "ballast")
+        self.pool = os.path.join(self.state, "pool")
+
+    def pooled(self, sha512: str, executable: bool) -> str:
+        return f"{self.pool}/{sha512[:2]}/{sha512}{'.x' * executable}"
+
+    def spoiled(self, sha512: str, executable: bool, inode: int) -> str:
+        """Where a damaged pool file stays while names still share it."""
+        return f"{self.pooled(sha512, executable)}.damaged-{inode}"
+
+    def is_shared(self, sha512: str, executable: bool, inode: int) -> bool:
+        """Whether a file with that inode is the pool's."""
+        with contextlib.suppress(FileNotFoundError):
+            if os.lstat(self.pooled(sha512, executable)).st_ino == inode:
+                return True
+        return os.path.exists(self.spoiled(sha512, executable, inode))
 
     @contextlib.contextmanager
     def claim(self) -> Iterator[None]:

@@ -16,11 +16,13 @@ from netfs.folder.journal import Journal
 from netfs.folder.layout import Layout
 from netfs.folder.locks import Locks
 from netfs.folder.outcomes import Outcomes
+from netfs.folder.pool import Pool
 from netfs.folder.recent import Recent
 from netfs.folder.scan import Scanner
 from netfs.folder.space import BALLAST, Space
 from netfs.folder.staging import Staging
 from netfs.folder.standing import Standing
+from netfs.folder.views import Views
 from netfs.folder.workers import Workers
 from netfs.folder.writer import Writer
 from netfs.stamps import Clock
@@ -64,6 +66,7 @@ class Parts:
         self.checkpointer = Checkpointer(self.journal, self.writer, self.space, workers)
         self.recent = Recent(self.tree)
         self.inspector = Inspector(self)
+        self.views, self.pool = Views(), Pool(self)
         self.scanner = Scanner(self.tree, self.catalog, self.inspector, workers)
 
     def _open_catalog(

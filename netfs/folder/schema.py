@@ -1,4 +1,4 @@
-"""The catalog's tables. A change here needs a new format number and a migration."""
+"""The catalog's tables. To change one takes a new format number and a migration."""
 
 SCHEMA = """
 CREATE TABLE store (
@@ -86,4 +86,28 @@ CREATE TABLE epochs (
     id TEXT NOT NULL,
     after_change INTEGER NOT NULL
 );
+"""
+
+#: Added to a catalog that lacks them. Nothing else depends on their being there.
+ADDITIONS = """
+-- The files of the pool that are synced and verified, as they looked then.
+CREATE TABLE IF NOT EXISTS pool (
+    sha512 BLOB NOT NULL,
+    executable INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    disk_mtime_ns INTEGER NOT NULL,
+    PRIMARY KEY (sha512, executable)
+) WITHOUT ROWID;
+
+-- Who has stashed which content, and so may link it.
+CREATE TABLE IF NOT EXISTS senders (
+    sha512 BLOB NOT NULL,
+    sender TEXT NOT NULL,
+    PRIMARY KEY (sha512, sender)
+) WITHOUT ROWID;
+
+-- The start of a digest is enough to find it, and keeps the index small.
+CREATE INDEX IF NOT EXISTS files_by_digest ON files (substr(sha512, 1, 8))
+WHERE sha512 IS NOT NULL;
+CREATE INDEX IF NOT EXISTS damaged_digests ON files (sha512) WHERE damage IS NOT NULL;
 """

@@ -31,6 +31,8 @@ class Staged(NamedTuple):
     synced: bool
     #: As the file system recorded it.
     mtime_ns: int
+    #: It is a hard link into the pool, which a copy in the journal could not restore.
+    linked: bool = False
 
 
 class Staging:

@@ -9,12 +9,14 @@ from typing import Any
 import trio
 
 from netfs.errors import NoSpace, from_os_error
-from netfs.folder import feed
+from netfs.folder import checkpoint, feed
+from netfs.folder.collector import Collector, Policy
 from netfs.folder.layout import FORMAT, Layout
 from netfs.folder.parts import Parts
 from netfs.folder.transaction import FolderTransaction
+from netfs.folder.views import FolderView
 from netfs.folder.workers import Workers
-from netfs.records import Changes, Scrubbed
+from netfs.records import Changes, Collected, Scrubbed
 
 #: Seconds between scans for files that were changed by hand.
 SCAN_INTERVAL = 600.0
@@ -25,8 +27,8 @@ _NAMED = 20
 class FolderStore:
     can_replicate = serving = True
 
-    def __init__(self, parts: Parts) -> None:
-        self.parts = parts
+    def __init__(self, parts: Parts, policy: Policy) -> None:
+        self.parts, self.collector = parts, Collector(parts, policy)
 
     @property
     def id(self) -> str:
@@ -43,6 +45,14 @@ class FolderStore:
 
     async def scrub(self, prefix: str, after: str) -> Scrubbed:
         return await self.parts.scanner.scrub(prefix, after)
+
+    async def freeze(self, prefix: str, room: int) -> FolderView:
+        view = FolderView(self.parts, prefix, room)
+        await view.open()
+        return view
+
+    async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
+        return await self.collector.collect(max_age, dry_run)
 
     def stalled_for(self) -> float:
         return self.parts.workers.stalled_for()
@@ -98,6 +108,7 @@ async def open_folder_store(
     folder: str | os.PathLike[str],
     scan_interval: float = SCAN_INTERVAL,
     workers: Workers | None = None,
+    policy: Policy | None = None,
 ) -> AsyncIterator[FolderStore]:
     """Open `folder`, creating or recovering it; leave with an empty journal."""
     workers = workers or Workers()
@@ -111,10 +122,14 @@ async def open_folder_store(
                     background.start_soon(parts.checkpointer.run)
                     background.start_soon(parts.scanner.run, scan_interval)
                     background.start_soon(_guard, parts.layout)
-                    yield FolderStore(parts)
+                    store = FolderStore(parts, policy or Policy())
+                    background.start_soon(parts.pool.run, checkpoint.INTERVAL)
+                    background.start_soon(store.collector.run)
+                    yield store
                     background.cancel_scope.cancel()
             finally:
                 with trio.CancelScope(shield=True), contextlib.closing(parts.writer):
+                    await parts.pool.flush_quietly()
                     await parts.checkpointer.checkpoint()
 
 

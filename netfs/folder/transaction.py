@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import trio
@@ -26,8 +26,10 @@ from netfs.records import (
     Condition,
     Entry,
     Page,
+    Reach,
     Selection,
 )
+from netfs.streams import Upload
 
 
 class FolderTransaction(Owner):
@@ -87,9 +89,28 @@ class FolderTransaction(Owner):
 
         judged = name == self._claimed
         with await self._locking(name):
-            if not judged and (condition.if_digest or not self._is_new(name)):
-                self._check_room(name, await self._check(name, condition))
+            if not judged:
+                await self._check_put(name, condition)
             return FolderUpload(self._parts, name, size, attributes, mtime_ns, ended)
+
+    async def missing(
+        self, digests: Sequence[str], reach: Reach | None = None
+    ) -> Sequence[str]:
+        return await self._parts.pool.missing(digests, reach)
+
+    async def stash(
+        self, size: int | None, executable: bool, reach: Reach | None = None
+    ) -> Upload:
+        return await self._parts.pool.stash(size, executable, reach and reach.sender)
+
+    async def link(
+        self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None
+    ) -> None:
+        judged = entry.name == self._claimed
+        with await self._locking(entry.name):
+            if not judged:
+                await self._check_put(entry.name, condition)
+            self._add(Write(entry, await self._parts.pool.stage(entry, reach)))
 
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
         judged = name == self._claimed
@@ -196,6 +217,10 @@ class FolderTransaction(Owner):
         if self._parts.locks.owner(name) not in (None, self):
             raise Unfinished(f"{name!r} does not exist; its upload is not committed")
         raise NotFound(f"{name!r} does not exist")
+
+    async def _check_put(self, name: str, condition: Condition) -> None:
+        if condition.if_digest or not self._is_new(name):
+            self._check_room(name, await self._check(name, condition))
 
     async def _check(
         self, name: str, condition: Condition, strictly: bool = False

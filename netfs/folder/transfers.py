@@ -4,16 +4,19 @@ import hashlib
 import os
 import time
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import trio
 
 from netfs.errors import Damaged, InvalidArgument, from_os_error
 from netfs.folder.inspector import Version
-from netfs.folder.parts import Parts
 from netfs.folder.staging import SMALL, Staged, StagingFile
 from netfs.folder.writes import Write
 from netfs.records import Attributes, Entry, Selection
 from netfs.streams import FileSpan
+
+if TYPE_CHECKING:
+    from netfs.folder.parts import Parts
 
 #: Bytes gathered for each trip to a thread, which costs as much as hashing 100 KiB.
 _BATCH = 1 << 20
@@ -26,7 +29,7 @@ class FolderUpload:
 
     def __init__(
         self,
-        parts: Parts,
+        parts: "Parts",
         name: str,
         size: int | None,
         attributes: Attributes,

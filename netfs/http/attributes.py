@@ -58,6 +58,8 @@ def from_headers(headers: Mapping[str, str]) -> Attributes:
                 raise InvalidArgument("X-Netfs-Option- must be followed by a key")
             options[name.removeprefix(_OPTION)] = _option_value(name, value)
     kind = headers.get("content-type") or None
+    if kind and not _MEDIA_TYPE.fullmatch(kind):
+        raise InvalidArgument("Content-Type must be a media type such as text/plain")
     return records.make_attributes(kind, options or None, False)
 
 

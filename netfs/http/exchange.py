@@ -3,7 +3,7 @@
 import email.utils
 import re
 import urllib.parse
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from http import HTTPStatus
 
 import h11
@@ -53,8 +53,8 @@ def unescape(text: str) -> str:
 class Exchange:
     """Raises :class:`Hangup` if the peer is gone, and NetfsError for bad HTTP."""
 
-    def __init__(self, channel: AnyChannel) -> None:
-        self._channel = channel
+    def __init__(self, channel: AnyChannel, must_close: Callable[[], bool]) -> None:
+        self._channel, self._must_close = channel, must_close
         self.is_secure = isinstance(channel, SecureChannel)
         self._http = h11.Connection(h11.SERVER, MAX_HEAD)
         self._reset()
@@ -116,8 +116,9 @@ class Exchange:
         """Begin a response. It leaves together with what follows."""
         now = email.utils.formatdate(usegmt=True)
         headers = [*refusals.ALWAYS, ("Date", now), *headers]
-        if self._http.their_state is not h11.DONE:
-            headers.append(("Connection", "close"))  # rather than read a refused body
+        # Closing is better than reading a refused body.
+        if self._http.their_state is not h11.DONE or self._must_close():
+            headers.append(("Connection", "close"))
         phrase = HTTPStatus(status).phrase
         response = h11.Response(status_code=status, headers=headers, reason=phrase)
         self._output = self._http.send(response)

@@ -20,8 +20,6 @@ from netfs.server.secure import AnyChannel
 from netfs.server.server import Front, Server
 from netfs.server.visit import Visit
 
-log = logging.getLogger(__name__)
-
 #: Each method's name in logs and metrics, and its handler. GET's takes HEAD too.
 _Methods = dict[str, tuple[str, Callable[[Call], Awaitable[None]]]]
 _FORWARDED = frozenset({"forwarded", "x-forwarded-for", "x-real-ip"})
@@ -45,7 +43,8 @@ class Gateway:
         }
 
     async def _serve(self, channel: AnyChannel, visit: Visit) -> bool:
-        exchange = Exchange(channel)
+        # A peer without any rights gets one answer, so that it cannot stay.
+        exchange = Exchange(channel, lambda: visit.grant.is_void)
         try:
             while True:
                 await self._answer(exchange, visit)
@@ -56,7 +55,7 @@ class Gateway:
                 await trio.lowlevel.checkpoint()  # a pipelining peer takes turns too
         except Hangup as hangup:
             if hangup.cause:
-                log.info("%s: connection closed: %s", visit.address, hangup.cause)
+                visit.log(logging.INFO, f"connection closed: {hangup.cause}")
             return False
 
     async def _answer(self, exchange: Exchange, visit: Visit) -> None:
@@ -82,8 +81,7 @@ class Gateway:
             raise
         except NetfsError as error:
             code = error.code
-            level = log_level(error)
-            log.log(level, "%s: HTTP %s failed: %s", visit.address, operation, error)
+            visit.log(log_level(error), f"HTTP {operation} failed: {error}")
             if exchange.has_responded:
                 raise Hangup from error  # short of its Content-Length
             await exchange.respond(*refusals.describe(error))
@@ -126,10 +124,13 @@ async def _sign_in(
     scheme, _, token = request.headers.get("authorization", "").partition(" ")
     bearer = scheme.lower() == "bearer"
     await visit.sign_in(token.strip() if bearer and not anybody else None, forwarded)
-    if not anybody:
-        try:
-            visit.grant.require_valid()
-        except NotSignedIn as error:
-            hint = "; send it as 'Authorization: Bearer TOKEN'" * (not bearer)
-            raise NotSignedIn(f"{error}{hint}") from None
-        visit.expect_request() if exchange.in_body else visit.got_request()
+    if anybody:
+        return
+    # Other schemes may be meant for a reverse proxy.
+    if not bearer and (visit.grant.is_void or scheme.startswith("eyJ")):
+        raise NotSignedIn("the server needs a token, as 'Authorization: Bearer TOKEN'")
+    visit.grant.require_valid()
+    if exchange.in_body:
+        visit.expect_request()
+    else:
+        visit.got_request()

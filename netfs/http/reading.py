@@ -24,9 +24,7 @@ async def get(call: Call) -> None:
     exchange, asked = call.exchange, call.request.headers
     head = call.request.method == "HEAD"
     if not head and _DECIDING.isdisjoint(asked):
-        return await _send(
-            exchange, await call.transaction.read(call.name, WHOLE), None
-        )
+        return await _send(call, await call.transaction.read(call.name, WHOLE), None)
     for _ in range(_ATTEMPTS):
         entry = await call.transaction.stat(call.name)
         entry.require_sound()
@@ -43,7 +41,7 @@ async def get(call: Call) -> None:
         with contextlib.suppress(ConditionFailed):
             selection = part._replace(if_digest=entry.sha512)
             download = await call.transaction.read(call.name, selection)
-            return await _send(exchange, download, span)
+            return await _send(call, download, span)
     raise Unreachable(f"{call.name!r} keeps being replaced")
 
 
@@ -55,23 +53,29 @@ def _head(entry: Entry, span: range | None) -> tuple[int, Headers]:
     return 206, [*headers, where, ("Content-Length", str(len(span)))]
 
 
-async def _send(exchange: Exchange, download: Download, span: range | None) -> None:
+async def _send(call: Call, download: Download, span: range | None) -> None:
+    exchange = call.exchange
     async with contextlib.aclosing(download):
         head = _head(download.entry, span)
         if download.length == download.entry.size:
-            return await _send_verified(exchange, download, head)
+            if await _send_verified(exchange, download, head):
+                return
+            # Have the store see for itself, so that the damage is on record.
+            check = await call.transaction.read(call.name, Selection(0, 0, verify=True))
+            await check.aclose()
+            raise Damaged(f"{call.name!r} does not match its SHA-512")
         piece = await download.next_piece()  # an error here can still be answered
         exchange.start(*head)
         while piece is not None:
             await exchange.write(piece)
             piece = await download.next_piece()
-        return await exchange.finish()
+        await exchange.finish()
 
 
 async def _send_verified(
     exchange: Exchange, download: Download, head: tuple[int, Headers]
-) -> None:
-    """An HTTP client checks nothing, so the last bytes wait for the verdict."""
+) -> bool:
+    """An HTTP client checks nothing, so the last bytes go only if all is well."""
     digest, held = hashlib.sha512(), b""
 
     def take(part: bytes | FileSpan) -> bytes:
@@ -90,7 +94,8 @@ async def _send_verified(
             else:
                 held = await trio.to_thread.run_sync(take, part)
     if digest.hexdigest() != download.entry.sha512:
-        raise Damaged(f"{download.entry.name!r} does not match its SHA-512")
+        return False
     if not exchange.has_responded:
         exchange.start(*head)
     await exchange.finish(held)
+    return True

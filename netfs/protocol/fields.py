@@ -10,7 +10,16 @@ from typing import Any, TypeVar
 from netfs import errors, names, records, stamps
 from netfs.errors import InvalidArgument, NetfsError
 from netfs.protocol.wire import Header
-from netfs.records import ALWAYS, PLAIN, Attributes, Condition, Entry, Page, Selection
+from netfs.records import (
+    ALWAYS,
+    PLAIN,
+    Attributes,
+    Condition,
+    Entry,
+    Page,
+    Reach,
+    Selection,
+)
 
 _T = TypeVar("_T")
 _KINDS = {bool: "true or false", int: "an integer", str: "a string", list: "a list"}
@@ -72,6 +81,10 @@ def identifier(header: Header, key: str) -> str:
     return value
 
 
+def digest(header: Header) -> str:
+    return records.check_digest(required(header, "sha512", str)) or ""
+
+
 def stamp(header: Header) -> str:
     value = required(header, "stamp", str)
     if not stamps.is_valid(value):
@@ -120,6 +133,21 @@ def read_selection(header: Header) -> Selection:
     )
 
 
+def write_reach(reach: Reach | None) -> Header:
+    return {} if reach is None else {"reach": reach._asdict()}
+
+
+def read_reach(header: Header) -> Reach | None:
+    if (reach := optional(header, "reach", dict)) is None:
+        return None
+    prefixes = map(names.normalise_prefix, required(reach, "prefixes", list))
+    return Reach(text(reach, "sender") or "", tuple(prefixes))
+
+
+def write_link(entry: Entry, condition: Condition = ALWAYS) -> Header:
+    return write_entry(entry) | write_fields(condition)
+
+
 def write_entry(entry: Entry) -> Header:
     header: Header = {"name": entry.name, "mtime_ns": entry.mtime_ns}
     if entry.stamp:
@@ -136,11 +164,10 @@ def read_entry(header: Any) -> Entry:
     if not isinstance(header, dict):
         raise InvalidArgument("an entry is not an object")
     deleted = flag(header, "deleted")
-    digest = None if deleted else records.check_digest(required(header, "sha512", str))
     return Entry(
         name(header),
         count(header, "size") or 0,
-        digest or "",
+        "" if deleted else digest(header),
         mtime_ns(header),
         text(header, "stamp") or "",
         read_attributes(header),

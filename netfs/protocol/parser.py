@@ -181,7 +181,7 @@ class RequestParser(Parser):
 
     def _extended(self, job: Job) -> _Steps[None]:
         header = yield from self._header()
-        if job is Job.PUT and isinstance(size := header.get("size"), int):
+        if job in (Job.PUT, Job.STASH) and isinstance(size := header.get("size"), int):
             self._check_size(size)
         self._body_declined = False
         yield Request(job, header)

@@ -67,6 +67,13 @@ class Job(enum.IntEnum):
     REPAIR = 44
     LEASE = 45
 
+    # For whole trees.
+    MISSING = 48
+    STASH = 49
+    LINK = 50
+    GC = 51
+    FREEZE = 52
+
 
 BASE_JOBS = frozenset(job for job in Job if job < Job.HELLO)
 

@@ -11,7 +11,7 @@ from netfs.client.credentials import Credentials
 from netfs.client.link import Link
 from netfs.client.pool import Pool
 from netfs.client.runtime import Runtime
-from netfs.errors import Busy, NetfsError, TimedOut, Unreachable
+from netfs.errors import AccessDenied, Busy, NetfsError, TimedOut, Unreachable
 from netfs.protocol.wire import Header
 
 log = logging.getLogger(__name__)
@@ -68,6 +68,8 @@ class Backend:
 
     def mark_down(self, error: NetfsError) -> None:
         self.up, self.last_error = False, str(error)
+        if isinstance(error, AccessDenied):  # clients see this, and have tokens too
+            self.last_error = f"it refuses the proxy: {error}"
         self.failed_at = time.time()
         self.pool.close()
         if isinstance(error, TimedOut):  # others need not wait for their own time-outs
@@ -75,7 +77,7 @@ class Backend:
                 link.stream.abort()
         if self._logged != self.last_error:
             self._logged = self.last_error
-            log.warning("backend %s is down: %s", self, error)
+            log.warning("backend %s is down: %s", self, self.last_error)
 
     def blame(self, error: NetfsError, doing: str) -> None:
         """Record that a request to it failed. Silence takes it out of use."""

@@ -35,10 +35,7 @@ class Reader:
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         survey, page = await self.versions(prefix, after, limit)
         await self._leveller.confirm(survey.stamps, survey.held)
-        if len(page.entries) > limit:
-            entries = page.entries[:limit]
-            return Page(entries, entries[-1].name, page.scanning)
-        return page
+        return page.cut_to(limit)
 
     async def versions(
         self, prefix: str, after: str, limit: int, end: str | None = None

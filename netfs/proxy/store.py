@@ -14,14 +14,15 @@ from netfs.client.credentials import NONE, Credentials
 from netfs.client.link import Link
 from netfs.client.runtime import Runtime
 from netfs.errors import CommitUnknown, InvalidArgument
-from netfs.proxy import feeds, monitor, report, scrub
+from netfs.proxy import feeds, monitor, pooling, report, scrub
 from netfs.proxy.answers import gather
 from netfs.proxy.backend import Backend
 from netfs.proxy.fleet import Fleet, Quorum
 from netfs.proxy.follower import Follower
 from netfs.proxy.parts import Parts
 from netfs.proxy.transaction import ReplicatedTransaction
-from netfs.records import Changes, Scrubbed
+from netfs.proxy.view import ReplicatedView
+from netfs.records import Changes, Collected, Scrubbed
 from netfs.stamps import Clock
 
 log = logging.getLogger(__name__)
@@ -67,6 +68,14 @@ class ReplicatedStore:
 
     async def scrub(self, prefix: str, after: str) -> Scrubbed:
         return await scrub.step(self.parts, prefix, after)
+
+    async def freeze(self, prefix: str, room: int) -> ReplicatedView:
+        view = ReplicatedView(self.parts)
+        await view.open(prefix, room)
+        return view
+
+    async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
+        return await pooling.collect(self._fleet, max_age, dry_run)
 
     async def status(self) -> dict[str, Any]:
         found = await report.status(self._fleet, self.followers)

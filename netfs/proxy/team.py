@@ -123,6 +123,10 @@ class Team:
         answers.failed.update(self._gone)
         return answers
 
+    def require_ability(self, job: Job) -> None:
+        for link in self.links.values():
+            link.require_ability(job)
+
     def require_quorum(self) -> None:
         """Raise if too few members are left, as far as can be seen."""
         for backend, link in list(self.links.items()):

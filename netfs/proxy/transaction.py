@@ -1,13 +1,16 @@
 """A transaction on a ReplicatedStore."""
 
+from collections.abc import Sequence
 from typing import Any, NoReturn, TypeVar
 
 import trio
 
-from netfs.client.link import Put
+from netfs.client.link import Put, put_header
 from netfs.errors import CommitUnknown, NameClash, NotFound, Unsupported
 from netfs.pending import Pending
+from netfs.protocol import fields
 from netfs.protocol.wire import Job
+from netfs.proxy import pooling
 from netfs.proxy.answers import Answers
 from netfs.proxy.backend import Backend
 from netfs.proxy.claims import Claims
@@ -24,6 +27,7 @@ from netfs.records import (
     Condition,
     Entry,
     Page,
+    Reach,
     Selection,
 )
 from netfs.replica import Peek
@@ -86,15 +90,16 @@ class ReplicatedTransaction:
         condition: Condition = ALWAYS,
         mtime_ns: int | None = None,
     ) -> ReplicatedUpload:
-        async def finished(answers: Answers[Any], entry: Entry) -> Entry:
-            await self._settle(name, answers)
-            return self._add(entry)
+        when = self._parts.clock.now() if mtime_ns is None else mtime_ns
 
-        mtime_ns = self._parts.clock.now() if mtime_ns is None else mtime_ns
-        put = Put(name, size, attributes, ALWAYS, mtime_ns)
+        async def finished(answers: Answers[Any], size: int, sha512: str) -> Entry:
+            await self._settle(name, answers)
+            return self._add(Entry(name, size, sha512, when, "", attributes))
+
+        header = put_header(Put(name, size, attributes, ALWAYS, when))
         quorum = self._parts.fleet.quorum
         upload = ReplicatedUpload(
-            put, self._team, quorum, finished, self._claims.release
+            Job.PUT, header, self._team, quorum, finished, self._claims.release
         )
         try:
             await self._claim(name, False, condition)
@@ -113,6 +118,31 @@ class ReplicatedTransaction:
             await self._claims.release()
             raise
         self._add(Entry(name, 0, "", self._parts.clock.now()))
+
+    async def missing(
+        self, digests: Sequence[str], reach: Reach | None = None
+    ) -> Sequence[str]:
+        await self._team.keep_alive()
+        return await pooling.missing(self._parts.fleet, digests, reach)
+
+    async def stash(
+        self, size: int | None, executable: bool, reach: Reach | None = None
+    ) -> ReplicatedUpload:
+        await self._team.keep_alive()
+        return await pooling.stash(self._parts.fleet, size, executable, reach)
+
+    async def link(
+        self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None
+    ) -> None:
+        try:
+            await self._claim(entry.name, False, condition)
+            self._team.require_ability(Job.LINK)
+            request = fields.write_link(entry) | fields.write_reach(reach)
+            await self._settle(entry.name, await self._team.call(Job.LINK, request))
+        except BaseException:
+            await self._claims.release()
+            raise
+        self._add(entry)
 
     async def withdraw(self, name: str) -> None:
         if (write := self._pending.writes.get(name)) is None:

@@ -5,15 +5,15 @@ from typing import Any, TypeVar
 
 import trio
 
-from netfs.client.link import Link, Put, put_header
+from netfs.client.link import Link
 from netfs.errors import InvalidArgument, NetfsError
 from netfs.protocol import wire
 from netfs.protocol.parser import too_large
-from netfs.protocol.wire import Job
+from netfs.protocol.wire import Header, Job
 from netfs.proxy.answers import Answers
 from netfs.proxy.backend import Backend, Request
 from netfs.proxy.team import Team
-from netfs.records import Entry
+from netfs.records import STASHED, Entry
 
 _T = TypeVar("_T")
 
@@ -28,13 +28,16 @@ class ReplicatedUpload:
 
     def __init__(
         self,
-        put: Put,
+        job: Job,
+        header: Header,
         team: Team,
         quorum: int,
-        finished: Callable[[Answers[Any], Entry], Awaitable[Entry]],
+        finished: Callable[[Answers[Any], int, str], Awaitable[Entry]],
         aborted: Callable[[], Awaitable[None]],
     ) -> None:
-        self._put, self._team, self._quorum = put, team, quorum
+        """`finished` is given the answers, the size and the digest."""
+        self._job, self._header, self._team, self._quorum = job, header, team, quorum
+        self._announced: int | None = header["size"]
         self._finished, self._aborted = finished, aborted
         self._buffer = bytearray()
         self._size = 0
@@ -45,13 +48,14 @@ class ReplicatedUpload:
 
     async def start(self) -> None:
         """Let the backends refuse a large file before it is sent."""
-        if (self._put.size or 0) > _SMALL:
+        if (self._announced or 0) > _SMALL:
             await self._start_streaming()
 
     async def write(self, data: bytes | memoryview) -> None:
         self._size += len(data)
-        if self._put.size is not None and self._size > self._put.size:
-            raise InvalidArgument(f"{self._put.name!r} is longer than was announced")
+        if self._announced is not None and self._size > self._announced:
+            name = self._header.get("name", STASHED)
+            raise InvalidArgument(f"{name!r} is longer than was announced")
         self._buffer += data
         if len(self._buffer) > _SMALL or self._team.is_quiet:
             if self._streaming is None:
@@ -59,22 +63,20 @@ class ReplicatedUpload:
             await self._flush()
 
     async def finish(self, sha512: str) -> Entry:
-        put, links = self._put, self._team.links.values()
+        links = self._team.links.values()
         answers: Answers[Any]
         if self._streaming is not None:
             await self._flush()
-            answers = await self._each(lambda link: link.end_put(put, sha512))
+            answers = await self._each(lambda link: link.end_body(sha512))
         elif all(self._size <= min(link.max_file_size, _TINY) for link in links):
             data = bytes(self._buffer)
-            request = wire.with_body(Job.PUT, put_header(put), data, sha512)
-            answers = await self._team.tell(Job.PUT, request)
+            request = wire.with_body(self._job, self._header, data, sha512)
+            answers = await self._team.tell(self._job, request)
         else:
             data = bytes(self._buffer)
             answers = await self._each(lambda link: self._put_whole(link, data, sha512))
         self._streaming = []
-        assert put.mtime_ns is not None
-        entry = Entry(put.name, self._size, sha512, put.mtime_ns, "", put.attributes)
-        entry = await self._finished(answers, entry)
+        entry = await self._finished(answers, self._size, sha512)
         self._open = False
         return entry
 
@@ -85,14 +87,14 @@ class ReplicatedUpload:
                 await self._team.each(Link.abandon_body, self._streaming or ())
                 await self._aborted()
 
-    async def _put_whole(self, link: Link, data: bytes, sha512: str) -> Entry:
+    async def _put_whole(self, link: Link, data: bytes, sha512: str) -> Header:
         self._check_size(link, self._size)
-        return await link.put_whole(self._put, data, sha512)
+        return await link.send_whole(self._job, self._header, data, sha512)
 
     async def _start_streaming(self) -> None:
         async def start(link: Link) -> None:
-            self._check_size(link, self._put.size or 0)
-            await link.start_put(self._put)
+            self._check_size(link, self._announced or 0)
+            await link.start_body(self._job, self._header)
 
         await self._stream(start)
 

@@ -23,16 +23,13 @@ from netfs.server.context import Context
 from netfs.server.meter import Meter
 from netfs.server.peer import Hangup, Peer
 
-log = logging.getLogger(__name__)
-
-_UPLOADS = (Job.UPLOAD, Job.PUT, Job.COPY)
+_UPLOADS = (Job.UPLOAD, Job.PUT, Job.COPY, Job.STASH)
 _COMMITS = (Job.BASE_COMMIT, Job.COMMIT)
 
 
 class Connection:
     def __init__(self, context: Context, busy: set[Peer], meter: Meter | None) -> None:
         self._context, self._busy, self._meter = context, busy, meter
-        self._address = context.visit.address
 
     async def run(self) -> bool:
         """Serve until the end. Return whether that was an error reply of ours."""
@@ -59,7 +56,7 @@ class Connection:
             raise AssertionError("nobody cancels that scope")
         except Hangup as hangup:
             if hangup.cause:
-                log.warning("%s: connection closed: %s", self._address, hangup.cause)
+                visit.log(logging.WARNING, f"connection closed: {hangup.cause}")
                 if hangup.tell:
                     await self._say_why(hangup.cause)
             return hangup.tell
@@ -119,7 +116,7 @@ class Connection:
         if job < Job.HELLO and not isinstance(error, NotFound):
             level = max(level, logging.INFO)  # only the log can show the reason
         action = job.name.lower().removeprefix("base_")
-        log.log(level, "%s: %s refused: %s", self._address, action, error)
+        self._context.visit.log(level, f"{action} refused: {error}")
 
 
 def log_level(error: NetfsError) -> int:

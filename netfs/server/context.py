@@ -3,11 +3,13 @@
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING
 
-from netfs.errors import LimitExceeded
+from netfs.errors import InvalidArgument, LimitExceeded
+from netfs.protocol import fields
 from netfs.protocol.wire import Header
 from netfs.replica import Replica
 from netfs.server.peer import Peer
 from netfs.server.visit import Visit
+from netfs.store import Transaction, View
 
 if TYPE_CHECKING:
     from netfs.server.server import Server
@@ -19,6 +21,7 @@ class Context:
         self.store, self.limits = visit.store, server.limits
         self.transaction = self.store.begin()
         self.greeted = False
+        self.view: View | None = None
         self._replica: Replica | None = None
 
     @property
@@ -30,7 +33,9 @@ class Context:
     @property
     def holds_anything(self) -> bool:
         return bool(
-            self.transaction.pending or (self._replica and self._replica.staged)
+            self.transaction.pending
+            or self.view
+            or (self._replica and self._replica.staged)
         )
 
     def require_room(self) -> None:
@@ -41,7 +46,21 @@ class Context:
                 f"{self.limits.max_operations}; commit more often"
             )
 
+    def reader(self, header: Header) -> Transaction | View:
+        """Return what a listing or a read goes to."""
+        if not fields.flag(header, "frozen"):
+            return self.transaction
+        if self.view is None:
+            raise InvalidArgument("nothing is frozen on this connection")
+        return self.view
+
+    async def thaw(self) -> None:
+        view, self.view = self.view, None
+        if view:
+            await view.aclose()
+
     async def rollback(self) -> None:
+        await self.thaw()
         await self.transaction.rollback()
         if self._replica:
             await self._replica.rollback()

@@ -12,7 +12,7 @@ from netfs.errors import (
 )
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job, Status
-from netfs.server import bodies, pages, replica_jobs
+from netfs.server import bodies, pages, pool_jobs, replica_jobs
 from netfs.server.context import Context, Handler
 from netfs.server.peer import Hangup
 from netfs.units import MAX_SECONDS
@@ -56,7 +56,9 @@ async def _list(context: Context, header: Header) -> Header:
     prefix, after = fields.prefix(header), fields.text(header, "after") or ""
 
     async def page(limit: int) -> Header:
-        return fields.write_page(await context.transaction.list(prefix, after, limit))
+        return fields.write_page(
+            await context.reader(header).list(prefix, after, limit)
+        )
 
     return await pages.fitting(page, header)
 
@@ -74,7 +76,7 @@ async def _changes(context: Context, header: Header) -> Header:
 
 async def _read(context: Context, header: Header) -> None:
     name, selection = fields.name(header), fields.read_selection(header)
-    download = await context.transaction.read(name, selection)
+    download = await context.reader(header).read(name, selection)
     async with contextlib.aclosing(download):
         reply = {"entry": fields.write_entry(download.entry)}
         await bodies.send(context.peer, reply, download, selection)
@@ -174,6 +176,7 @@ JOBS: dict[Job, Handler] = {
     Job.STATUS: _status,
     Job.SCRUB: _scrub,
     **replica_jobs.JOBS,
+    **pool_jobs.JOBS,
 }
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import math
 import os
 import socket
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -20,6 +19,7 @@ from netfs.server.limits import Limits, affordable_connections
 from netfs.server.meter import Meter
 from netfs.server.peer import Peer
 from netfs.server.secure import AnyChannel, Certificate, SecureChannel
+from netfs.server.strangers import Strangers
 from netfs.server.visit import GRACE, Visit
 from netfs.store import Store
 from netfs.version import VERSION
@@ -35,8 +35,6 @@ HEARTBEAT = 0.25
 _LINGER = 1.0
 #: Refused peers that get that time; the rest of a flood is closed at once.
 _MAX_LINGERING = 16
-#: Seconds between log lines about refused peers.
-_REFUSAL_LOG_INTERVAL = 1.0
 
 
 class Front(NamedTuple):
@@ -64,10 +62,8 @@ class Server:
         self._max_connections = affordable_connections(limits.max_connections)
         self._connections = self._lingering = 0
         self._busy: set[Peer] = set()
-        #: Oldest first. They give way when the server is full.
-        self._strangers: dict[Visit, None] = {}
+        self._strangers = Strangers()
         self._started = trio.current_time()
-        self._refusal_logged = -math.inf
         self.instance = os.urandom(16).hex()
         if self._max_connections < limits.max_connections:
             log.warning(
@@ -128,9 +124,10 @@ class Server:
                 if ours and await front.serve(ours, visit):
                     await ours.linger(_LINGER)
             if visit.scope.cancelled_caught:
-                log.debug("%s: connection closed: it has no valid token", address)
+                why = "without a valid token, it ran out of time or had to make room"
+                self._note_refusal(address, front, AccessDenied(why), logging.DEBUG)
         finally:
-            visit.leave()
+            self._strangers.remove(visit.scope)
             self._connections -= 1
             if self._meter:
                 self._meter.closed(front.name, channel)
@@ -197,11 +194,7 @@ class Server:
     def _refusal(self, address: Address) -> NetfsError | None:
         if not is_within(address.host, self.limits.allow):
             return AccessDenied(f"{address.host} is not on the server's --allow list")
-        if self._connections < self._max_connections:
-            return None
-        if oldest := next(iter(self._strangers), None):
-            oldest.leave()
-            oldest.scope.cancel()
+        if self._connections < self._max_connections or self._strangers.evict():
             return None
         return Busy(
             f"the server is at its --max-connections of {self._max_connections}"
@@ -224,9 +217,13 @@ class Server:
         finally:
             self._lingering -= 1
 
-    def _note_refusal(self, address: Address, front: Front, why: NetfsError) -> None:
+    def _note_refusal(
+        self,
+        address: Address,
+        front: Front,
+        why: NetfsError,
+        level: int = logging.WARNING,
+    ) -> None:
         if self._meter:
             self._meter.refused(front.name, why.code)
-        if trio.current_time() >= self._refusal_logged + _REFUSAL_LOG_INTERVAL:
-            self._refusal_logged = trio.current_time()
-            log.warning("%s: connection refused: %s", address, why)
+        self._strangers.log(level, f"{address}: connection refused: {why}")

@@ -1,5 +1,6 @@
 """One connection's caller: who it is, and how long it may keep the server waiting."""
 
+import logging
 import math
 import time
 from typing import TYPE_CHECKING
@@ -10,10 +11,13 @@ from netfs.access.grants import EVERYTHING, Grant
 from netfs.access.guard import GuardedStore
 from netfs.address import Address
 from netfs.server.limits import Limits
+from netfs.server.strangers import Strangers
 from netfs.store import Store
 
 if TYPE_CHECKING:
     from netfs.access.gate import Gate
+
+log = logging.getLogger(__name__)
 
 #: Seconds for a TLS handshake and a token, and after the token has expired.
 GRACE = 10.0
@@ -28,7 +32,7 @@ class Visit:
         store: Store,
         limits: Limits,
         gate: "Gate | None",
-        strangers: "dict[Visit, None]",
+        strangers: Strangers,
     ) -> None:
         self.address, self._gate, self._strangers = address, gate, strangers
         self._timeout = limits.request_timeout
@@ -60,22 +64,29 @@ class Visit:
         """Set the time for the whole of the next request, however it trickles in."""
         if not self.grant.stranger:
             left = self.grant.expires - time.time() + GRACE
-        elif first or not self.grant.read:
+        elif first or self.grant.is_void:
             left = min(GRACE, self._timeout)
         else:
             left = self._timeout
         self.scope.deadline = trio.current_time() + left
+        self._take(self.grant)
 
     def got_request(self) -> None:
         """An answer may take as long as it makes progress."""
         self.scope.deadline = math.inf
+        self._take(self.grant, answered=True)
 
-    def leave(self) -> None:
-        self._strangers.pop(self, None)
+    def log(self, level: int, message: str) -> None:
+        if self.grant.stranger:
+            self._strangers.log(level, f"{self.address}: {message}")
+        elif self.grant.subject:
+            log.log(level, "%s (%.80r): %s", self.address, self.grant.subject, message)
+        else:
+            log.log(level, "%s: %s", self.address, message)
 
-    def _take(self, grant: Grant) -> None:
+    def _take(self, grant: Grant, answered: bool = False) -> None:
         self._guard.grant = grant
         if grant.stranger:
-            self._strangers[self] = None
+            self._strangers.add(self.scope, answered)
         else:
-            self.leave()
+            self._strangers.remove(self.scope)

@@ -49,7 +49,7 @@ def test_without_a_token_a_peer_gets_nothing(start_server, issuer, configure, ra
         assert peer.closed()
 
 
-@pytest.mark.parametrize("job", [*list(wire.JOBS)[11:], "commit"])
+@pytest.mark.parametrize("job", [*list(wire.JOBS)[11:28], "gc", "commit"])
 def test_each_administrative_job_takes_the_claim(start_server, issuer, raw, job):
     server = start_server(gate=issuer.gate())
     peer = raw(server).hello(token=issuer.token(read=[""], write=[""]))

@@ -138,12 +138,16 @@ MISTAKES = {
     "token a --admin --key public.pem": "is not a private key",
     "token a --read ../b": "invalid name",
     "ls --tls-ca public.pem": "holds no certificate",
+    "serve-conf empty.ini": "auth_key: it is empty",
+    "serve d --auth-key eyJhbGciOiJF.secret.secret": "cannot read '(a token)'",
     "ls --token secret": "not a token",
 }
 
 
 def test_mistakes_get_one_line(run, authority):
     run("keygen")
+    with open("empty.ini", "w") as file:
+        file.write("[server]\nfolder = d\nhost = 127.0.0.1\nport = 0\nauth_key =\n")
     for command, why in MISTAKES.items():
         done = run(*command.split())
         assert done.exit_code and why in done.stderr, command

@@ -51,6 +51,7 @@ BAD = {
     "bad chunk": (head("PUT", A, CHUNKED) + b"1\r\nx\r\nzz\r\n", 400),
     "trailer": (head("PUT", A, CHUNKED) + b"1\r\nx\r\n0\r\n" + WRONG + b"\r\n", 400),
     "cut short": (head("PUT", A, "Content-Length: 200000") + bytes(100_000), 400),
+    "no type": (head("PUT", A, "Content-Type: garbage"), 400),
     "partial": (head("PUT", A, "Content-Range: bytes 0-0/2"), 400),
     "gzip": (head("PUT", A, "Content-Encoding: gzip"), 415),
     "bulky option": (head("PUT", A, "X-Netfs-Option-A: " + "x" * 5000), 400),
@@ -155,7 +156,7 @@ def test_tokens(start_server, issuer, web, caplog):
     assert [each["name"] for each in listed] == ["a", "pub/c"]
     broken = verbatim(server, head("GET", A, f"Authorization : {tokens['reader']}"))
     assert statuses(broken) == [400]
-    assert "may not read" in caplog.text
+    assert "('test'): HTTP get failed: the token may not read" in caplog.text
     assert "eyJ" not in caplog.text + broken.decode()
 
 
@@ -163,7 +164,7 @@ def test_each_request_on_a_connection_brings_its_own_token(start_server, issuer)
     server = start_server(http=True, gate=issuer.gate())
     signed = head("GET", ASSETS, f"Authorization: bearer {issuer.full()}")
     answer = verbatim(server, signed + head("GET", ASSETS) + signed)
-    assert statuses(answer) == [200, 401, 200]
+    assert statuses(answer) == [200, 401]  # and without any rights, it cannot stay
 
 
 def test_a_forwarded_request_is_not_trusted(start_server, issuer, web):
@@ -224,3 +225,37 @@ def test_the_manuals_nginx_configuration(start_server, issuer, closing, web, tmp
     )
     assert anybody.put(A).status_code == 401
     assert client.put(f"/{name}").status_code == 403
+
+
+def test_strangers_cannot_fill_the_log(start_server, issuer, web, caplog, monkeypatch):
+    monkeypatch.setattr("netfs.server.strangers._LOG_INTERVAL", 3600)
+    caplog.set_level(logging.INFO, "netfs")
+    client = web(start_server(http=True, gate=issuer.gate(public_read=["pub"])))
+    for _ in range(20):
+        assert client.get(f"{ASSETS}/{'long/' * 300}x").status_code == 401
+    (line,) = [r.getMessage() for r in caplog.records if r.name.startswith("netfs")]
+    assert "needs a token" in line and len(line) <= 300
+
+
+def test_an_idle_stranger_gives_way_before_a_download(
+    start_server, issuer, folder, closing, raw
+):
+    folder.mkdir()
+    (folder / "a").write_bytes(bytes(32 << 20))
+    gate = issuer.gate(public_read=["a"])
+    server = start_server(http=True, gate=gate, max_connections=2)
+    sock = closing(socket.create_connection(("127.0.0.1", server.http.port), 60))
+    sock.sendall(head("GET", A, "Connection: close"))
+    assert sock.recv(8) == b"HTTP/1.1"
+    idle = raw(server).hello()
+    raw(server).hello()
+    assert idle.closed()
+    with sock.makefile("rb") as rest:
+        assert len(rest.read()) > 32 << 20
+
+
+def test_damage_that_a_get_finds_is_on_record(server, conn, web):
+    store(conn, {"a": b"content"})
+    rot(server.folder / "a")
+    assert web(server).get(A).status_code == 500
+    assert server.status()["damaged"] == 1

@@ -13,6 +13,7 @@ _REPLICA = """join peek versions holdings members feed cursor claim release prom
     note repair lease"""
 JOBS = {job: number for number, job in enumerate(_EXTENDED.split(), start=16)}
 JOBS |= {job: number for number, job in enumerate(_REPLICA.split(), start=32)}
+JOBS |= {"missing": 48, "stash": 49, "link": 50, "gc": 51, "freeze": 52}
 
 
 def sized(data):

@@ -1,0 +1,150 @@
+"""What the commands that move trees share: their flags, and their closing summary."""
+
+import contextlib
+import functools
+import logging
+import time
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import click
+
+from netfs import units
+from netfs.cli import logs, output, remote
+from netfs.cli.options import Option, as_json, flags, parse_path, switch
+from netfs.cli.stores import Stores
+from netfs.errors import InvalidArgument
+
+if TYPE_CHECKING:
+    from netfs.filestores.interface import Change
+    from netfs.filestores.run import Run
+
+#: More would exceed the sockets that a client keeps, and gain nothing.
+_MAX_TRANSFERS = 64
+
+
+def _parse_transfers(text: str) -> int:
+    if (count := units.parse_count(text)) > _MAX_TRANSFERS:
+        raise InvalidArgument(f"{text!r} is over {_MAX_TRANSFERS}")
+    return count
+
+
+def _parse_bwlimit(text: str) -> int:
+    return units.parse_size(text.strip().removesuffix("/s"))
+
+
+_OPTIONS = [
+    switch("dry_run", "List what would change, and change nothing."),
+    switch("verbose", "List each change.")._replace(short="-v"),
+    Option("transfers", "N", _parse_transfers, "4", "Files or batches at once."),
+    Option("bwlimit", "SIZE", _parse_bwlimit, None, "Bytes a second, such as 10MiB."),
+    Option("request_rate", "N", units.parse_count, None, "Requests a second."),
+    Option(
+        "config",
+        "FILE",
+        parse_path,
+        None,
+        "Named stores and global_ignores.  [default: $NETFS_CONFIG, or "
+        "~/.config/netfs/netfs.ini]",
+    ),
+    *remote.OPTIONS,
+]
+
+
+class Outcome(NamedTuple):
+    #: The paths that each action was taken on.
+    actions: Mapping[str, list[str]]
+    #: More for the summary.
+    counts: Mapping[str, int] = {}
+    #: A sentence for each path.
+    conflicts: Mapping[str, str] = {}
+    #: Where the result is. It alone then goes to stdout, for scripts.
+    location: str | None = None
+
+
+def actions(
+    changes: "Iterable[Change]", write: str, remove: str
+) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {write: [], remove: []}
+    for change in changes:
+        found[write if change.new else remove].append(change.path)
+    return found
+
+
+def transferring(command: Callable[..., Awaitable[Outcome]]) -> Callable[..., None]:
+    """Add the flags, and run the command under trio with a Run and Stores first."""
+
+    @flags(_OPTIONS)
+    @as_json
+    @functools.wraps(command)
+    def wrapper(as_json: bool, **others: Any) -> None:
+        import trio
+
+        from netfs.filestores.pacing import Pace
+        from netfs.filestores.run import Run
+
+        started = time.monotonic()
+        values = {option.key: others.pop(option.key) for option in _OPTIONS}
+        logs.set_up(values["logconf"], logging.WARNING)
+        pace = Pace(values["bwlimit"], values["request_rate"])
+        with contextlib.closing(Stores(values, pace)) as stores:
+            run = Run(
+                pace,
+                values["transfers"],
+                bool(values["dry_run"]),
+                stores.global_ignores(),
+                output.progress_bar,
+            )
+            outcome = trio.run(functools.partial(command, run, stores, **others))
+        seconds = time.monotonic() - started
+        if as_json:
+            output.say_json(_as_json(run, outcome, seconds))
+        else:
+            _say(run, outcome, seconds, run.dry_run or values["verbose"])
+        if run.left_out:
+            raise click.exceptions.Exit(1)
+
+    return wrapper
+
+
+def _as_json(run: "Run", outcome: Outcome, seconds: float) -> dict[str, Any]:
+    return {
+        **{key.replace(" ", "_"): paths for key, paths in outcome.actions.items()},
+        **outcome.counts,
+        **({"location": outcome.location} if outcome.location else {}),
+        "conflicts": outcome.conflicts,
+        "skipped": run.skipped,
+        "left_out": run.left_out,
+        "ignored": run.ignored,
+        "hashed_bytes": run.hashed,
+        "transferred_bytes": run.transferred,
+        "dry_run": run.dry_run,
+        "seconds": round(seconds, 3),
+    }
+
+
+def _say(run: "Run", outcome: Outcome, seconds: float, listed: bool) -> None:
+    say = output.warn if outcome.location else output.say
+    for action, paths in outcome.actions.items() if listed else ():
+        for path in paths:
+            say(f"{action}: {path}")
+    notes = {
+        "skipped": run.skipped,
+        "left out": run.left_out,
+        "in conflict": outcome.conflicts,
+    }
+    for label, reasons in notes.items():
+        for path, why in reasons.items():
+            output.warn(f"{label}: {path} ({why})")
+    counts = {action: len(paths) for action, paths in outcome.actions.items()}
+    more = {**outcome.counts, "ignored": run.ignored}
+    more.update((label, len(reasons)) for label, reasons in notes.items())
+    counts.update((label, count) for label, count in more.items() if count)
+    summary = ", ".join(f"{count} {label}" for label, count in counts.items())
+    if run.dry_run:
+        say(f"dry run, so nothing was changed: {summary}")
+    else:
+        moved = units.format_size(run.transferred)
+        say(f"{summary}; {moved} transferred in {seconds:.1f} s")
+    if outcome.location:
+        output.say(outcome.location)

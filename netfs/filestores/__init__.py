@@ -1,0 +1,1 @@
+"""Trees of files in folders, in memory, in netfs and in S3, and moving them around."""

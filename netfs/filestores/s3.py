@@ -1,0 +1,195 @@
+"""A prefix of an S3 bucket, as a source."""
+
+import contextlib
+import sys
+import urllib.parse
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import boto3
+import trio
+from botocore.config import Config
+from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError
+
+from netfs.errors import (
+    AccessDenied,
+    InvalidArgument,
+    NetfsError,
+    NotFound,
+    Unreachable,
+)
+from netfs.filestores import tasks, walk
+from netfs.filestores.digests import Digests
+from netfs.filestores.ignores import Rules
+from netfs.filestores.interface import Changed, File, Listing, Sink
+from netfs.filestores.pacing import Pace
+
+#: Ranges of one file that are fetched at once, and pieces to each.
+_AT_ONCE, _PIECES = 3, 4
+_MAX_FINGERPRINT = 128
+
+
+class S3Store:
+    """See :class:`netfs.filestores.interface.Source`."""
+
+    is_remote = True
+
+    def __init__(
+        self,
+        bucket: str,
+        prefix: str,
+        endpoint_url: str | None,
+        region: str | None,
+        pace: Pace,
+        timeout: float,
+    ) -> None:
+        self._bucket, self._pace = bucket, pace
+        self._prefix = prefix and prefix.rstrip("/") + "/"
+        self.location = f"s3://{bucket}/{urllib.parse.quote(prefix.rstrip('/'))}"
+        config = Config(
+            connect_timeout=timeout,
+            read_timeout=timeout,
+            retries={"mode": "standard"},
+            max_pool_connections=64,
+        )
+        with self._failing(""):
+            self._client = boto3.Session().client(
+                "s3", endpoint_url=endpoint_url, region_name=region, config=config
+            )
+        self._digests = Digests(f"{self._client.meta.endpoint_url} {self.location}")
+
+    def steady(self) -> contextlib.nullcontext[None]:
+        return contextlib.nullcontext()
+
+    async def scan(self, rules: Rules) -> Listing:
+        def read(file: File) -> bytes:
+            return trio.from_thread.run(self._get, file, 0, file.size)
+
+        def scan() -> Listing:
+            self._digests.load()
+            listing = walk.walk(self._children, read, rules)
+            self._digests.tidy()
+            return listing
+
+        return await trio.to_thread.run_sync(scan, abandon_on_cancel=True)
+
+    async def entry(self, path: str) -> File | None:
+        def head() -> Any:
+            with self._failing(path):
+                return self._client.head_object(
+                    Bucket=self._bucket, Key=self._prefix + path
+                )
+
+        await self._pace.requests.take()
+        try:
+            found = await trio.to_thread.run_sync(head)
+        except Changed:
+            return None
+        return self._file(path, found | {"Size": found["ContentLength"]})
+
+    async def read_small(self, files: Sequence[File]) -> list[bytes]:
+        return await self._get_all([(file, 0, file.size) for file in files])
+
+    async def stream(
+        self, file: File, sink: Sink, offset: int = 0, length: int | None = None
+    ) -> None:
+        end = file.size if length is None else min(file.size, offset + length)
+        step = _PIECES * self._pace.piece
+        starts = range(offset, end, step)
+        for first in range(0, len(starts), _AT_ONCE):
+            ranges = [
+                (file, start, min(step, end - start))
+                for start in starts[first : first + _AT_ONCE]
+            ]
+            for data in await self._get_all(ranges):
+                await sink(data)
+
+    def remember(self, files: Sequence[File]) -> None:
+        self._digests.put(files)
+
+    def close(self) -> None:
+        self._client.close()
+
+    async def _get_all(self, ranges: Sequence[tuple[File, int, int]]) -> list[bytes]:
+        contents = [b""] * len(ranges)
+
+        async def fetch(index: int) -> None:
+            contents[index] = await self._get(*ranges[index])
+
+        await tasks.each(range(len(ranges)), fetch, _AT_ONCE)
+        return contents
+
+    async def _get(self, file: File, offset: int, size: int) -> bytes:
+        def get() -> bytes:
+            with self._failing(file.path):
+                found = self._client.get_object(
+                    Bucket=self._bucket,
+                    Key=self._prefix + file.path,
+                    Range=f"bytes={offset}-{offset + size - 1}",
+                )
+                with contextlib.closing(found["Body"]) as body:
+                    data: bytes = body.read(size + 1)
+            whole = found.get("ContentRange", f"/{len(data)}").rpartition("/")[2]
+            same = file.fingerprint in (None, _fingerprint(found))
+            if not same or len(data) != size or whole != str(file.size):
+                raise Changed(f"{file.path!r} changed while it was being read")
+            return data
+
+        if not size:
+            return b""
+        await self._pace.requests.take()
+        await self._pace.bytes.take(size)
+        return await trio.to_thread.run_sync(get, abandon_on_cancel=True)
+
+    def _children(self, folder: str) -> Iterator[walk.Child]:
+        """Each page is asked for only when the one before is used up."""
+        start = self._prefix + (folder and folder + "/")
+        request = {"Bucket": self._bucket, "Prefix": start, "Delimiter": "/"}
+        while True:
+            trio.from_thread.run(self._pace.requests.take)
+            with self._failing(folder):
+                page = self._client.list_objects_v2(**request)
+            for item in page.get("CommonPrefixes", ()):
+                yield walk.Child(item["Prefix"][len(start) : -1], walk.FOLDER)
+            for item in page.get("Contents", ()):
+                if name := item["Key"][len(start) :]:  # not the folder's own marker
+                    yield walk.Child(name, self._file(walk.join(folder, name), item))
+            if not page.get("IsTruncated"):
+                return
+            request["ContinuationToken"] = page["NextContinuationToken"]
+
+    def _file(self, path: str, item: Any) -> File:
+        seen = _fingerprint(item)
+        mtime_ns = int(item["LastModified"].timestamp() * 1000) * 10**6
+        known = self._digests.get(path, seen) if seen else ""
+        return File(sys.intern(path), item["Size"], mtime_ns, seen, known)
+
+    @contextlib.contextmanager
+    def _failing(self, path: str) -> Iterator[None]:
+        where = f"{self.location}/{path}".rstrip("/")
+        try:
+            yield
+        except ClientError as error:
+            code = error.response.get("Error", {}).get("Code")
+            status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+            if code == "NoSuchBucket":
+                raise NotFound(f"there is no bucket {self._bucket!r}") from None
+            if status in (404, 416):
+                raise Changed(f"{where} changed while it was being read") from None
+            kind = AccessDenied if status in (401, 403) else NetfsError
+            raise kind(f"cannot read {where}: {error}") from None
+        except NoCredentialsError:
+            raise AccessDenied(
+                f"cannot read {where}: no credentials were found; set "
+                "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
+            ) from None
+        except BotoCoreError as error:
+            message = " ".join(str(error).split())
+            raise Unreachable(f"cannot read {where}: {message}") from None
+        except ValueError as error:
+            raise InvalidArgument(f"cannot read {where}: {error}") from None
+
+
+def _fingerprint(item: Any) -> str | None:
+    tag: str = item.get("ETag", "").strip('"')
+    return tag if 0 < len(tag) < _MAX_FINGERPRINT else None

@@ -1,0 +1,127 @@
+"""Two-way sync of a local folder with a prefix on a server."""
+
+import contextlib
+import logging
+from functools import partial
+
+import trio
+
+from netfs.errors import NotFound
+from netfs.filestores import transfer
+from netfs.filestores.copy import stage_content
+from netfs.filestores.ignores import IGNORE_FILES
+from netfs.filestores.interface import File, Listing, Plan, Stage
+from netfs.filestores.local import LocalStore
+from netfs.filestores.merge import Merged, Version, merge, version
+from netfs.filestores.remote import RemoteStore
+from netfs.filestores.run import Run, persist
+from netfs.filestores.sync_state import SyncState, advance
+
+log = logging.getLogger(__name__)
+
+
+class Sync:
+    def __init__(
+        self, run: Run, local: LocalStore, remote: RemoteStore, named: str
+    ) -> None:
+        """`named` is how later runs can find `remote` again."""
+        self._run, self._local, self._remote = run, local, remote
+        self._state = SyncState(local.root)
+        self._head = {"remote": named, "location": remote.location}
+        #: All that was done, also by attempts that did not get to their end.
+        self.done = Merged([], [], {})
+
+    async def run(self) -> Merged:
+        merged = await persist(self._attempt)
+        paths = (change.path for change in (*merged.pull, *merged.push))
+        # Until both sides have the same rules, either may hide files from the sync.
+        if not self._run.dry_run and any(p.endswith(IGNORE_FILES) for p in paths):
+            await persist(self._attempt)
+        return self.done
+
+    async def _attempt(self) -> Merged:
+        run, local, remote = self._run, self._local, self._remote
+        async with contextlib.AsyncExitStack() as stack:
+            stage = None
+            async with remote.steady():
+                if not run.dry_run:
+                    stage = await stack.enter_async_context(local.stage())
+                base, ours, theirs = await self._survey()
+                merged = merge(base, _shared(ours, theirs), _shared(theirs, ours))
+                if stage is None:
+                    self.done = merged
+                    return merged
+                await stage_content(run, remote, local, stage, merged.pull, ours)
+                await stage.prepare(Plan(merged.pull, careful=True), ours, None)
+            await self._apply(merged, base, stage, theirs)
+        return merged
+
+    async def _survey(self) -> tuple[dict[str, Version], Listing, Listing]:
+        """Scan both sides, and bring the base up to date."""
+        run, state, thread = self._run, self._state, trio.to_thread.run_sync
+        head = await thread(state.head)
+        same = head is not None and head["location"] == self._remote.location
+        if head and not same:
+            log.warning("it was last synced with %s; starting anew", head["location"])
+        base = await thread(state.base) if same else {}
+        deleted: set[str] = set()
+        self._remote.on_deleted = deleted.add
+        theirs = await self._remote.scan(run.rules())
+        ours = await self._local.scan(run.rules())
+        if not (ours.exists or theirs.exists):
+            raise NotFound(f"neither {self._local.root!r} nor the remote exists")
+        run.note([ours, theirs], keeps_folders=False)
+        await transfer.identify(run, self._local, ours)
+
+        stale = head != self._head
+        stale |= same and await thread(state.recover, base, ours.files, theirs.files)
+        for path in base.keys() | ours.files.keys():
+            mine, other = version(ours.files.get(path)), version(theirs.files.get(path))
+            # A server remembers deletes. Without one, it has lost the file or is new.
+            lost = other is None and path not in deleted
+            known = mine if mine == other else None if lost else base.get(path)
+            if mine != other and (ours.hides(path) or theirs.hides(path)):
+                known = None
+            if known != base.get(path):
+                advance(base, path, known)
+                stale = True
+        if stale and not run.dry_run:
+            if not same:
+                await thread(state.drop_steps)
+            await thread(state.save, self._head, base)
+        return base, ours, theirs
+
+    async def _apply(
+        self, merged: Merged, base: dict[str, Version], stage: Stage, theirs: Listing
+    ) -> None:
+        """The server goes first: it commits whole, and then has every version."""
+        local, state, thread = self._local, self._state, trio.to_thread.run_sync
+        if not (merged.pull or merged.push):
+            await stage.commit()  # which clears what an earlier run left
+            return
+        async with self._remote.stage() as far:
+            known = {file.sha512 for file in theirs.files.values() if not file.damaged}
+            new = (c.new for c in merged.push if c.new and c.new.sha512 not in known)
+            await transfer.bring(self._run, local, far, new)
+            plan = Plan(merged.push, careful=True)
+            await far.prepare(plan, theirs, partial(transfer.feed_of, local))
+            await thread(state.begin, merged)
+            await far.commit()
+        self.done.push.extend(merged.push)
+        self.done.conflicts.update(merged.conflicts)
+        if merged.push:
+            await thread(state.pushed)
+        await stage.commit()
+        self.done.pull.extend(merged.pull)
+        for change in *merged.pull, *merged.push:
+            advance(base, change.path, version(change.new))
+        await thread(state.save, self._head, base)
+
+
+def _shared(side: Listing, other: Listing) -> dict[str, File]:
+    """Leave out what the other side ignores, or has a symlink for."""
+    return {
+        path: file
+        for path, file in side.files.items()
+        if path in other.files or not other.hides(path)
+    }

@@ -1,0 +1,132 @@
+"""What a synced folder remembers, in ``.netfs/``, as lines of JSON.
+
+``sync_state.jsonl`` is the base: what both sides held when they last agreed. While a
+sync changes them, ``next_sync_state.jsonl`` lists its steps, so that the next run can
+tell those that were done from edits.
+"""
+
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from netfs.errors import StorageError, from_os_error
+from netfs.filestores.interface import File
+from netfs.filestores.merge import Merged, Version, version
+from netfs.folder import disk
+from netfs.folder.layout import make_folder
+from netfs.names import STATE_FOLDER
+
+FORMAT = 1
+#: The last line of the steps, once the server has committed its part.
+_PUSHED = "pushed"
+
+
+class SyncState:
+    """Its methods block."""
+
+    def __init__(self, root: str) -> None:
+        self._folder = os.path.join(root, STATE_FOLDER)
+        self._base = os.path.join(self._folder, "sync_state.jsonl")
+        self._next = os.path.join(self._folder, "next_sync_state.jsonl")
+
+    def head(self) -> dict[str, Any] | None:
+        """Return how the remote was named (``remote``), and its ``location``."""
+        with self._reading(self._base) as lines:
+            if (head := next(lines, None)) is None:
+                return None
+            if head["format"] != FORMAT:
+                raise StorageError(f"{self._base!r} is from a later netfs; upgrade")
+            return {key: str(head[key]) for key in ("remote", "location")}
+
+    def base(self) -> dict[str, Version]:
+        with self._reading(self._base) as lines:
+            next(lines, None)
+            return {
+                sys.intern(path): (sys.intern(sha512), bool(executable))
+                for path, sha512, executable in lines
+            }
+
+    def recover(
+        self,
+        base: dict[str, Version],
+        ours: Mapping[str, File],
+        theirs: Mapping[str, File],
+    ) -> bool:
+        """Move `base` on by the steps that reached both sides. False if none began."""
+        with self._reading(self._next) as lines:
+            steps = list(lines)
+            if pushed := steps[-1:] == [_PUSHED]:
+                steps.pop()
+            for path, target, pulls, pushes in steps:
+                target = target and tuple(target)
+                here = not pulls or version(ours.get(path)) == target
+                if here and (
+                    not pushes or pushed or version(theirs.get(path)) == target
+                ):
+                    advance(base, path, target)
+        return bool(steps)
+
+    def save(self, head: Mapping[str, str], base: Mapping[str, Version]) -> None:
+        """Record the base, which then has no unfinished steps."""
+        files = ([path, *each] for path, each in base.items())
+        self._write(self._base, [{"format": FORMAT, **head}], files)
+        self.drop_steps()
+
+    def drop_steps(self) -> None:
+        with self._failing(), contextlib.suppress(FileNotFoundError):
+            os.unlink(self._next)
+            disk.sync_path(self._folder)
+
+    def begin(self, merged: Merged) -> None:
+        pulls, pushes = ({c.path for c in side} for side in (merged.pull, merged.push))
+        targets = {c.path: version(c.new) for c in (*merged.pull, *merged.push)}
+        steps = ([p, each, p in pulls, p in pushes] for p, each in targets.items())
+        self._write(self._next, steps)
+
+    def pushed(self) -> None:
+        with self._reading(self._next) as steps:
+            self._write(self._next, steps, [_PUSHED])
+
+    def _write(self, path: str, *parts: Iterable[object]) -> None:
+        with self._failing():
+            make_folder(self._folder)
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(f"{path}.new")
+            with open(f"{path}.new", "x", encoding="ascii") as file:
+                for part in parts:
+                    file.writelines(json.dumps(line) + "\n" for line in part)
+                file.flush()
+                disk.sync(file.fileno())
+            os.replace(f"{path}.new", path)
+            disk.sync_path(self._folder)
+
+    @contextlib.contextmanager
+    def _reading(self, path: str) -> Iterator[Iterator[Any]]:
+        if not os.path.exists(path):
+            yield iter(())
+            return
+        try:
+            with self._failing(), open(path, encoding="utf-8-sig") as file:
+                yield (json.loads(line) for line in file if line.strip())
+        except (ValueError, TypeError, LookupError, RecursionError):
+            raise StorageError(
+                f"{path!r} is damaged; remove it, and the next sync deletes nothing "
+                "and keeps both versions of what differs"
+            ) from None
+
+    @contextlib.contextmanager
+    def _failing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise from_os_error(error, f"use {self._folder!r}") from error
+
+
+def advance(base: dict[str, Version], path: str, to: Version | None) -> None:
+    if to is None:
+        base.pop(path, None)
+    else:
+        base[path] = to

@@ -1,0 +1,77 @@
+"""The jobs for whole trees: the content pool, and frozen views."""
+
+import time
+
+from netfs.errors import InvalidArgument, LimitExceeded
+from netfs.protocol import fields, wire
+from netfs.protocol.wire import Header, Job
+from netfs.records import Entry
+from netfs.server import bodies
+from netfs.server.context import Context, Handler
+
+#: The most replaced versions that one view keeps.
+_VIEW_ROOM = 100_000
+
+
+async def _missing(context: Context, header: Header) -> Header:
+    listed = fields.required(header, "digests", list)
+    if len(listed) > wire.MAX_NAMES:
+        raise LimitExceeded(f"ask about at most {wire.MAX_NAMES} digests at a time")
+    digests = [fields.digest({"sha512": each}) for each in listed]
+    missing = await context.transaction.missing(digests, fields.read_reach(header))
+    return {"missing": missing}
+
+
+async def _stash(context: Context, header: Header) -> Header:
+    with bodies.admitting(context.peer, header):
+        if not fields.flag(header, "body"):
+            raise InvalidArgument("a stash needs a body, even an empty one")
+        expected = fields.flag(header, "expect")
+        upload = await context.transaction.stash(
+            fields.count(header, "size"),
+            fields.flag(header, "executable"),
+            fields.read_reach(header),
+        )
+    await bodies.receive(context.peer, upload, expected)
+    return {}
+
+
+async def _link(context: Context, header: Header) -> Header:
+    context.require_room()
+    fields.required(header, "size", int)
+    entry = Entry(
+        fields.name(header),
+        fields.count(header, "size") or 0,
+        fields.digest(header),
+        time.time_ns() if header.get("mtime_ns") is None else fields.mtime_ns(header),
+        attributes=fields.read_attributes(header),
+    )
+    await context.transaction.link(
+        entry, fields.read_condition(header), fields.read_reach(header)
+    )
+    return {}
+
+
+async def _gc(context: Context, header: Header) -> Header:
+    age = fields.count(header, "max_age_ms")
+    done = await context.store.collect(
+        None if age is None else age / 1000, fields.flag(header, "dry_run")
+    )
+    return {"files": done.files, "bytes": done.size, "unchecked": done.unchecked}
+
+
+async def _freeze(context: Context, header: Header) -> Header:
+    room = fields.count(header, "room")
+    room = _VIEW_ROOM if room is None else min(room, _VIEW_ROOM)
+    await context.thaw()
+    context.view = await context.store.freeze(fields.prefix(header), room)
+    return {}
+
+
+JOBS: dict[Job, Handler] = {
+    Job.MISSING: _missing,
+    Job.STASH: _stash,
+    Job.LINK: _link,
+    Job.GC: _gc,
+    Job.FREEZE: _freeze,
+}
