@@ -10,7 +10,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import footprint, large_stores, peers, responsiveness, worker
+from benchmarks import footprint, large_stores, peers, responsiveness, trees, worker
 from benchmarks.lab import ROOT, Lab
 
 SUITES = {
@@ -21,6 +21,8 @@ SUITES = {
     "transaction": footprint.transactions,
     "files": large_stores.files,
     "repair": large_stores.repair,
+    "trees": trees.run,
+    "tree-memory": trees.memory,
     "latency": responsiveness.run,
 }
 

@@ -21,6 +21,10 @@ from netfs.protocol.wire import Job
 
 ROOT = Path(__file__).parent.parent
 NGINX = shutil.which("nginx", path=f"{os.environ.get('PATH')}:/usr/sbin")
+RSYNC = shutil.which("rsync")
+RCLONE = shutil.which(
+    "rclone", path=f"{Path(sys.executable).parent}:{os.environ.get('PATH')}"
+)
 _NGINX_CONF = """
 daemon off; worker_processes 1; user {user}; pid {folder}.pid; error_log stderr error;
 events {{}}
@@ -45,7 +49,9 @@ class Server:
     def start(self) -> "Server":
         log = self.folder.with_suffix(".log")
         with log.open("ab") as file:
-            self.process = subprocess.Popen(self.command, stdout=file, stderr=file)
+            self.process = subprocess.Popen(
+                self.command, stdin=subprocess.DEVNULL, stdout=file, stderr=file
+            )
         while self.process.poll() is None:
             with socket.socket() as probe:
                 if probe.connect_ex(("127.0.0.1", self.port)) == 0:
@@ -130,6 +136,30 @@ class Lab(contextlib.ExitStack):
             _NGINX_CONF.format(folder=folder, port=port, user=getpass.getuser())
         )
         return self._run(Server([NGINX, "-e", "stderr", "-c", conf], port, folder))
+
+    def rclone(self) -> Server | None:
+        if RCLONE is None:
+            return None
+        folder, port = self.folder(), self._port()
+        flags = ["--config=", "--addr", f"127.0.0.1:{port}"]
+        return self._run(
+            Server([RCLONE, "serve", "webdav", folder, *flags], port, folder)
+        )
+
+    def rsync(self) -> Server | None:
+        if RSYNC is None:
+            return None
+        folder, port = self.folder(), self._port()
+        conf = folder.with_suffix(".conf")
+        owner = "uid = 0\ngid = 0\n" if os.geteuid() == 0 else ""
+        conf.write_text(
+            f"use chroot = no\nreverse lookup = no\n{owner}"
+            f"[m]\npath = {folder}\nread only = no\n"
+        )
+        flags = [f"--config={conf}", "--address=127.0.0.1", f"--port={port}"]
+        return self._run(
+            Server([RSYNC, "--daemon", "--no-detach", *flags], port, folder)
+        )
 
     def _start(self, command: list, folder: Path | None = None) -> Server:
         port = self._port()

@@ -14,6 +14,7 @@ QUICK = ["--rounds", "1", "--seconds", "0.05", "--scale", "0.002"]
     ("suites", "rows"),
     [
         ("peers worker", ["proxy + 3, 16 clients", "connect + get, hit"]),
+        ("trees tree-memory", ["one file changed", "sync into a new folder"]),
         ("connections transaction latency", ["200  ", "syncs that take 200 ms"]),
     ],
 )

@@ -1,0 +1,142 @@
+"""``netfs copy`` beside an rsync daemon and rclone, and its memory on a large tree."""
+
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import sysconfig
+import time
+from pathlib import Path
+
+import click
+
+from benchmarks.lab import RCLONE, RSYNC, Lab
+from benchmarks.table import figure, show
+
+CASES = ["first copy", "no change", "one file changed"]
+
+
+def run(lab: Lab) -> None:
+    tree = _library(lab)
+    files = [path for path in tree.rglob("*") if path.is_file()]
+    times: dict[str, list[list[float]]] = {}
+    for number in range(lab.rounds):
+        tools = list(_tools(lab, tree).items())
+        for tool, (server, command) in tools[number % 2 :] + tools[: number % 2]:
+            # Each first copy has to hash the tree, as a user's does.
+            env = os.environ | {"XDG_CACHE_HOME": str(lab.folder())}
+            taken = []
+            for case in CASES:
+                if case == "one file changed":
+                    with max(files).open("a") as file:
+                        file.write("\n")
+                os.sync()  # so that nobody pays for another's writes
+                taken.append(_run(command, env)[0])
+            times.setdefault(tool, []).append(taken)
+            server.stop()
+            if subprocess.call(["diff", "-rq", "-x", ".netfs", tree, server.folder]):
+                raise click.ClickException(f"the copy by {tool} differs")
+            shutil.rmtree(server.folder)
+    peers = [tool for tool in times if tool != "netfs"]
+    rows = []
+    for index, case in enumerate(CASES):
+        seconds = {tool: [each[index] for each in times[tool]] for tool in times}
+        ratios = [
+            [
+                theirs / ours
+                for ours, theirs in zip(seconds["netfs"], seconds[tool], strict=True)
+            ]
+            for tool in peers
+        ]
+        rows.append(
+            [case]
+            + [figure(statistics.median(seconds[t]), " s") for t in ["netfs", *peers]]
+            + [figure(statistics.median(each), "x") for each in ratios]
+        )
+    size = sum(path.stat().st_size for path in files) / 2**20
+    show(
+        f"Copying {len(files):,} files ({size:.0f} MiB); above 1x, netfs is faster",
+        ["case", "netfs", *peers, *(f"vs {tool}" for tool in peers)],
+        rows,
+    )
+
+
+def memory(lab: Lab) -> None:
+    count, tree, server = lab.scaled(100_000), lab.folder(), lab.netfs()
+    for number in range(count):
+        folder = tree / f"package-{number // 1000}" / f"module-{number // 50}"
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / f"file-{number}.txt").write_text(f"{number}\n")
+    url, rows = f"netfs://{server.address}/tree", []
+    env = os.environ | {"XDG_CACHE_HOME": str(lab.folder())}
+    for what, *words in [
+        ("copy in", "copy", tree, url),
+        ("copy in, no change", "copy", tree, url),
+        ("copy out", "copy", url, lab.folder()),
+        ("sync, no change", "sync", tree, url),
+        ("checkout", "checkout", "id", tree, "-p", server.port, "-h", "127.0.0.1"),
+        ("sync into a new folder", "sync", lab.folder(), url),
+    ]:
+        seconds, peak, printed = _run(
+            [sys.executable, "-m", "netfs", *words, "--json"], env
+        )
+        summary = json.loads(printed)
+        sizes = [f"{summary[f'{key}_bytes']:,}" for key in ("hashed", "transferred")]
+        rows.append([what, figure(seconds, " s"), figure(peak, " MiB"), *sizes])
+    show(
+        f"{count:,} small files",
+        ["command", "time", "its memory", "bytes hashed", "bytes moved"],
+        rows,
+        f"The server's peak was {figure(server.memory(), ' MiB')}.",
+    )
+
+
+def _library(lab: Lab) -> Path:
+    """Return a copy of Python's library, without the packages installed into it."""
+    source, tree = Path(sysconfig.get_path("stdlib")), lab.folder()
+    found = sorted(
+        path
+        for folder, folders, names in os.walk(source)
+        if "site-packages" not in Path(folder).parts
+        for path in map(Path(folder).joinpath, names)
+        if not path.is_symlink() and path.name != ".gitignore"
+    )
+    for path in found[: lab.scaled(len(found))]:
+        (copy := tree / path.relative_to(source)).parent.mkdir(
+            parents=True, exist_ok=True
+        )
+        shutil.copy2(path, copy)
+    return tree
+
+
+def _tools(lab: Lab, tree: Path) -> dict:
+    server = lab.netfs()
+    url = f"netfs://{server.address}/"
+    tools = {"netfs": (server, [sys.executable, "-m", "netfs", "copy", tree, url])}
+    if server := lab.rclone():
+        # By default it pauses 10 ms between requests, which is most of its time here.
+        options = f"vendor=rclone,pacer_min_sleep=0,url='http://{server.address}'"
+        remote = f":webdav,{options}:"
+        tools["rclone"] = server, [RCLONE, "--config=", "copy", tree, remote]
+    if server := lab.rsync():
+        tools["rsync"] = (
+            server,
+            [RSYNC, "-a", f"{tree}/", f"rsync://{server.address}/m"],
+        )
+    return tools
+
+
+def _run(command: list, env: dict) -> tuple[float, float, bytes]:
+    """Return the seconds, the peak memory in MiB, and the output."""
+    started = time.perf_counter()
+    with subprocess.Popen(
+        map(str, command), env=env, stdout=subprocess.PIPE
+    ) as process:
+        printed = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = status
+    if status:
+        raise click.ClickException(f"{command[0]} failed")
+    return time.perf_counter() - started, usage.ru_maxrss / 1024, printed
