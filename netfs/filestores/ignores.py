@@ -1,8 +1,9 @@
 """Ignore rules, as git applies them."""
 
 import codecs
-import io
-from collections.abc import Iterable, Sequence
+import logging
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from netfs import extras, textfiles
@@ -11,8 +12,14 @@ from netfs.names import STATE_FOLDER, ancestors
 if TYPE_CHECKING:
     from dulwich.ignore import Pattern
 
+log = logging.getLogger(__name__)
+
 #: In a folder that has both, the second's patterns follow the first's.
 IGNORE_FILES = (".gitignore", ".tfsignore")
+#: A line without its trailing spaces. Git never matches one that ends in half an
+#: escape, and nor does this.
+_LINE = re.compile(rb"((?: *(?:[^\\ ]|\\.))*+) *")
+_STARS = re.compile(rb"(\\.)|(\*\*)\*+")
 
 
 class Rules:
@@ -27,12 +34,11 @@ class Rules:
     def add(self, folder: str, text: bytes, source: str) -> None:
         """Later patterns outrank earlier ones."""
         extras.require("ignore", f"honouring {source}")
-        from dulwich.ignore import IgnoreFilter, read_ignore_patterns
+        from dulwich.ignore import IgnoreFilter
 
         if b"\0" in text[:4] or text.startswith((codecs.BOM_LE, codecs.BOM_BE)):
             text = textfiles.decode(text, source).encode()
-        lines = read_ignore_patterns(io.BytesIO(text.removeprefix(codecs.BOM_UTF8)))
-        patterns = IgnoreFilter(lines, path=source).patterns
+        patterns = IgnoreFilter(_lines(text, source), path=source).patterns
         self._patterns.setdefault(folder, []).extend(patterns)
 
     def match(self, path: str, is_folder: bool) -> bool:
@@ -43,7 +49,10 @@ class Rules:
         for folder in self._around(path):
             below = path[len(folder) + bool(folder) :].encode(errors="surrogateescape")
             for pattern in reversed(self._patterns[folder]):
-                if pattern.matches(below, is_folder):
+                # Git never lists .git, so '!*/' must not bring it back. '!.git' may.
+                if pattern.matches(below, is_folder) and (
+                    leaf != ".git" or pattern.is_exclude or _names_git(pattern)
+                ):
                     return pattern.is_exclude
         return leaf == ".git"
 
@@ -60,3 +69,34 @@ class Rules:
         if not self._patterns:
             return ()
         return [f for f in reversed(["", *ancestors(path)]) if f in self._patterns]
+
+
+def _names_git(pattern: "Pattern") -> bool:
+    return pattern.pattern.rstrip(b"/").endswith((b"!.git", b"/.git"))
+
+
+def _lines(text: bytes, source: str) -> Iterator[bytes]:
+    """Dulwich's own reader parts from git over blanks, escapes and carriage returns."""
+    warned = False
+    for number, line in enumerate(text.removeprefix(codecs.BOM_UTF8).split(b"\n"), 1):
+        found = _LINE.fullmatch(line.removesuffix(b"\r"))
+        pattern = found[1] if found else b""
+        shown = pattern.decode(errors="replace")
+        if not warned and (why := _oddity(shown)):
+            warned = True
+            log.warning("%s, line %d: %s: %r", source, number, why, shown[:80])
+        if pattern and not pattern.startswith(b"#") and not pattern.endswith(b"//"):
+            yield _STARS.sub(rb"\1\2", pattern)  # to git, more stars are like two
+
+
+def _oddity(line: str) -> str | None:
+    """Say why git reads a line otherwise than whoever typed it probably meant."""
+    if re.search(r"\r[^\r\]]", line):  # not macOS's "Icon\r", however it is spelled
+        return "as in git, a carriage return alone does not end a line"
+    if line.strip()[:1] in ("", "#"):
+        return None
+    if re.search(r"^\s|(?<!\\)[^\S\r]$", line):
+        return "as in git, the blanks around this pattern are part of it"
+    if "\ufffd" in line:
+        return "this pattern is not UTF-8, so it matches no name that is"
+    return None
