@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import trio
 
-from netfs.errors import Damaged
+from netfs.errors import Damaged, InvalidArgument
 from netfs.filestores import walk
 from netfs.filestores.ignores import Rules
 from netfs.filestores.interface import (
@@ -20,6 +20,8 @@ from netfs.filestores.interface import (
     Sink,
 )
 from netfs.records import PLAIN
+
+_CHUNK = 1 << 20
 
 
 class MemoryStore:
@@ -38,9 +40,7 @@ class MemoryStore:
         sha512 = hashlib.sha512(content).hexdigest()
         attributes = EXECUTABLE if executable else PLAIN
         self._contents[sha512] = content
-        self._files[path] = File(
-            path, len(content), time.time_ns(), None, sha512, attributes
-        )
+        self._put(File(path, len(content), time.time_ns(), None, sha512, attributes))
 
     def steady(self) -> contextlib.nullcontext[None]:
         return contextlib.nullcontext()
@@ -61,7 +61,9 @@ class MemoryStore:
     async def stream(
         self, file: File, sink: Sink, offset: int = 0, length: int | None = None
     ) -> None:
-        await sink(self._read(file)[offset:][:length])
+        end = file.size if length is None else min(file.size, offset + length)
+        for start in range(offset, end, _CHUNK):
+            await sink(self._read(file)[start : min(start + _CHUNK, end)])
 
     def remember(self, files: Sequence[File]) -> None:
         """It knows every digest anyway."""
@@ -90,19 +92,26 @@ class MemoryStore:
     async def prepare(
         self, plan: Plan, listing: Listing, refetch: Callable[[File], Feed] | None
     ) -> None:
+        for path, _, new in plan.changes:
+            if new and new.sha512 not in self._contents:
+                raise InvalidArgument(f"the content for {path!r} is not staged")
         self._plan = plan
 
     async def commit(self) -> None:
-        plan = self._plan
+        plan, self._plan = self._plan, Plan(())
         for path, old, _ in plan.changes if plan.careful else ():
             if self._files.get(path) != old:
                 raise Changed(f"{path!r} was changed meanwhile")
         for path, _, new in plan.changes:
             if new:
-                self._files[path] = new._replace(path=path, fingerprint=None)
+                self._put(new._replace(path=path))
             else:
-                del self._files[path]
+                self._files.pop(path, None)
         self._folders = self._folders.difference(plan.prune).union(plan.make)
+
+    def _put(self, file: File) -> None:
+        fingerprint = f"{file.sha512[:64]}:{file.attributes.executable:d}"
+        self._files[file.path] = file._replace(fingerprint=fingerprint)
 
     def _read(self, file: File) -> bytes:
         if self._files.get(file.path) != file:

@@ -9,13 +9,19 @@ from typing import Any
 import boto3
 import trio
 from botocore.config import Config
-from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError
+from botocore.exceptions import (
+    BotoCoreError,
+    ClientError,
+    NoCredentialsError,
+    ParamValidationError,
+)
 
 from netfs.errors import (
     AccessDenied,
     InvalidArgument,
     NetfsError,
     NotFound,
+    ProtocolError,
     Unreachable,
 )
 from netfs.filestores import tasks, walk
@@ -26,6 +32,8 @@ from netfs.filestores.pacing import Pace
 
 #: Ranges of one file that are fetched at once, and pieces to each.
 _AT_ONCE, _PIECES = 3, 4
+#: Keys to a page: the most that S3 gives.
+_PAGE = 1000
 _MAX_FINGERPRINT = 128
 
 
@@ -62,30 +70,40 @@ class S3Store:
         return contextlib.nullcontext()
 
     async def scan(self, rules: Rules) -> Listing:
+        exists = not self._prefix  # a prefix is there only if some key starts with it
+
         def read(file: File) -> bytes:
             return trio.from_thread.run(self._get, file, 0, file.size)
 
         def scan() -> Listing:
             self._digests.load()
-            listing = walk.walk(self._children, read, rules)
+            listing = walk.walk(children, read, rules)
             self._digests.tidy()
             return listing
 
-        return await trio.to_thread.run_sync(scan, abandon_on_cancel=True)
+        def children(folder: str) -> Iterator[walk.Child]:
+            nonlocal exists
+            start = self._prefix + (folder and folder + "/")
+            for page in self._pages(folder, start):
+                for item in page.get("CommonPrefixes", ()):
+                    exists = True
+                    yield walk.Child(item["Prefix"][len(start) : -1], walk.FOLDER)
+                for item in page.get("Contents", ()):
+                    exists = True
+                    if name := item["Key"][len(start) :]:  # not the folder's marker
+                        path = walk.join(folder, name)
+                        yield walk.Child(name, self._file(path, item))
+
+        listing = await trio.to_thread.run_sync(scan, abandon_on_cancel=True)
+        if not exists and await self._head(self._prefix[:-1], ""):
+            raise InvalidArgument(f"{self.location} is a file, not a folder")
+        listing.exists = exists
+        return listing
 
     async def entry(self, path: str) -> File | None:
-        def head() -> Any:
-            with self._failing(path):
-                return self._client.head_object(
-                    Bucket=self._bucket, Key=self._prefix + path
-                )
-
-        await self._pace.requests.take()
-        try:
-            found = await trio.to_thread.run_sync(head)
-        except Changed:
-            return None
-        return self._file(path, found | {"Size": found["ContentLength"]})
+        if found := await self._head(self._prefix + path, path):
+            return self._file(path, found | {"Size": found["ContentLength"]})
+        return None
 
     async def read_small(self, files: Sequence[File]) -> list[bytes]:
         return await self._get_all([(file, 0, file.size) for file in files])
@@ -109,6 +127,14 @@ class S3Store:
 
     def close(self) -> None:
         self._client.close()
+
+    async def _head(self, key: str, path: str) -> Any:
+        def head() -> Any:
+            with contextlib.suppress(Changed), self._failing(path):
+                return self._client.head_object(Bucket=self._bucket, Key=key)
+
+        await self._pace.requests.take()
+        return await trio.to_thread.run_sync(head, abandon_on_cancel=True)
 
     async def _get_all(self, ranges: Sequence[tuple[File, int, int]]) -> list[bytes]:
         contents = [b""] * len(ranges)
@@ -141,19 +167,23 @@ class S3Store:
         await self._pace.bytes.take(size)
         return await trio.to_thread.run_sync(get, abandon_on_cancel=True)
 
-    def _children(self, folder: str) -> Iterator[walk.Child]:
-        """Each page is asked for only when the one before is used up."""
-        start = self._prefix + (folder and folder + "/")
+    def _pages(self, folder: str, start: str) -> Iterator[Any]:
+        """Each is asked for only when the one before is used up."""
         request = {"Bucket": self._bucket, "Prefix": start, "Delimiter": "/"}
         while True:
             trio.from_thread.run(self._pace.requests.take)
-            with self._failing(folder):
-                page = self._client.list_objects_v2(**request)
-            for item in page.get("CommonPrefixes", ()):
-                yield walk.Child(item["Prefix"][len(start) : -1], walk.FOLDER)
-            for item in page.get("Contents", ()):
-                if name := item["Key"][len(start) :]:  # not the folder's own marker
-                    yield walk.Child(name, self._file(walk.join(folder, name), item))
+            page = {}
+            with contextlib.suppress(Changed), self._failing(folder):
+                page = self._client.list_objects_v2(**request, MaxKeys=_PAGE)
+            # Any web server's answer would otherwise pass for an empty bucket.
+            if "Name" not in page or (
+                page.get("IsTruncated") and not page.get("NextContinuationToken")
+            ):
+                raise ProtocolError(
+                    f"cannot list {self.location}: the answer is not an S3 listing; "
+                    "check endpoint_url"
+                )
+            yield page
             if not page.get("IsTruncated"):
                 return
             request["ContinuationToken"] = page["NextContinuationToken"]
@@ -177,17 +207,27 @@ class S3Store:
             if status in (404, 416):
                 raise Changed(f"{where} changed while it was being read") from None
             kind = AccessDenied if status in (401, 403) else NetfsError
-            raise kind(f"cannot read {where}: {error}") from None
+            why = error.response.get("Error", {}).get("Message") or "no reason given"
+            raise kind(f"cannot read {where}: {code}: {_one_line(why)}") from None
+        except ParamValidationError:
+            raise InvalidArgument(f"{self._bucket!r} is not a bucket's name") from None
         except NoCredentialsError:
             raise AccessDenied(
                 f"cannot read {where}: no credentials were found; set "
                 "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
             ) from None
         except BotoCoreError as error:
-            message = " ".join(str(error).split())
-            raise Unreachable(f"cannot read {where}: {message}") from None
+            if "Invalid header value" in str(error):  # which it goes on to quote
+                raise InvalidArgument(
+                    f"cannot read {where}: the AWS credentials hold a line break"
+                ) from None
+            raise Unreachable(f"cannot read {where}: {_one_line(error)}") from None
         except ValueError as error:
             raise InvalidArgument(f"cannot read {where}: {error}") from None
+
+
+def _one_line(message: object) -> str:
+    return " ".join(str(message).split())
 
 
 def _fingerprint(item: Any) -> str | None:
