@@ -1,6 +1,7 @@
 """File stores by path, by URL, or by the name of a config section."""
 
 import os
+import re
 import urllib.parse
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ from netfs import extras
 from netfs.address import parse_addresses
 from netfs.cli import remote, security
 from netfs.cli.config import Config
-from netfs.cli.options import Option
+from netfs.cli.options import Option, parse_path
 from netfs.client.settings import CREDENTIALS
 from netfs.errors import InvalidArgument
 from netfs.names import normalise_prefix
@@ -25,7 +26,13 @@ def _text(key: str) -> Option:
 
 
 _S3 = [_text("endpoint_url"), _text("region")]
-_NAMED = [_text("url"), *_S3, *security.towards("the server")]
+_NAMED = [
+    _text("url")._replace(parse=parse_path),
+    *_S3,
+    *security.towards("the server"),
+]
+#: As a destination, this would quietly become a local folder named "netfs:".
+_MISTYPED = re.compile(r"(netfs|s3|file)(:(?!//)|//)", re.IGNORECASE)
 
 
 class Stores:
@@ -46,7 +53,7 @@ class Stores:
 
     def source(self, spec: str) -> "Source":
         url, values = self._resolve(spec)
-        if urllib.parse.urlsplit(url).scheme != "s3" or "://" not in url:
+        if not url.lower().startswith("s3://"):
             return self._writable(url, values)
         self._opened.append(self._s3(url, values))
         return self._opened[-1]
@@ -105,15 +112,22 @@ class Stores:
         from netfs.filestores.local import LocalStore
 
         scheme, is_url, rest = url.partition("://")
-        place, _, escaped = rest.partition("/")
+        place, slash, escaped = rest.partition("/")
         path = urllib.parse.unquote_to_bytes(os.fsencode(escaped))
+        scheme = scheme.lower()
+        if _MISTYPED.match(url):
+            raise InvalidArgument(
+                f"{url!r} needs '://' to be a URL; for a folder, write ./{url}"
+            )
         if not is_url or "/" in scheme:
             root = os.path.expanduser(url)
         elif scheme == "netfs":
             if "@" in place:
                 raise InvalidArgument("a URL takes no user or token; use NETFS_TOKEN")
             return self.on_server(normalise_prefix(path), place, values)
-        elif scheme == "file" and place in ("", "localhost") and b"\0" not in path:
+        elif (
+            scheme == "file" and place in ("", "localhost") and slash and 0 not in path
+        ):
             root = os.fsdecode(b"/" + path)
         elif scheme == "s3":
             raise InvalidArgument("S3 can only be a source")
@@ -131,7 +145,9 @@ class Stores:
 
         address, _, query = url.partition("://")[2].partition("?")
         bucket, _, prefix = address.partition("/")
-        given, defaults = dict(urllib.parse.parse_qsl(query)), self._section("s3", _S3)
+        # With blanks, or a mistyped endpoint_url would be dropped, and AWS be asked.
+        given = dict(urllib.parse.parse_qsl(query, keep_blank_values=True))
+        defaults = self._section("s3", _S3)
         if not bucket or "@" in bucket or given.keys() - defaults.keys():
             raise InvalidArgument(
                 "an S3 URL is s3://BUCKET/PREFIX?endpoint_url=URL&region=NAME"
@@ -139,5 +155,9 @@ class Stores:
         endpoint, region = (
             given.get(k) or values.get(k) or defaults[k] for k in defaults
         )
-        prefix, timeout = urllib.parse.unquote(prefix), self._flags["timeout"]
+        try:
+            prefix = urllib.parse.unquote_to_bytes(os.fsencode(prefix)).decode()
+        except UnicodeError:
+            raise InvalidArgument(f"the prefix {prefix!r} is not UTF-8") from None
+        timeout = self._flags["timeout"]
         return S3Store(bucket, prefix, endpoint, region, self._pace, timeout)
