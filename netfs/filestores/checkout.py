@@ -31,7 +31,7 @@ def parse_definition(text: str, where: str, mtime_ns: int) -> list[File]:
     files: dict[str, File] = {}
     sizes: dict[str, int] = {}
     for number, match in enumerate(re.finditer(r"([^\r\n]*)(\r\n?|\n|$)", text), 1):
-        if not (line := match[1].strip(" \t")) or line.startswith("#"):
+        if not (line := match[1].strip()) or line.startswith("#"):
             continue
         try:
             file = _parse_line(line, mtime_ns)
