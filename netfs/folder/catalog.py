@@ -120,20 +120,16 @@ class CatalogReader:
             yield from rows
             after = rows[-1].entry.name
 
-    def holders(self, sha512: str, prefix: str, limit: int) -> list[str]:
-        """Return names under `prefix` that have this content, undamaged."""
+    def holder(self, sha512: str, prefix: str, after: str = "") -> Entry | None:
+        """Return the next file under `prefix` that has this content, undamaged."""
         digest = bytes.fromhex(sha512)
-        rows = self._covered(_HOLDING, prefix, "", limit, digest[:8], digest)
-        return [row.entry.name for row in rows]
+        rows = self._covered(_HOLDING, prefix, after, 1, digest[:8], digest)
+        return rows[0].entry if rows else None
 
     def pooled(self, key: Key) -> tuple[int, int] | None:
         """Return a pool file's size and mtime, unless its content is in doubt."""
-        found = self._all(
-            "SELECT size, disk_mtime_ns FROM pool WHERE sha512 = ? AND executable = ? "
-            "AND NOT EXISTS (SELECT 1 FROM files INDEXED BY damaged_digests "
-            "WHERE damage IS NOT NULL AND sha512 = pool.sha512)",
-            *(bytes.fromhex(key[0]), key[1]),
-        )
+        sql = "SELECT size, disk_mtime_ns FROM pool WHERE sha512 = ? AND executable = ?"
+        found = self._all(sql, bytes.fromhex(key[0]), key[1])
         return found[0] if found else None
 
     def has_sent(self, sha512: str, sender: str) -> bool:

@@ -121,12 +121,11 @@ class CatalogWriter(CatalogReader):
             self._all(sql, bytes.fromhex(sha512), sender)
 
     def drop_from_pool(self, key: Key) -> None:
-        digest = bytes.fromhex(key[0])
-        self._all(
-            "DELETE FROM pool WHERE sha512 = ? AND executable = ?", digest, key[1]
-        )
-        if not self._value("SELECT 1 FROM pool WHERE sha512 = ?", digest):
-            self._all("DELETE FROM senders WHERE sha512 = ?", digest)
+        sql = "DELETE FROM pool WHERE sha512 = ? AND executable = ?"
+        self._all(sql, bytes.fromhex(key[0]), key[1])
+
+    def drop_senders(self, sha512: str) -> None:
+        self._all("DELETE FROM senders WHERE sha512 = ?", bytes.fromhex(sha512))
 
     def save_cursor(self, source: str, cursor: str) -> None:
         self._all("REPLACE INTO cursors VALUES (NULL, ?, ?)", source, cursor)

@@ -19,7 +19,7 @@ from netfs.units import format_size
 
 log = logging.getLogger(__name__)
 
-_FILE = re.compile(r"([0-9a-f]{128})(\.x)?(\.damaged-[0-9]+)?")
+_FILE = re.compile(r"[0-9a-f]{128}(\.x)?(\.damaged-[0-9]+)?")
 
 
 class Policy(NamedTuple):
@@ -76,28 +76,45 @@ class Collector:
         removed: dict[str, int] = {}
         keys: list[Key] = []
         tokens = []
-        for name, size in found.items():
-            await trio.lowlevel.checkpoint()
-            # On the event loop, where links are made too: none can come in between.
-            with contextlib.suppress(FileNotFoundError):
-                if _is_unused(os.lstat(f"{folder}/{name}"), before):
-                    tokens.append(staging.new_token())
-                    os.rename(f"{folder}/{name}", staging.path(tokens[-1]))
-                    removed[name] = size
-                    if (match := _FILE.fullmatch(name)) and not match[3]:
-                        keys.append((match[1], bool(match[2])))
-                        parts.pool.forget(keys[-1])
+        try:
+            for name, size in found.items():
+                await trio.lowlevel.checkpoint()
+                # On the event loop, where links are made too: none can come in between.
+                with contextlib.suppress(FileNotFoundError):
+                    if _is_unused(os.lstat(f"{folder}/{name}"), before):
+                        tokens.append(staging.new_token())
+                        os.rename(f"{folder}/{name}", staging.path(tokens[-1]))
+                        removed[name] = size
+                        keys.append((name[:128], name[128:130] == ".x"))
+        finally:
+            if removed:
+                with trio.CancelScope(shield=True):
+                    # Freeing a large file takes too long for the loop.
+                    await parts.workers.run("collect", staging.discard, tokens)
+                    await self._forget(keys)
+        return removed
+
+    async def _forget(self, keys: list[Key]) -> None:
+        parts = self._parts
+
+        def is_gone(sha512: str, *kinds: bool) -> bool:
+            """It may have been stashed anew, or be there with the other mode."""
+            return not any(
+                os.path.exists(parts.layout.pooled(sha512, x)) for x in kinds
+            )
 
         def record(catalog: CatalogWriter) -> None:
             for key in keys:
-                if not os.path.exists(parts.layout.pooled(*key)):  # stashed anew
+                if is_gone(*key):
                     catalog.drop_from_pool(key)
+                if is_gone(key[0], False, True):
+                    catalog.drop_senders(key[0])
 
-        if removed:
-            # Freeing a large file takes too long for the loop.
-            await parts.workers.run("collect", staging.discard, tokens)
-            await parts.writer.submit(record, frees_space=True)
-        return removed
+        for key in keys:
+            if is_gone(*key):
+                parts.pool.forget(key)
+        parts.pool.disown({key[0] for key in keys if is_gone(key[0], False, True)})
+        await parts.writer.submit(record, frees_space=True)
 
     def _linked_from_outside(self) -> set[str]:
         """Raises for a folder that cannot be read: it may have links."""

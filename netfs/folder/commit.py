@@ -142,10 +142,13 @@ def _put(catalog: CatalogWriter, row: Row) -> None:
 def _check_staged(path: str, write: Write) -> None:
     name = write.entry.name
     try:
-        size = os.lstat(path).st_size
+        found = os.lstat(path)
     except OSError as error:
         raise from_os_error(error, f"find the upload of {name!r} in staging") from error
-    if size != write.entry.size:
+    assert write.staged
+    # Linked content can be edited through any of its other names.
+    edited = write.staged.linked and found.st_mtime_ns != write.staged.mtime_ns
+    if edited or found.st_size != write.entry.size:
         raise StorageError(f"the upload of {name!r} was changed in staging")
 
 

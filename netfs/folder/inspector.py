@@ -46,7 +46,7 @@ class Inspector:
         self._journal, self._writer = parts.journal, parts.writer
         self._standing, self._conflicts = parts.standing, parts.conflicts
         self._workers, self._recent = parts.workers, parts.recent
-        self._layout = parts.layout
+        self._layout, self._pool = parts.layout, parts.pool
         #: A count that goes up while clients read.
         self.opened = 0
         self._examining: dict[str, trio.Event] = {}
@@ -181,8 +181,18 @@ class Inspector:
         """Write what is news. Return the findings that were not overtaken."""
         news = [item for item in found if item.after != item.before or item.intruder]
         overtaken: set[str] = set()
+        # The pool may share the file, and must doubt it even once the name is mended.
+        doubted = [
+            (item.after.entry.sha512, item.after.entry.attributes.executable)
+            for item in news
+            if item.after and item.after.entry.damage == CORRUPT
+        ]
+        for key in doubted:
+            self._pool.forget(key)
 
         def record(catalog: CatalogWriter) -> None:
+            for key in doubted:
+                catalog.drop_from_pool(key)
             overtaken.update(i.name for i in news if not self._holds(i, catalog))
             for item in news:
                 if item.after and item.name not in overtaken:

@@ -136,6 +136,8 @@ class Journal:
                 return  # it was synced in staging, and has been renamed since
         self._rescue_hand_edit(record)
         self._tree.place(staged, record.name)
+        # A rename onto another link to the same file leaves both in place.
+        self._staging.discard([os.path.basename(staged)])
 
     def _restage(self, record: Record, body: bytes) -> None:
         assert record.staged

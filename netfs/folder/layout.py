@@ -42,6 +42,10 @@ class Layout:
         with contextlib.suppress(FileNotFoundError):
             if os.lstat(self.pooled(sha512, executable)).st_ino == inode:
                 return True
+        return self.is_spoiled(sha512, executable, inode)
+
+    def is_spoiled(self, sha512: str, executable: bool, inode: int) -> bool:
+        """Whether a file with that inode is one that the pool found damaged."""
         return os.path.exists(self.spoiled(sha512, executable, inode))
 
     @contextlib.contextmanager

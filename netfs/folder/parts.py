@@ -65,8 +65,8 @@ class Parts:
         self.outcomes = Outcomes(self.catalog, self.writer)
         self.checkpointer = Checkpointer(self.journal, self.writer, self.space, workers)
         self.recent = Recent(self.tree)
-        self.inspector = Inspector(self)
         self.views, self.pool = Views(), Pool(self)
+        self.inspector = Inspector(self)
         self.scanner = Scanner(self.tree, self.catalog, self.inspector, workers)
 
     def _open_catalog(

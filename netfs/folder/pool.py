@@ -7,8 +7,9 @@ written only after its file is synced. Any other file there is hashed before it 
 import contextlib
 import logging
 import os
+import stat
 import time
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import trio
@@ -18,6 +19,7 @@ from netfs.errors import (
     InvalidArgument,
     NetfsError,
     NotFound,
+    StorageError,
     from_os_error,
     reason,
 )
@@ -25,7 +27,7 @@ from netfs.folder import disk, findings
 from netfs.folder.catalog import Key
 from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.inspector import Version
-from netfs.folder.staging import Staged, StagingFile
+from netfs.folder.staging import SMALL, Staged, StagingFile
 from netfs.folder.transfers import FolderDownload, FolderUpload
 from netfs.folder.writes import Write, in_turns
 from netfs.records import STASHED, WHOLE, Attributes, Entry, Reach
@@ -39,8 +41,6 @@ log = logging.getLogger(__name__)
 _MAX_FRESH = 10_000
 #: No scrub sees content without a name, so after this many seconds it is hashed again.
 _TRUSTED_FOR = 86400
-#: Names that are tried as a source of content, in case some have rotted.
-_HOLDERS = 3
 _STEP = 1 << 20
 
 
@@ -95,8 +95,12 @@ class Pool:
             raise from_os_error(error, f"link {entry.name!r}") from error
 
     def forget(self, key: Key) -> None:
-        """Its file has been collected."""
+        """Its file has been collected, or is in doubt."""
         self._fresh.pop(key, None)
+
+    def disown(self, digests: Collection[str]) -> None:
+        """Forget who sent content that has been collected."""
+        self._senders -= {each for each in self._senders if each[0] in digests}
 
     async def run(self, interval: float) -> None:
         while True:
@@ -125,7 +129,9 @@ class Pool:
                 raise from_os_error(error, "sync the pool") from error
 
             def record(catalog: CatalogWriter) -> None:
-                catalog.add_to_pool(fresh, senders)
+                # Not what was forgotten during the sync.
+                still = {k: v for k, v in fresh.items() if self._fresh.get(k) == v}
+                catalog.add_to_pool(still, filter(self._senders.__contains__, senders))
 
             await parts.writer.submit(record)
             self._senders -= senders
@@ -138,15 +144,39 @@ class Pool:
             reach is None
             or (sha512, reach.sender) in self._senders
             or self._catalog.has_sent(sha512, reach.sender)
-            or any(self._catalog.holders(sha512, each, 1) for each in reach.prefixes)
+            or any(self._catalog.holder(sha512, each) for each in reach.prefixes)
         )
 
     async def _has(self, sha512: str, reach: Reach | None) -> bool:
-        return self._may_use(sha512, reach) and bool(
-            await self._find((sha512, False))
-            or await self._find((sha512, True))
-            or self._catalog.holders(sha512, "", 1)
-        )
+        if not self._may_use(sha512, reach):
+            return False
+        if await self._find((sha512, False)) or await self._find((sha512, True)):
+            return True
+        if version := await self._open_holder(sha512):
+            version.close()
+        return version is not None
+
+    async def _open_holder(self, sha512: str, after: str = "") -> Version | None:
+        """Open the first name past `after` whose file still seems to have it."""
+        while held := self._catalog.holder(sha512, "", after):
+            after = held.name
+            with contextlib.suppress(OSError, StorageError):  # it can be sent instead
+                if version := await self._open_sound(held):
+                    return version
+            await trio.lowlevel.checkpoint()
+        return None
+
+    async def _open_sound(self, held: Entry) -> Version | None:
+        parts, key = self._parts, (held.sha512, held.attributes.executable)
+        found = parts.tree.lstat(held.name)
+        # Its row may not know yet that the content it shares is damaged.
+        if found and parts.layout.is_spoiled(*key, found.st_ino):
+            return None
+        version = await parts.inspector.open(held.name)
+        if (now := version.entry) and now.sha512 == held.sha512 and not now.damage:
+            return version
+        version.close()
+        return None
 
     async def _find(self, key: Key) -> os.stat_result | None:
         """Describe the pool's file, if it has a sound one."""
@@ -164,6 +194,7 @@ class Pool:
         if now is None or (now.st_ino, now.st_mtime_ns) != (found.st_ino, seen[1]):
             return None
         if digest == key[0]:
+            _mark_used(path, now)
             self._fresh[key] = seen
             return now
         log.error(
@@ -182,12 +213,10 @@ class Pool:
                     Version(entry, os.open(self._path(*twin), os.O_RDONLY)), key
                 )
                 return await self._find(key)
-        for name in self._catalog.holders(sha512, "", _HOLDERS):
-            version = await self._parts.inspector.open(name)
-            held = version.entry
-            if held is None or held.sha512 != sha512 or held.damage:
-                version.close()
-                continue
+        name = ""
+        while version := await self._open_holder(sha512, name):
+            assert version.entry
+            name = version.entry.name
             try:
                 await self._take_in(version, key)
                 return await self._find(key)
@@ -218,7 +247,9 @@ class Pool:
         key = entry.sha512, entry.attributes.executable
         path, moved = self._path(*key), False
         try:
-            if not (await self._find(key) or _lstat(path)):
+            if known := await self._find(key):
+                _mark_used(path, known)
+            elif not _lstat(path):
                 staging.write_out(token, entry)
                 staging.let_go(token)
                 found = os.lstat(source := staging.path(token))
@@ -229,13 +260,16 @@ class Pool:
                     os.makedirs(os.path.dirname(path), exist_ok=True)
                     os.rename(source, path)
                 moved, self._fresh[key] = True, (found.st_size, found.st_mtime_ns)
+            if sender:
+                self._senders.add((entry.sha512, sender))
         except OSError as error:
             raise from_os_error(error, "add to the pool") from error
         finally:
-            if not moved:
+            if not moved and entry.size <= SMALL:
                 staging.discard([token])
-        if sender:
-            self._senders.add((entry.sha512, sender))
+            elif not moved:  # freeing a large file takes too long for the loop
+                with trio.CancelScope(shield=True):
+                    await self._parts.workers.run("upload", staging.discard, [token])
 
     def _hash(self, path: str) -> str | None:
         try:
@@ -294,6 +328,13 @@ class Stashing:
         assert self._ended[0]
         await self._take(self._ended[0], self._sender)
         return entry
+
+
+def _mark_used(path: str, found: os.stat_result) -> None:
+    """Set the ctime, which is what a collection goes by, unless links keep the file."""
+    if found.st_nlink == 1:
+        with contextlib.suppress(OSError):
+            os.chmod(path, stat.S_IMODE(found.st_mode))
 
 
 def _lstat(path: str) -> os.stat_result | None:

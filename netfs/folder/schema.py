@@ -109,5 +109,4 @@ CREATE TABLE IF NOT EXISTS senders (
 -- The start of a digest is enough to find it, and keeps the index small.
 CREATE INDEX IF NOT EXISTS files_by_digest ON files (substr(sha512, 1, 8))
 WHERE sha512 IS NOT NULL;
-CREATE INDEX IF NOT EXISTS damaged_digests ON files (sha512) WHERE damage IS NOT NULL;
 """

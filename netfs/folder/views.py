@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import trio
 
 from netfs.errors import ConditionFailed, InvalidArgument, NotFound, from_os_error
-from netfs.folder.catalog import CatalogReader, page_of
+from netfs.folder import findings
+from netfs.folder.catalog import CatalogReader, Row, page_of
 from netfs.folder.inspector import Version
 from netfs.folder.transfers import FolderDownload
 from netfs.names import ancestors, covers
@@ -18,9 +19,13 @@ if TYPE_CHECKING:
 
 
 class _Kept(NamedTuple):
-    entry: Entry | None
+    row: Row | None
     #: A hard link to its file, in staging.
     token: str | None
+
+    @property
+    def entry(self) -> Entry | None:
+        return self.row.entry if self.row else None
 
 
 class FolderView:
@@ -52,7 +57,7 @@ class FolderView:
 
     async def read(self, name: str, selection: Selection) -> FolderDownload:
         self._require(name)
-        version = await self._parts.inspector.open(name)
+        version = await self._parts.inspector.open(name, selection.verify)
         try:
             if kept := self._kept.get(name):
                 current, version = version, self._open_kept(name, kept)
@@ -90,7 +95,7 @@ class FolderView:
         except OSError:
             self._intact = False
         if self._intact:
-            self._kept[name] = _Kept(row.entry if row else None, token)
+            self._kept[name] = _Kept(row, token)
         return self._intact
 
     def _open_kept(self, name: str, kept: _Kept) -> Version:
@@ -98,6 +103,8 @@ class FolderView:
             return Version(kept.entry, None)
         try:
             path = self._parts.staging.path(kept.token)
+            if not findings.agrees(kept.row, findings.fingerprint(os.lstat(path))):
+                raise ConditionFailed(f"{name!r} was changed on the server's disk")
             return Version(kept.entry, os.open(path, os.O_RDONLY | os.O_NOFOLLOW))
         except OSError as error:
             raise from_os_error(error, f"read {name!r}") from error

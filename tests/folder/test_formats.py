@@ -1,0 +1,54 @@
+"""Stores that earlier releases wrote."""
+
+import tarfile
+from pathlib import Path
+
+import pytest
+
+from netfs import errors
+from netfs.folder.layout import FORMAT
+from netfs.records import Attributes
+from support.data import files_in
+from support.pool import entry, lacks
+from support.stores import contents, opened
+
+#: "last" is only in the journal, and "gone" is a tombstone.
+FILES = {"a/text": b"hello", "run": b"#!", "語": bytes(100_000), "journalled": b"last"}
+
+
+@pytest.fixture
+def released(folder):
+    with tarfile.open(Path(__file__).parents[1] / "stores/format-1.tar.xz") as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)
+        archive.extractall(folder)
+    return folder
+
+
+async def test_format_1_opens_whole(released):
+    async with opened(released) as store:
+        assert await contents(store) == files_in(released) == FILES
+        found = {each.name: each for each in (await store.changes(None, 10)).entries}
+        assert found["a/text"].attributes == Attributes("text/plain", {"k": "v"})
+        assert found["run"].attributes == Attributes(executable=True)
+        assert found["gone"].deleted
+        assert (await store.status())["problems"] == []
+    assert (released / ".netfs/format").read_text() == "1\n"
+
+
+async def test_the_content_of_format_1_can_be_linked(released):
+    async with opened(released) as store:
+        transaction = store.begin()
+        for name, data in FILES.items():
+            assert not await lacks(transaction, data)
+            await transaction.link(entry(f"copy/{name}", data))
+        await transaction.commit()
+    assert files_in(released / "copy") == FILES
+
+
+async def test_a_whole_store_of_a_newer_format_is_refused_untouched(released):
+    (released / ".netfs/format").write_text(f"{FORMAT + 1}\n")
+    before = files_in(released.parent)
+    with pytest.raises(errors.StorageError, match="upgrade netfs"):
+        async with opened(released):
+            pass
+    assert files_in(released.parent) == before
