@@ -7,7 +7,7 @@ from typing import Any
 from netfs.client.link import Link
 from netfs.protocol import fields
 from netfs.protocol.wire import Header, Job
-from netfs.proxy.answers import Answers
+from netfs.proxy.answers import Answers, gather, naming
 from netfs.proxy.fleet import Fleet
 from netfs.proxy.team import Team
 from netfs.proxy.upload import ReplicatedUpload
@@ -25,8 +25,9 @@ async def missing(
 
 
 async def stash(
-    fleet: Fleet, size: int | None, executable: bool, reach: Reach | None
+    fleet: Fleet, size: int | None, executable: bool, reach: Reach | None, waiting: Team
 ) -> ReplicatedUpload:
+    """`waiting` is the caller's transaction, which must outlast a slow upload."""
     # Links of its own: a backend that misses this is not out of any transaction.
     team = Team(fleet)
 
@@ -39,7 +40,9 @@ async def stash(
         return Entry(STASHED, size, sha512, 0)
 
     header = {"size": size, "executable": executable, **fields.write_reach(reach)}
-    upload = ReplicatedUpload(Job.STASH, header, team, fleet.quorum, finished, ended)
+    upload = ReplicatedUpload(
+        Job.STASH, header, team, fleet.quorum, finished, ended, waiting
+    )
     try:
         (await team.form(Job.RELEASE, {})).require(fleet.quorum)
         team.require_ability(Job.STASH)
@@ -53,12 +56,15 @@ async def stash(
 async def collect(fleet: Fleet, max_age: float | None, dry_run: bool) -> Collected:
     age = None if max_age is None else round(max_age * 1000)
     request = {"max_age_ms": age, "dry_run": dry_run}
-    answers = await fleet.ask(partial(_call, job=Job.GC, header=request))
+    call = partial(_call, job=Job.GC, header=request)
+    # Each has a pool of its own, so what one of them did is worth telling.
+    answers = await gather(await fleet.enough(), lambda backend: backend.call(call))
+    answers.require(1)
     unchecked = {b: b.last_error for b in fleet.down} | answers.failed
     return Collected(
         sum(reply["files"] for reply in answers.ok.values()),
         sum(reply["bytes"] for reply in answers.ok.values()),
-        tuple(f"{backend}: {why}" for backend, why in unchecked.items()),
+        tuple(naming(backend, why) for backend, why in unchecked.items()),
     )
 
 

@@ -38,7 +38,8 @@ class Team:
 
     async def keep_alive(self) -> None:
         if self.links and self.is_quiet:
-            await self.call(Job.RELEASE, {})
+            idle = [backend for backend, link in self.links.items() if not link.in_body]
+            await self.call(Job.RELEASE, {}, idle)
 
     async def form(self, job: Job, header: Header) -> Answers[Header]:
         """Like ``call``, taking in every backend that is up. Nothing is pending."""

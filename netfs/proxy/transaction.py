@@ -129,7 +129,9 @@ class ReplicatedTransaction:
         self, size: int | None, executable: bool, reach: Reach | None = None
     ) -> ReplicatedUpload:
         await self._team.keep_alive()
-        return await pooling.stash(self._parts.fleet, size, executable, reach)
+        return await pooling.stash(
+            self._parts.fleet, size, executable, reach, self._team
+        )
 
     async def link(
         self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None

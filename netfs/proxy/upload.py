@@ -34,8 +34,13 @@ class ReplicatedUpload:
         quorum: int,
         finished: Callable[[Answers[Any], int, str], Awaitable[Entry]],
         aborted: Callable[[], Awaitable[None]],
+        waiting: Team | None = None,
     ) -> None:
-        """`finished` is given the answers, the size and the digest."""
+        """`finished` is given the answers, the size and the digest.
+
+        `waiting` is another team, to be kept alive meanwhile.
+        """
+        self._waiting = waiting
         self._job, self._header, self._team, self._quorum = job, header, team, quorum
         self._announced: int | None = header["size"]
         self._finished, self._aborted = finished, aborted
@@ -57,6 +62,8 @@ class ReplicatedUpload:
             name = self._header.get("name", STASHED)
             raise InvalidArgument(f"{name!r} is longer than was announced")
         self._buffer += data
+        if self._waiting:
+            await self._waiting.keep_alive()
         if len(self._buffer) > _SMALL or self._team.is_quiet:
             if self._streaming is None:
                 await self._start_streaming()

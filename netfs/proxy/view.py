@@ -9,9 +9,9 @@ from netfs.protocol.wire import Job
 from netfs.proxy.backend import Backend
 from netfs.proxy.download import ReplicatedDownload, Sources, Tap
 from netfs.proxy.parts import Parts
-from netfs.proxy.survey import merge
+from netfs.proxy.survey import Survey, merge
 from netfs.proxy.team import Team
-from netfs.records import Page, Selection
+from netfs.records import Entry, Page, Selection
 from netfs.replica import Peek
 
 
@@ -36,33 +36,61 @@ class ReplicatedView:
         self._members = set(team.links)
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
-        request = {"prefix": prefix, "after": after, "limit": limit, "frozen": True}
-        pages = (await self._team.call(Job.LIST, request)).decoded(fields.read_page)
-        # Pages from different sets of backends might each show half of a commit.
-        if pages.ok.keys() != self._members:
-            raise pages.first(InvalidArgument) or ConditionFailed(
-                "a backend has lost the frozen files"
-            )
-        survey, page = merge(pages.ok)
-        await self._parts.leveller.confirm(survey.stamps, survey.held)
+        survey, page = await self._survey(prefix, after, limit)
         versions = [entry for _, entry in sorted(survey.newest.items())]
         return page._replace(entries=versions).cut_to(limit)
 
     async def read(self, name: str, selection: Selection) -> ReplicatedDownload:
-        entries = (await self.list(name, "", 1)).entries
-        if not entries or entries[0].name != name or entries[0].deleted:
+        survey, _ = await self._survey(name, "", 1)
+        entry = survey.newest.get(name)
+        if entry is None or entry.deleted:
             raise NotFound(f"{name!r} does not exist")
-        if selection.if_digest not in (None, entries[0].sha512):
+        if selection.if_digest not in (None, entry.sha512):
             raise ConditionFailed(f"{name!r} has other content")
-        sources = Sources(lambda: [*self._team.links], self._tap, lambda name: None)
-        download = ReplicatedDownload(entries[0], selection, sources, None)
-        await download.start()
+        # Content that is not read to its end costs the link, and with it the view.
+        stale = survey.lacking(name)
+        sources = Sources(
+            lambda: [backend for backend in self._team.links if backend not in stale],
+            self._tap,
+            lambda name: None,
+        )
+        download = _Download(entry, selection, sources, self._team)
+        if selection.unless_digest != entry.sha512:
+            await download.start()
         return download
 
     async def aclose(self) -> None:
         await self._team.dismiss(self._team.links)
 
+    async def _survey(self, prefix: str, after: str, limit: int) -> tuple[Survey, Page]:
+        request = {"prefix": prefix, "after": after, "limit": limit, "frozen": True}
+        pages = (await self._team.call(Job.LIST, request)).decoded(fields.read_page)
+        # Pages from different sets of backends might each show half of a commit.
+        if pages.ok.keys() != self._members:
+            raise (
+                pages.first(InvalidArgument)
+                or pages.first(ConditionFailed)
+                or ConditionFailed("a backend has lost the frozen files")
+            )
+        survey, page = merge(pages.ok)
+        await self._parts.leveller.confirm(survey.stamps, survey.held)
+        return survey, page
+
     async def _tap(self, backend: Backend, name: str, selection: Selection) -> Tap:
         link = self._team.links[backend]
         reading = await link.start_read(name, selection, frozen=True)
         return Tap(backend, link, Peek(reading.entry, False), pooled=False)
+
+
+class _Download(ReplicatedDownload):
+    """While one backend sends a large file, the others must not time the view out."""
+
+    def __init__(
+        self, entry: Entry, selection: Selection, sources: Sources, team: Team
+    ) -> None:
+        super().__init__(entry, selection, sources, None)
+        self._team = team
+
+    async def next_piece(self) -> bytes | None:
+        await self._team.keep_alive()
+        return await super().next_piece()

@@ -61,10 +61,10 @@ async def _gc(context: Context, header: Header) -> Header:
 
 
 async def _freeze(context: Context, header: Header) -> Header:
-    room = fields.count(header, "room")
+    prefix, room = fields.prefix(header), fields.count(header, "room")
     room = _VIEW_ROOM if room is None else min(room, _VIEW_ROOM)
     await context.thaw()
-    context.view = await context.store.freeze(fields.prefix(header), room)
+    context.view = await context.store.freeze(prefix, room)
     return {}
 
 
