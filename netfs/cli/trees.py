@@ -41,6 +41,8 @@ async def copy(
         run, stores.source(source), stores.destination(dest), delete, force
     )
     changes = actions(done.plan.changes, "copied", "deleted")
+    changes["copied"] += (f"{folder}/" for folder in done.plan.make)
+    changes["deleted"] += (f"{folder}/" for folder in done.plan.prune)
     return Outcome(changes, {"unchanged": done.unchanged})
 
 

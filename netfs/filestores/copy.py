@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from netfs.errors import InvalidArgument, NameClash, NotFound
 from netfs.filestores import transfer
+from netfs.filestores.ignores import IGNORE_FILES, Rules
 from netfs.filestores.interface import (
     Change,
     Destination,
@@ -17,12 +18,32 @@ from netfs.filestores.interface import (
     Stage,
 )
 from netfs.filestores.run import Run, persist
+from netfs.filestores.walk import join
 from netfs.names import ancestors
 
 
 class Copied(NamedTuple):
     plan: Plan
     unchanged: int
+
+
+class _DestRules(Rules):
+    """Notes the folders around what they ignore and the source's rules do not."""
+
+    def __init__(self, run: Run, wanted: Listing) -> None:
+        super().__init__(run.global_ignores)
+        self._wanted = wanted
+        self._guarded: set[str] = set()
+
+    def match(self, path: str, is_folder: bool) -> bool:
+        ignored = super().match(path, is_folder)
+        if ignored and not self._wanted.hides(path, is_folder):
+            self._guarded.update(["", *ancestors(path)])
+        return ignored
+
+    def guards(self) -> set[str]:
+        """Return the ignore files without which the next copy would delete more."""
+        return {join(folder, name) for folder in self._guarded for name in IGNORE_FILES}
 
 
 async def copy(
@@ -64,7 +85,14 @@ async def _attempt(
         _require_files(source, wanted, delete, force)
         run.note([wanted], dest.has_folders)
         stage = None if run.dry_run else await stack.enter_async_context(dest.stage())
-        present = await dest.scan(run.rules())
+        rules = _DestRules(run, wanted)
+        # A listing that lacks an ignore file would have the ignored files deleted.
+        async with dest.steady() if delete else contextlib.nullcontext():
+            present = await dest.scan(rules)
+        for path in sorted(rules.guards()) if delete else ():
+            if path in present.files and path not in wanted.files:
+                del present.files[path]
+                run.skipped[path] = "not deleted, as files that it may ignore are there"
         await _add_hidden(dest, present, wanted)
 
         sizes = {file.size for file in wanted.files.values()}
@@ -135,6 +163,9 @@ def _plan(wanted: Listing, present: Listing, delete: bool, has_folders: bool) ->
         if delete and folder not in folders and not wanted.hides(folder, True)
     ]
     there = set(present.empty_folders)
+    if empty and not delete:  # which removes the folders that it leaves empty
+        for path in *present.files, *present.empty_folders:
+            there.update(ancestors(path))
     return Plan(changes, [folder for folder in empty if folder not in there], prune)
 
 

@@ -29,9 +29,9 @@ _KEPT_FOR = 90 * 86400
 class Digests:
     def __init__(self, location: str) -> None:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        self._folder = os.path.join(home, "netfs", "digests")
+        self.folder = os.path.join(home, "netfs", "digests")
         name = hashlib.sha256(location.encode(errors="surrogateescape")).hexdigest()
-        self._path = os.path.join(self._folder, name[:32])
+        self._path = os.path.join(self.folder, name[:32])
         #: Records move from the first to the second as they prove to be of use.
         self._unused: dict[bytes, str] = {}
         self._used: dict[bytes, str] = {}
@@ -66,7 +66,7 @@ class Digests:
         self._records += len(new)
         if new and not self._broken:
             try:
-                os.makedirs(self._folder, 0o700, exist_ok=True)
+                os.makedirs(self.folder, 0o700, exist_ok=True)
                 with open(self._path, "ab", buffering=0) as file:
                     file.write(_encode(new))
             except OSError as error:
@@ -74,20 +74,20 @@ class Digests:
                 log.warning(
                     "cannot keep digests in %r (%s), so the next run reads every "
                     "file again; set XDG_CACHE_HOME",
-                    *(self._folder, reason(error)),
+                    *(self.folder, reason(error)),
                 )
 
     def tidy(self) -> None:
         """After a whole scan: drop what is of no use any more."""
         with contextlib.suppress(OSError):
             if self._records > 2 * len(self._used) + 100:
-                fd, draft = tempfile.mkstemp(dir=self._folder)
+                fd, draft = tempfile.mkstemp(dir=self.folder)
                 with open(fd, "wb") as file:
                     file.write(_encode(self._used))
                 os.replace(draft, self._path)
                 self._unused, self._records = {}, len(self._used)
-            for name in os.listdir(self._folder):
-                path = os.path.join(self._folder, name)
+            for name in os.listdir(self.folder):
+                path = os.path.join(self.folder, name)
                 if os.stat(path).st_mtime < time.time() - _KEPT_FOR:
                     os.unlink(path)
 

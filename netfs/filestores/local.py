@@ -34,6 +34,10 @@ def fingerprint(found: os.stat_result) -> str:
     return f"{found.st_ino}:{found.st_size}:{found.st_mtime_ns}:{found.st_ctime_ns}"
 
 
+def without_ctime(fingerprint: str) -> str:
+    return fingerprint.rpartition(":")[0]
+
+
 class LocalStore:
     """See :class:`netfs.filestores.interface.Destination`."""
 
@@ -43,6 +47,7 @@ class LocalStore:
         self.root = os.path.realpath(root)
         self.location = "file://" + urllib.parse.quote(os.fsencode(self.root))
         self._digests = Digests(self.location)
+        self._cache = os.path.relpath(os.path.realpath(self._digests.folder), self.root)
         self._tree: Tree | None = None
 
     @property
@@ -147,6 +152,9 @@ class LocalStore:
         if (kind := stat.S_IFMT(found.st_mode)) == stat.S_IFREG:
             return walk.Child(leaf, self._file(walk.join(folder, leaf), found))
         is_folder = kind == stat.S_IFDIR
+        if is_folder and walk.join(folder, leaf) == self._cache:
+            # Reading its files would change them, time after time.
+            return walk.Child(leaf, "the cache of digests")
         return walk.Child(
             leaf, walk.FOLDER if is_folder else _KINDS.get(kind, "a device")
         )

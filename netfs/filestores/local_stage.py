@@ -14,7 +14,7 @@ import trio
 from netfs.errors import Damaged, InvalidArgument, StorageError
 from netfs.filestores import obstacles
 from netfs.filestores.interface import Change, Changed, Feed, File, Listing, Plan
-from netfs.filestores.local import LocalStore, fingerprint
+from netfs.filestores.local import LocalStore, fingerprint, without_ctime
 from netfs.folder import disk
 from netfs.folder.layout import make_folder
 from netfs.names import STATE_FOLDER, ancestors
@@ -31,6 +31,8 @@ class LocalStage:
         self._plan = Plan(())
         #: For each change that brings content, its own file.
         self._ready: dict[str, str] = {}
+        #: Fingerprints of files with several names, one of which has been changed.
+        self._linked: set[str] = set()
         os.umask(umask := os.umask(0o077))
         self._mode = 0o666 & ~umask
 
@@ -181,10 +183,7 @@ class LocalStage:
         (path, old, new), tree = change, self._store.tree
         # Even a careless plan must not change the mode of other content, or remove it.
         if self._plan.careful or not change.needs_content:
-            found = tree.lstat(path)
-            seen = fingerprint(found) if found and stat.S_ISREG(found.st_mode) else None
-            if seen != (old.fingerprint if old else None):
-                raise Changed(f"{path!r} was changed meanwhile")
+            self._require_as_scanned(path, old)
         if new is None:
             tree.remove(path)
             return None
@@ -201,6 +200,17 @@ class LocalStage:
         if found and found.st_size == new.size and _is_about(found, mtime_ns):
             return new._replace(path=path, fingerprint=fingerprint(found))
         return None
+
+    def _require_as_scanned(self, path: str, old: File | None) -> None:
+        found = self._store.tree.lstat(path)
+        seen = fingerprint(found) if found and stat.S_ISREG(found.st_mode) else ""
+        expected = (old and old.fingerprint) or ""
+        if expected in self._linked:  # we have moved its ctime, through another name
+            seen, expected = without_ctime(seen), without_ctime(expected)
+        if seen != expected:
+            raise Changed(f"{path!r} was changed meanwhile")
+        if seen and found and found.st_nlink > 1:
+            self._linked.add(seen)
 
     def _touched(self) -> Iterator[int]:
         paths = [*(c.path for c in self._plan.changes), *self._plan.make]

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 from functools import partial
 
 import trio
@@ -16,6 +17,7 @@ from netfs.filestores.merge import Merged, Version, merge, version
 from netfs.filestores.remote import RemoteStore
 from netfs.filestores.run import Run, persist
 from netfs.filestores.sync_state import SyncState, advance
+from netfs.names import STATE_FOLDER, ancestors
 
 log = logging.getLogger(__name__)
 
@@ -44,10 +46,15 @@ class Sync:
         async with contextlib.AsyncExitStack() as stack:
             stage = None
             async with remote.steady():
+                # Before the stage makes the folder.
+                if not (os.path.lexists(local.root) or await remote.all_files()):
+                    raise NotFound(
+                        f"neither {local.root!r} nor {remote.location} exists"
+                    )
                 if not run.dry_run:
                     stage = await stack.enter_async_context(local.stage())
                 base, ours, theirs = await self._survey()
-                merged = merge(base, _shared(ours, theirs), _shared(theirs, ours))
+                merged = await self._merge(base, ours, theirs)
                 if stage is None:
                     self.done = merged
                     return merged
@@ -68,13 +75,18 @@ class Sync:
         self._remote.on_deleted = deleted.add
         theirs = await self._remote.scan(run.rules())
         ours = await self._local.scan(run.rules())
-        if not (ours.exists or theirs.exists):
-            raise NotFound(f"neither {self._local.root!r} nor the remote exists")
         run.note([ours, theirs], keeps_folders=False)
+        # Our own state is not one of the user's ignored files.
+        run.ignored -= os.path.lexists(os.path.join(self._local.root, STATE_FOLDER))
+        for path in theirs.files if ours.special else ():
+            for part in ours.special.keys() & {path, *ancestors(path)}:
+                run.left_out[path] = f"here, {part!r} is {ours.special[part]}"
         await transfer.identify(run, self._local, ours)
 
         stale = head != self._head
-        stale |= same and await thread(state.recover, base, ours.files, theirs.files)
+        stale |= same and await thread(
+            state.recover, base, ours.files, theirs.files, self.done.conflicts
+        )
         for path in base.keys() | ours.files.keys():
             mine, other = version(ours.files.get(path)), version(theirs.files.get(path))
             # A server remembers deletes. Without one, it has lost the file or is new.
@@ -90,6 +102,27 @@ class Sync:
                 await thread(state.drop_steps)
             await thread(state.save, self._head, base)
         return base, ours, theirs
+
+    async def _merge(
+        self, base: dict[str, Version], ours: Listing, theirs: Listing
+    ) -> Merged:
+        """The name for a conflict's copy may be ignored, and taken all the same."""
+        mine, other = _shared(ours, theirs), _shared(theirs, ours)
+        sides = (self._local, ours, mine), (self._remote, theirs, other)
+        seen: set[str] = set()
+        while True:
+            merged = merge(base, mine, other)
+            changes = *merged.pull, *merged.push
+            aside = {c.path for c in changes if c.new and c.new.path != c.path} - seen
+            hidden = [path for path in aside if ours.hides(path) or theirs.hides(path)]
+            if not hidden:
+                return merged
+            seen.update(hidden)
+            for store, listing, shared in sides:
+                found = [file for path in hidden if (file := await store.entry(path))]
+                listing.files.update((file.path, file) for file in found)
+                await transfer.identify(self._run, store, listing)
+                shared.update((file.path, listing.files[file.path]) for file in found)
 
     async def _apply(
         self, merged: Merged, base: dict[str, Version], stage: Stage, theirs: Listing

@@ -54,19 +54,25 @@ class SyncState:
         base: dict[str, Version],
         ours: Mapping[str, File],
         theirs: Mapping[str, File],
+        conflicts: dict[str, str] | None = None,
     ) -> bool:
-        """Move `base` on by the steps that reached both sides. False if none began."""
+        """Move `base` on by the steps that reached both sides. False if none began.
+
+        `conflicts` gains those that the steps settled, of which nobody was told.
+        """
         with self._reading(self._next) as lines:
             steps = list(lines)
             if pushed := steps[-1:] == [_PUSHED]:
                 steps.pop()
-            for path, target, pulls, pushes in steps:
+            for path, target, pulls, pushes, conflict in steps:
                 target = target and tuple(target)
                 here = not pulls or version(ours.get(path)) == target
                 if here and (
                     not pushes or pushed or version(theirs.get(path)) == target
                 ):
                     advance(base, path, target)
+                    if conflict and conflicts is not None:
+                        conflicts[path] = conflict
         return bool(steps)
 
     def save(self, head: Mapping[str, str], base: Mapping[str, Version]) -> None:
@@ -83,7 +89,10 @@ class SyncState:
     def begin(self, merged: Merged) -> None:
         pulls, pushes = ({c.path for c in side} for side in (merged.pull, merged.push))
         targets = {c.path: version(c.new) for c in (*merged.pull, *merged.push)}
-        steps = ([p, each, p in pulls, p in pushes] for p, each in targets.items())
+        steps = (
+            [path, target, path in pulls, path in pushes, merged.conflicts.get(path)]
+            for path, target in targets.items()
+        )
         self._write(self._next, steps)
 
     def pushed(self) -> None:
@@ -112,9 +121,10 @@ class SyncState:
             with self._failing(), open(path, encoding="utf-8-sig") as file:
                 yield (json.loads(line) for line in file if line.strip())
         except (ValueError, TypeError, LookupError, RecursionError):
+            harmless = "deletes nothing and " if path == self._base else ""
             raise StorageError(
-                f"{path!r} is damaged; remove it, and the next sync deletes nothing "
-                "and keeps both versions of what differs"
+                f"{path!r} is damaged; remove it, and the next sync {harmless}"
+                "keeps both versions where it is in doubt"
             ) from None
 
     @contextlib.contextmanager
