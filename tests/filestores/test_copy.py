@@ -1,0 +1,274 @@
+"""What a copy does to its destination, and what it reads and sends for that."""
+
+import os
+
+import pytest
+
+from netfs.errors import InvalidArgument, NameClash, NetfsError, NotFound
+from netfs.filestores import run as runs
+from netfs.filestores.local import LocalStore
+from netfs.filestores.local_stage import LocalStage
+from netfs.filestores.remote import RemoteStore
+from netfs.filestores.remote_stage import RemoteStage
+from support.data import LARGE, content
+from support.fleet import ask
+from support.trees import Remote, before, copy, disguise, read, write
+
+TREE = {"a": b"1", "d/b": b"22", "d/e/語": b"333", "d/twin": b"22", "nothing": b""}
+
+
+@pytest.fixture
+def remote(server, conn):
+    return Remote(server.address, conn)
+
+
+@pytest.fixture
+def source(tmp_path):
+    return write(tmp_path / "source", TREE)
+
+
+@pytest.fixture(params=["folder", "netfs"])
+def dest(request, tmp_path):
+    if request.param == "folder":
+        return tmp_path / "dest"
+    return request.getfixturevalue("remote")
+
+
+@pytest.mark.parametrize("kind", ["folder", "proxy"])
+def test_a_tree_goes_in_as_one_transaction_and_comes_back_the_same(
+    start_server, configure, source, tmp_path, kind
+):
+    server = start_server(kind=kind)
+    remote = write(Remote(server.address, configure(server).connect()), {"old": b"0"})
+    files = TREE | {"large": content(LARGE)}
+    write(source, files)
+    (source / "a").chmod(0o755)
+    os.utime(source / "a", ns=(0, 1234567890_123456789))
+    seen = []
+    with before(RemoteStage, "commit", lambda: seen.append(read(remote))):
+        copy(source, remote, delete=True)
+    assert seen == [{"old": b"0"}]
+    entries = ask(server, "list", prefix="", after="", limit=100)["entries"]
+    assert len({entry["stamp"] for entry in entries}) == 1
+
+    copy(remote, back := tmp_path / "back")
+    assert read(back) == files
+    assert [path for path in files if (back / path).stat().st_mode & 0o111] == ["a"]
+    assert (back / "a").stat().st_mtime_ns == 1234567890_123456789
+    assert not (back / ".netfs").exists()
+
+
+def test_a_fetch_is_one_committed_state_while_somebody_commits(remote, tmp_path):
+    old = {"a": b"1", "gone": b"2", "large": content(LARGE)}
+    new = {"a": b"3", "gone": None, "large": b"4", "more": b"5"}
+    write(remote, old)
+    with before(LocalStage, "lacks", lambda: write(remote, new)):
+        copy(remote, tmp_path / "dest")
+    assert read(tmp_path / "dest") == old
+
+
+def test_a_folder_is_untouched_until_everything_is_staged(source, tmp_path):
+    dest, seen = write(tmp_path / "dest", {"a": b"old", "extra": b"x"}), []
+
+    def look():
+        seen.append((read(dest), sorted(read(dest / ".netfs/stage").values())))
+
+    with before(LocalStage, "commit", look):
+        copy(source, dest, delete=True)
+    assert seen == [({"a": b"old", "extra": b"x"}, sorted(TREE.values()))]
+    assert read(dest) == TREE
+
+
+def test_an_unchanged_tree_reads_no_content(source, dest, monkeypatch):
+    assert copy(source, dest).transferred == 6  # the twins travel once
+    for store in LocalStore, RemoteStore:
+        monkeypatch.delattr(store, "read_small")
+        monkeypatch.delattr(store, "stream")
+    for run in copy(source, dest), copy(dest, source):
+        assert (run.done.unchanged, run.done.plan.changes) == (len(TREE), [])
+
+
+def test_a_renamed_folder_sends_no_content_in_either_direction(
+    source, remote, tmp_path
+):
+    write(source, {"d/large": content(LARGE)})
+    copy(source, remote)
+    copy(remote, back := tmp_path / "back")
+    (source / "d").rename(source / "renamed")
+    assert copy(source, remote, delete=True).transferred == 0
+    assert copy(remote, back, delete=True).transferred == 0
+    assert read(back) == read(source)
+    assert not (back / "d").exists()
+
+
+def test_a_copy_between_prefixes_sends_no_content(remote):
+    assert copy(write(remote, TREE), remote.at("second")).transferred == 0
+    assert read(remote.at("second")) == TREE
+
+
+def test_a_change_is_seen_though_size_and_mtime_were_kept(source, dest):
+    copy(source, dest)
+    disguise(source / "a", b"9")
+    copy(source, dest)
+    assert read(dest) == TREE | {"a": b"9"}
+
+
+def test_such_a_change_in_the_destination_is_put_right(source, tmp_path):
+    copy(source, dest := tmp_path / "dest")
+    disguise(dest / "a", b"9")
+    copy(source, dest)
+    assert read(dest) == TREE
+
+
+def test_a_new_executable_bit_needs_no_content(source, dest, tmp_path):
+    copy(source, dest)
+    (source / "a").chmod(0o755)
+    assert copy(source, dest).transferred == 0
+    copy(dest, tmp_path / "back")
+    assert (tmp_path / "back/a").stat().st_mode & 0o100
+
+
+@pytest.mark.parametrize("reading", [1, 2], ids=["hashed", "sent"])
+def test_a_file_that_changes_while_it_is_read_arrives_whole(
+    source, dest, monkeypatch, reading
+):
+    write(source, {"large": content(LARGE)})
+    real, passes = LocalStore._part, []
+
+    def part(self, file, fd, offset, size):
+        if offset == 1 << 20:
+            passes.append(file)
+            if len(passes) == reading:
+                disguise(source / "large", content(LARGE, 1))
+        return real(self, file, fd, offset, size)
+
+    monkeypatch.setattr(LocalStore, "_part", part)
+    copy(source, dest)
+    assert read(dest) == TREE | {"large": content(LARGE, 1)}
+
+
+def test_a_file_that_never_rests_fails_the_copy_by_name(source, dest, monkeypatch):
+    def grow():
+        write(source, {"a": (source / "a").read_bytes() + b"+"})
+
+    monkeypatch.setattr(runs, "_PAUSES", (0, 0))
+    with (
+        before(LocalStore, "read_small", grow, times=99),
+        pytest.raises(NetfsError, match=r"'a' changed .* each of 3 attempts"),
+    ):
+        copy(source, dest)
+    assert read(dest) == {}
+
+
+def test_a_folder_that_holds_the_digest_cache_can_be_copied(source, dest, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(source / ".cache"))
+    copy(source, dest)
+    assert list(copy(source, dest).skipped) == [".cache/netfs/digests"]
+    assert read(dest) == TREE
+
+
+def test_a_damaged_digest_cache_costs_only_time(source, dest, monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    copy(source, dest)
+    for path in (tmp_path / "cache/netfs/digests").iterdir():
+        data = bytearray(path.read_bytes())
+        data[20] ^= 1
+        path.write_bytes(data[:-1])
+    again = copy(source, dest)
+    assert again.hashed
+    assert again.done.unchanged == len(TREE)
+
+
+def test_extra_files_go_only_with_delete(source, dest):
+    copy(source, write(dest, {"x/extra": b"x"}))
+    assert read(dest) == TREE | {"x/extra": b"x"}
+    copy(source, dest, delete=True)
+    assert read(dest) == TREE
+
+
+def test_delete_spares_what_either_side_or_the_settings_ignore(source, dest):
+    rules = {".gitignore": b"*.log\n"}
+    spared = {"a.log": b"1", "d/.git/HEAD": b"2", "d/.netfs/x": b"3", "b.tmp": b"4"}
+    spared |= {"own/.tfsignore": b"*\n", "own/file": b"5"}
+    write(source, rules | {"mine.log": b"6", ".git/HEAD": b"7"})
+    write(dest, spared | {"extra": b"8"})
+    copy(source, dest, delete=True, global_ignores=["*.tmp"])
+    assert read(dest) == TREE | rules | spared
+
+
+def test_delete_keeps_an_ignore_file_that_a_second_run_needs(source, dest):
+    spared = {".gitignore": b".env\n", "d/.env": b"secret"}
+    write(dest, spared | {"idle/.gitignore": b"*.o\n"})
+    for _ in range(2):
+        assert list(copy(source, dest, delete=True).skipped) == [".gitignore"]
+        assert read(dest) == TREE | spared
+
+
+def test_delete_spares_the_namesake_of_a_symlink(source, dest):
+    (source / "link").symlink_to("d")
+    copy(source, write(dest, {"link/b": b"kept"}), delete=True)
+    assert read(dest) == TREE | {"link/b": b"kept"}
+
+
+@pytest.mark.parametrize("files", [{}, {".git/HEAD": b""}], ids=["missing", "empty"])
+def test_delete_refuses_a_source_without_files_unless_forced(dest, tmp_path, files):
+    source = write(tmp_path / "source", files)
+    write(dest, {"a": b"1", ".git/HEAD": b"2"})
+    with pytest.raises(InvalidArgument, match="--force"):
+        copy(source, dest, delete=True)
+    assert len(read(dest)) == 2
+    copy(source, dest, delete=True, force=True)
+    assert read(dest) == {".git/HEAD": b"2"}
+
+
+def test_a_missing_source_makes_no_destination(dest, tmp_path):
+    with pytest.raises(NotFound, match="does not exist"):
+        copy(dest, tmp_path / "new")
+    assert not (tmp_path / "new").exists()
+
+
+def test_delete_removes_many_names_of_one_file(source, tmp_path):
+    dest = write(tmp_path / "dest", {"x": b"linked"})
+    for number in range(9):
+        os.link(dest / "x", dest / f"x{number}")
+    copy(source, dest, delete=True)
+    assert read(dest) == TREE
+
+
+def test_a_dry_run_tells_the_changes_and_makes_none(source, dest):
+    write(dest, old := {"a": b"9", "d/b": b"22", "extra": b"x"})
+    planned = copy(source, dest, delete=True, dry_run=True)
+    assert (read(dest), planned.transferred) == (old, 0)
+    done = copy(source, dest, delete=True)
+    assert done.transferred
+    assert [c.path for c in planned.done.plan.changes] == [
+        c.path for c in done.done.plan.changes
+    ]
+
+
+def test_a_file_in_the_way_of_a_folder_is_replaced(source, dest):
+    copy(source, write(dest, {"d": b"file"}))
+    assert read(dest) == TREE
+
+
+def test_a_folder_in_the_way_of_a_file_needs_delete(source, dest):
+    write(dest, {"a/b/c": b"inner"})
+    with pytest.raises(NameClash, match="--delete"):
+        copy(source, dest)
+    assert read(dest) == {"a/b/c": b"inner"}
+    copy(source, dest, delete=True)
+    assert read(dest) == TREE
+
+
+def test_a_folder_with_an_ignored_file_never_gives_way(source, dest):
+    write(dest, old := {"a/.git/HEAD": b"1", "a/b": b"2"})
+    with pytest.raises(NameClash):
+        copy(source, dest, delete=True)
+    assert read(dest) == old
+
+
+def test_a_tree_is_not_copied_into_or_over_itself(source):
+    for pair in (source, source / "d"), (source / "d", source), (source, source):
+        with pytest.raises(InvalidArgument, match="overlap"):
+            copy(*pair, delete=True)
+    assert read(source) == TREE

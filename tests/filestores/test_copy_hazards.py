@@ -1,0 +1,169 @@
+"""Names, links and content that a copy must not take at face value."""
+
+import os
+import socket
+import unicodedata
+
+import pytest
+
+from netfs.errors import Damaged, InvalidArgument, NameClash, NetfsError, StorageError
+from netfs.filestores import obstacles
+from netfs.filestores.local_stage import LocalStage
+from netfs.filestores.memory import MemoryStore
+from netfs.protocol import fields
+from support.data import LARGE, content, digest, rot
+from support.trees import Remote, before, copy, read, sync, write
+
+
+@pytest.fixture
+def remote(server, conn):
+    return Remote(server.address, conn)
+
+
+@pytest.fixture
+def source(tmp_path):
+    return tmp_path / "source"
+
+
+@pytest.fixture
+def dest(tmp_path):
+    return write(tmp_path / "dest", {"mine": b"0"})
+
+
+@pytest.fixture
+def folding(monkeypatch):
+    def fold(name):
+        return unicodedata.normalize("NFD", name.casefold())
+
+    monkeypatch.setattr(obstacles, "folding", lambda folder: fold)
+
+
+@pytest.mark.parametrize(
+    "names", [("a", "A"), ("\u00e9", "e\u0301"), ("d/a", "D/b"), ("a", "MINE")]
+)
+@pytest.mark.parametrize(
+    "command", [lambda a, b: copy(b, a), sync], ids=["copy", "sync"]
+)
+def test_names_that_the_disk_folds_together_are_refused(
+    remote, dest, folding, names, command
+):
+    write(remote, files := {names[0]: b"1", names[1]: b"2"})
+    with pytest.raises(NameClash, match="for one name"):
+        command(dest, remote)
+    assert (read(dest), read(remote)) == ({"mine": b"0"}, files)
+
+
+def test_a_name_can_change_its_case_on_such_a_disk(source, dest, folding):
+    copy(write(source, {"MINE": b"0"}), dest, delete=True)
+    assert read(dest) == {"MINE": b"0"}
+
+
+def test_what_cannot_be_stored_is_reported(source, remote, monkeypatch):
+    write(source, {"a": b"1", "bad\udcff": b"2", "worse\udcfe/b": b"3"})
+    (source / "empty").mkdir()
+    (source / "link").symlink_to("a")
+    os.mkfifo(source / "pipe")
+    monkeypatch.chdir(source)  # a socket's path has to be short
+    with socket.socket(socket.AF_UNIX) as sock:
+        sock.bind("socket")
+    for run in copy(source, remote), sync(source, remote):
+        assert run.skipped == {
+            "empty": "an empty folder",
+            "link": "a symlink",
+            "pipe": "a pipe",
+            "socket": "a socket",
+        }
+        assert run.left_out == dict.fromkeys(
+            ["bad\udcff", "worse\udcfe"], "it is not UTF-8"
+        )
+        assert read(remote) == {"a": b"1"}
+
+
+def test_empty_folders_are_copied_between_folders(source, dest):
+    write(source, {"a": b"1"})
+    for folder in source / "new/inner", source / "emptied", dest / "old/inner":
+        folder.mkdir(parents=True)
+    write(dest, {"emptied/file": b"2"})
+    assert copy(source, dest).done.plan.make == ["new/inner"]
+    assert (dest / "old/inner").is_dir()
+    copy(source, dest, delete=True)
+    found = {str(path.relative_to(dest)) for path in dest.rglob("*")}
+    assert found == {"a", "emptied", "new", "new/inner"}
+
+
+@pytest.mark.parametrize(
+    ("link", "target"), [("d", ""), ("d/f", "f"), (".netfs", ""), (".netfs/stage", "")]
+)
+def test_a_symlink_in_the_destination_is_not_followed(
+    source, dest, tmp_path, link, target
+):
+    outside = write(tmp_path / "outside", {"f": b"outside"})
+    (dest / link).parent.mkdir(exist_ok=True)
+    (dest / link).symlink_to(outside / target)
+    with pytest.raises((NameClash, InvalidArgument), match="symlink"):
+        copy(write(source, {"a": b"1", "d/f": b"2"}), dest, delete=True)
+    assert read(outside) == {"f": b"outside"}
+    assert (dest / "mine").exists()
+    assert not (dest / "a").exists()
+
+
+def test_nor_is_one_that_appears_at_the_last_moment(source, dest, tmp_path):
+    outside = write(tmp_path / "outside", {"f": b"outside"})
+    with (
+        before(LocalStage, "commit", lambda: (dest / "d").symlink_to(outside)),
+        pytest.raises(StorageError, match="d/f"),
+    ):
+        copy(write(source, {"d/f": b"2"}), dest)
+    assert read(outside) == {"f": b"outside"}
+
+
+@pytest.mark.parametrize("name", ["../out", "d/../../out"])
+def test_a_listed_path_that_leads_outside_is_left_out(dest, tmp_path, name):
+    source = MemoryStore()
+    source.write("a", b"1")
+    source.write(name, b"2")
+    assert copy(source, dest).left_out
+    assert read(tmp_path) == {"dest/mine": b"0", "dest/a": b"1"}
+
+
+@pytest.mark.parametrize(
+    "lie",
+    [{"name": "tree/../out"}, {"name": "other/out"}, {"sha512": "../../mine"}],
+    ids=str,
+)
+def test_a_server_whose_listing_leads_outside_is_refused(
+    remote, dest, tmp_path, monkeypatch, lie
+):
+    write(remote, {"a": b"1"})
+    real = fields.read_page
+
+    def read_page(header):
+        return real({**header, "entries": [e | lie for e in header["entries"]]})
+
+    monkeypatch.setattr(fields, "read_page", read_page)
+    with pytest.raises(NetfsError):
+        copy(remote, dest)
+    assert read(dest) == {"mine": b"0"}
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("size", [10, LARGE])
+def test_damaged_content_keeps_every_file_out_of_the_folder(server, remote, dest, size):
+    write(remote, {"mine": b"new", "z": content(size)})
+    rot(server.folder / "tree/z")
+    with pytest.raises(Damaged):
+        copy(remote, dest)
+    assert read(dest) == {"mine": b"0"}
+
+
+def test_half_a_file_in_the_stage_is_not_trusted(source, dest):
+    write(dest, {f".netfs/stage/{digest(b'whole')}": b"who"})
+    copy(write(source, {"a": b"whole"}), dest)
+    assert read(dest) == {"a": b"whole", "mine": b"0"}
+
+
+def test_delete_notices_a_file_that_becomes_ignored_meanwhile(source, dest):
+    late = {"mine": b"edited", ".gitignore": b"*\n"}
+    with before(LocalStage, "commit", lambda: write(dest, late)):
+        copy(write(source, {"a": b"1"}), dest, delete=True)
+    assert read(dest) == late | {"a": b"1"}
