@@ -4,19 +4,20 @@ import contextlib
 import functools
 import logging
 import time
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
 from netfs import units
 from netfs.cli import logs, output, remote
+from netfs.cli.group import Failure
 from netfs.cli.options import Option, as_json, flags, parse_path, switch
 from netfs.cli.stores import Stores
 from netfs.errors import InvalidArgument
 
 if TYPE_CHECKING:
-    from netfs.filestores.interface import Change
+    from netfs.filestores.interface import Change, File
     from netfs.filestores.run import Run
 
 #: More would exceed the sockets that a client keeps, and gain nothing.
@@ -60,6 +61,8 @@ class Outcome(NamedTuple):
     conflicts: Mapping[str, str] = {}
     #: Where the result is. It alone then goes to stdout, for scripts.
     location: str | None = None
+    #: The files of a definition whose content the server lacks.
+    missing: "Sequence[File]" = ()
 
 
 def actions(
@@ -97,6 +100,8 @@ def transferring(command: Callable[..., Awaitable[Outcome]]) -> Callable[..., No
             )
             outcome = trio.run(functools.partial(command, run, stores, **others))
         seconds = time.monotonic() - started
+        if outcome.missing:
+            _refuse(outcome.missing, as_json)
         if as_json:
             output.say_json(_as_json(run, outcome, seconds))
         else:
@@ -105,6 +110,17 @@ def transferring(command: Callable[..., Awaitable[Outcome]]) -> Callable[..., No
             raise click.exceptions.Exit(1)
 
     return wrapper
+
+
+def _refuse(missing: "Sequence[File]", as_json: bool) -> None:
+    rows = [{"sha512": f.sha512, "size": f.size, "path": f.path} for f in missing]
+    if as_json:
+        output.say_json({"missing": rows})
+    else:
+        for row in rows:
+            output.say(" ".join(map(str, row.values())))
+    files = "1 file" if len(rows) == 1 else f"{len(rows)} files"
+    raise Failure(f"the server lacks the content of {files}")
 
 
 def _as_json(run: "Run", outcome: Outcome, seconds: float) -> dict[str, Any]:

@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING
 import click
 
 from netfs import textfiles
-from netfs.cli import output
-from netfs.cli.group import Failure
 from netfs.cli.options import Parsed, parse_path
 from netfs.cli.remote import NAME
 from netfs.cli.stores import Stores
@@ -115,10 +113,8 @@ async def checkout(
         text = _read_definition(definition, checkout.MAX_DEFINITION)
         files = checkout.parse_definition(text, repr(definition), time.time_ns())
         plan, missing = await checkout.from_definition(run, files, dest)
-        for file in missing:
-            output.say(f"{file.sha512} {file.size} {file.path}")
         if missing:
-            raise Failure(f"the server lacks the content of {len(missing)} files")
+            return Outcome({}, missing=missing)
     else:
         plan = await checkout.erase(run, dest)
         return Outcome({"deleted": [change.path for change in plan.changes]})

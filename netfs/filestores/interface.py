@@ -94,7 +94,20 @@ class Plan(NamedTuple):
     careful: bool = False
 
 
-class Source(Protocol):
+class Content(Protocol):
+    async def read_small(self, files: Sequence[File]) -> list[bytes]:
+        """Return the content of several small files, or raise ``Changed``."""
+
+    async def stream(
+        self, file: File, sink: Sink, offset: int = 0, length: int | None = None
+    ) -> None:
+        """Give `sink` a range in order, holding few bytes, or raise ``Changed``."""
+
+    def remember(self, files: Sequence[File]) -> None:
+        """Have later scans know these digests; an empty one withdraws it."""
+
+
+class Source(Content, Protocol):
     @property
     def location(self) -> str:
         """A URL without secrets, the same however the store was named."""
@@ -110,17 +123,6 @@ class Source(Protocol):
 
     async def entry(self, path: str) -> File | None:
         """Describe one file, ignored or not."""
-
-    async def read_small(self, files: Sequence[File]) -> list[bytes]:
-        """Return the content of several small files, or raise ``Changed``."""
-
-    async def stream(
-        self, file: File, sink: Sink, offset: int = 0, length: int | None = None
-    ) -> None:
-        """Give `sink` a range in order, holding few bytes, or raise ``Changed``."""
-
-    def remember(self, files: Sequence[File]) -> None:
-        """Have later scans know these digests; an empty one withdraws it."""
 
     def close(self) -> None: ...
 

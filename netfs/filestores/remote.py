@@ -52,8 +52,8 @@ class RemoteStore:
         self.location = f"netfs://{servers}/{urllib.parse.quote(prefix)}"
         self._frozen: Link | None = None
         self._turn = trio.Lock()
-        #: Is told each path that a steady scan finds to have been deleted.
-        self.on_deleted: Callable[[str], None] = lambda path: None
+        #: Is told the path and stamp of each delete that a steady scan finds.
+        self.on_deleted: Callable[[str, str], None] = lambda path, stamp: None
 
     def name(self, path: str) -> str:
         return walk.join(self.prefix, path)
@@ -96,7 +96,7 @@ class RemoteStore:
                 if not entry.deleted:
                     files.append(self._file(entry))
                 elif entry.name != self.prefix:
-                    self.on_deleted(self._path(entry.name))
+                    self.on_deleted(self._path(entry.name), entry.stamp)
             after = page.next
         return files
 
@@ -223,11 +223,12 @@ class RemoteStore:
         while link.in_body and (data := await link.next_data()) is not None:
             if (room := room - len(data)) < 0:
                 raise Damaged(f"{file.path!r} is longer than the server said")
-            await self.pace.bytes.take(len(data))
-            gathered += data
-            if len(gathered) >= self.pace.piece:
-                await sink(bytes(gathered))
-                gathered.clear()
+            for start in range(0, len(data), self.pace.piece):
+                await self.pace.bytes.take(min(len(data) - start, self.pace.piece))
+                gathered += data[start : start + self.pace.piece]
+                if len(gathered) >= self.pace.piece:
+                    await sink(bytes(gathered))
+                    gathered.clear()
         if gathered:
             await sink(bytes(gathered))
 

@@ -33,6 +33,8 @@ class RemoteStage:
     def __init__(self, store: RemoteStore, exclusive: bool) -> None:
         self._store, self._pace, self._exclusive = store, store.pace, exclusive
         self.session = Session(store.pool)
+        #: That of the commit, once it is made.
+        self.stamp = ""
 
     async def __aenter__(self) -> Self:
         return self
@@ -97,7 +99,7 @@ class RemoteStage:
 
     async def commit(self) -> None:
         await self._pace.requests.take()
-        await self.session.commit()
+        self.stamp = await self.session.commit()
 
     async def _reserve(self) -> None:
         """Lock the whole prefix, by writing it as a file and taking that back."""

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import sys
 from functools import partial
 
 import trio
@@ -71,8 +72,8 @@ class Sync:
         if head and not same:
             log.warning("it was last synced with %s; starting anew", head["location"])
         base = await thread(state.base) if same else {}
-        deleted: set[str] = set()
-        self._remote.on_deleted = deleted.add
+        deleted: dict[str, str] = {}
+        self._remote.on_deleted = deleted.__setitem__
         theirs = await self._remote.scan(run.rules())
         ours = await self._local.scan(run.rules())
         run.note([ours, theirs], keeps_folders=False)
@@ -89,8 +90,12 @@ class Sync:
         )
         for path in base.keys() | ours.files.keys():
             mine, other = version(ours.files.get(path)), version(theirs.files.get(path))
-            # A server remembers deletes. Without one, it has lost the file or is new.
-            lost = other is None and path not in deleted
+            stamp = _stamp(theirs.files[path]) if other else deleted.get(path)
+            # A server remembers deletes, and its stamps only rise. Otherwise it has
+            # lost the file, is new, or was restored from a backup.
+            lost = stamp is None or stamp < state.stamps.get(path, "")
+            if stamp and other and mine == other and stamp != state.stamps.get(path):
+                state.stamps[path], stale = stamp, True
             known = mine if mine == other else None if lost else base.get(path)
             if mine != other and (ours.hides(path) or theirs.hides(path)):
                 known = None
@@ -148,7 +153,13 @@ class Sync:
         self.done.pull.extend(merged.pull)
         for change in *merged.pull, *merged.push:
             advance(base, change.path, version(change.new))
+        state.stamps.update((c.path, _stamp(c.new)) for c in merged.pull if c.new)
+        state.stamps.update((change.path, far.stamp) for change in merged.push)
         await thread(state.save, self._head, base)
+
+
+def _stamp(remote: File) -> str:
+    return sys.intern(remote.fingerprint or "")
 
 
 def _shared(side: Listing, other: Listing) -> dict[str, File]:

@@ -31,6 +31,8 @@ class SyncState:
         self._folder = os.path.join(root, STATE_FOLDER)
         self._base = os.path.join(self._folder, "sync_state.jsonl")
         self._next = os.path.join(self._folder, "next_sync_state.jsonl")
+        #: The server's stamp for each file of the base; loaded and saved with it.
+        self.stamps: dict[str, str] = {}
 
     def head(self) -> dict[str, Any] | None:
         """Return how the remote was named (``remote``), and its ``location``."""
@@ -44,10 +46,12 @@ class SyncState:
     def base(self) -> dict[str, Version]:
         with self._reading(self._base) as lines:
             next(lines, None)
-            return {
-                sys.intern(path): (sys.intern(sha512), bool(executable))
-                for path, sha512, executable in lines
-            }
+            base = {}
+            for path, sha512, executable, stamp in lines:
+                path = sys.intern(path)
+                base[path] = sys.intern(sha512), bool(executable)
+                self.stamps[path] = sys.intern(stamp)
+            return base
 
     def recover(
         self,
@@ -77,7 +81,9 @@ class SyncState:
 
     def save(self, head: Mapping[str, str], base: Mapping[str, Version]) -> None:
         """Record the base, which then has no unfinished steps."""
-        files = ([path, *each] for path, each in base.items())
+        files = (
+            [path, *each, self.stamps.get(path, "")] for path, each in base.items()
+        )
         self._write(self._base, [{"format": FORMAT, **head}], files)
         self.drop_steps()
 

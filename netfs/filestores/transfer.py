@@ -11,14 +11,14 @@ import trio
 
 from netfs.errors import Damaged, from_os_error
 from netfs.filestores import tasks
-from netfs.filestores.interface import Feed, File, Listing, Sink, Source, Stage
+from netfs.filestores.interface import Content, Feed, File, Listing, Sink, Source, Stage
 from netfs.filestores.pacing import Pace
 from netfs.filestores.run import Run
 
 _UNLIMITED = Pace()
 
 
-def feed_of(source: Source, file: File) -> Feed:
+def feed_of(source: Content, file: File) -> Feed:
     return tasks.read_ahead(partial(source.stream, file))
 
 
@@ -54,7 +54,7 @@ async def identify(
     await _in_batches(run, "reading", pace, unknown, lambda batch, count: work(batch))
 
 
-async def bring(run: Run, source: Source, stage: Stage, files: Iterable[File]) -> None:
+async def bring(run: Run, source: Content, stage: Stage, files: Iterable[File]) -> None:
     """Add to `stage` whatever it lacks of these files of `source`."""
     await add(run, source, stage, await lacking(stage, files))
 
@@ -69,7 +69,7 @@ async def lacking(stage: Stage, files: Iterable[File]) -> list[File]:
 
 
 async def add(
-    run: Run, source: Source, stage: Stage, files: Sequence[File], counts: bool = True
+    run: Run, source: Content, stage: Stage, files: Sequence[File], counts: bool = True
 ) -> None:
     pace = run.pace if counts else _UNLIMITED
 

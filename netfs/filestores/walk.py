@@ -55,7 +55,9 @@ def by_folder(
 
     def add(path: str, what: File | str) -> None:
         while True:
-            folder, _, name = path.rpartition("/")
+            folder, slash, name = path.rpartition("/")
+            if slash and not folder:  # no folder can have an empty name
+                name = path
             known = folder in found
             found.setdefault(folder, []).append(Child(name, what))
             if known:

@@ -122,6 +122,11 @@ def test_a_definition_lists_what_is_missing_until_it_is_there(checkout, conn, ma
     done = checkout("job", "--definition", "-", input=definition(FILES))
     assert "lacks the content of 2 files" in complaint(done)
     assert (done.stdout, made()) == (definition({"a": b"one", "sub/é": b"one"}), {})
+    done = checkout("job", "--definition", "-", "--json", input=definition(FILES))
+    assert [file["path"] for file in json.loads(done.stdout)["missing"]] == [
+        "a",
+        "sub/é",
+    ]
     upload(b"one")
     done = checkout("job", "--definition", "-", input=definition(FILES))
     assert done.stdout.endswith("/checkouts/job\n")

@@ -191,6 +191,24 @@ def test_a_server_that_lost_everything_is_filled_again(server, home, remote):
     assert_settled(home, remote, BASE)
 
 
+def test_a_server_restored_from_a_backup_undoes_no_edit(server, home, remote, tmp_path):
+    write(home, {"edited": b"old", "back": b"old"})
+    sync(home, remote)
+    write(home, {"back": None})
+    sync(home, remote)
+    server.stop()
+    shutil.copytree(server.folder, tmp_path / "backup")
+    server.start()
+    sync(write(home, {"edited": b"new", "back": b"new"}), remote)
+    server.stop()
+    shutil.rmtree(server.folder)
+    (tmp_path / "backup").rename(server.folder)
+    server.start()
+    sync(home, remote)
+    assert read(home) == read(remote)
+    assert read(home)[aside("edited", b"new")] == read(home)["back"] == b"new"
+
+
 def test_a_file_that_the_server_found_damaged_is_sent_again(server, home, remote, raw):
     rot(server.folder / "tree/x.txt")
     raw(server).hello().fetch("tree/x.txt")

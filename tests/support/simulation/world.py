@@ -12,6 +12,7 @@ import trio
 import trio.testing
 
 from netfs import errors
+from netfs.client.credentials import NONE
 from netfs.client.legacy import LegacyLink
 from netfs.client.link import Put
 from netfs.client.pool import Pool
@@ -128,7 +129,7 @@ class World:
 
     def _session(self, name):
         addresses = self.rng.sample([proxy.address for proxy in self.proxies], 2)
-        pool = WithoutFallback(addresses, Runtime(self.network, name), 4, 1)
+        pool = WithoutFallback(addresses, Runtime(self.network, name), 4, 1, NONE)
         # Left to the garbage collector, its links would close at no fixed time.
         self._cleanup.callback(pool.close)
         return Session(pool)
