@@ -10,6 +10,7 @@ import netfs
 import netfs.aio
 import netfs.contrib.django
 import netfs.contrib.fsspec
+import netfs.registry
 
 ROOT = Path(__file__).parent.parent
 METHODS = "put upload delete get download read stat exists list prepare commit rollback"
@@ -34,6 +35,13 @@ def test_the_public_names_are_pinned():
         "atomic",
     ]
     assert netfs.contrib.fsspec.__all__ == ["NetfsFileSystem"]
+    assert netfs.registry.__all__ == ["Project", "Registry", "Version"]
+    registry = """
+        publish fetch projects project assets versions version log approve reject close
+        set_permissions set_quota refresh_usage refresh_latest
+        delete_project delete_asset delete_version
+    """
+    assert public(netfs.registry.Registry) == set(registry.split())
     assert public(netfs.NetfsConnection) == {*METHODS.split(), "close"}
     assert public(netfs.aio.AsyncNetfsConnection) == {*METHODS.split(), "aclose"}
 

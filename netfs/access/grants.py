@@ -46,6 +46,8 @@ class Grant(NamedTuple):
     subject: str | None = None
     #: Tells one caller's stashed content from another's.
     sender: str = ""
+    #: It may use the content pool even without `write`.
+    publisher: bool = False
     #: Neither a token nor its address vouches for the caller.
     stranger: bool = False
     #: Seconds since the epoch.

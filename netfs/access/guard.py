@@ -160,7 +160,7 @@ class GuardedTransaction:
     def _reach(self, asked: Reach | None) -> Reach | None:
         """Only a proxy can say on whose behalf it asks."""
         grant = self._guard.grant
-        grant.require(bool(grant.write), "use the content pool")
+        grant.require(bool(grant.write or grant.publisher), "use the content pool")
         if asked is None:
             return Reach(grant.sender, tuple(grant.read.within("")))
         grant.require_proxy()

@@ -2,7 +2,7 @@
 
 import click
 
-from netfs.cli import files, health, proxy, serve, tokens, trees
+from netfs.cli import files, health, proxy, registry, serve, tokens, trees
 from netfs.cli.group import Group
 from netfs.version import VERSION
 
@@ -23,6 +23,7 @@ from netfs.version import VERSION
         trees.copy,
         trees.sync,
         trees.checkout,
+        registry.registry,
         health.status,
         health.scrub,
         health.gc,

@@ -33,7 +33,7 @@ def say_fields(fields: Mapping[str, object]) -> None:
 
 
 def say_table(heads: list[str], rows: Iterable[list[str]]) -> None:
-    table = [heads, *rows]
+    table = [heads, *([*map(printable, row)] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     for row in table:
         say("  ".join(map(str.ljust, row, widths)).rstrip())

@@ -93,6 +93,11 @@ def _serve(values: Mapping[str, Any]) -> None:
     from netfs.proxy.store import open_replicated_store
 
     backends, quorum = values["backends"], values["quorum"]
+    is_majority = quorum == "majority" or 2 * quorum > len(set(backends))
+    if values["registry"] is not None and not is_majority:
+        raise InvalidArgument(
+            "--registry needs --quorum majority, without which locks may not hold"
+        )
     credentials = security.read_credentials(values, "backend_")
     serving.run(
         lambda: open_replicated_store(

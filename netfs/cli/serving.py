@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import logging
+import os
 import socket
 import sys
 from collections.abc import Callable, Mapping
@@ -12,13 +13,23 @@ from netfs import extras, units
 from netfs.address import DEFAULT_PORT, Address, parse_host, parse_network
 from netfs.cli import logs, security
 from netfs.cli.config import Config
-from netfs.cli.options import LOGCONF, Option, parse_port
+from netfs.cli.options import LOGCONF, Option, parse_path, parse_port
+from netfs.errors import InvalidArgument
+from netfs.names import normalise_prefix
 from netfs.server.limits import PRIVATE, Limits
 
 if TYPE_CHECKING:
+    from netfs.registry.service import Setup
     from netfs.store import Store
 
 log = logging.getLogger("netfs.server")
+
+
+def _parse_registry(text: str) -> str:
+    if not text.strip():  # an unset variable must not seal the whole store
+        raise InvalidArgument("it is empty; for everything, write /")
+    return normalise_prefix(text)
+
 
 HOST = Option("host", "HOST", parse_host, "0.0.0.0", "The address to listen on.", "-h")
 PORT = Option(
@@ -70,7 +81,32 @@ _ALLOW = Option(
     many=True,
 )
 _HTTP = Option("http", "PORT", parse_port, None, "Serve HTTP on this port too.")
-OPTIONS = [HOST, PORT, _HTTP, LOGCONF, _ALLOW, *security.SERVER, *_LIMITS]
+_REGISTRY = [
+    Option(
+        "registry",
+        "PREFIX",
+        _parse_registry,
+        None,
+        "Keep a registry of immutable versions below this prefix; / is everything.",
+    ),
+    Option(
+        "admin",
+        "ID,ID",
+        lambda text: [each.strip() for each in text.split(",") if each.strip()],
+        None,
+        "The registry's administrators: subjects of tokens, or local users.",
+        many=True,
+        spaces=True,
+    ),
+    Option(
+        "staging",
+        "FOLDER",
+        parse_path,
+        None,
+        "Serve the registry requests that local users put into this folder.",
+    ),
+]
+OPTIONS = [HOST, PORT, _HTTP, LOGCONF, _ALLOW, *security.SERVER, *_LIMITS, *_REGISTRY]
 
 
 def set_up_logging(logconf: str | None, config: Config | None = None) -> None:
@@ -100,20 +136,30 @@ def run(
     if values["http"] is not None:
         extras.require("http", "--http")
 
+    setup = _registry_setup(values)
+
     async def serve() -> None:
-        async with open_store() as store:
-            where, others = listed(sockets), []
+        async with contextlib.AsyncExitStack() as stack:
+            store, registry = await stack.enter_async_context(open_store()), None
+            if setup:
+                from netfs.registry.service import open_registry
+
+                opening = open_registry(store, setup, limits)
+                store, registry = await stack.enter_async_context(opening)
+            where, others, metrics = listed(sockets), [], None
             if http_sockets:
                 from netfs.http.gateway import Gateway
                 from netfs.http.metrics import Metrics
 
-                server = Server(store, limits, gate, certificate, metrics := Metrics())
+                metrics = Metrics()
+            server = Server(store, limits, gate, certificate, metrics, registry)
+            if metrics:
                 front = Gateway(server, metrics).front
                 others = [(sock, front) for sock in http_sockets]
                 where += f" and by HTTP on {listed(http_sockets)}"
-            else:
-                server = Server(store, limits, gate, certificate)
             log.info("%s", security.describe(values))
+            if setup and not gate:
+                log.warning("without tokens, every client administers the registry")
             log.info("serving %s on %s, to %s", what, where, admitted)
             await server.run(sockets, others)
 
@@ -129,6 +175,33 @@ def run(
         sockets, http_sockets = bind(values["port"]), bind(values["http"])
         _tune_interpreter()
         trio.run(signals.run_until_signal, serve)
+
+
+def _registry_setup(values: Mapping[str, Any]) -> "Setup | None":
+    prefix, staging, folder = (
+        values["registry"],
+        values["staging"],
+        values.get("folder"),
+    )
+    if prefix is None:
+        if values["admin"] or staging:
+            raise InvalidArgument("--admin and --staging need --registry")
+        return None
+    from netfs.registry.service import Setup
+
+    staging, folder = (
+        path and os.path.realpath(os.path.expanduser(path))
+        for path in (staging, folder)
+    )
+    if (
+        staging
+        and folder
+        and os.path.commonpath([staging, folder]) in (staging, folder)
+    ):
+        raise InvalidArgument("--staging and the served folder must lie apart")
+    admins = [each for listed in values["admin"] for each in listed]
+    on_disk = folder and os.path.join(folder, prefix).rstrip("/")
+    return Setup(prefix, admins, staging, on_disk)
 
 
 def _tune_interpreter() -> None:

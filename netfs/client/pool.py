@@ -2,7 +2,7 @@
 
 import errno
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
 from netfs.address import Address
 from netfs.client.credentials import Credentials
@@ -36,6 +36,8 @@ class Pool:
         #: The address to try first: the last that worked.
         self._first = 0
         self._greeted: set[Address] = set()
+        #: Is given each new link before anybody else.
+        self.on_greeted: Callable[[Link], Awaitable[None]] | None = None
         self._credentials, self._tls = credentials, None
         if credentials.tls:
             from netfs import tls
@@ -139,8 +141,10 @@ class Pool:
     async def _greet(self, link: Link, token: str | None) -> Link:
         try:
             await link.hello(token)
+            link.stream.timeout = self._timeout
+            if self.on_greeted:
+                await self.on_greeted(link)
         except BaseException:
             link.close()
             raise
-        link.stream.timeout = self._timeout
         return link

@@ -74,6 +74,8 @@ class Job(enum.IntEnum):
     GC = 51
     FREEZE = 52
 
+    REGISTRY = 53
+
 
 BASE_JOBS = frozenset(job for job in Job if job < Job.HELLO)
 

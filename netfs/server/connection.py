@@ -23,7 +23,7 @@ from netfs.server.context import Context
 from netfs.server.meter import Meter
 from netfs.server.peer import Hangup, Peer
 
-_UPLOADS = (Job.UPLOAD, Job.PUT, Job.COPY, Job.STASH)
+_UPLOADS = (Job.UPLOAD, Job.PUT, Job.COPY, Job.STASH, Job.REGISTRY)
 _COMMITS = (Job.BASE_COMMIT, Job.COMMIT)
 
 

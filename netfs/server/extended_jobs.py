@@ -33,9 +33,11 @@ async def _hello(context: Context, header: Header) -> Header:
         raise Hangup(error, tell=True) from None
     context.greeted = True
     left = visit.grant.expires - time.time()
-    jobs = (
-        JOBS.keys() if context.store.can_replicate else JOBS.keys() - replica_jobs.JOBS
-    )
+    jobs = set(JOBS)
+    if not context.store.can_replicate:
+        jobs -= replica_jobs.JOBS.keys()
+    if not context.server.registry:
+        jobs.remove(Job.REGISTRY)
     return {
         "version": wire.VERSION,
         "abilities": [job.name.lower() for job in sorted(jobs)],
@@ -160,6 +162,12 @@ async def _scrub(context: Context, header: Header) -> Header:
     }
 
 
+async def _registry(context: Context, header: Header) -> Header | None:
+    if context.server.registry is None:
+        raise Unsupported("the server has no registry; start it with --registry")
+    return await context.server.registry(context, header)
+
+
 JOBS: dict[Job, Handler] = {
     Job.HELLO: _hello,
     Job.STAT: _stat,
@@ -175,6 +183,7 @@ JOBS: dict[Job, Handler] = {
     Job.CHANGES: _changes,
     Job.STATUS: _status,
     Job.SCRUB: _scrub,
+    Job.REGISTRY: _registry,
     **replica_jobs.JOBS,
     **pool_jobs.JOBS,
 }

@@ -14,7 +14,7 @@ from netfs.channel import Channel
 from netfs.errors import AccessDenied, Busy, NetfsError, ProtocolError, Unreachable
 from netfs.server import extended_jobs, listener, secure
 from netfs.server.connection import Connection
-from netfs.server.context import Context
+from netfs.server.context import Context, Handler
 from netfs.server.limits import Limits, affordable_connections
 from netfs.server.meter import Meter
 from netfs.server.peer import Peer
@@ -55,7 +55,9 @@ class Server:
         gate: "Gate | None" = None,
         certificate: Certificate | None = None,
         meter: Meter | None = None,
+        registry: Handler | None = None,
     ) -> None:
+        self.registry = registry
         self._store, self.limits, self._gate = store, limits, gate
         self._certificate, self._meter = certificate, meter
         self.tcp = Front("tcp", self._serve_jobs, extended_jobs.refusal)

@@ -60,6 +60,10 @@ class Visit:
                 self._take(await self._gate.with_token(token))
                 self._token = token
 
+    def open_pool(self) -> None:
+        """The registry has let the caller publish."""
+        self._take(self.grant._replace(publisher=True))
+
     def expect_request(self, first: bool = False) -> None:
         """Set the time for the whole of the next request, however it trickles in."""
         if not self.grant.stranger:

@@ -14,6 +14,7 @@ _REPLICA = """join peek versions holdings members feed cursor claim release prom
 JOBS = {job: number for number, job in enumerate(_EXTENDED.split(), start=16)}
 JOBS |= {job: number for number, job in enumerate(_REPLICA.split(), start=32)}
 JOBS |= {"missing": 48, "stash": 49, "link": 50, "gc": 51, "freeze": 52}
+JOBS |= {"registry": 53}
 
 
 def sized(data):
@@ -88,3 +89,9 @@ class Raw:
     def hello(self, **fields):
         self.greeting = self.call("hello", version=1, **fields)
         return self
+
+    def publish(self, request, files):
+        listed = body(json.dumps({"files": files}).encode())
+        return self.call(
+            "registry", listed, action="upload", request=request, body=True
+        )

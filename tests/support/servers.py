@@ -1,5 +1,6 @@
 """Real servers on loopback: in a thread, or as a process."""
 
+import contextlib
 import os
 import re
 import signal
@@ -15,6 +16,7 @@ import trio
 from netfs.address import Address
 from netfs.http.gateway import Gateway
 from netfs.http.metrics import Metrics
+from netfs.registry.service import open_registry
 from netfs.server import listener
 from netfs.server.limits import Limits
 from netfs.server.server import Server
@@ -53,9 +55,17 @@ class ThreadServer(Endpoint):
     """Quick to start, and open to a look inside."""
 
     def __init__(
-        self, folder, kind="folder", gate=None, certificate=None, http=False, **limits
+        self,
+        folder,
+        kind="folder",
+        gate=None,
+        certificate=None,
+        http=False,
+        registry=None,
+        **limits,
     ):
         super().__init__()
+        self._registry = registry
         self._kind, self._security = kind, (gate, certificate)
         self.http = Endpoint() if http else None
         self.folder, self.limits = Path(folder), Limits(**limits)
@@ -73,9 +83,13 @@ class ThreadServer(Endpoint):
         ready, self._ended = Future(), Future()
 
         async def serve():
-            async with self.open_store() as self.store:
-                meter, others = Metrics() if self.http else None, []
-                self.server = Server(self.store, self.limits, *self._security, meter)
+            async with contextlib.AsyncExitStack() as stack:
+                self.store = store = await stack.enter_async_context(self.open_store())
+                meter, job, others = Metrics() if self.http else None, None, []
+                if self._registry:
+                    opening = open_registry(store, self._registry, self.limits)
+                    store, job = await stack.enter_async_context(opening)
+                self.server = Server(store, self.limits, *self._security, meter, job)
                 if self.http:
                     (sock,) = listener.bind(Address("127.0.0.1", self.http.port))
                     others = [(sock, Gateway(self.server, meter).front)]

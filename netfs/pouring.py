@@ -1,0 +1,32 @@
+"""Reading a store's file within the server, for code that needs the bytes."""
+
+import contextlib
+import hashlib
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from netfs.errors import Damaged
+from netfs.streams import Download
+
+_STEP = 1 << 20
+
+
+async def pour(download: Download, sink: Callable[[bytes], Awaitable[None]]) -> None:
+    """Give `sink` a whole file, then raise if it was damaged. Closes `download`."""
+    digest = hashlib.sha512()
+
+    def hashed(read: Callable[[], bytes]) -> bytes:
+        digest.update(data := read())
+        return data
+
+    async with contextlib.aclosing(download):
+        while (piece := await download.next_piece()) is not None:
+            if isinstance(piece, bytes):
+                digest.update(piece)
+                await sink(piece)
+                continue
+            for part in piece.parts(_STEP):
+                await sink(await trio.to_thread.run_sync(hashed, part.read))
+    if digest.hexdigest() != download.entry.sha512:
+        raise Damaged(f"{download.entry.name!r} does not match its digest")

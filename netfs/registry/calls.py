@@ -1,0 +1,45 @@
+"""The job ``registry``, from a client of either runtime."""
+
+import json
+from collections.abc import Sequence
+
+from netfs.client.link import Link
+from netfs.client.pool import Pool
+from netfs.client.session import Session
+from netfs.errors import CommitUnknown, LimitExceeded, Unreachable, Unsupported
+from netfs.protocol import wire
+from netfs.protocol.wire import Header, Job
+from netfs.registry.uploads import MAX_LIST, Item
+from netfs.units import format_size
+
+
+async def send(link: Link, header: Header, items: Sequence[Item] = ()) -> Header:
+    if "registry" not in link.abilities:
+        raise Unsupported(f"{link.address} has no registry; start it with --registry")
+    if len(wire.envelope(Job.REGISTRY, header)) > wire.MAX_REQUEST_HEADER - 64:
+        raise LimitExceeded("the request is over 64 KiB")
+    if not items:
+        return await link.call(Job.REGISTRY, header)
+    body = json.dumps({"files": [item.dump() for item in items]}).encode()
+    if len(body) > MAX_LIST:
+        raise LimitExceeded(f"the list of files is over {format_size(MAX_LIST)}")
+    return await link.send_whole(Job.REGISTRY, header, body, "")
+
+
+async def ask(pool: Pool, header: Header, items: Sequence[Item] = ()) -> Header:
+    """Make a request that changes nothing, and so can be repeated."""
+    return await Session(pool).run(lambda link: send(link, header, items))
+
+
+async def change(pool: Pool, header: Header, items: Sequence[Item] = ()) -> Header:
+    link = await pool.lease()
+    try:
+        return await send(link, header, items)
+    except Unreachable as error:
+        if link.in_step:  # the server said so itself
+            raise
+        raise CommitUnknown(
+            f"it was done whole or not at all, so look before you repeat it: {error}"
+        ) from error
+    finally:
+        pool.release(link)

@@ -1,0 +1,67 @@
+"""Removing versions, and mending the links that others have to them."""
+
+from collections import Counter, defaultdict
+
+from netfs.errors import NotFound
+from netfs.protocol.wire import Header
+from netfs.registry import books, documents
+from netfs.registry.documents import Link, Manifest, Spot
+from netfs.registry.layout import Place
+from netfs.registry.shelf import Shelf
+
+
+async def delete(shelf: Shelf, *path: str) -> None:
+    """Delete a project, an asset or a version."""
+    if not await shelf.has(*path):
+        raise NotFound(f"{'/'.join(path)!r} is not in the registry")
+    details: Header = dict(zip(Place._fields, path, strict=False))
+    kind = f"delete-{[*details][-1]}"
+    if "version" in details:
+        details["latest"] = await books.latest_of(shelf, *path[:2]) == path
+    await remove(shelf, *path)
+    await _mend_links(shelf, path)
+    if details.get("latest"):
+        await books.find_latest(shelf, *path[:2])
+    await books.log(shelf, kind, **details)
+
+
+async def remove(shelf: Shelf, *path: str) -> None:
+    """Remove just the files, and their usage."""
+    if len(path) > 1:
+        await books.add_usage(shelf, path[0], -await books.count_usage(shelf, *path))
+    await shelf.remove_all(*path)
+
+
+async def _mend_links(shelf: Shelf, gone: tuple[str, ...]) -> None:
+    def is_gone(spot: Spot) -> bool:
+        return spot.place[: len(gone)] == gone
+
+    before: dict[Place, Manifest] = {}
+    for place in await books.versions_in(shelf):
+        manifest = await books.manifest_of(shelf, place)
+        if any(
+            file.link and any(map(is_gone, file.link)) for file in manifest.values()
+        ):
+            before[place] = manifest
+    summaries = {place: await books.summary_of(shelf, place) for place in before}
+
+    #: For each file that counted as usage and is gone, the oldest that links to it.
+    heirs: dict[Spot, Spot] = {}
+    added: dict[str, int] = Counter()
+    after: dict[Place, Manifest] = defaultdict(dict)
+    for place in sorted(before, key=lambda place: summaries[place].finish):
+        for path, file in before[place].items():
+            if link := file.link:
+                origin = heirs.get(link.origin) if is_gone(link.origin) else link.origin
+                if origin is None and not summaries[place].on_probation:
+                    heirs[link.origin] = Spot(place, path)
+                link = origin and Link(
+                    origin if is_gone(link.target) else link.target, origin
+                )
+            after[place][path] = file._replace(link=link)
+        await books.save_manifest(shelf, place, after[place], before[place])
+        added[place.project] += documents.usage_of(after.pop(place))
+        added[place.project] -= documents.usage_of(before[place])
+    for project, size in added.items():
+        if size:
+            await books.add_usage(shelf, project, size)

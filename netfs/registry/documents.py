@@ -1,0 +1,148 @@
+"""The registry's JSON files. Readers raise ``InvalidArgument``."""
+
+import datetime
+import json
+import posixpath
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from netfs.errors import InvalidArgument
+from netfs.protocol import fields
+from netfs.protocol.wire import Header
+from netfs.registry import layout
+from netfs.registry.layout import Place
+
+
+class Spot(NamedTuple):
+    """One file of one version."""
+
+    place: Place
+    path: str
+
+    def dump(self) -> Header:
+        return {**self.place._asdict(), "path": self.path}
+
+
+class Link(NamedTuple):
+    target: Spot
+    #: The file that counts as usage: `target`, unless that is a link too.
+    origin: Spot
+
+    def dump(self) -> Header:
+        further = {} if self.origin == self.target else {"ancestor": self.origin.dump()}
+        return self.target.dump() | further
+
+
+class Listed(NamedTuple):
+    """A file, as a manifest has it."""
+
+    size: int
+    md5sum: str
+    sha512: str
+    link: Link | None = None
+
+    def link_from(self, spot: Spot) -> Link:
+        """Return a link to this file, which is at `spot`."""
+        return Link(spot, self.link.origin if self.link else spot)
+
+
+Manifest = dict[str, Listed]
+
+
+class Summary(NamedTuple):
+    user: str
+    start: datetime.datetime
+    finish: datetime.datetime
+    on_probation: bool
+
+    def dump(self) -> Header:
+        return {
+            "upload_user_id": self.user,
+            "upload_start": layout.format_time(self.start),
+            "upload_finish": layout.format_time(self.finish),
+            **({"on_probation": True} if self.on_probation else {}),
+        }
+
+
+def parse(text: str | bytes | bytearray) -> Header:
+    try:
+        return as_object(json.loads(text), "it")
+    except InvalidArgument:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InvalidArgument(f"it is not JSON: {error}") from None
+
+
+def as_object(value: Any, what: str) -> Header:
+    if not isinstance(value, dict):
+        raise InvalidArgument(f"{what} is not a JSON object")
+    return value
+
+
+def only(document: Header, *keys: str) -> Header:
+    """Refuse other fields: a misspelt limit would otherwise be no limit."""
+    if unknown := sorted(document.keys() - keys):
+        raise InvalidArgument(
+            f"the field {unknown[0][:80]!r} is not one of {', '.join(keys)}"
+        )
+    return document
+
+
+def read_place(document: Header) -> Place:
+    return Place(*(layout.check_segment(document.get(k), k) for k in Place._fields))
+
+
+def read_summary(document: Header) -> Summary:
+    return Summary(
+        fields.required(document, "upload_user_id", str),
+        layout.parse_time(fields.required(document, "upload_start", str)),
+        layout.parse_time(fields.required(document, "upload_finish", str)),
+        fields.flag(document, "on_probation"),
+    )
+
+
+def read_manifest(document: Header) -> Manifest:
+    return {
+        path: _read_listed(as_object(value, "a file"))
+        for path, value in document.items()
+    }
+
+
+def dump_manifest(manifest: Manifest) -> Header:
+    return {
+        path: {"size": file.size, "md5sum": file.md5sum, "sha512": file.sha512}
+        | ({"link": file.link.dump()} if file.link else {})
+        for path, file in sorted(manifest.items())
+    }
+
+
+def dump_links(manifest: Manifest) -> dict[str, Header]:
+    """Return each ``..links`` by its path."""
+    found: dict[str, Header] = {}
+    for path, file in sorted(manifest.items()):
+        if file.link:
+            folder, leaf = posixpath.split(path)
+            name = posixpath.join(folder, layout.LINKS)
+            found.setdefault(name, {})[leaf] = file.link.dump()
+    return found
+
+
+def usage_of(manifest: Mapping[str, Listed]) -> int:
+    return sum(file.size for file in manifest.values() if not file.link)
+
+
+def _read_listed(document: Header) -> Listed:
+    link = None
+    if (target := fields.optional(document, "link", dict)) is not None:
+        origin = fields.optional(target, "ancestor", dict) or target
+        link = Link(_read_spot(target), _read_spot(origin))
+    return Listed(
+        fields.required(document, "size", int),
+        fields.required(document, "md5sum", str),
+        fields.digest(document),
+        link,
+    )
+
+
+def _read_spot(document: Header) -> Spot:
+    return Spot(read_place(document), fields.required(document, "path", str))

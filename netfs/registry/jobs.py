@@ -1,0 +1,71 @@
+"""The front on the wire: the job ``registry``, as the token's subject."""
+
+import trio
+
+from netfs.errors import InvalidArgument, LimitExceeded
+from netfs.protocol import fields
+from netfs.protocol.wire import Header
+from netfs.records import Reach
+from netfs.registry import documents, layout, uploads
+from netfs.registry.desk import UPLOAD, Desk
+from netfs.registry.permissions import User
+from netfs.registry.queries import QUERIES
+from netfs.registry.shelf import Shelf
+from netfs.server.context import Context
+from netfs.server.peer import Hangup, Peer
+from netfs.units import format_size
+
+#: Stands for an administrator who has no subject.
+_ANONYMOUS = "anonymous"
+
+
+class WireFront:
+    def __init__(self, desk: Desk) -> None:
+        self._desk = desk
+
+    async def answer(self, context: Context, header: Header) -> Header:
+        desk, action = self._desk, fields.required(header, "action", str)
+        request = fields.optional(header, "request", dict) or {}
+        if action != UPLOAD:
+            await context.peer.skip_body()
+            if query := QUERIES.get(action):
+                return await query(Shelf(context.transaction, desk.prefix), request)
+            return await desk.act(self._user(context), action, request)
+        user, upload = self._user(context), uploads.read_upload(request)
+        if (started := fields.optional(header, "started", str)) is not None:
+            upload = upload._replace(
+                started=min(layout.parse_time(started), upload.started)
+            )
+        # First, so that only those who may publish can make it hold a list.
+        await desk.admit(user, upload)
+        if not context.peer.in_body:
+            context.visit.open_pool()
+            return {"started": layout.format_time(upload.started)}
+        items = await _receive(context.peer)
+        context.visit.got_request()
+        if fields.flag(header, "dry_run"):
+            return await desk.rehearse(user, upload, items)
+        return await desk.publish(user, upload, items)
+
+    def _user(self, context: Context) -> User:
+        grant, checked = context.visit.grant, context.visit.checked
+        grant.require(
+            bool(grant.subject or grant.admin), "change the registry without a 'sub'"
+        )
+        reach = Reach(grant.sender, tuple(grant.read.within(""))) if checked else None
+        return self._desk.user([grant.subject or _ANONYMOUS], grant.admin, reach)
+
+
+async def _receive(peer: Peer) -> list[uploads.Item]:
+    body = bytearray()
+    while (data := await peer.next_data()) is not None:
+        body += data
+        if len(body) > uploads.MAX_LIST:
+            why = f"the list of files is over {format_size(uploads.MAX_LIST)}"
+            raise Hangup(LimitExceeded(why), tell=True)
+    try:
+        return await trio.to_thread.run_sync(
+            lambda: uploads.read_items(documents.parse(body))
+        )
+    except InvalidArgument as error:
+        raise InvalidArgument(f"the list of files is no good: {error}") from None

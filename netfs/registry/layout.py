@@ -1,0 +1,68 @@
+"""What things are called in the registry."""
+
+import datetime
+import re
+from typing import NamedTuple
+
+from netfs import names
+from netfs.errors import InvalidArgument, InvalidName
+
+MANIFEST, SUMMARY, LINKS = "..manifest", "..summary", "..links"
+LATEST, SERIES = "..latest", "..series"
+PERMISSIONS, USAGE, QUOTA = "..permissions", "..usage", "..quota"
+LOGS = "..logs"
+#: Answers to staged requests, from their commit until their response is written.
+RECEIPTS = "..receipts"
+#: These two are locked and written, but never exist after a commit.
+LOCK, SCRATCH = "..lock", "..scratch"
+
+_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)")
+
+
+class Place(NamedTuple):
+    """Where one version is."""
+
+    project: str
+    asset: str
+    version: str
+
+    def __str__(self) -> str:
+        return "/".join(self)
+
+
+def check_segment(value: object, what: str) -> str:
+    """Validate the name of a project, an asset or a version."""
+    if not isinstance(value, str):
+        raise InvalidArgument(f"the {what} is missing, or not a string")
+    if "/" in value or value.startswith("..") or names.normalise(value) != value:
+        raise InvalidName(
+            f"the {what} {value[:80]!r} must be one segment, not starting with '..'"
+        )
+    return value
+
+
+def check_path(value: object) -> str:
+    """Validate the path of a file within a version."""
+    if not isinstance(value, str) or names.normalise(value) != value:
+        raise InvalidName(f"{value!r:.80} is not a path in its plainest form")
+    if value.startswith(".") or "/." in value:
+        raise InvalidName(f"{value[:80]!r} is hidden, and so cannot be published")
+    return value
+
+
+def now() -> datetime.datetime:
+    return datetime.datetime.now(datetime.UTC)
+
+
+def format_time(moment: datetime.datetime) -> str:
+    """With a fixed width, so that text sorts like time."""
+    return moment.astimezone(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+
+
+def parse_time(text: str) -> datetime.datetime:
+    try:
+        if _TIME.fullmatch(text.upper()):
+            return datetime.datetime.fromisoformat(text.upper())
+    except ValueError:
+        pass
+    raise InvalidArgument(f"{text[:80]!r} is not a time such as 2030-01-31T12:00:00Z")

@@ -1,0 +1,104 @@
+"""Who may do what to a project."""
+
+from typing import NamedTuple
+
+from netfs.errors import AccessDenied, InvalidArgument
+from netfs.protocol import fields
+from netfs.protocol.wire import Header
+from netfs.records import Reach
+from netfs.registry import documents, layout
+
+#: Longer than any user name or e-mail address.
+_MAX_ID = 256
+
+
+class User(NamedTuple):
+    #: Any of these may stand in the permissions. The first is the one recorded.
+    ids: tuple[str, ...]
+    admin: bool
+    #: The content that it may link; None if the server has read the files itself.
+    reach: Reach | None = None
+
+    def require(self, allowed: bool, action: str) -> None:
+        """`action` completes "may not ..."."""
+        if not (allowed or self.admin):
+            raise AccessDenied(f"the user {self.ids[0][:80]!r} may not {action}")
+
+    def require_admin(self, action: str) -> None:
+        self.require(False, f"{action}, which takes an administrator")
+
+
+class Uploader(NamedTuple):
+    id: str
+    asset: str | None
+    version: str | None
+    until: str | None
+    trusted: bool | None
+
+    def covers(self, user: User, asset: str, version: str) -> bool:
+        return (
+            self.id in user.ids
+            and self.asset in (None, asset)
+            and self.version in (None, version)
+            and (self.until is None or layout.now() <= layout.parse_time(self.until))
+        )
+
+
+class Permissions(NamedTuple):
+    """In a request, None leaves that part as it is."""
+
+    owners: list[str] | None = None
+    uploaders: list[Uploader] | None = None
+
+    def over(self, older: "Permissions") -> "Permissions":
+        return Permissions(
+            older.owners if self.owners is None else self.owners,
+            older.uploaders if self.uploaders is None else self.uploaders,
+        )
+
+    def is_owner(self, user: User) -> bool:
+        return user.admin or any(each in user.ids for each in self.owners or ())
+
+    def is_trusted(self, user: User, place: layout.Place) -> bool:
+        """Raise unless `user` may publish there at all."""
+        if self.is_owner(user):
+            return True
+        found = [u for u in self.uploaders or () if u.covers(user, *place[1:])]
+        user.require(bool(found), f"publish {str(place)!r}")
+        return any(each.trusted for each in found)
+
+    def dump(self) -> Header:
+        uploaders = [
+            {key: value for key, value in each._asdict().items() if value is not None}
+            for each in self.uploaders or ()
+        ]
+        return {"owners": self.owners or [], "uploaders": uploaders}
+
+
+def read_permissions(document: Header) -> Permissions:
+    documents.only(document, *Permissions._fields)
+    owners, uploaders = (
+        fields.optional(document, k, list) for k in Permissions._fields
+    )
+    return Permissions(
+        None if owners is None else list(dict.fromkeys(map(check_id, owners))),
+        None if uploaders is None else list(map(_read_uploader, uploaders)),
+    )
+
+
+def check_id(value: object) -> str:
+    if isinstance(value, str) and 0 < len(value) <= _MAX_ID and value.isprintable():
+        return value
+    raise InvalidArgument(f"a user's id is a string of 1 to {_MAX_ID} characters")
+
+
+def _read_uploader(value: object) -> Uploader:
+    given = documents.only(documents.as_object(value, "an uploader"), *Uploader._fields)
+    asset, version = (
+        None if given.get(key) is None else layout.check_segment(given[key], key)
+        for key in ("asset", "version")
+    )
+    if (until := fields.optional(given, "until", str)) is not None:
+        layout.parse_time(until)
+    trusted = fields.optional(given, "trusted", bool)
+    return Uploader(check_id(given.get("id")), asset, version, until, trusted)

@@ -1,0 +1,77 @@
+"""What can be asked of the registry, by a caller who may read the files concerned."""
+
+from collections.abc import Awaitable, Callable
+
+from netfs.errors import NotFound
+from netfs.protocol import fields
+from netfs.protocol.wire import Header
+from netfs.registry import books, documents, layout
+from netfs.registry.layout import Place
+from netfs.registry.shelf import Shelf
+
+#: Each item of a page may cost a read.
+_PAGE = 100
+
+
+async def _project(shelf: Shelf, request: Header) -> Header:
+    (project,) = _path(request, 1)
+    return {
+        **(await books.permissions_of(shelf, project)).dump(),
+        "usage": await books.usage_of(shelf, project),
+        "quota": await shelf.field("limit", int, project, layout.QUOTA),
+    }
+
+
+async def _version(shelf: Shelf, request: Header) -> Header:
+    asset = _path(request, 2)
+    if request.get("version") is not None:
+        place = documents.read_place(request)
+    elif latest := await books.latest_of(shelf, *asset):
+        place = latest
+    else:
+        await _require(shelf, asset)
+        raise NotFound(f"{'/'.join(asset)!r} has no version that is not on probation")
+    return await _describe(shelf, place)
+
+
+async def _list(shelf: Shelf, request: Header) -> Header:
+    depth = sum(request.get(key) is not None for key in Place._fields[:2])
+    path, after = _path(request, depth), fields.text(request, "after") or ""
+    found = await shelf.folders(*path, after=after, limit=_PAGE)
+    if path and not found:
+        await _require(shelf, path)
+    items: list[object] = [*found]
+    if depth == 2:
+        items = [await _describe(shelf, Place(path[0], path[1], v)) for v in found]
+    return {"items": items, "next": found[-1] if len(found) == _PAGE else None}
+
+
+async def _log(shelf: Shelf, request: Header) -> Header:
+    folder, after = shelf.name(layout.LOGS), fields.text(request, "after") or ""
+    page = await shelf.page(folder, f"{folder}/{after}", _PAGE)
+    items = []
+    for name in (entry.name[len(folder) + 1 :] for entry in page.entries):
+        if record := await shelf.load(dict, layout.LOGS, name):  # unless just expired
+            items.append({"name": name, **record})
+    return {"items": items, "next": page.next and page.next[len(folder) + 1 :]}
+
+
+def _path(request: Header, depth: int) -> list[str]:
+    return [layout.check_segment(request.get(k), k) for k in Place._fields[:depth]]
+
+
+async def _require(shelf: Shelf, path: list[str]) -> None:
+    if not await shelf.has(*path):
+        raise NotFound(f"{'/'.join(path)!r} is not in the registry")
+
+
+async def _describe(shelf: Shelf, place: Place) -> Header:
+    return books.describe(shelf, place, await books.summary_of(shelf, place))
+
+
+QUERIES: dict[str, Callable[[Shelf, Header], Awaitable[Header]]] = {
+    "project": _project,
+    "version": _version,
+    "list": _list,
+    "log": _log,
+}

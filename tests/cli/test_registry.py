@@ -1,0 +1,88 @@
+import json
+
+import pytest
+from click.testing import CliRunner
+
+from netfs.cli.main import main
+from netfs.registry.service import Setup
+from support.data import files_in
+
+
+@pytest.fixture
+def run(start_server, monkeypatch, tmp_path):
+    monkeypatch.setenv("NETFS_SERVER", start_server(registry=Setup("reg")).address)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("netfs.cli.logs.set_up", lambda *arguments: None)
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/a").write_bytes(b"x" * 2048)
+
+    def run(line, code=0):
+        result = CliRunner().invoke(main, line.split(), catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        if code:
+            assert result.stderr.count("\n") == 1
+        return result.stderr if code else result.stdout
+
+    return run
+
+
+def test_a_versions_life(run, tmp_path):
+    assert run("registry publish in p/x --dry-run") == "p/x/1\n"
+    assert run("registry ls") == ""
+    assert run("registry publish in p/x --owner o --uploader u,asset=x") == "p/x/1\n"
+    again = json.loads(run("registry publish in p/x/next --probation --json"))
+    assert (again["on_probation"], again["transferred_bytes"]) == (["a"], 0)
+    assert run("registry publish in LAB/x --series") == "LAB1/x/1\n"
+    assert (run("registry ls"), run("registry ls p")) == ("LAB1\np\n", "x\n")
+    rows = run("registry ls p/x").splitlines()
+    assert rows[1].endswith("latest") and rows[2].endswith("on probation")
+    assert run("registry fetch p/x out") == "p/x/1\n"
+    assert files_in(tmp_path / "out") == files_in(tmp_path / "in")
+    run("registry approve p/x/next")
+    assert [v["latest"] for v in json.loads(run("registry ls p/x --json"))] == [0, 1]
+    run("registry publish in p/x --probation")
+    for line in (
+        "reject p/x/2",
+        "refresh p",
+        "refresh p/x",
+        "delete p/x/1",
+        "delete LAB1",
+    ):
+        run(f"registry {line}")
+    assert run("registry log").splitlines()[-2].endswith("delete-version  p/x/1")
+    assert json.loads(run("registry log --json"))[-1]["type"] == "delete-project"
+
+
+def test_permissions_and_quota_are_shown_as_they_are_given(run):
+    run("registry publish in p/x")
+    uploader = "u,asset=x,until=2999-01-01T00:00:00Z,trusted"
+    run(f"registry permissions p --owner a --owner b --uploader {uploader}")
+    assert (
+        run("registry permissions p") == f"owner: a\nowner: b\nuploader: {uploader}\n"
+    )
+    run("registry permissions p --no-uploaders")
+    shown = json.loads(run("registry permissions p --json"))
+    assert shown == {"owners": ["a", "b"], "uploaders": []}
+    run("registry quota p 3KiB")
+    assert run("registry quota p") == "usage: 2 KiB\nquota: 3 KiB\n"
+    assert "exceed the quota" in run("registry publish in p/y", 1)
+    run("registry quota p none")
+    assert json.loads(run("registry quota p --json")) == {"usage": 2048, "quota": None}
+
+
+def test_mistakes_get_one_line(run):
+    for line, code, why in [
+        ("registry publish in p", 2, "PROJECT/ASSET[/VERSION]"),
+        ("registry delete p/x/", 2, "does not have that form"),
+        ("registry publish absent p/x", 1, "No such file"),
+        ("registry publish in/a p/x", 1, "is no folder"),
+        ("registry publish in p/..x", 1, "not starting with '..'"),
+        ("registry publish in p/x --uploader u,trust", 2, "'trust' is not"),
+        ("registry fetch p/x out", 1, "'p/x' is not in the registry"),
+        ("registry quota p lots", 1, "not a size"),
+        ("serve d --staging s", 1, "need --registry"),
+        ("serve d --registry r --staging d/s", 1, "must lie apart"),
+        ("serve d --registry=", 2, "for everything, write /"),
+        ("proxy -b 127.0.0.1:1 -b 127.0.0.1:2 --registry r", 1, "--quorum majority"),
+    ]:
+        assert why in run(line, code)
