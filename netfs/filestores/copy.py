@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from netfs.errors import InvalidArgument, NameClash, NotFound
-from netfs.filestores import transfer
+from netfs.filestores import tasks, transfer
 from netfs.filestores.ignores import IGNORE_FILES, Rules
 from netfs.filestores.interface import (
     Change,
@@ -81,14 +81,22 @@ async def _attempt(
 ) -> Copied:
     async with contextlib.AsyncExitStack() as stack:
         await stack.enter_async_context(source.steady())
-        wanted = await source.scan(run.rules())
+        early: list[Listing] = []
+
+        async def scan_early() -> None:
+            early.append(await dest.scan(run.rules()))
+
+        async with tasks.group() as nursery:
+            if dest.is_remote and not delete:  # the server lists while we do
+                nursery.start_soon(scan_early)
+            wanted = await source.scan(run.rules())
         _require_files(source, wanted, delete, force)
         run.note([wanted], dest.has_folders)
         stage = None if run.dry_run else await stack.enter_async_context(dest.stage())
         rules = _DestRules(run, wanted)
         # A listing that lacks an ignore file would have the ignored files deleted.
         async with dest.steady() if delete else contextlib.nullcontext():
-            present = await dest.scan(rules)
+            present = early.pop() if early else await dest.scan(rules)
         for path in sorted(rules.guards()) if delete else ():
             if path in present.files and path not in wanted.files:
                 del present.files[path]

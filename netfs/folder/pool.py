@@ -42,6 +42,8 @@ _MAX_FRESH = 10_000
 #: No scrub sees content without a name, so after this many seconds it is hashed again.
 _TRUSTED_FOR = 86400
 _STEP = 1 << 20
+#: Smaller stashes are synced together, before they get a row or a name.
+_SYNCED_ALONE = 8 << 20
 
 
 class Pool:
@@ -319,7 +321,7 @@ class Stashing:
         self._sender, self._take = sender, take
         attributes = Attributes(executable=executable)
         self._upload = FolderUpload(
-            parts, STASHED, size, attributes, None, self._ended.append
+            parts, STASHED, size, attributes, None, self._ended.append, _SYNCED_ALONE
         )
         self.write, self.abort = self._upload.write, self._upload.abort
 

@@ -142,12 +142,14 @@ class StagingFile:
             self._written_back = self._size
         return self._fd
 
-    def complete(self, data: bytearray, mtime_ns: int | None) -> Staged:
+    def complete(
+        self, data: bytearray, mtime_ns: int | None, sync_above: int = SMALL
+    ) -> Staged:
         """Add the last bytes, and close."""
         fd = self.append(data)
         if mtime_ns is not None:
             os.utime(fd, ns=(mtime_ns, mtime_ns))
-        large = self._size > SMALL
+        large = self._size > sync_above
         if large:
             disk.sync(fd)
             disk.sync_path(self._staging.folder)

@@ -35,6 +35,7 @@ class FolderUpload:
         attributes: Attributes,
         mtime_ns: int | None,
         ended: Callable[[Write | None], None],
+        sync_above: int = SMALL,
     ) -> None:
         """Calls `ended` once: with the write, or with None if it is aborted."""
         if size is not None and size > SMALL:
@@ -42,6 +43,7 @@ class FolderUpload:
         self._name, self._announced, self._attributes = name, size, attributes
         self._mtime_ns, self._workers, self._ended = mtime_ns, parts.workers, ended
         self._staging, self._space = parts.staging, parts.space
+        self._sync_above = sync_above
         self._started: StagingFile | None = None
         self._buffer = bytearray()
         self._size = 0
@@ -104,7 +106,9 @@ class FolderUpload:
             staged = self._file.complete(self._buffer, self._mtime_ns)
         else:
             staged = await self._workers.run(
-                "upload", self._file.complete, self._buffer, self._mtime_ns
+                "upload",
+                self._file.complete,
+                *(self._buffer, self._mtime_ns, self._sync_above),
             )
         if self._file.sha512 != sha512:
             raise self._mismatch()
