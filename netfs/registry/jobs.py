@@ -1,5 +1,7 @@
 """The front on the wire: the job ``registry``, as the token's subject."""
 
+import datetime
+
 import trio
 
 from netfs.errors import InvalidArgument, LimitExceeded
@@ -8,7 +10,7 @@ from netfs.protocol.wire import Header
 from netfs.records import Reach
 from netfs.registry import documents, layout, uploads
 from netfs.registry.desk import UPLOAD, Desk
-from netfs.registry.permissions import User
+from netfs.registry.permissions import User, check_id
 from netfs.registry.queries import QUERIES
 from netfs.registry.shelf import Shelf
 from netfs.server.context import Context
@@ -17,6 +19,8 @@ from netfs.units import format_size
 
 #: Stands for an administrator who has no subject.
 _ANONYMOUS = "anonymous"
+#: The client says when its upload began, and is believed for up to this long.
+_LONGEST = datetime.timedelta(days=7)
 
 
 class WireFront:
@@ -33,9 +37,8 @@ class WireFront:
             return await desk.act(self._user(context), action, request)
         user, upload = self._user(context), uploads.read_upload(request)
         if (started := fields.optional(header, "started", str)) is not None:
-            upload = upload._replace(
-                started=min(layout.parse_time(started), upload.started)
-            )
+            claimed = max(layout.parse_time(started), upload.started - _LONGEST)
+            upload = upload._replace(started=min(claimed, upload.started))
         # First, so that only those who may publish can make it hold a list.
         await desk.admit(user, upload)
         if not context.peer.in_body:
@@ -53,7 +56,9 @@ class WireFront:
             bool(grant.subject or grant.admin), "change the registry without a 'sub'"
         )
         reach = Reach(grant.sender, tuple(grant.read.within(""))) if checked else None
-        return self._desk.user([grant.subject or _ANONYMOUS], grant.admin, reach)
+        # It may become an owner, and so must fit in the permissions.
+        subject = check_id(grant.subject or _ANONYMOUS, "the token's 'sub'")
+        return self._desk.user([subject], grant.admin, reach)
 
 
 async def _receive(peer: Peer) -> list[uploads.Item]:

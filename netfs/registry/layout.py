@@ -34,11 +34,19 @@ def check_segment(value: object, what: str) -> str:
     """Validate the name of a project, an asset or a version."""
     if not isinstance(value, str):
         raise InvalidArgument(f"the {what} is missing, or not a string")
-    if "/" in value or value.startswith("..") or names.normalise(value) != value:
+    if value in ("", ".") or "/" in value or value.startswith(".."):
         raise InvalidName(
             f"the {what} {value[:80]!r} must be one segment, not starting with '..'"
         )
-    return value
+    return names.normalise(value)
+
+
+def check_new(value: object, what: str) -> str:
+    """Validate such a name for a publish, which would keep a stray blank for good."""
+    name = check_segment(value, what)
+    if name != name.strip():
+        raise InvalidName(f"the {what} {name[:80]!r} has blanks around it")
+    return name
 
 
 def check_path(value: object) -> str:

@@ -86,16 +86,22 @@ def read_permissions(document: Header) -> Permissions:
     )
 
 
-def check_id(value: object) -> str:
-    if isinstance(value, str) and 0 < len(value) <= _MAX_ID and value.isprintable():
-        return value
-    raise InvalidArgument(f"a user's id is a string of 1 to {_MAX_ID} characters")
+def check_id(value: object, what: str = "a user's id") -> str:
+    if not (isinstance(value, str) and 0 < len(value) <= _MAX_ID):
+        raise InvalidArgument(
+            f"{what} must be a string of 1 to {_MAX_ID} characters, not {value!r:.80}"
+        )
+    if not value.isprintable() or value != value.strip():
+        raise InvalidArgument(
+            f"{what} {value[:80]!r} has control characters, or blanks around it"
+        )
+    return value
 
 
 def _read_uploader(value: object) -> Uploader:
     given = documents.only(documents.as_object(value, "an uploader"), *Uploader._fields)
     asset, version = (
-        None if given.get(key) is None else layout.check_segment(given[key], key)
+        None if given.get(key) is None else layout.check_new(given[key], key)
         for key in ("asset", "version")
     )
     if (until := fields.optional(given, "until", str)) is not None:

@@ -50,7 +50,7 @@ class Upload(NamedTuple):
 def read_upload(request: Header) -> Upload:
     documents.only(request, *Upload._fields[:-1])
     project, version = (
-        None if request.get(key) is None else layout.check_segment(request[key], key)
+        None if request.get(key) is None else layout.check_new(request[key], key)
         for key in ("project", "version")
     )
     prefix = None if project else fields.optional(request, "prefix", str)
@@ -59,7 +59,7 @@ def read_upload(request: Header) -> Upload:
     return Upload(
         project,
         prefix,
-        layout.check_segment(request.get("asset"), "asset"),
+        layout.check_new(request.get("asset"), "asset"),
         version,
         read_permissions(fields.optional(request, "permissions", dict) or {}),
         fields.flag(request, "on_probation"),

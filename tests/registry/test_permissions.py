@@ -119,3 +119,10 @@ def test_a_digest_publishes_nothing_that_the_caller_may_not_read(
     file = {"path": "a", "size": 6, "sha512": digest(b"secret"), "mtime_ns": 0}
     reply = wire.publish({"project": "p", "asset": "x"}, [file])
     assert reply["error"] == "not-found"
+
+
+@pytest.mark.parametrize("sub", ["a\tb", "x" * 257])
+def test_a_subject_that_cannot_be_an_owner_creates_nothing(sub, user, tree, folder):
+    with pytest.raises(netfs.InvalidArgument, match="the token's 'sub'"):
+        user(sub, admin=True).publish(tree({"a": b"1"}), "p", "x")
+    assert files_in(folder) == {}

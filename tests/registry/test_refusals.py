@@ -1,3 +1,4 @@
+import json
 import os
 
 import pytest
@@ -5,6 +6,7 @@ import pytest
 import netfs
 from netfs.registry.service import Setup
 from support.data import digest, files_in
+from support.raw import body
 
 FILE = {"path": "a", "size": 1, "sha512": digest(b"1"), "mtime_ns": 0}
 WHERE = {"project": "p", "asset": "x"}
@@ -37,6 +39,12 @@ def test_malformed_uploads_fail_with_a_reason(wire):
             )
         ),
         ({"asset": None}, "asset is missing"),
+        ({"asset": ""}, "the asset '' must"),
+        ({"project": "p "}, "blanks around"),
+        ({"version": "1.0\r"}, "blanks around"),
+        ({"permissions": {"owners": [" me"]}}, "blanks around"),
+        ({"permissions": {"owners": [1000]}}, "characters, not 1000"),
+        ({"permissions": {"uploaders": [{"id": "u", "asset": "x "}]}}, "blanks around"),
         ({"version": 3}, "not a string"),
         ({"version": "1"}, "exists"),
         ({"project": "New"}, "kept for series"),
@@ -128,3 +136,18 @@ def test_a_server_without_a_registry_says_so(start_server, client, raw, tree):
         with pytest.raises(netfs.Unsupported, match="start it with --registry"):
             getattr(client(server), call)(*arguments)
     assert raw(server).hello().call("registry")["error"] == "unsupported"
+
+
+@pytest.mark.parametrize(
+    "started",
+    ["0001-01-01T00:00:00Z", "0001-01-01T00:00:00+23:00", "9999-12-31T23:59:59-23:00"],
+)
+def test_a_start_that_cannot_be_true_is_not_recorded(
+    started, registry, server, raw, tree
+):
+    registry.publish(tree({"a": b"1"}), "p", "x")
+    listed = body(json.dumps({"files": [FILE]}).encode())
+    header = {"action": "upload", "request": WHERE, "started": started, "body": True}
+    raw(server).hello().call("registry", listed, **header)
+    made = registry.version("p", "x", "2")
+    assert 0 <= (made.upload_finish - made.upload_start).days <= 7
