@@ -44,9 +44,12 @@ def _place(least: int, most: int) -> Callable[..., Any]:
 
 
 def _parse_uploader(text: str) -> dict[str, Any]:
-    name, *limits = map(str.strip, text.split(","))
-    found: dict[str, Any] = {"id": name}
-    for key, has_value, value in (limit.partition("=") for limit in limits):
+    name, *limits = text.split(",")
+    found: dict[str, Any] = {"id": name.strip()}
+    for limit in limits:
+        key, has_value, value = map(str.strip, limit.partition("="))
+        if key in found.keys() - {"id"}:
+            raise InvalidArgument(f"{key!r} is given twice; repeat --uploader instead")
         if key == "trusted":
             found[key] = units.parse_switch(value) if has_value else True
         elif key in ("asset", "version", "until") and value:
@@ -58,6 +61,12 @@ def _parse_uploader(text: str) -> dict[str, Any]:
     return found
 
 
+def _split_ids(
+    context: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> tuple[str, ...]:
+    return tuple(each.strip() for listed in given for each in listed.split(","))
+
+
 def _format_uploader(uploader: dict[str, Any]) -> str:
     limits = [f"{k}={uploader[k]}" for k in (*_KEYS, "until") if k in uploader]
     return ",".join(
@@ -66,7 +75,12 @@ def _format_uploader(uploader: dict[str, Any]) -> str:
 
 
 _owners = click.option(
-    "--owner", "owners", metavar="ID", multiple=True, help="An owner. Repeatable."
+    "--owner",
+    "owners",
+    metavar="ID,ID",
+    multiple=True,
+    callback=_split_ids,
+    help="The project's owners. Repeatable.",
 )
 _uploaders = click.option(
     "--uploader",
@@ -163,7 +177,11 @@ def ls(client: "Registry", place: list[str], as_json: bool) -> None:
 
     if len(place) < 2:
         found = client.assets(*place) if place else client.projects()
-        output.say_json(found) if as_json else list(map(output.say, found))
+        if as_json:
+            output.say_json(found)
+        else:
+            for name in found:
+                output.say(name)
         return
     versions, latest = client.versions(*place), None
     with contextlib.suppress(NotFound):
@@ -268,7 +286,10 @@ def quota(
 @_connected
 def refresh(client: "Registry", place: list[str]) -> None:
     """Work out anew a project's usage, or an asset's latest version."""
-    client.refresh_latest(*place) if place[1:] else client.refresh_usage(*place)
+    if len(place) == 1:
+        client.refresh_usage(*place)
+    else:
+        client.refresh_latest(*place)
 
 
 @registry.command()

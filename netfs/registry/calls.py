@@ -6,7 +6,13 @@ from collections.abc import Sequence
 from netfs.client.link import Link
 from netfs.client.pool import Pool
 from netfs.client.session import Session
-from netfs.errors import CommitUnknown, LimitExceeded, Unreachable, Unsupported
+from netfs.errors import (
+    CommitUnknown,
+    InvalidArgument,
+    LimitExceeded,
+    Unreachable,
+    Unsupported,
+)
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job
 from netfs.registry.uploads import MAX_LIST, Item
@@ -16,7 +22,11 @@ from netfs.units import format_size
 async def send(link: Link, header: Header, items: Sequence[Item] = ()) -> Header:
     if "registry" not in link.abilities:
         raise Unsupported(f"{link.address} has no registry; start it with --registry")
-    if len(wire.envelope(Job.REGISTRY, header)) > wire.MAX_REQUEST_HEADER - 64:
+    try:
+        size = len(wire.envelope(Job.REGISTRY, header))
+    except (TypeError, ValueError) as error:
+        raise InvalidArgument(f"the request cannot be sent: {error}") from None
+    if size > wire.MAX_REQUEST_HEADER - 64:
         raise LimitExceeded("the request is over 64 KiB")
     if not items:
         return await link.call(Job.REGISTRY, header)

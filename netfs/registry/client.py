@@ -107,7 +107,7 @@ class Registry:
             "on_probation": on_probation,
             "permissions": _permissions(owners, uploaders),
         }
-        path = os.fsdecode(folder)
+        path = _folder(folder)
         return _version(self._move(moving.publish, path, request)[0])
 
     def fetch(
@@ -123,7 +123,7 @@ class Registry:
 
         With `delete`, other files there are removed.
         """
-        request, path = _place(project, asset, version), os.fsdecode(folder)
+        request, path = _place(project, asset, version), _folder(folder)
         return _version(self._move(moving.fetch, request, path, delete)[0])
 
     def projects(self) -> list[str]:
@@ -214,15 +214,22 @@ class Registry:
             request = request | {"after": page["next"]}
 
     def _move(self, work: Callable[..., Awaitable[_T]], *args: object) -> _T:
-        run, pool = Run(), Resources(self._settings).pool(nonblocking.RUNTIME)
         if trio.lowlevel.in_trio_run():
             raise InvalidArgument("this blocks; call it with trio.to_thread.run_sync")
+        run, pool = Run(), Resources(self._settings).pool(nonblocking.RUNTIME)
         with contextlib.closing(RemoteStore(pool, "", run.pace)) as server:
             return trio.run(work, run, server, *args)
 
 
 def with_settings(settings: Settings) -> Registry:
     return Registry.__new__(Registry)._set_up(settings)
+
+
+def _folder(folder: FilePath) -> str:
+    # An empty one would mean the working directory, which `delete` would clear.
+    if not (path := os.fsdecode(folder)) or "\0" in path:
+        raise InvalidArgument(f"{path!r} is not a path")
+    return path
 
 
 def _place(*path: str | None) -> Header:

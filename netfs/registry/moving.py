@@ -9,7 +9,8 @@ from netfs.client.link import Link
 from netfs.errors import Damaged, NotFound
 from netfs.filestores import tasks, transfer
 from netfs.filestores.copy import Copied, copy
-from netfs.filestores.interface import EXECUTABLE, File, Sink
+from netfs.filestores.ignores import Rules
+from netfs.filestores.interface import EXECUTABLE, File, Listing, Sink
 from netfs.filestores.local import LocalStore
 from netfs.filestores.remote import RemoteStore
 from netfs.filestores.run import Run
@@ -102,6 +103,10 @@ class _Content:
 
 class _Published(RemoteStore):
     """A version's files: those of its manifest, and no others."""
+
+    async def scan(self, rules: Rules) -> Listing:
+        """A version comes whole, whatever the user's settings ignore."""
+        return await super().scan(Rules())
 
     async def all_files(self) -> list[File]:
         there = {file.path: file for file in await super().all_files()}

@@ -56,7 +56,7 @@ def test_a_versions_life(run, tmp_path):
 def test_permissions_and_quota_are_shown_as_they_are_given(run):
     run("registry publish in p/x")
     uploader = "u,asset=x,until=2999-01-01T00:00:00Z,trusted"
-    run(f"registry permissions p --owner a --owner b --uploader {uploader}")
+    run(f"registry permissions p --owner a,b --owner a --uploader {uploader}")
     assert (
         run("registry permissions p") == f"owner: a\nowner: b\nuploader: {uploader}\n"
     )
@@ -70,6 +70,18 @@ def test_permissions_and_quota_are_shown_as_they_are_given(run):
     assert json.loads(run("registry quota p --json")) == {"usage": 2048, "quota": None}
 
 
+def test_a_fetch_is_whole_whatever_is_ignored(run, tmp_path):
+    (tmp_path / "in/b.pyc").write_bytes(b"1")
+    (tmp_path / "netfs.ini").write_text("[filestores]\nglobal_ignores = *.pyc\n")
+    run("registry publish in p/x --config netfs.ini")
+    run("registry fetch p/x out --config netfs.ini")
+    assert files_in(tmp_path / "out") == files_in(tmp_path / "in")
+    (tmp_path / "out/b.pyc").write_bytes(b"2")
+    (tmp_path / "out/mine.pyc").write_bytes(b"3")
+    run("registry fetch p/x out --delete --config netfs.ini")
+    assert files_in(tmp_path / "out") == files_in(tmp_path / "in") | {"mine.pyc": b"3"}
+
+
 def test_mistakes_get_one_line(run):
     for line, code, why in [
         ("registry publish in p", 2, "PROJECT/ASSET[/VERSION]"),
@@ -78,6 +90,7 @@ def test_mistakes_get_one_line(run):
         ("registry publish in/a p/x", 1, "is no folder"),
         ("registry publish in p/..x", 1, "not starting with '..'"),
         ("registry publish in p/x --uploader u,trust", 2, "'trust' is not"),
+        ("registry permissions p --uploader u,asset=x,asset=y", 2, "given twice"),
         ("registry fetch p/x out", 1, "'p/x' is not in the registry"),
         ("registry quota p lots", 1, "not a size"),
         ("serve d --staging s", 1, "need --registry"),

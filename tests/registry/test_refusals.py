@@ -151,3 +151,21 @@ def test_a_start_that_cannot_be_true_is_not_recorded(
     raw(server).hello().call("registry", listed, **header)
     made = registry.version("p", "x", "2")
     assert 0 <= (made.upload_finish - made.upload_start).days <= 7
+
+
+@pytest.mark.parametrize("path", ["", "a\0"])
+def test_a_path_that_is_none_leaves_the_working_directory_alone(
+    path, registry, tree, monkeypatch
+):
+    registry.publish(tree({"a": b"1"}), "p", "x")
+    monkeypatch.chdir(here := tree({"mine": b""}))
+    with pytest.raises(netfs.InvalidArgument, match="not a path"):
+        registry.fetch(path, "p", "x", delete=True)
+    with pytest.raises(netfs.InvalidArgument, match="not a path"):
+        registry.publish(path, "p", "x")
+    assert files_in(here) == {"mine": b""}
+
+
+def test_an_argument_that_is_not_json_is_a_netfs_error(registry):
+    with pytest.raises(netfs.InvalidArgument, match="bytes"):
+        registry.set_permissions("p", owners=[b"me"])
