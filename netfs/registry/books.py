@@ -48,7 +48,7 @@ async def save_manifest(
 async def versions_in(shelf: Shelf, *path: str) -> list[Place]:
     """Return those of an asset, of a project, or of the whole registry."""
     if len(path) == len(Place._fields):
-        return [Place(*path)] if await shelf.has(*path, layout.MANIFEST) else []
+        return [Place(*path)] if await shelf.is_file(*path, layout.MANIFEST) else []
     found = []
     for folder in await shelf.folders(*path):
         found += await versions_in(shelf, *path, folder)

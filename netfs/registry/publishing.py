@@ -15,7 +15,7 @@ from netfs.protocol.wire import Header
 from netfs.records import Attributes, Entry
 from netfs.registry import books, documents, layout
 from netfs.registry.documents import Link, Listed, Manifest, Spot, Summary
-from netfs.registry.layout import PERMISSIONS, SERIES, Place
+from netfs.registry.layout import PERMISSIONS, SERIES, SUMMARY, Place
 from netfs.registry.permissions import Permissions, User, read_permissions
 from netfs.registry.shelf import Shelf
 from netfs.registry.uploads import Item, Upload
@@ -44,14 +44,16 @@ class Publication:
                     "with a capital are kept for series"
                 )
         prefix = upload.prefix or ""
-        project = project or await self._next((), prefix, (SERIES, prefix))
+        project = project or await self._next((), prefix, (SERIES, prefix), PERMISSIONS)
         asset = project, upload.asset
-        version = upload.version or await self._next(asset, "", (*asset, SERIES))
+        version = upload.version or await self._next(
+            asset, "", (*asset, SERIES), SUMMARY
+        )
         place = Place(*asset, version)
         if granted is not None:
             trusted = granted.is_trusted(user, place)
         # A number may be taken by now, unless the lock is held.
-        if upload.project and upload.version and await shelf.has(*place):
+        if upload.project and upload.version and await shelf.is_taken(*place, SUMMARY):
             raise ConditionFailed(f"{str(place)!r} exists, and versions never change")
         return place, granted, upload.on_probation or not trusted
 
@@ -112,17 +114,17 @@ class Publication:
             # Another proxy's clock may be ahead.
             finish = max(finish, (await books.summary_of(shelf, latest)).finish + _TICK)
         summary = Summary(user.ids[0], upload.started, finish, on_probation)
-        await shelf.save(summary.dump(), *place, layout.SUMMARY)
+        await shelf.save(summary.dump(), *place, SUMMARY)
         if not on_probation:
             await books.release(shelf, place, summary)
         return books.describe(shelf, place, summary)
 
     async def _next(
-        self, around: Sequence[str], prefix: str, counter: Sequence[str]
+        self, around: Sequence[str], prefix: str, counter: Sequence[str], mark: str
     ) -> str:
         """Counted, so that a deleted number never comes to mean something else."""
         number = (await self._shelf.field("last", int, *counter) or 0) + 1
-        while await self._shelf.has(*around, f"{prefix}{number}"):
+        while await self._shelf.is_taken(*around, f"{prefix}{number}", mark):
             number += 1
         return f"{prefix}{number}"
 
@@ -153,7 +155,7 @@ class Publication:
 
     async def _released(self, place: Place) -> Manifest:
         """Nothing links to a version on probation, so a rejection is simple."""
-        summary = await self._shelf.load(documents.read_summary, *place, layout.SUMMARY)
+        summary = await self._shelf.load(documents.read_summary, *place, SUMMARY)
         if summary is None or summary.on_probation:
             return {}
         found = await self._shelf.load(documents.read_manifest, *place, layout.MANIFEST)

@@ -1,5 +1,6 @@
 """What can be asked of the registry, by a caller who may read the files concerned."""
 
+import contextlib
 from collections.abc import Awaitable, Callable
 
 from netfs.errors import NotFound
@@ -40,15 +41,22 @@ async def _list(shelf: Shelf, request: Header) -> Header:
     found = await shelf.folders(*path, after=after, limit=_PAGE)
     if path and not found:
         await _require(shelf, path)
-    items: list[object] = [*found]
-    if depth == 2:
-        items = [await _describe(shelf, Place(path[0], path[1], v)) for v in found]
+    items: list[object] = []
+    for name in found:
+        if depth == 2:
+            # Unless it has just been removed, or is a stray folder.
+            with contextlib.suppress(NotFound):
+                items.append(await _describe(shelf, Place(path[0], path[1], name)))
+        elif depth == 0 or await _is_there(shelf, [*path, name]):
+            items.append(name)
     return {"items": items, "next": found[-1] if len(found) == _PAGE else None}
 
 
 async def _log(shelf: Shelf, request: Header) -> Header:
     folder, after = shelf.name(layout.LOGS), fields.text(request, "after") or ""
     page = await shelf.page(folder, f"{folder}/{after}", _PAGE)
+    if not page.entries:
+        await _require_readable(shelf, layout.LOGS)
     items = []
     for name in (entry.name[len(folder) + 1 :] for entry in page.entries):
         if record := await shelf.load(dict, layout.LOGS, name):  # unless just expired
@@ -60,9 +68,22 @@ def _path(request: Header, depth: int) -> list[str]:
     return [layout.check_segment(request.get(k), k) for k in Place._fields[:depth]]
 
 
+async def _is_there(shelf: Shelf, path: list[str]) -> bool:
+    """An asset's series outlasts its last version, but is not an asset by itself."""
+    if len(path) == 2:
+        return bool(await shelf.folders(*path, limit=1))
+    return await shelf.has(*path)
+
+
 async def _require(shelf: Shelf, path: list[str]) -> None:
-    if not await shelf.has(*path):
+    if not await _is_there(shelf, path):
+        await _require_readable(shelf, *path)
         raise NotFound(f"{'/'.join(path)!r} is not in the registry")
+
+
+async def _require_readable(shelf: Shelf, *path: str) -> None:
+    """A listing leaves out what the token may not read, where a stat says so."""
+    await shelf.is_file(*path)
 
 
 async def _describe(shelf: Shelf, place: Place) -> Header:

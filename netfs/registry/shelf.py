@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
 import trio
@@ -96,13 +96,23 @@ class Shelf:
 
     async def has(self, *path: str) -> bool:
         """Whether there is any file at or below `path`."""
-        after: str | None = ""
-        while after is not None:
-            page = await self.transaction.list(self.name(*path), after, 1)
-            if page.entries:
-                return True
-            after = page.next
-        return False
+        return await self._lists_any(self.page, path)
+
+    async def is_taken(self, *path: str) -> bool:
+        """Like ``has`` for the folder of a file that it is never without.
+
+        It does not wait for the store's first scan, since a stat needs none.
+        """
+        return await self.is_file(*path) or await self._lists_any(
+            self.transaction.list, path[:-1]
+        )
+
+    async def is_file(self, *path: str) -> bool:
+        try:
+            await self.transaction.stat(self.name(*path))
+        except NotFound:
+            return False
+        return True
 
     async def folders(
         self, *path: str, after: str = "", limit: int | None = None
@@ -132,3 +142,14 @@ class Shelf:
         while (page := await self.transaction.list(prefix, after, limit)).scanning:
             await trio.sleep(_SCAN_PAUSE)
         return page
+
+    async def _lists_any(
+        self, look: Callable[[str, str, int], Awaitable[Page]], path: Sequence[str]
+    ) -> bool:
+        after: str | None = ""
+        while after is not None:
+            page = await look(self.name(*path), after, 1)
+            if page.entries:
+                return True
+            after = page.next
+        return False

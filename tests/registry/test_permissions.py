@@ -126,3 +126,13 @@ def test_a_subject_that_cannot_be_an_owner_creates_nothing(sub, user, tree, fold
     with pytest.raises(netfs.InvalidArgument, match="the token's 'sub'"):
         user(sub, admin=True).publish(tree({"a": b"1"}), "p", "x")
     assert files_in(folder) == {}
+
+
+def test_what_a_token_may_not_read_does_not_pass_for_absent(user, tree):
+    user("listed").publish(tree({"a": b"1"}), "p", "x")
+    other = user("other", read=["reg/q"])
+    for ask in lambda: other.assets("p"), lambda: list(other.log()):
+        with pytest.raises(netfs.AccessDenied, match="may not read"):
+            ask()
+    with pytest.raises(netfs.NotFound):
+        other.assets("q")

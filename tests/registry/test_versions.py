@@ -3,10 +3,13 @@ import hashlib
 import io
 import random
 import re
+import shutil
 
 import pytest
+import trio
 
 import netfs
+from netfs.folder.scan import Scanner
 from netfs.registry import layout
 from netfs.registry.service import Setup
 from support.data import digest, eventually, files_in
@@ -244,6 +247,38 @@ def test_listings_page_past_deleted_and_large_folders(registry, tree, monkeypatc
     registry.delete_asset("p", assets.pop(4))
     assert sorted(registry.assets("p")) == assets
     assert (registry.projects(), len(logged(registry))) == (["p"], 7)
+
+
+def test_an_asset_goes_with_its_last_version(registry, tree):
+    source = tree({"a": b"1"})
+    registry.publish(source, "p", "x", on_probation=True)
+    registry.reject("p", "x", "1")
+    assert registry.assets("p") == []
+    for ask in registry.version, registry.versions:
+        with pytest.raises(netfs.NotFound, match="not in the registry"):
+            ask("p", "x")
+    assert registry.publish(source, "p", "x").version == "2"
+
+
+def test_a_stray_folder_does_not_hide_the_versions(server, registry, tree, folder):
+    registry.publish(tree({"a": b"1"}), "p", "x")
+    tree({"a": b""}, folder / "reg/p/x/stray")
+    server.restart()
+    assert [each.version for each in registry.versions("p", "x")] == ["1"]
+
+
+def test_a_copied_version_is_not_replaced_before_the_scan_finds_it(
+    registry, start_server, client, tree, folder, tmp_path, monkeypatch
+):
+    registry.publish(tree({"a": b"1"}), "p", "x", "1")
+    shutil.copytree(folder / "reg", tmp_path / "copy/reg")
+    monkeypatch.setattr(Scanner, "scan", lambda self: trio.lowlevel.checkpoint())
+    server = start_server(tmp_path / "copy", registry=Setup("reg"))
+    server.store.parts.scanner.caught_up = trio.Event()  # as if it were still at work
+    copy = client(server)
+    with pytest.raises(netfs.ConditionFailed, match="never change"):
+        copy.publish(tree({"a": b"2"}), "p", "x", "1")
+    assert copy.publish(tree({"a": b"2"}), "p", "x").version == "2"
 
 
 def test_fetch_goes_by_the_manifest(registry, tree, folder):
