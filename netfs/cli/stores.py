@@ -124,6 +124,11 @@ class Stores:
         elif scheme == "netfs":
             if "@" in place:
                 raise InvalidArgument("a URL takes no user or token; use NETFS_TOKEN")
+            if "?" in rest:  # "?tls=1" or "?token=" would become part of the names
+                raise InvalidArgument(
+                    "a netfs URL takes no query; use flags such as --tls, and write "
+                    "%3F for a '?' in the prefix"
+                )
             return self.on_server(normalise_prefix(path), place, values)
         elif (
             scheme == "file" and place in ("", "localhost") and slash and 0 not in path

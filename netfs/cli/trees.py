@@ -111,7 +111,8 @@ async def checkout(
         plan = await checkout.from_source(run, stores.source(folder), dest)
     elif definition:
         text = _read_definition(definition, checkout.MAX_DEFINITION)
-        files = checkout.parse_definition(text, repr(definition), time.time_ns())
+        where = "stdin" if definition == "-" else repr(definition)
+        files = checkout.parse_definition(text, where, time.time_ns())
         plan, missing = await checkout.from_definition(run, files, dest)
         if missing:
             return Outcome({}, missing=missing)

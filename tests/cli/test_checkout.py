@@ -167,7 +167,7 @@ def test_a_bad_definition_is_explained_and_makes_nothing(checkout, tree, made):
         f"{ONE[64:]} a": "line 1: it is not 'SHA512 SIZE PATH'",
         f"{digest(b'one')} -3 a": "line 1: it is not",
         f"{ONE}{'9' * 30} a": "line 1: it is not",
-        ONE: "line 1: it is not",
+        ONE: "stdin, line 1: it is not",
         "# nothing\n": "lists no files",
         f"{ONE} é".encode("latin-1"): "save it as UTF-8",
     }.items():

@@ -87,6 +87,15 @@ def test_a_netfs_url_names_a_server_and_a_prefix(server):
     assert fetched("netfs:///x/my tree", env={"NETFS_SERVER": server.address}) == FILES
 
 
+def test_a_query_on_a_netfs_url_is_not_taken_for_part_of_the_prefix(server):
+    for ending in "/x?token=secret", "?token=secret":
+        line = complaint(copy("my tree", f"netfs://{server.address}{ending}"))
+        assert "takes no query" in line
+        assert "secret" not in line
+    assert copy("my tree", f"netfs://{server.address}/x%3F").exit_code == 0
+    assert files_in(server.folder).keys() == {f"x?/{path}" for path in FILES}
+
+
 def test_s3_is_copied_into_netfs_and_not_read_a_second_time(s3, server):
     words = f"{s3.url}?endpoint_url={s3.endpoint}&region=", f"netfs://{server.address}"
     assert copy(*words).stdout.startswith("2 copied")
