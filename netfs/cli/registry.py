@@ -303,7 +303,12 @@ def delete(client: "Registry", place: list[str]) -> None:
 
 
 @registry.command()
-@click.option("--after", metavar="NAME", default="", help="Start past this record.")
+@click.option(
+    "--after",
+    metavar="NAME",
+    default="",
+    help="Start past this record, or at a UTC time such as 2030-01-31T12:00.",
+)
 @as_json
 @_connected
 def log(client: "Registry", after: str, as_json: bool) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from netfs.errors import ConditionFailed, NotFound
+from netfs.errors import ConditionFailed, Damaged, NotFound
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
 from netfs.registry import books, deleting, documents, layout
@@ -38,7 +38,13 @@ class Action(NamedTuple):
 async def _set_permissions(request: Request) -> Header:
     shelf, user, (project,), given = request
     wanted = read_permissions(fields.required(given, "permissions", dict))
-    granted = await books.permissions_of(shelf, project)
+    try:
+        granted = await books.permissions_of(shelf, project)
+    except Damaged:
+        # Nothing else can replace that file.
+        if not user.admin or None in wanted:
+            raise
+        granted = wanted
     user.require(granted.is_owner(user), f"set the permissions of {project!r}")
     await shelf.save(wanted.over(granted).dump(), project, layout.PERMISSIONS)
     return {}
@@ -81,9 +87,7 @@ async def _on_probation(
 async def _refresh_usage(request: Request) -> Header:
     shelf, _, (project,), _ = request
     await books.permissions_of(shelf, project)
-    usage = {"total": await books.count_usage(shelf, project)}
-    await shelf.save(usage, project, layout.USAGE)
-    return usage
+    return {"total": await books.find_usage(shelf, project)}
 
 
 async def _refresh_latest(request: Request) -> Header:

@@ -93,6 +93,13 @@ async def count_usage(shelf: Shelf, *path: str) -> int:
     return total
 
 
+async def find_usage(shelf: Shelf, project: str) -> int:
+    """Work ``..usage`` out anew."""
+    total = await count_usage(shelf, project)
+    await shelf.save({"total": total}, project, USAGE)
+    return total
+
+
 async def add_usage(shelf: Shelf, project: str, size: int) -> None:
     total = max(await usage_of(shelf, project) + size, 0)
     await shelf.save({"total": total}, project, USAGE)

@@ -149,8 +149,11 @@ class Registry:
         return _version(self._ask("version", _place(project, asset, version)))
 
     def log(self, after: str = "") -> Iterator[dict[str, Any]]:
-        """Iterate over the log's records, each with its ``name``, past `after`."""
-        return self._items("log", {"after": after})
+        """Iterate over the log's records, each with its ``name``, past `after`.
+
+        That is a record's name, or the start of one, such as a date.
+        """
+        return self._items("log", {"after": layout.check_after(after or "")})
 
     def approve(self, project: str, asset: str, version: str) -> None:
         """End a version's probation."""

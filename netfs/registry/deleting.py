@@ -1,13 +1,17 @@
 """Removing versions, and mending the links that others have to them."""
 
+import contextlib
+import logging
 from collections import Counter, defaultdict
 
-from netfs.errors import NotFound
+from netfs.errors import Damaged, NotFound
 from netfs.protocol.wire import Header
 from netfs.registry import books, documents
-from netfs.registry.documents import Link, Manifest, Spot
+from netfs.registry.documents import Link, Manifest, Spot, Summary
 from netfs.registry.layout import Place
 from netfs.registry.shelf import Shelf
+
+log = logging.getLogger(__name__)
 
 
 async def delete(shelf: Shelf, *path: str) -> None:
@@ -27,9 +31,16 @@ async def delete(shelf: Shelf, *path: str) -> None:
 
 async def remove(shelf: Shelf, *path: str) -> None:
     """Remove just the files, and their usage."""
+    size = None
     if len(path) > 1:
-        await books.add_usage(shelf, path[0], -await books.count_usage(shelf, *path))
+        with contextlib.suppress(Damaged):  # which is a reason to remove it
+            size = await books.count_usage(shelf, *path)
     await shelf.remove_all(*path)
+    if size is not None:
+        await books.add_usage(shelf, path[0], -size)
+    elif len(path) > 1:
+        with contextlib.suppress(Damaged):  # until the last such version goes
+            await books.find_usage(shelf, path[0])
 
 
 async def _mend_links(shelf: Shelf, gone: tuple[str, ...]) -> None:
@@ -37,13 +48,18 @@ async def _mend_links(shelf: Shelf, gone: tuple[str, ...]) -> None:
         return spot.place[: len(gone)] == gone
 
     before: dict[Place, Manifest] = {}
+    summaries: dict[Place, Summary] = {}
     for place in await books.versions_in(shelf):
-        manifest = await books.manifest_of(shelf, place)
-        if any(
-            file.link and any(map(is_gone, file.link)) for file in manifest.values()
-        ):
-            before[place] = manifest
-    summaries = {place: await books.summary_of(shelf, place) for place in before}
+        try:
+            manifest = await books.manifest_of(shelf, place)
+            if any(
+                file.link and any(map(is_gone, file.link)) for file in manifest.values()
+            ):
+                summaries[place] = await books.summary_of(shelf, place)
+                before[place] = manifest
+        except Damaged as error:
+            # Otherwise two damaged versions would each keep the other from going.
+            log.warning("the links of %r stay as they are: %s", str(place), error)
 
     #: For each file that counted as usage and is gone, the oldest that links to it.
     heirs: dict[Spot, Spot] = {}

@@ -3,14 +3,17 @@
 import datetime
 import json
 import posixpath
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
-from netfs.errors import InvalidArgument
+from netfs.errors import Damaged, InvalidArgument
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
 from netfs.registry import layout
 from netfs.registry.layout import Place
+
+_T = TypeVar("_T")
 
 
 class Spot(NamedTuple):
@@ -64,13 +67,23 @@ class Summary(NamedTuple):
         }
 
 
-def parse(text: str | bytes | bytearray) -> Header:
+def parse(text: str | bytes | bytearray, typed: bool = False) -> Header:
+    """If a person may have `typed` it, a field that is given twice is refused."""
     try:
-        return as_object(json.loads(text), "it")
+        found = json.loads(text, object_pairs_hook=_each_once if typed else None)
+        return as_object(found, "it")
     except InvalidArgument:
         raise
     except (ValueError, RecursionError) as error:
         raise InvalidArgument(f"it is not JSON: {error}") from None
+
+
+def read_stored(read: Callable[[Header], _T], name: str, data: bytes | bytearray) -> _T:
+    """Read the registry's file `name`, or raise ``Damaged``."""
+    try:
+        return read(parse(data))
+    except InvalidArgument as error:
+        raise Damaged(f"{name!r} is not as the registry wrote it: {error}") from None
 
 
 def as_object(value: Any, what: str) -> Header:
@@ -129,6 +142,13 @@ def dump_links(manifest: Manifest) -> dict[str, Header]:
 
 def usage_of(manifest: Mapping[str, Listed]) -> int:
     return sum(file.size for file in manifest.values() if not file.link)
+
+
+def _each_once(pairs: list[tuple[str, Any]]) -> Header:
+    if len(found := dict(pairs)) < len(pairs):
+        ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
+        raise InvalidArgument(f"the field {key[:80]!r} is given twice")
+    return found
 
 
 def _read_listed(document: Header) -> Listed:

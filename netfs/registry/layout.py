@@ -17,6 +17,9 @@ RECEIPTS = "..receipts"
 LOCK, SCRATCH = "..lock", "..scratch"
 
 _TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+#: The name of a record in the log, with 0 for each digit.
+_RECORD = "0000-00-00T00:00:00.000000Z_000000"
 
 
 class Place(NamedTuple):
@@ -46,6 +49,8 @@ def check_new(value: object, what: str) -> str:
     name = check_segment(value, what)
     if name != name.strip():
         raise InvalidName(f"the {what} {name[:80]!r} has blanks around it")
+    if _CONTROL.search(name):
+        raise InvalidName(f"the {what} {name[:80]!r} has a control character")
     return name
 
 
@@ -55,6 +60,16 @@ def check_path(value: object) -> str:
         raise InvalidName(f"{value!r:.80} is not a path in its plainest form")
     if value.startswith(".") or "/." in value:
         raise InvalidName(f"{value[:80]!r} is hidden, and so cannot be published")
+    return value
+
+
+def check_after(value: str) -> str:
+    """Validate a point in the log. It is compared as text, so others would mislead."""
+    if not (isinstance(value, str) and _RECORD.startswith(re.sub("[0-9]", "0", value))):
+        raise InvalidArgument(
+            f"{value!r:.80} is not a record's name, or the start of one such as "
+            "2030-01-31T12:00"
+        )
     return value
 
 

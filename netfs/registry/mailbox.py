@@ -91,7 +91,7 @@ class Mailbox:
         except OSError as error:
             raise from_os_error(error, "read the request") from error
         try:
-            return documents.parse(text)
+            return documents.parse(text, typed=True)
         except InvalidArgument as error:
             raise InvalidArgument(f"the request is no good: {error}") from None
 

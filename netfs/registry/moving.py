@@ -114,7 +114,9 @@ class _Published(RemoteStore):
             raise NotFound(f"{self.location} has been deleted")
         pieces: list[bytes] = []
         await self.stream(there[layout.MANIFEST], tasks.gathering(pieces))
-        manifest = documents.read_manifest(documents.parse(b"".join(pieces)))
+        manifest = documents.read_stored(
+            documents.read_manifest, self.name(layout.MANIFEST), b"".join(pieces)
+        )
         for path, listed in manifest.items():
             if path not in there or there[path].sha512 != listed.sha512:
                 raise Damaged(f"{self.name(path)!r} is not as its manifest says")

@@ -8,7 +8,7 @@ from typing import TypeVar
 import trio
 
 from netfs import names
-from netfs.errors import Damaged, InvalidArgument, NotFound
+from netfs.errors import NotFound
 from netfs.pouring import pour
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header
@@ -40,21 +40,15 @@ class Shelf:
         async def take(piece: bytes) -> None:
             data.extend(piece)
 
-        def decode() -> _T:
-            return read(documents.parse(data))
-
         try:
             await pour(await self.transaction.read(name), take)
         except NotFound:
             return None
-        try:
-            if len(data) > _LARGE_BYTES:
-                return await trio.to_thread.run_sync(decode)
-            return decode()
-        except InvalidArgument as error:
-            raise Damaged(
-                f"{name!r} is not as the registry wrote it: {error}"
-            ) from None
+        if len(data) > _LARGE_BYTES:
+            return await trio.to_thread.run_sync(
+                documents.read_stored, read, name, data
+            )
+        return documents.read_stored(read, name, data)
 
     async def require(self, read: Callable[[Header], _T], *path: str) -> _T:
         """Load a file that its project, asset or version is never without."""

@@ -125,8 +125,7 @@ class Staging:
         if letter.action != UPLOAD:
             return await desk.act(user, letter.action, request, letter.key)
         source = SourceFolder(self._source_of(request), account.open)
-        del request["source"]
-        await desk.admit(user, upload := uploads.read_upload(request))
+        await desk.admit(user, upload := uploads.read_upload(request, "source"))
         items = await in_thread(self._survey, source)
         await desk.rehearse(user, upload, items)
         await self._stash(source, items)

@@ -47,8 +47,9 @@ class Upload(NamedTuple):
     started: datetime.datetime
 
 
-def read_upload(request: Header) -> Upload:
-    documents.only(request, *Upload._fields[:-1])
+def read_upload(request: Header, *more: str) -> Upload:
+    """`more` are the fields that the caller reads itself."""
+    documents.only(request, *more, *Upload._fields[:-1])
     project, version = (
         None if request.get(key) is None else layout.check_new(request[key], key)
         for key in ("project", "version")

@@ -51,6 +51,7 @@ def test_a_versions_life(run, tmp_path):
         run(f"registry {line}")
     assert run("registry log").splitlines()[-2].endswith("delete-version  p/x/1")
     assert json.loads(run("registry log --json"))[-1]["type"] == "delete-project"
+    assert run("registry log --after 2001-01-31") == run("registry log")
 
 
 def test_permissions_and_quota_are_shown_as_they_are_given(run):
@@ -92,6 +93,9 @@ def test_mistakes_get_one_line(run):
         ("registry publish in p/x --uploader u,trust", 2, "'trust' is not"),
         ("registry permissions p --uploader u,asset=x,asset=y", 2, "given twice"),
         ("registry fetch p/x out", 1, "'p/x' is not in the registry"),
+        ("registry publish in p/x/a\x1bb", 1, "control character"),
+        ("registry log --after yesterday", 1, "not a record's name"),
+        ("registry log --after 2030-01-31T12:00:00+01:00", 1, "not a record's name"),
         ("registry quota p lots", 1, "not a size"),
         ("serve d --staging s", 1, "need --registry"),
         ("serve d --registry r --staging d/s", 1, "must lie apart"),

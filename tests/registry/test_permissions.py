@@ -136,3 +136,14 @@ def test_what_a_token_may_not_read_does_not_pass_for_absent(user, tree):
             ask()
     with pytest.raises(netfs.NotFound):
         other.assets("q")
+
+
+def test_only_an_administrator_replaces_damaged_permissions(user, tree, folder, stored):
+    admin, anew = user("listed"), {"owners": ["o"], "uploaders": []}
+    admin.publish(tree({"a": b"1"}), "p", "x", owners=["o"])
+    (folder / "reg/p/..permissions").write_text("{")
+    for who, given in (user("o"), anew), (admin, {"owners": ["o"]}):
+        with pytest.raises(netfs.Damaged):
+            who.set_permissions("p", **given)
+    admin.set_permissions("p", **anew)
+    assert stored("p/..permissions") == anew

@@ -132,6 +132,8 @@ def test_bad_requests_fail_with_a_reason(ask, upload, box, folder, tree):
         ("upload", WHERE | {"source": "../data"}, "directly in"),
         ("upload", WHERE | {"source": str(folder)}, "directly in"),
         ("upload", WHERE | {"source": ".."}, "one segment"),
+        ("upload", WHERE | {"source": "link", "note": ""}, "not one of source, "),
+        ("delete_project", b'{"project": "p", "project": "q"}', "given twice"),
         ("dance", {}, "not one of"),
     ]:
         found = ask(action, request)

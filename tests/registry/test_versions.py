@@ -328,3 +328,18 @@ def test_ordinary_writes_are_refused_on_every_front(
     assert conn.read(name) == http.get(f"/api/v1/assets/{name}").content == b"1"
     with conn:
         conn.upload("a/registry", io.BytesIO())
+
+
+def test_damaged_versions_can_be_deleted_and_hold_up_no_others(
+    registry, tree, stored, folder, tmp_path
+):
+    for content in b"1", b"22", b"333", b"4444":
+        registry.publish(tree({"a": content}), "p", "x")
+    for version in "34":
+        (folder / f"reg/p/x/{version}/..manifest").write_text("{")
+    with pytest.raises(netfs.Damaged, match=r"reg/p/x/4/\.\.manifest.*not JSON"):
+        registry.fetch(tmp_path / "out", "p", "x")
+    for version in "143":
+        registry.delete_version("p", "x", version)
+    assert stored("p/..usage") == {"total": 2}
+    assert stored("p/x/..latest") == {"latest": "2"}
