@@ -19,6 +19,9 @@ from netfs.folder import disk
 from netfs.folder.layout import make_folder
 from netfs.names import STATE_FOLDER, ancestors
 
+#: Placed files whose digests are recorded at a time, rather than held to the end.
+_REMEMBERED = 1000
+
 
 class LocalStage:
     """See :class:`netfs.filestores.interface.Stage`."""
@@ -29,8 +32,8 @@ class LocalStage:
         self._folder = os.path.join(self._state, "stage")
         self._verified: set[str] = set()
         self._plan = Plan(())
-        #: For each change that brings content, its own file.
-        self._ready: dict[str, str] = {}
+        #: By path, the number of its own copy, if an earlier one takes the content.
+        self._copies: dict[str, int] = {}
         #: Fingerprints of files with several names, one of which has been changed.
         self._linked: set[str] = set()
         os.umask(umask := os.umask(0o077))
@@ -138,27 +141,42 @@ class LocalStage:
         self._make_folder()
         tree, plan = self._store.tree, self._plan
         obstacles.check(tree, plan, listing, obstacles.folding(self._folder))
-        writes = [(c, c.new) for c in plan.changes if c.new and c.needs_content]
-        taken = set()
-        for number, (change, new) in enumerate(writes):
-            trio.from_thread.check_cancelled()
-            if new.sha512 not in self._verified:
-                raise InvalidArgument(f"the content for {change.path!r} is not staged")
-            path = self._path(new.sha512)
-            if new.sha512 in taken:
-                with contextlib.suppress(FileNotFoundError):
-                    os.unlink(f"{path}.{number}")
-                path = shutil.copyfile(path, f"{path}.{number}")
-            taken.add(new.sha512)
-            self._ready[change.path] = path
-        for change, new in writes:
+        self._copies = {}
+        count = self._copy_repeats()
+        for change, new, ready in self._writes():
             found = tree.lstat(change.path) if change.old else None
             mode = found.st_mode & 0o777 if found else self._mode
             with contextlib.suppress(PermissionError):  # a disk that has no modes
-                os.chmod(self._ready[change.path], _with_bit(mode, new))
-            os.utime(self._ready[change.path], ns=(new.mtime_ns, new.mtime_ns))
-        fds = (os.open(path, os.O_RDONLY) for path in self._ready.values())
-        self._sync(len(writes), fds, trio.from_thread.check_cancelled)
+                os.chmod(ready, _with_bit(mode, new))
+            os.utime(ready, ns=(new.mtime_ns, new.mtime_ns))
+        fds = (os.open(ready, os.O_RDONLY) for _, _, ready in self._writes())
+        self._sync(count, fds, trio.from_thread.check_cancelled)
+
+    def _ready(self, path: str, new: File) -> str:
+        """Return the staged file that is to become `path`."""
+        staged = self._path(new.sha512)
+        return f"{staged}.{self._copies[path]}" if path in self._copies else staged
+
+    def _writes(self) -> Iterator[tuple[Change, File, str]]:
+        for change in self._plan.changes:
+            if change.new and change.needs_content:
+                yield change, change.new, self._ready(change.path, change.new)
+
+    def _copy_repeats(self) -> int:
+        """Give each write a file of its own, and return how many there are."""
+        taken: set[str] = set()
+        for number, (change, new, staged) in enumerate(self._writes()):
+            trio.from_thread.check_cancelled()
+            if new.sha512 not in self._verified:
+                raise InvalidArgument(f"the content for {change.path!r} is not staged")
+            if new.sha512 in taken:
+                self._copies[change.path] = number
+                copy = self._ready(change.path, new)
+                with contextlib.suppress(FileNotFoundError):
+                    os.unlink(copy)
+                shutil.copyfile(staged, copy)
+            taken.add(new.sha512)
+        return len(taken) + len(self._copies)
 
     def _commit(self) -> None:
         store, plan = self._store, self._plan
@@ -169,6 +187,9 @@ class LocalStage:
                 with store.failing("change", change.path):
                     if file := self._apply(change):
                         placed.append(file)
+                if len(placed) == _REMEMBERED:
+                    store.remember(placed)
+                    placed = []
         finally:
             store.remember(placed)
         for folder in plan.prune:
@@ -188,7 +209,7 @@ class LocalStage:
             tree.remove(path)
             return None
         if change.needs_content:
-            tree.place(self._ready[path], path)
+            tree.place(self._ready(path, new), path)
         elif opened := tree.open(path):
             try:
                 os.fchmod(opened[0], _with_bit(opened[1].st_mode & 0o777, new))

@@ -244,7 +244,7 @@ class RemoteStore:
             self._path(entry.name),
             entry.size,
             entry.mtime_ns,
-            entry.stamp,
+            sys.intern(entry.stamp),  # which all the files of a commit share
             sys.intern(entry.sha512),
             entry.attributes,
             bool(entry.damage),
