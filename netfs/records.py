@@ -46,6 +46,8 @@ class Entry(NamedTuple):
     stamp: str = ""
     attributes: Attributes = PLAIN
     damage: str | None = None
+    #: In a cluster, where its copies are. They do not go over the wire.
+    urls: tuple[str, ...] = ()
 
     @property
     def deleted(self) -> bool:
@@ -124,7 +126,7 @@ class Page(NamedTuple):
 class Changes(NamedTuple):
     """Part of a store's change feed."""
 
-    #: The versions that are still current, tombstones too, oldest change first.
+    #: The versions that are still current, tombstones too.
     entries: list[Entry]
     cursor: str
     more: bool

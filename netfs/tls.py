@@ -2,7 +2,7 @@
 
 import contextlib
 import ssl
-from typing import Generic, TypeVar
+from typing import Generic, NoReturn, TypeVar
 
 from netfs import textfiles
 from netfs.errors import InvalidArgument, Unreachable
@@ -27,6 +27,24 @@ def client_context(ca: str | None) -> ssl.SSLContext:
     except (ssl.SSLError, ValueError):
         raise InvalidArgument(f"{ca!r} holds no certificate in PEM format") from None
     return context
+
+
+def load_chain(context: ssl.SSLContext, cert: str, key: str) -> None:
+    def no_passphrase() -> NoReturn:
+        raise InvalidArgument(f"{key!r} has a passphrase, which netfs cannot ask for")
+
+    for path, kind in (cert, "certificate"), (key, "private key"):
+        if f"{kind.upper()}-----" not in textfiles.read_pem(path):
+            raise InvalidArgument(f"{path!r} holds no {kind} in PEM format")
+    try:
+        context.load_cert_chain(cert, key, no_passphrase)
+    except OSError as error:
+        if "MISMATCH" in str(error) or "NO_CERTIFICATE_ASSIGNED" in str(error):
+            raise InvalidArgument(f"{key!r} is not the key of {cert!r}") from None
+        raise InvalidArgument(
+            f"OpenSSL cannot use {cert!r} with {key!r}; they must be plain ASCII, "
+            f"with no stray blanks ({getattr(error, 'reason', None) or 'bad PEM'})"
+        ) from None
 
 
 class TlsStream(Generic[_S]):

@@ -116,10 +116,13 @@ def _say_status(report: Header) -> None:
         "connections": f"{report['connections']} of {report['max_connections']}",
     }
     if report["files"] is not None:
-        fields["files"] = (
-            f"{report['files']} ({format_size(report['bytes'])}){scanning}"
-        )
-    if report["kind"] == "proxy":
+        size = "" if report["bytes"] is None else f" ({format_size(report['bytes'])})"
+        fields["files"] = f"{report['files']}{size}{scanning}"
+    if report["kind"] == "cluster":
+        keeper = report["keeper"] or "-"
+        output.say_fields(fields | {"copies": report["copies"], "keeper": keeper})
+        say_cluster_backends(report)
+    elif report["kind"] == "proxy":
         output.say_fields(fields | {"quorum": report["quorum"]})
         output.say_table(
             ["backend", "state", "free", "behind", "last error"],
@@ -129,6 +132,18 @@ def _say_status(report: Header) -> None:
         output.say_fields(fields | _folder_fields(report))
     for problem in report["problems"]:
         output.say(f"problem: {problem}")
+
+
+def say_cluster_backends(report: Header) -> None:
+    rows = []
+    for backend in report["backends"]:
+        address, state, free, left, error = _backend_row(backend)
+        role = backend["membership"] + ("" if left == "-" else f", {left} to go")
+        files = "-" if backend["files"] is None else str(backend["files"])
+        rows.append([address, role, state, files, free, error])
+    rows += [[address, "drained", *"----"] for address in report["drained"]]
+    heads = ["backend", "membership", "state", "files", "free", "last error"]
+    output.say_table(heads, rows)
 
 
 def _folder_fields(report: Header) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 import click
 
-from netfs.cli import files, health, proxy, registry, serve, tokens, trees
+from netfs.cli import cluster, files, health, proxy, registry, serve, tokens, trees
 from netfs.cli.group import Group
 from netfs.version import VERSION
 
@@ -15,6 +15,7 @@ from netfs.version import VERSION
         serve.serve_conf,
         proxy.proxy,
         proxy.proxy_conf,
+        cluster.cluster,
         files.upload,
         files.download,
         files.ls,

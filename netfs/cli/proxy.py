@@ -1,16 +1,20 @@
 """``proxy`` and ``proxy-conf``."""
 
+import functools
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
 from netfs import units
 from netfs.address import Address, parse_address
-from netfs.cli import security, serving
+from netfs.cli import etcd, security, serving
 from netfs.cli.config import Config
 from netfs.cli.options import LOGCONF, Option, flags
 from netfs.errors import InvalidArgument
+
+if TYPE_CHECKING:
+    from netfs.cluster.store import Settings
 
 #: Where a server that listens everywhere is reached from its own machine.
 _LOCAL = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -35,8 +39,8 @@ _OPTIONS = [
         "quorum",
         "N|majority",
         _parse_quorum,
-        "1",
-        "The fewest backends that must answer a read or take a commit.",
+        None,
+        "The fewest backends that must answer a read or take a commit.  [default: 1]",
     ),
     Option(
         "backend_timeout",
@@ -47,14 +51,18 @@ _OPTIONS = [
     ),
     *security.towards("the backends", "backend_"),
     *serving.OPTIONS,
+    *etcd.OPTIONS,
 ]
 
 
 @click.command()
 @flags([_BACKEND, *_OPTIONS])
 def proxy(backend: tuple[Address, ...], **values: Any) -> None:
-    """Serve the files of several backends, keeping a copy on each."""
-    if not backend:
+    """Serve the files of several backends, keeping a copy on each.
+
+    With --etcd, each file is on only some of them, so that their space adds up.
+    """
+    if not (backend or values["etcd"]):
         raise click.UsageError("Give at least one backend, with -b HOST:PORT.")
     serving.set_up_logging(values["logconf"])
     _serve(values | {"backends": backend})
@@ -84,15 +92,39 @@ def read_section(config: Config) -> dict[str, Any]:
             host = config.value(section, serving.HOST)
             port = config.value(section, serving.PORT)
             values["backends"] += (Address(_LOCAL.get(host, host), port),)
-    if not values["backends"]:
+    if not (values["backends"] or values["etcd"]):
         raise config.error("[proxy] needs 'backends', or the file [server] sections")
     return values
 
 
 def _serve(values: Mapping[str, Any]) -> None:
+    if settings := etcd.read_settings(values):
+        _serve_cluster(settings, values)
+    else:
+        _serve_replicas(values)
+
+
+def _serve_cluster(settings: "Settings", values: Mapping[str, Any]) -> None:
+    from netfs.cluster import membership
+    from netfs.cluster.store import open_cluster_store
+
+    if values["quorum"]:
+        raise InvalidArgument("--quorum does not go with --etcd; give --copies")
+    if values["redirect"] and values["http"] is None:
+        raise InvalidArgument("--redirect needs --http")
+    serving.run(
+        lambda: open_cluster_store(settings),
+        f"the cluster at {settings.prefix} in {', '.join(settings.etcd.endpoints)} "
+        f"with {settings.copies} copies",
+        values,
+        lambda store: functools.partial(membership.handle, store.parts.members),
+    )
+
+
+def _serve_replicas(values: Mapping[str, Any]) -> None:
     from netfs.proxy.store import open_replicated_store
 
-    backends, quorum = values["backends"], values["quorum"]
+    backends, quorum = values["backends"], values["quorum"] or 1
     is_majority = quorum == "majority" or 2 * quorum > len(set(backends))
     if values["registry"] is not None and not is_majority:
         raise InvalidArgument(

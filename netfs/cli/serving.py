@@ -7,7 +7,7 @@ import os
 import socket
 import sys
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from netfs import extras, units
 from netfs.address import DEFAULT_PORT, Address, parse_host, parse_network
@@ -20,9 +20,12 @@ from netfs.server.limits import PRIVATE, Limits
 
 if TYPE_CHECKING:
     from netfs.registry.service import Setup
+    from netfs.server.context import Handler
     from netfs.store import Store
 
 log = logging.getLogger("netfs.server")
+
+_S = TypeVar("_S", bound="Store")
 
 
 def _parse_registry(text: str) -> str:
@@ -117,9 +120,10 @@ def set_up_logging(logconf: str | None, config: Config | None = None) -> None:
 
 
 def run(
-    open_store: "Callable[[], contextlib.AbstractAsyncContextManager[Store]]",
+    open_store: "Callable[[], contextlib.AbstractAsyncContextManager[_S]]",
     what: str,
     values: Mapping[str, Any],
+    cluster_job: "Callable[[_S], Handler] | None" = None,
 ) -> None:
     """Serve a store until a signal. `values` holds those of ``OPTIONS``."""
     import trio
@@ -140,7 +144,9 @@ def run(
 
     async def serve() -> None:
         async with contextlib.AsyncExitStack() as stack:
-            store, registry = await stack.enter_async_context(open_store()), None
+            opened = await stack.enter_async_context(open_store())
+            store: Store = opened
+            registry, cluster = None, cluster_job(opened) if cluster_job else None
             if setup:
                 from netfs.registry.service import open_registry
 
@@ -152,9 +158,13 @@ def run(
                 from netfs.http.metrics import Metrics
 
                 metrics = Metrics()
-            server = Server(store, limits, gate, certificate, metrics, registry)
+            server = Server(
+                store, limits, gate, certificate, metrics, registry, cluster
+            )
             if metrics:
-                front = Gateway(server, metrics).front
+                redirect = bool(values.get("redirect")) and not gate
+                front = Gateway(server, metrics, redirect).front
+                server.http_port = listener.bound_address(http_sockets[0]).port
                 others = [(sock, front) for sock in http_sockets]
                 where += f" and by HTTP on {listed(http_sockets)}"
             log.info("%s", security.describe(values))

@@ -26,13 +26,15 @@ _FORWARDED = frozenset({"forwarded", "x-forwarded-for", "x-real-ip"})
 
 
 class Gateway:
-    def __init__(self, server: Server, meter: metrics.Metrics) -> None:
+    def __init__(
+        self, server: Server, meter: metrics.Metrics, redirect: bool = False
+    ) -> None:
         self._server, self._meter = server, meter
         self.front = Front("http", self._serve, refusals.encode)
         #: A path that ends in "/" is followed by a name.
         self._routes: dict[str, _Methods] = {
             f"{listing.ASSETS}/": {
-                "GET": ("get", reading.get),
+                "GET": ("get", reading.redirect if redirect else reading.get),
                 "PUT": ("put", writing.put),
                 "DELETE": ("delete", writing.delete),
             },

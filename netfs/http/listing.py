@@ -36,6 +36,9 @@ async def page(call: Call) -> None:
 
 def describe(call: Call, entry: Entry) -> dict[str, Any]:
     date = datetime.datetime.fromtimestamp(entry.mtime_ns // 10**9, datetime.UTC)
+    urls = sorted(entry.urls, key=is_web, reverse=True)
+    if not any(map(is_web, urls)):
+        urls.insert(0, f"{_origin(call)}{ASSETS}/{urllib.parse.quote(entry.name)}")
     return {
         "name": entry.name,
         "id": entry.stamp,
@@ -43,10 +46,14 @@ def describe(call: Call, entry: Entry) -> dict[str, Any]:
         "date": date.strftime("%Y-%m-%dT%H:%M:%SZ"),
         "sha512": entry.sha512,
         "size": entry.size,
-        "urls": [f"{_origin(call)}{ASSETS}/{urllib.parse.quote(entry.name)}"],
+        "urls": urls,
         "exists": not entry.damage,
         "options": dict(entry.attributes.options),
     }
+
+
+def is_web(url: str) -> bool:
+    return url.startswith(("http:", "https:"))
 
 
 def _origin(call: Call) -> str:

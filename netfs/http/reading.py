@@ -9,6 +9,7 @@ from netfs.errors import ConditionFailed, Damaged, Unreachable
 from netfs.http import attributes, conditions
 from netfs.http.call import Call
 from netfs.http.exchange import Exchange
+from netfs.http.listing import is_web
 from netfs.http.refusals import Headers
 from netfs.records import WHOLE, Entry, Selection
 from netfs.streams import Download, FileSpan
@@ -18,6 +19,19 @@ _ATTEMPTS = 5
 #: Bytes read and hashed in one trip to a thread.
 _STEP = 1 << 20
 _DECIDING = frozenset({"range", "if-match", "if-none-match"})
+
+
+async def redirect(call: Call) -> None:
+    """Send a download on to a backend that has just shown that it has the file."""
+    if call.request.method == "GET":
+        probe = await call.transaction.read(call.name, Selection(0, 1))
+        await probe.aclose()
+        if url := next(filter(is_web, probe.entry.urls), None):
+            kind = attributes.to_headers(probe.entry)[0]
+            headers = [kind, ("Location", url), ("Cache-Control", "no-store")]
+            await call.exchange.respond(302, headers, b"")
+            return
+    await get(call)
 
 
 async def get(call: Call) -> None:

@@ -75,6 +75,7 @@ class Job(enum.IntEnum):
     FREEZE = 52
 
     REGISTRY = 53
+    CLUSTER = 54
 
 
 BASE_JOBS = frozenset(job for job in Job if job < Job.HELLO)

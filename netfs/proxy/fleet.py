@@ -43,20 +43,21 @@ class Fleet:
         """Return the backends that are up, or raise if they are no quorum."""
         if len(up := self.up) >= self.quorum:
             return up
-        before = {b: count for b, count in self.looks.items() if not b.up}
-        self.hurry.set()
-        self.hurry = trio.Event()
-        with trio.move_on_after(_GRACE):
-            await self.until(
-                lambda: (
-                    len(self.up) >= self.quorum
-                    or all(self.looks[b] > count for b, count in before.items())
-                )
-            )
+        await self.look_again(lambda: len(self.up) >= self.quorum)
         if len(up := self.up) >= self.quorum:
             return up
         down = [(b, b.last_error or "no answer yet") for b in self.down]
         raise too_few(len(up), self.quorum, down)
+
+    async def look_again(self, enough: Callable[[], bool]) -> None:
+        """Give those that are down a moment to show that they are back."""
+        before = {b: self.looks[b] for b in self.backends if not b.up}
+        self.hurry.set()
+        self.hurry = trio.Event()
+        with trio.move_on_after(_GRACE):
+            await self.until(
+                lambda: enough() or all(self.looks[b] > n for b, n in before.items())
+            )
 
     @property
     def down(self) -> list[Backend]:

@@ -25,7 +25,8 @@ async def watch(fleet: Fleet, backend: Backend) -> None:
         answered = False
         try:
             with contextlib.closing(await backend.pool.lease()) as link:
-                await _join(link)
+                require_fit(link)
+                await link.call(Job.JOIN, {})
                 while not (answered and link.is_old):
                     await _look(fleet, backend, link)
                     answered = True
@@ -39,12 +40,11 @@ async def watch(fleet: Fleet, backend: Backend) -> None:
                     await trio.sleep(_UNFIT_PAUSE)
 
 
-async def _join(link: Link) -> None:
+def require_fit(link: Link) -> None:
     if isinstance(link, LegacyLink):
         raise Unsupported("it runs score.netfs, which is too old; upgrade it to netfs")
     if "join" not in link.abilities:
         raise Unsupported("it is a proxy, and a backend must serve a folder")
-    await link.call(Job.JOIN, {})
 
 
 async def _look(fleet: Fleet, backend: Backend, link: Link) -> None:

@@ -2,8 +2,7 @@
 
 import contextlib
 import hashlib
-import logging
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Sequence
 from typing import Any
 
 import trio
@@ -24,8 +23,7 @@ from netfs.proxy.transaction import ReplicatedTransaction
 from netfs.proxy.view import ReplicatedView
 from netfs.records import Changes, Collected, Scrubbed
 from netfs.stamps import Clock
-
-log = logging.getLogger(__name__)
+from netfs.tasks import keep_up
 
 #: Seconds that the start waits for each backend's first answer.
 _FIRST_LOOK = 2
@@ -109,19 +107,9 @@ async def open_replicated_store(
             store = ReplicatedStore(Parts(fleet, clock or Clock(), nursery))
             for backend, follower in store.followers.items():
                 cleanup.callback(backend.pool.close)
-                nursery.start_soon(_keep_up, monitor.watch, fleet, backend)
-                nursery.start_soon(_keep_up, follower.run)
+                nursery.start_soon(keep_up, monitor.watch, fleet, backend)
+                nursery.start_soon(keep_up, follower.run)
             with trio.move_on_after(_FIRST_LOOK):
                 await fleet.until(lambda: all(fleet.looks.values()))
             yield store
             nursery.cancel_scope.cancel()
-
-
-async def _keep_up(task: Callable[..., Awaitable[None]], *args: object) -> None:
-    """One backend's nonsense must not take the proxy down."""
-    while True:
-        try:
-            await task(*args)
-        except Exception:
-            log.exception("a background task failed, and starts again")
-            await trio.sleep(5)

@@ -38,6 +38,8 @@ async def _hello(context: Context, header: Header) -> Header:
         jobs -= replica_jobs.JOBS.keys()
     if not context.server.registry:
         jobs.remove(Job.REGISTRY)
+    if not context.server.cluster:
+        jobs.remove(Job.CLUSTER)
     return {
         "version": wire.VERSION,
         "abilities": [job.name.lower() for job in sorted(jobs)],
@@ -168,6 +170,12 @@ async def _registry(context: Context, header: Header) -> Header | None:
     return await context.server.registry(context, header)
 
 
+async def _cluster(context: Context, header: Header) -> Header | None:
+    if context.server.cluster is None:
+        raise Unsupported("the server is not a cluster's proxy, which has --etcd")
+    return await context.server.cluster(context, header)
+
+
 JOBS: dict[Job, Handler] = {
     Job.HELLO: _hello,
     Job.STAT: _stat,
@@ -184,6 +192,7 @@ JOBS: dict[Job, Handler] = {
     Job.STATUS: _status,
     Job.SCRUB: _scrub,
     Job.REGISTRY: _registry,
+    Job.CLUSTER: _cluster,
     **replica_jobs.JOBS,
     **pool_jobs.JOBS,
 }

@@ -4,15 +4,13 @@ import contextlib
 import logging
 import os
 import ssl
-from typing import NoReturn
 
 import trio
 
-from netfs import textfiles
 from netfs.channel import Channel
 from netfs.errors import InvalidArgument, Unreachable
 from netfs.streams import FileSpan
-from netfs.tls import TlsStream
+from netfs.tls import TlsStream, load_chain
 
 log = logging.getLogger(__name__)
 
@@ -50,23 +48,9 @@ class Certificate:
 
 
 def _load(cert: str, key: str) -> ssl.SSLContext:
-    def no_passphrase() -> NoReturn:
-        raise InvalidArgument(f"{key!r} has a passphrase, which netfs cannot ask for")
-
-    for path, kind in (cert, "certificate"), (key, "private key"):
-        if f"{kind.upper()}-----" not in textfiles.read_pem(path):
-            raise InvalidArgument(f"{path!r} holds no {kind} in PEM format")
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.options |= ssl.OP_NO_RENEGOTIATION
-    try:
-        context.load_cert_chain(cert, key, no_passphrase)
-    except OSError as error:
-        if "MISMATCH" in str(error) or "NO_CERTIFICATE_ASSIGNED" in str(error):
-            raise InvalidArgument(f"{key!r} is not the key of {cert!r}") from None
-        raise InvalidArgument(
-            f"OpenSSL cannot use {cert!r} with {key!r}; they must be plain ASCII, "
-            f"with no stray blanks ({getattr(error, 'reason', None) or 'bad PEM'})"
-        ) from None
+    load_chain(context, cert, key)
     return context
 
 

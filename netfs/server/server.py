@@ -56,8 +56,11 @@ class Server:
         certificate: Certificate | None = None,
         meter: Meter | None = None,
         registry: Handler | None = None,
+        cluster: Handler | None = None,
     ) -> None:
-        self.registry = registry
+        self.registry, self.cluster = registry, cluster
+        #: That of its HTTP gateway.
+        self.http_port: int | None = None
         self._store, self.limits, self._gate = store, limits, gate
         self._certificate, self._meter = certificate, meter
         self.tcp = Front("tcp", self._serve_jobs, extended_jobs.refusal)
@@ -99,8 +102,10 @@ class Server:
 
     def status(self, store: Mapping[str, Any]) -> dict[str, Any]:
         """Add the server's part to the store's status."""
+        http = {"port": self.http_port, "tls": self._certificate is not None}
         return {
             **store,
+            "public_http": http if self.http_port and not self._gate else None,
             "version": VERSION,
             "instance": self.instance,
             "stalled": self._stalled(),

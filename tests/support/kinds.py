@@ -3,16 +3,25 @@
 import contextlib
 from pathlib import Path
 
+import pytest
 import trio
 
 from netfs.address import Address
+from netfs.cluster.etcd import Access
+from netfs.cluster.store import Settings, open_cluster_store
 from netfs.proxy.store import open_replicated_store
 from netfs.server import listener
 from netfs.server.limits import Limits
 from netfs.server.server import Server
+from support import etcd
 from support.stores import opened
 
-KINDS = ["folder", "proxy", "proxy with a majority"]
+KINDS = [
+    "folder",
+    "proxy",
+    "proxy with a majority",
+    pytest.param("cluster", marks=etcd.needs_etcd),
+]
 
 
 @contextlib.asynccontextmanager
@@ -31,7 +40,17 @@ async def store_of_kind(kind, folder):
         enter = stack.enter_async_context
         if kind == "folder":
             yield await enter(opened(folder))
+            return
+        addresses = [await enter(served(Path(folder, name))) for name in "abc"]
+        if kind == "cluster":
+            yield await enter(open_cluster_store(settings(folder, addresses)))
         else:
-            addresses = [await enter(served(Path(folder, name))) for name in "abc"]
             quorum = "majority" if "majority" in kind else 1
             yield await enter(open_replicated_store(addresses, quorum, 60))
+
+
+def settings(folder, backends, urls=None, **others):
+    """Those of a cluster that has a prefix of its own, and a lot of patience."""
+    access = Access(urls or etcd.shared().urls, timeout=60)
+    patient = {"lease": 60, "backend_timeout": 60}
+    return Settings(access, str(folder), backends, **patient | others)

@@ -1,0 +1,1 @@
+"""ClusterStore: content spread over backends, with its catalog in etcd."""

@@ -1,0 +1,52 @@
+"""The job that changes a cluster's backends."""
+
+import contextlib
+
+from netfs.address import Address, parse_address
+from netfs.cluster.members import ACTIVE, DRAINING, Members
+from netfs.errors import ConditionFailed, InvalidArgument, NotFound
+from netfs.protocol import fields
+from netfs.protocol.wire import Header
+from netfs.proxy import monitor, remote
+from netfs.server.context import Context
+
+
+async def handle(members: Members, context: Context, header: Header) -> Header:
+    context.visit.grant.require_admin("change the cluster")
+    action = fields.required(header, "action", str)
+    address = parse_address(fields.required(header, "backend", str))
+    if action == "add":
+        # The proxy will show its own token to whatever is at that address.
+        context.visit.grant.require_proxy()
+        await _add(members, address)
+    elif action == "drain":
+        await _drain(members, str(address))
+    else:
+        raise InvalidArgument("the action is neither 'add' nor 'drain'")
+    return {}
+
+
+async def _add(members: Members, address: Address) -> None:
+    with contextlib.closing(await members.connect(address).pool.lease()) as link:
+        monitor.require_fit(link)
+        instance = (await remote.status(link))["instance"]
+    for other in members.fleet.up:
+        if other.instance == instance and other.address != address:
+            raise ConditionFailed(f"{address} is in the cluster already, as {other}")
+    await members.change(lambda states: {str(address): ACTIVE})
+
+
+async def _drain(members: Members, address: str) -> None:
+    def drain(states: dict[str, str]) -> dict[str, str]:
+        if address not in states:
+            raise NotFound(f"{address} is not in the cluster; see `netfs cluster ls`")
+        if states[address] != ACTIVE:
+            return {}
+        if (left := len(members.active) - 1) < members.copies:
+            raise ConditionFailed(
+                f"that would leave {left} backends for {members.copies} copies; "
+                "add another first"
+            )
+        return {address: DRAINING}
+
+    await members.change(drain)

@@ -1,0 +1,74 @@
+"""What etcd's errors mean."""
+
+from netfs.errors import (
+    AccessDenied,
+    LimitExceeded,
+    NetfsError,
+    NoSpace,
+    ProtocolError,
+    Unreachable,
+)
+
+
+class Uncertain(Unreachable):
+    """A request was sent and not answered. It may have taken effect, or yet do so."""
+
+
+class Compacted(Unreachable):
+    """etcd does not have that revision."""
+
+
+class LeaseGone(Unreachable):
+    """The lease has expired."""
+
+
+class TokenGone(AccessDenied):
+    """Signing in again will help."""
+
+
+_TOO_LARGE = "the request is too large for etcd; raise its --max-request-bytes"
+#: By the words, since gRPC's codes lump these together.
+_KNOWN: dict[str, tuple[type[NetfsError], str]] = {
+    "too many operations": (
+        LimitExceeded,
+        "the request has too many operations for etcd; raise its --max-txn-ops",
+    ),
+    "request is too large": (LimitExceeded, _TOO_LARGE),
+    "larger than max": (LimitExceeded, _TOO_LARGE),
+    "database space exceeded": (
+        NoSpace,
+        "etcd is full; defragment it or raise its --quota-backend-bytes, "
+        "then disarm its alarm",
+    ),
+    "has been compacted": (Compacted, "etcd has compacted that revision"),
+    "future revision": (Compacted, "etcd has gone back to an earlier revision"),
+    "lease not found": (LeaseGone, "the proxy's lease in etcd has expired"),
+    "invalid auth token": (TokenGone, "etcd refuses the token that it gave"),
+    "auth store is old": (TokenGone, "etcd refuses the token that it gave"),
+    "user name is empty": (AccessDenied, "etcd needs a user; give --etcd-user"),
+    "authentication failed": (AccessDenied, "etcd refuses the user or the password"),
+    "authentication is not enabled": (
+        AccessDenied,
+        "etcd has authentication off; leave out --etcd-user",
+    ),
+    "permission denied": (AccessDenied, "etcd's user may not use the --etcd-prefix"),
+    # These two are said before a request is proposed.
+    "no leader": (Unreachable, "it has no leader, for lack of a quorum"),
+    "too many requests": (Unreachable, "it is overloaded"),
+}
+_INVALID_ARGUMENT = 3
+
+
+def translate(reply: object) -> NetfsError:
+    """Return the error in a reply, or in one message of a stream."""
+    if isinstance(reply, dict) and isinstance(reply.get("error"), dict):
+        reply = reply["error"]
+    if not isinstance(reply, dict):
+        return Uncertain("it does not answer like etcd 3.4 or later")
+    message = str(reply.get("message") or reply.get("error"))
+    for words, (kind, meaning) in _KNOWN.items():
+        if words in message:
+            return kind(meaning)
+    if reply.get("code") == _INVALID_ARGUMENT:
+        return ProtocolError(f"etcd refuses a request: {message[:200]!r}")
+    return Uncertain(repr(message[:200]))
