@@ -16,6 +16,7 @@ from benchmarks.lab import RCLONE, RSYNC, Lab
 from benchmarks.table import figure, show
 
 CASES = ["first copy", "no change", "one file changed"]
+_ALL_CHANGED = "sync, all changed here"
 
 
 def run(lab: Lab) -> None:
@@ -65,20 +66,23 @@ def run(lab: Lab) -> None:
 
 def memory(lab: Lab) -> None:
     count, tree, server = lab.scaled(100_000), lab.folder(), lab.netfs()
-    for number in range(count):
-        folder = tree / f"package-{number // 1000}" / f"module-{number // 50}"
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / f"file-{number}.txt").write_text(f"{number}\n")
+    _fill(tree, count, "")
     url, rows = f"netfs://{server.address}/tree", []
+    copied, synced = lab.folder(), lab.folder()
     env = os.environ | {"XDG_CACHE_HOME": str(lab.folder())}
     for what, *words in [
         ("copy in", "copy", tree, url),
         ("copy in, no change", "copy", tree, url),
-        ("copy out", "copy", url, lab.folder()),
+        ("copy out", "copy", url, copied),
         ("sync, no change", "sync", tree, url),
         ("checkout", "checkout", "id", tree, "-p", server.port, "-h", "127.0.0.1"),
-        ("sync into a new folder", "sync", lab.folder(), url),
+        ("sync into a new folder", "sync", synced, url),
+        (_ALL_CHANGED, "sync", tree, url),
+        ("sync, all changed there", "sync", synced, url),
+        ("copy out, all changed", "copy", url, copied),
     ]:
+        if what == _ALL_CHANGED:
+            _fill(tree, count, "changed")
         seconds, peak, printed = _run(
             [sys.executable, "-m", "netfs", *words, "--json"], env
         )
@@ -91,6 +95,13 @@ def memory(lab: Lab) -> None:
         rows,
         f"The server's peak was {figure(server.memory(), ' MiB')}.",
     )
+
+
+def _fill(tree: Path, count: int, ending: str) -> None:
+    for number in range(count):
+        folder = tree / f"package-{number // 1000}" / f"module-{number // 50}"
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / f"file-{number}.txt").write_text(f"{number}\n{ending}")
 
 
 def _library(lab: Lab) -> Path:

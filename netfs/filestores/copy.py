@@ -71,8 +71,9 @@ async def stage_content(
     if lacking and not dest.is_remote:
         held = {file.sha512: file for file in present.files.values()}
         at_hand = [held[file.sha512] for file in lacking if file.sha512 in held]
-        await transfer.add(run, dest, stage, at_hand, counts=False)
         lacking = [file for file in lacking if file.sha512 not in held]
+        del held  # it is large, and the transfer is long
+        await transfer.add(run, dest, stage, at_hand, counts=False)
     await transfer.add(run, source, stage, lacking)
 
 

@@ -68,7 +68,7 @@ class Digests:
             try:
                 os.makedirs(self.folder, 0o700, exist_ok=True)
                 with open(self._path, "ab", buffering=0) as file:
-                    file.write(_encode(new))
+                    file.write(b"".join(_encode(new)))
             except OSError as error:
                 self._broken = True
                 log.warning(
@@ -77,13 +77,18 @@ class Digests:
                     *(self.folder, reason(error)),
                 )
 
+    def forget(self, file: File) -> None:
+        """Free the room of a file that has been replaced."""
+        self._used.pop(_key(file.path, file.fingerprint or ""), None)
+
     def tidy(self) -> None:
         """After a whole scan: drop what is of no use any more."""
+        self._unused = dict(self._unused.items())  # a dict never shrinks by itself
         with contextlib.suppress(OSError):
             if self._records > 2 * len(self._used) + 100:
                 fd, draft = tempfile.mkstemp(dir=self.folder)
                 with open(fd, "wb") as file:
-                    file.write(_encode(self._used))
+                    file.writelines(_encode(self._used))
                 os.replace(draft, self._path)
                 self._unused, self._records = {}, len(self._used)
             for name in os.listdir(self.folder):
@@ -101,8 +106,8 @@ def _record(key: bytes, digest: bytes) -> bytes:
     return key + digest + zlib.crc32(key + digest).to_bytes(_CHECK)
 
 
-def _encode(known: dict[bytes, str]) -> bytes:
-    return b"".join(
+def _encode(known: dict[bytes, str]) -> Iterable[bytes]:
+    return (
         _record(key, bytes.fromhex(digest) or _WITHDRAWN)
         for key, digest in known.items()
     )

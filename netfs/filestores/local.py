@@ -103,6 +103,9 @@ class LocalStore:
     def remember(self, files: Sequence[File]) -> None:
         self._digests.put(files)
 
+    def forget(self, file: File) -> None:
+        self._digests.forget(file)
+
     def close(self) -> None:
         tree, self._tree = self._tree, None
         if tree:

@@ -187,6 +187,8 @@ class LocalStage:
                 with store.failing("change", change.path):
                     if file := self._apply(change):
                         placed.append(file)
+                if change.old:
+                    store.forget(change.old)
                 if len(placed) == _REMEMBERED:
                     store.remember(placed)
                     placed = []

@@ -23,6 +23,11 @@ def version(file: File | None) -> Version | None:
     return file.version if file else None
 
 
+def paths_of(one: Mapping[str, object], other: Mapping[str, object]) -> list[str]:
+    """Return the keys of either, in a fraction of the room that a set takes."""
+    return [*one, *(path for path in other if path not in one)]
+
+
 def merge(
     base: Mapping[str, Version], ours: Mapping[str, File], theirs: Mapping[str, File]
 ) -> Merged:
@@ -45,7 +50,7 @@ def merge(
         )
 
     losers = []
-    for path in ours.keys() | theirs.keys():
+    for path in paths_of(ours, theirs):
         mine, other = ours.get(path), theirs.get(path)
         if version(mine) == version(other):
             if other and other.damaged:
@@ -79,8 +84,8 @@ def _changes(
     side: Mapping[str, File], outcome: Mapping[str, File | None]
 ) -> list[Change]:
     changes = []
-    for path, new in sorted(outcome.items()):
-        old = side.get(path)
+    for path in sorted(outcome):
+        old, new = side.get(path), outcome[path]
         if version(old) != version(new) or (old and new and old.damaged > new.damaged):
             changes.append(Change(path, old, new))
     return changes

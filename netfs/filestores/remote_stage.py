@@ -48,11 +48,13 @@ class RemoteStage:
             reply = await link.call(Job.MISSING, {"digests": digests})
             return link.decode(fields.required, reply, "missing", list)
 
-        missing: set[str] = set()
+        lacking: list[File] = []
         for start in range(0, len(files), wire.MAX_NAMES):
-            digests = [file.sha512 for file in files[start : start + wire.MAX_NAMES]]
-            missing.update(await self._store.call(partial(ask, digests=digests)))
-        return [file for file in files if file.sha512 in missing]
+            batch = files[start : start + wire.MAX_NAMES]
+            digests = [file.sha512 for file in batch]
+            missing = set(await self._store.call(partial(ask, digests=digests)))
+            lacking += (file for file in batch if file.sha512 in missing)
+        return lacking
 
     async def add_small(self, files: Sequence[File], contents: Sequence[bytes]) -> None:
         requests = [

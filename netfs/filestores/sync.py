@@ -12,9 +12,9 @@ from netfs.errors import NotFound
 from netfs.filestores import transfer
 from netfs.filestores.copy import stage_content
 from netfs.filestores.ignores import IGNORE_FILES
-from netfs.filestores.interface import File, Listing, Plan, Stage
+from netfs.filestores.interface import Change, File, Listing, Plan, Stage
 from netfs.filestores.local import LocalStore
-from netfs.filestores.merge import Merged, Version, merge, version
+from netfs.filestores.merge import Merged, Version, merge, paths_of, version
 from netfs.filestores.remote import RemoteStore
 from netfs.filestores.run import Run, persist
 from netfs.filestores.sync_state import SyncState, advance
@@ -88,7 +88,7 @@ class Sync:
         stale |= same and await thread(
             state.recover, base, ours.files, theirs.files, self.done.conflicts
         )
-        for path in base.keys() | ours.files.keys():
+        for path in paths_of(base, ours.files):
             mine, other = version(ours.files.get(path)), version(theirs.files.get(path))
             stamp = _stamp(theirs.files[path]) if other else deleted.get(path)
             # A server remembers deletes, and its stamps only rise. Otherwise it has
@@ -138,9 +138,7 @@ class Sync:
             await stage.commit()  # which clears what an earlier run left
             return
         async with self._remote.stage() as far:
-            known = {file.sha512 for file in theirs.files.values() if not file.damaged}
-            new = (c.new for c in merged.push if c.new and c.new.sha512 not in known)
-            await transfer.bring(self._run, local, far, new)
+            await transfer.bring(self._run, local, far, _new_to(theirs, merged.push))
             plan = Plan(merged.push, careful=True)
             await far.prepare(plan, theirs, partial(transfer.feed_of, local))
             await thread(state.begin, merged)
@@ -162,10 +160,14 @@ def _stamp(remote: File) -> str:
     return sys.intern(remote.fingerprint or "")
 
 
+def _new_to(side: Listing, changes: list[Change]) -> list[File]:
+    known = {file.sha512 for file in side.files.values() if not file.damaged}
+    return [c.new for c in changes if c.new and c.new.sha512 not in known]
+
+
 def _shared(side: Listing, other: Listing) -> dict[str, File]:
     """Leave out what the other side ignores, or has a symlink for."""
-    return {
-        path: file
-        for path, file in side.files.items()
-        if path in other.files or not other.hides(path)
-    }
+    hidden = {p for p in side.files if p not in other.files and other.hides(p)}
+    if not hidden:
+        return side.files
+    return {path: file for path, file in side.files.items() if path not in hidden}

@@ -5,6 +5,7 @@ sync changes them, ``next_sync_state.jsonl`` lists its steps, so that the next r
 tell those that were done from edits.
 """
 
+import collections
 import contextlib
 import json
 import os
@@ -65,19 +66,20 @@ class SyncState:
         `conflicts` gains those that the steps settled, of which nobody was told.
         """
         with self._reading(self._next) as lines:
-            steps = list(lines)
-            if pushed := steps[-1:] == [_PUSHED]:
-                steps.pop()
+            last = list(collections.deque(lines, maxlen=1))
+        pushed = last == [_PUSHED]
+        with self._reading(self._next) as lines:
+            steps = (line for line in lines if line != _PUSHED)
             for path, target, pulls, pushes, conflict in steps:
-                target = target and tuple(target)
+                target = target and (sys.intern(target[0]), bool(target[1]))
                 here = not pulls or version(ours.get(path)) == target
                 if here and (
                     not pushes or pushed or version(theirs.get(path)) == target
                 ):
-                    advance(base, path, target)
+                    advance(base, sys.intern(path), target)
                     if conflict and conflicts is not None:
                         conflicts[path] = conflict
-        return bool(steps)
+        return bool(last)
 
     def save(self, head: Mapping[str, str], base: Mapping[str, Version]) -> None:
         """Record the base, which then has no unfinished steps."""
@@ -94,10 +96,11 @@ class SyncState:
 
     def begin(self, merged: Merged) -> None:
         pulls, pushes = ({c.path for c in side} for side in (merged.pull, merged.push))
-        targets = {c.path: version(c.new) for c in (*merged.pull, *merged.push)}
+        changes = [*merged.pull, *(c for c in merged.push if c.path not in pulls)]
+        conflict = merged.conflicts.get
         steps = (
-            [path, target, path in pulls, path in pushes, merged.conflicts.get(path)]
-            for path, target in targets.items()
+            [path, version(new), path in pulls, path in pushes, conflict(path)]
+            for path, _, new in changes
         )
         self._write(self._next, steps)
 

@@ -88,6 +88,23 @@ def test_an_unchanged_tree_reads_no_content(source, dest, monkeypatch):
         assert (run.done.unchanged, run.done.plan.changes) == (len(TREE), [])
 
 
+@pytest.mark.parametrize("batch", [1, 2, 1000])
+def test_files_that_a_copy_placed_are_not_read_by_the_next(
+    source, tmp_path, monkeypatch, batch
+):
+    monkeypatch.setattr("netfs.filestores.local_stage._REMEMBERED", batch)
+    copy(source, dest := write(tmp_path / "dest", {"a": b"0"}))
+    monkeypatch.delattr(LocalStore, "read_small")
+    assert copy(source, dest).done.unchanged == len(TREE)
+
+
+def test_content_is_asked_about_in_several_batches(source, remote, monkeypatch):
+    write(remote.at("other"), {"known": b"22"})
+    monkeypatch.setattr("netfs.protocol.wire.MAX_NAMES", 2)
+    assert copy(source, remote).transferred == 4
+    assert read(remote) == TREE
+
+
 def test_a_renamed_folder_sends_no_content_in_either_direction(
     source, remote, tmp_path
 ):
