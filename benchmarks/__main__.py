@@ -10,7 +10,15 @@ from pathlib import Path
 
 import click
 
-from benchmarks import footprint, large_stores, peers, responsiveness, trees, worker
+from benchmarks import (
+    cluster,
+    footprint,
+    large_stores,
+    peers,
+    responsiveness,
+    trees,
+    worker,
+)
 from benchmarks.lab import ROOT, Lab
 
 SUITES = {
@@ -23,6 +31,7 @@ SUITES = {
     "repair": large_stores.repair,
     "trees": trees.run,
     "tree-memory": trees.memory,
+    "cluster": cluster.run,
     "latency": responsiveness.run,
 }
 

@@ -113,11 +113,26 @@ class Lab(contextlib.ExitStack):
         folder = folder or self.folder()
         return self._start([sys.executable, *python, "serve", folder, *flags], folder)
 
-    def proxy(self, backends: list[Server]) -> Server:
-        flags = [f"-b{backend.address}" for backend in backends]
+    def proxy(self, backends: list[Server], *more) -> Server:
+        flags = [*more, *(f"-b{backend.address}" for backend in backends)]
         proxy = self._start([sys.executable, "-m", "netfs", "proxy", *flags])
         proxy.wait_until(lambda status: not status["problems"])
         return proxy
+
+    def etcd(self, *more) -> Server | None:
+        if shutil.which("etcd") is None:
+            return None
+        folder, port = self.folder(), self._port()
+        ours, peer = f"http://127.0.0.1:{port}", f"http://127.0.0.1:{self._port()}"
+        flags = [
+            f"--data-dir={folder}",
+            f"--listen-client-urls={ours}",
+            f"--advertise-client-urls={ours}",
+            f"--listen-peer-urls={peer}",
+            f"--initial-advertise-peer-urls={peer}",
+            f"--initial-cluster=default={peer}",
+        ]
+        return self._run(Server(["etcd", *flags, *more], port, folder))
 
     def old(self) -> Server:
         folder = self.folder()

@@ -45,7 +45,7 @@ def run(lab: Lab) -> None:
         "4 KiB upload + commit, proxy + 3, 16 clients": small.uploads(proxies, 16),
     }
     results = {
-        title: _measure(lab, row) for title, row in rows.items() if lab.rows in title
+        title: measure(lab, row) for title, row in rows.items() if lab.rows in title
     }
     show(
         f"Files a second, medians of {lab.rounds} interleaved rounds",
@@ -59,7 +59,7 @@ def run(lab: Lab) -> None:
                 map(min, zip(*(found[name] for name in ceilings), strict=True))
             )
             print(
-                f"{title}: {figure(median(_ratios(found[NETFS], slowest)), 'x')} the "
+                f"{title}: {figure(median(ratios(found[NETFS], slowest)), 'x')} the "
                 "slowest of",
                 ", ".join(
                     f"{name} at {figure(median(found[name]))}" for name in ceilings
@@ -67,7 +67,7 @@ def run(lab: Lab) -> None:
             )
 
 
-def _measure(lab: Lab, row: Row) -> dict[str, list[float]]:
+def measure(lab: Lab, row: Row) -> dict[str, list[float]]:
     found: dict[str, list[float]] = {name: [] for name in row}
     for number in range(lab.rounds):
         turn = number % len(row)
@@ -79,13 +79,13 @@ def _measure(lab: Lab, row: Row) -> dict[str, list[float]]:
     return found
 
 
-def _ratios(ours: list[float], theirs: list[float]) -> list[float]:
+def ratios(ours: list[float], theirs: list[float]) -> list[float]:
     return [one / other for one, other in zip(ours, theirs, strict=True)]
 
 
 def _cells(found: dict[str, list[float]]) -> list[str]:
-    old = _ratios(found[NETFS], found[OLD])
-    nginx = median(_ratios(found[NETFS], found[NGINX])) if NGINX in found else None
+    old = ratios(found[NETFS], found[OLD])
+    nginx = median(ratios(found[NETFS], found[NGINX])) if NGINX in found else None
     return [
         *(
             figure(median(found[n]) if n in found else None)
@@ -104,7 +104,7 @@ class Small:
     def uploads(
         self, servers: dict[str, Server], clients: int, batch: int = 1, **how
     ) -> Row:
-        def measure(name: str) -> float:
+        def rate(name: str) -> float:
             prefixes = [f"up{next(self._numbers)}" for _ in range(clients)]
             scripts = [
                 driver.puts(prefix, **how)
@@ -114,7 +114,7 @@ class Small:
             ]
             return driver.rate(servers[name].port, scripts, self._lab.seconds)
 
-        return {name: lambda name=name: measure(name) for name in servers}
+        return {name: lambda name=name: rate(name) for name in servers}
 
     def downloads(
         self, servers: dict[str, Server], clients: int, files: int = 100
@@ -123,13 +123,13 @@ class Small:
         for name, server in servers.items():
             names = driver.fill(server.port, prefix, files, http=name == NGINX)
 
-        def measure(name: str) -> float:
+        def rate(name: str) -> float:
             script = driver.gets if name == NGINX else driver.downloads
             starts = (files * client // clients for client in range(clients))
             scripts = [script(names[start:] + names[:start]) for start in starts]
             return driver.rate(servers[name].port, scripts, self._lab.seconds)
 
-        return {name: lambda name=name: measure(name) for name in servers}
+        return {name: lambda name=name: rate(name) for name in servers}
 
 
 class Large:

@@ -80,10 +80,10 @@ class Grant(NamedTuple):
     def require_read(self, name: str) -> None:
         self.require(self.read.cover(name), f"read {name!r}")
 
-    def require_proxy(self) -> None:
+    def require_proxy(self, action: str = "act as a proxy") -> None:
         self.require(
             self.admin and self.read.everything and self.write.everything,
-            "act as a proxy, which takes 'admin', and 'read' and 'write' on everything",
+            f"{action}, which takes 'admin', and 'read' and 'write' on everything",
         )
 
     def require_admin(self, action: str) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import logging
+import os
 import ssl
 from collections.abc import AsyncIterator, Callable, Sequence
 from typing import NamedTuple, Self
@@ -13,7 +14,7 @@ import trio
 from netfs.cluster import kv, refusals
 from netfs.cluster.kv import Item, Message, Reply, Span
 from netfs.cluster.refusals import Compacted, LeaseGone, TokenGone, Uncertain
-from netfs.errors import NetfsError, Unreachable, reason
+from netfs.errors import NetfsError, Unreachable, first_of, reason
 
 log = logging.getLogger(__name__)
 
@@ -251,8 +252,12 @@ def _read_events(message: Message) -> list[Item]:
 
 def _cause(error: BaseException) -> str:
     """httpx and trio each wrap the error that says something."""
-    while inner := error.__cause__ or error.__context__:
-        error = inner
+    for _ in range(5):  # the contexts of exception groups can form a ring
+        error = first_of(error.__cause__ or error.__context__ or error)
+        if isinstance(error, OSError) and error.errno:
+            break
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"its certificate is not trusted: {error.verify_message}"
+    if isinstance(error, ConnectionError) and error.errno:
+        return os.strerror(error.errno)
     return reason(error)

@@ -15,10 +15,10 @@ import trio
 from netfs.cluster import audit, history, kv, records, sweeper
 from netfs.cluster.audit import Report
 from netfs.cluster.kv import Item
-from netfs.cluster.members import DRAINED, DRAINING
+from netfs.cluster.members import DRAINED, DRAINING, is_crowded
 from netfs.cluster.parts import Parts
 from netfs.cluster.refusals import Compacted
-from netfs.errors import NetfsError
+from netfs.errors import AccessDenied, NetfsError
 from netfs.tasks import group, keep_up
 
 log = logging.getLogger(__name__)
@@ -71,7 +71,10 @@ class Keeper:
     def _situation(self) -> object:
         """Whatever, by changing, may have cost a file a copy or made room for one."""
         members = self._parts.members
-        up = {b: (b.store, b.instance, b.report["damaged"]) for b in members.fleet.up}
+        up = {
+            b: (b.store, b.instance, b.report["damaged"], is_crowded(b))
+            for b in members.fleet.up
+        }
         return members.revision, up, self._lost(), self._alarms
 
     async def _audit(self) -> None:
@@ -140,7 +143,11 @@ class Keeper:
                 ripe = seen.popleft()[1]
             await sweeper.sweep(self._parts, ripe)
             if ripe and self._policy.compact:
-                await catalog.etcd.compact(ripe)
+                try:
+                    await catalog.etcd.compact(ripe)
+                except AccessDenied:
+                    log.warning("etcd's user may not compact; have etcd do it itself")
+                    self._policy = self._policy._replace(compact=False)
             await trio.sleep(min(grace / _SWEEPS, _SWEEP_PAUSE))
 
 

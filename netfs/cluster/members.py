@@ -24,6 +24,8 @@ from netfs.tasks import keep_up
 ACTIVE, DRAINING, DRAINED = "active", "draining", "drained"
 #: Seconds that a request waits for the first answer of a backend that is new here.
 _FIRST_LOOK = 2
+#: A backend with less than this share of its disk free gives files to emptier ones.
+_CROWDED = 0.1
 
 
 class Members:
@@ -152,3 +154,7 @@ class Members:
 
 def free_bytes(backend: Backend) -> int:
     return int(backend.report.get("free_bytes") or 0)
+
+
+def is_crowded(backend: Backend) -> bool:
+    return free_bytes(backend) < _CROWDED * (backend.report.get("total_bytes") or 0)

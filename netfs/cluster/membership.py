@@ -12,21 +12,20 @@ from netfs.server.context import Context
 
 
 async def handle(members: Members, context: Context, header: Header) -> Header:
-    context.visit.grant.require_admin("change the cluster")
+    # A new backend is sent the proxy's own token, and anybody's files.
+    context.visit.grant.require_proxy("change the cluster")
     action = fields.required(header, "action", str)
     address = parse_address(fields.required(header, "backend", str))
     if action == "add":
-        # The proxy will show its own token to whatever is at that address.
-        context.visit.grant.require_proxy()
-        await _add(members, address)
+        await add(members, address)
     elif action == "drain":
-        await _drain(members, str(address))
+        await drain(members, str(address))
     else:
         raise InvalidArgument("the action is neither 'add' nor 'drain'")
     return {}
 
 
-async def _add(members: Members, address: Address) -> None:
+async def add(members: Members, address: Address) -> None:
     with contextlib.closing(await members.connect(address).pool.lease()) as link:
         monitor.require_fit(link)
         instance = (await remote.status(link))["instance"]
@@ -36,8 +35,8 @@ async def _add(members: Members, address: Address) -> None:
     await members.change(lambda states: {str(address): ACTIVE})
 
 
-async def _drain(members: Members, address: str) -> None:
-    def drain(states: dict[str, str]) -> dict[str, str]:
+async def drain(members: Members, address: str) -> None:
+    def edit(states: dict[str, str]) -> dict[str, str]:
         if address not in states:
             raise NotFound(f"{address} is not in the cluster; see `netfs cluster ls`")
         if states[address] != ACTIVE:
@@ -49,4 +48,4 @@ async def _drain(members: Members, address: str) -> None:
             )
         return {address: DRAINING}
 
-    await members.change(drain)
+    await members.change(edit)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from netfs.client.link import Link
 from netfs.cluster import copies, garbage, kv, records
 from netfs.cluster.garbage import Garbage
-from netfs.cluster.members import free_bytes
+from netfs.cluster.members import free_bytes, is_crowded
 from netfs.cluster.parts import Parts
 from netfs.cluster.records import Record
 from netfs.cluster.upload import shortage, spread
@@ -23,8 +23,6 @@ from netfs.tasks import each
 
 #: Files that are copied at a time.
 _AT_ONCE = 4
-#: A backend with less than this share of its disk free gives files to emptier ones.
-_CROWDED = 0.1
 
 
 @dataclass
@@ -134,11 +132,11 @@ class _Mending:
     ) -> tuple[Backend, Backend] | None:
         """Return a move, if need be: a new backend is no use beside only full ones."""
         source = min(keep, key=free_bytes)
-        if not (_is_crowded(source) and set(keep) == set(sound)):
+        if not (is_crowded(source) and set(keep) == set(sound)):
             return None
         least = 2 * (free_bytes(source) + self.record.entry.size)
         for target in self._members.ranked(keep):
-            if free_bytes(target) > least and not _is_crowded(target):
+            if free_bytes(target) > least and not is_crowded(target):
                 return source, target
         return None
 
@@ -187,7 +185,3 @@ class _Mending:
     async def _is_current(self) -> bool:
         (now,) = await self._parts.catalog.records([self._name])
         return bool(now and now.id == self.record.id)
-
-
-def _is_crowded(backend: Backend) -> bool:
-    return free_bytes(backend) < _CROWDED * (backend.report.get("total_bytes") or 0)

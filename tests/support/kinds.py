@@ -52,5 +52,5 @@ async def store_of_kind(kind, folder):
 def settings(folder, backends, urls=None, **others):
     """Those of a cluster that has a prefix of its own, and a lot of patience."""
     access = Access(urls or etcd.shared().urls, timeout=60)
-    patient = {"lease": 60, "backend_timeout": 60}
-    return Settings(access, str(folder), backends, **patient | others)
+    patient = Settings(access, str(folder), backends, lease=60, backend_timeout=60)
+    return patient._replace(**others)

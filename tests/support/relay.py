@@ -56,11 +56,14 @@ class Relay:
                 self._spawn(self._pump, server, client, "down")
 
     def _pump(self, source, sink, direction):
+        self._pass(source, sink, lambda data: getattr(self, direction)(data))
+
+    def _pass(self, source, sink, filter):
         sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         with contextlib.suppress(OSError):
             try:
                 while data := source.recv(1 << 16):
-                    sink.sendall(getattr(self, direction)(data))
+                    sink.sendall(filter(data))
             except Cut as cut:
                 sink.sendall(cut.last)
         _shut(source)

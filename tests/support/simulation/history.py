@@ -44,16 +44,21 @@ class History:
 
     def check(self, backends, majority):
         states = [state for backend in backends for state in backend.states]
+        versions = self.check_states(states, backends[0].states[-1], majority)
+        _check_convergence(backends, versions)
+
+    def check_states(self, states, final, ordered):
+        """Each state is {name: entry}. Return all the versions in them."""
         versions = {(e.name, e.stamp): e for state in states for e in state.values()}
         by_stamp = self._identify(versions.values())
         for commit in by_stamp.values():
             require(commit.outcome != "failed", "a failed commit appeared", commit)
         for state in states:
             _check_whole(state, by_stamp)
-        _check_convergence(backends, versions)
-        if majority:
-            self._check_writes(backends[0].states[-1], versions)
+        if ordered:
+            self._check_writes(final, versions)
             self._check_reads(versions)
+        return versions
 
     def _identify(self, versions):
         by_content = {

@@ -1,0 +1,148 @@
+"""A cluster, from the command line and over HTTP."""
+
+import json
+
+import httpx
+import pytest
+
+from support import etcd
+from support.data import eventually, files_in
+from support.etcd import EtcdServers
+from support.fleet import Fleet, ask, healthy, served, store
+from support.processes import Endpoint
+from support.servers import netfs_command
+from support.web import ASSETS
+
+pytestmark = etcd.needs_etcd
+
+
+@pytest.fixture
+def fleet(spawn, configure, tmp_path):
+    return Fleet(spawn, configure, tmp_path)
+
+
+@pytest.fixture
+def flags(tmp_path):
+    return "--etcd", etcd.shared().urls[0], "--etcd-prefix", tmp_path
+
+
+def run(proxy, *words, code=0):
+    done = netfs_command(*words, "-p", proxy.port)
+    assert done.returncode == code, done.stderr
+    assert done.stderr.count(b"\n") == bool(code)
+    return (done.stdout + done.stderr).decode()
+
+
+def test_backends_are_added_listed_and_drained(fleet, flags, nobody):
+    first, second = fleet.backend("a"), fleet.backend("b")
+    proxy = fleet.proxy(*flags)
+    store(proxy.conn, {"a": b"1"})
+    assert "add another first" in run(proxy, "cluster", "drain", first.address, code=1)
+    assert "not in the cluster" in run(proxy, "cluster", "drain", "x:1", code=1)
+    assert "cannot connect" in run(proxy, "cluster", "add", nobody.address, code=1)
+    assert "is a proxy" in run(proxy, "cluster", "add", proxy.address, code=1)
+    assert "--etcd" in run(first, "cluster", "ls", code=1)
+    third = fleet.backend("c")
+    run(proxy, "cluster", "add", third.address)
+    assert "is drained" in run(proxy, "cluster", "drain", first.address, "--wait")
+    first.stop()
+    second.stop()
+    assert served(proxy.conn) == {"a": b"1"}
+    listed = json.loads(run(proxy, "cluster", "ls", "--json"))
+    assert listed["drained"] == [first.address]
+    assert {b["address"] for b in listed["backends"]} == {second.address, third.address}
+    assert f"{first.address}  drained" in run(proxy, "cluster", "ls")
+    second.start()
+    healthy(proxy)
+    assert "copies:      2" in run(proxy, "status")
+
+
+def test_a_servers_files_move_in_with_the_documented_limits(fleet, closing, tmp_path):
+    limits = "--max-txn-ops=32768", "--max-request-bytes=33554432"
+    running = closing(EtcdServers(tmp_path / "etcd", 1, *limits)).start()
+    files = {f"t/{number % 7}/{number}": b"%d" % (number % 50) for number in range(140)}
+    old = fleet.backend("old")
+    store(fleet._configure(old).connect(), files)
+    backends = [fleet.backend(name) for name in "abc"]
+    proxy = fleet.proxy("--etcd", running.urls[0], "--registry=r", backends=backends)
+    there, out = f"netfs://{proxy.address}/t", tmp_path / "out"
+    for source, dest in (f"netfs://{old.address}/t", there), (there, out / "t"):
+        done = netfs_command("copy", source, dest)
+        assert done.returncode == 0, done.stderr
+    assert files_in(out) == files
+
+
+def test_downloads_are_redirected_unless_tokens_are_checked(
+    fleet, flags, closing, web, issuer
+):
+    def with_gateway(start, *more):
+        http = closing(Endpoint())
+        server = start(*more, "--http", http.port)
+        server.http = http
+        return server
+
+    backends = [with_gateway(fleet.backend, name) for name in "ab"]
+    proxy = with_gateway(fleet.proxy, *flags, "--redirect")
+    guarded = with_gateway(fleet.proxy, *flags, "--redirect", "--auth-key", issuer.pem)
+    client, path = web(proxy), f"{ASSETS}/a%20%23/b%3F.css"
+    for headers, kind in ({}, "text/css"), ({"Content-Type": "text/x"}, "text/x"):
+        client.put(path, content=b"content", headers=headers).raise_for_status()
+        moved = client.get(path)
+        assert (moved.status_code, moved.headers["content-type"]) == (302, kind)
+        there = httpx.get(moved.headers["location"], trust_env=False)
+        assert (there.content, there.headers["content-type"]) == (b"content", kind)
+    urls = client.get(path.replace("assets", "meta")).json()["urls"]
+    assert moved.headers["location"] in urls
+    assert {httpx.URL(url).port for url in urls} == {b.http.port for b in backends}
+    assert web(guarded, issuer.full()).get(path).content == b"content"
+    assert client.get(f"{ASSETS}/absent").status_code == 404
+    assert 'netfs_backend_up{backend="' in client.get("/metrics").text
+    backends[0].stop()
+    for _ in range(5):
+        assert client.get(path, follow_redirects=True).content == b"content"
+
+
+def test_changing_the_backends_takes_a_proxys_rights(fleet, flags, issuer, nobody):
+    fleet.backend("a")
+    proxy = fleet.proxy(*flags, "--copies=1", "--auth-key", issuer.pem)
+    token = "--token", issuer.token(admin=True)
+    assert "active" in run(proxy, "cluster", "ls", *token)
+    for action in "add", "drain":
+        assert "on everything" in run(
+            proxy, "cluster", action, nobody.address, *token, code=1
+        )
+
+
+def test_a_config_file_needs_no_backends(fleet, spawn, closing, tmp_path):
+    conf, port = tmp_path / "proxy.conf", closing(Endpoint()).port
+    conf.write_text(
+        f"[proxy]\nhost = 127.0.0.1\nport = {port}\ncopies = 1\n"
+        f"etcd =\n  {etcd.shared().urls[0]}/\netcd_prefix = {tmp_path}/\n"
+    )
+    proxy = spawn("proxy-conf", conf, where=False)
+    proxy.port = port
+    assert "0 backends take files" in " ".join(ask(proxy)["problems"])
+    run(proxy, "cluster", "add", fleet.backend("a").address)
+    eventually(lambda: not ask(proxy)["problems"])
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("-b 127.0.0.1:1 --copies 2", "--copies needs --etcd"),
+        ("--etcd 127.0.0.1:1", "not a URL such as"),
+        ("--etcd http://me:secret@127.0.0.1:1", "--etcd-user"),
+        ("--etcd http://127.0.0.1:1 --quorum 2", "give --copies"),
+        ("--etcd http://127.0.0.1:1 --redirect", "needs --http"),
+        ("--etcd http://127.0.0.1:1 --etcd-user me", "needs a password"),
+        ("--etcd http://127.0.0.1:1 --etcd-user me:secret", "without the password"),
+        ("--etcd http://127.0.0.1:1 --etcd-tls-ca ca.pem", "https://"),
+        ("--etcd http://127.0.0.1:1 --etcd-prefix /", "--etcd-prefix"),
+    ],
+)
+def test_a_mistake_gets_one_line(words, message):
+    done = netfs_command("proxy", "-h", "127.0.0.1", "-p", 0, *words.split())
+    assert done.returncode
+    (line,) = done.stderr.decode().splitlines()
+    assert message in line
+    assert "secret" not in line

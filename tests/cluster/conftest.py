@@ -1,0 +1,25 @@
+import shutil
+
+import pytest
+
+from support.cluster import Cluster
+from support.etcd import EtcdServers
+
+
+@pytest.fixture(autouse=True)
+def has_etcd():
+    if not shutil.which("etcd"):
+        pytest.skip("etcd is not on PATH")
+
+
+@pytest.fixture
+def cluster(tmp_path, closing):
+    return Cluster(tmp_path, closing)
+
+
+@pytest.fixture
+def start_etcd(tmp_path, closing):
+    """For a test that does something to etcd itself."""
+    return lambda *args, **how: closing(
+        EtcdServers(tmp_path / "etcd", *args, **how)
+    ).start()

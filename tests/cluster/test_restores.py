@@ -1,0 +1,96 @@
+"""An empty, wrong or restored etcd deletes nothing."""
+
+import contextlib
+import shutil
+
+import pytest
+
+from netfs import errors
+from netfs.cluster import kv
+from netfs.cluster.etcd import Access, Etcd
+from support import etcd
+from support.cluster import reports, swept, until
+from support.stores import commit, contents, put, read
+
+
+async def test_an_empty_catalog_only_reports_what_is_stored(cluster, start_etcd):
+    cluster.add(2)
+    async with cluster.proxy() as store:
+        await commit(store, {"a": b"old"})
+    async with cluster.proxy(start_etcd().urls, grace=0.05) as store:
+        await commit(store, {"a": b"new"})
+        await commit(store, {"a": None})
+        await swept(store)
+        await reports(store, "1 files that the catalog does not know")
+    assert cluster.copies() == [b"old"] * 2
+    async with cluster.proxy() as store:
+        assert await contents(store) == {"a": b"old"}
+
+
+async def test_a_running_proxy_refuses_an_emptied_etcd_until_it_is_restored(
+    cluster, start_etcd, tmp_path
+):
+    running = start_etcd()
+    data, kept = running.members[0].folder, tmp_path / "kept"
+    cluster.add(2)
+    async with cluster.proxy(running.urls, grace=0.05) as store:
+        await commit(store, {"a": b"1"})
+        running.stop()
+        data.rename(kept)
+        running.start()
+        for request in (
+            lambda: read(store.begin(), "a"),
+            lambda: commit(store, {"a": b""}),
+        ):
+            with pytest.raises(errors.Unreachable, match="no longer holds the catalog"):
+                await request()
+        await until(lambda: not store.serving)
+        running.stop()
+        shutil.rmtree(data)
+        kept.rename(data)
+        running.start()
+        await until(lambda: store.serving)
+        assert await contents(store) == {"a": b"1"}
+    assert cluster.copies() == [b"1"] * 2
+
+
+async def test_a_backup_taken_during_a_commit_does_not_cost_its_content(
+    cluster, start_etcd, tmp_path
+):
+    running = start_etcd()
+    data, backup = running.members[0].folder, tmp_path / "backup"
+    cluster.add(2)
+    async with cluster.proxy(running.urls, grace=0.05) as store:
+        await commit(store, {"before": b"before"})
+        transaction = store.begin()
+        await put(transaction, "during", b"during")
+        running.stop()
+        shutil.copytree(data, backup)
+        running.start()
+        await transaction.commit()
+        await commit(store, {"after": b"after"})
+        running.stop()
+        shutil.rmtree(data)
+        backup.rename(data)
+        running.start()
+        await swept(store)
+        await reports(store, "2 files that the catalog does not know")
+        await commit(store, {"during": b"again"})
+        assert await contents(store) == {"before": b"before", "during": b"again"}
+    assert cluster.copies() == sorted([b"before", b"during", b"after", b"again"] * 2)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "words"),
+    [("other", "x", "other data"), ("cluster", '{"format":2,"id":"a"}', "upgrade")],
+)
+async def test_a_foreign_or_newer_prefix_is_refused_untouched(
+    cluster, tmp_path, key, value, words
+):
+    async with contextlib.aclosing(Etcd(Access(etcd.shared().urls, 60))) as client:
+        await client.txn([], [kv.put(f"{tmp_path}/{key}", value)])
+        with pytest.raises(errors.InvalidArgument, match=words):
+            async with cluster.proxy():
+                pass
+        (found,) = (await client.txn([], [kv.get(kv.under(str(tmp_path)))])).found
+        assert [item.value for item in found.items] == [value]

@@ -1,0 +1,105 @@
+"""A cluster whose backends and proxies a test can stop, and look into."""
+
+import contextlib
+
+import trio
+
+from netfs.address import parse_address
+from netfs.cluster import kv
+from netfs.cluster.keeper import Policy
+from netfs.cluster.store import open_cluster_store
+from support.kinds import settings
+from support.servers import ThreadServer
+
+
+class Cluster:
+    """Backends run in threads, and proxies in the test's own loop."""
+
+    def __init__(self, place, closing):
+        self._place, self._closing = place, closing
+        self.backends = {}
+
+    def add(self, count=1, **how):
+        for _ in range(count):
+            folder = self._place / f"backend-{len(self.backends)}"
+            backend = self._closing(ThreadServer(folder, **how)).start()
+            self.backends[backend.address] = backend
+        return backend
+
+    def proxy(self, urls=None, grace=3600, lost_after=3600, **others):
+        addresses = list(map(parse_address, self.backends))
+        others["policy"] = Policy(grace, lost_after, compact=urls is not None)
+        return open_cluster_store(settings(self._place, addresses, urls, **others))
+
+    def stored(self):
+        """Return {address: {path: content}} of what is on the backends' disks."""
+        return {a: content_in(backend.folder) for a, backend in self.backends.items()}
+
+    def copies(self):
+        return sorted(
+            data for files in self.stored().values() for data in files.values()
+        )
+
+    def holding(self, data):
+        return sorted(a for a, files in self.stored().items() if data in files.values())
+
+    def markers(self):
+        return list(self._place.glob("backend-*/cluster-*/unpublished/*"))
+
+
+def content_in(folder):
+    while True:
+        with contextlib.suppress(FileNotFoundError):  # the keeper is at work
+            paths = folder.glob("cluster-*/files/**/*")
+            return {path: path.read_bytes() for path in paths if not path.is_dir()}
+
+
+async def until(condition):
+    """Wait for a condition, which may be async. The limit only prevents a hang."""
+    with trio.fail_after(60):
+        while True:
+            result = condition()
+            if result := await result if hasattr(result, "__await__") else result:
+                return result
+            await trio.sleep(0.02)
+
+
+async def settled(store):
+    async def is_well():
+        return not (await store.status())["problems"]
+
+    await until(is_well)
+
+
+async def reports(store, words):
+    async def problem():
+        return [each for each in (await store.status())["problems"] if words in each]
+
+    return await until(problem)
+
+
+async def holders(store, name):
+    (record,) = await store.parts.catalog.records([name])
+    return sorted(record.backends)
+
+
+async def keys(store, *kinds):
+    catalog = store.parts.catalog
+    found = await catalog.read(*(kv.get(catalog.under(kind)) for kind in kinds))
+    return [item.key for each in found for item in each.items]
+
+
+async def swept(store):
+    """Wait until etcd has no more work for the sweeper."""
+
+    async def is_clean():
+        return not await keys(store, "intents", "garbage", "owed")
+
+    await until(is_clean)
+
+
+def crash(store, transaction):
+    """Forget a transaction, as a proxy that is killed does."""
+    presence = store.parts.presence
+    transaction._reset()
+    return store.parts.catalog.etcd.revoke(presence._lease)
