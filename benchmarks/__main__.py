@@ -16,6 +16,7 @@ from benchmarks import (
     large_stores,
     peers,
     responsiveness,
+    soak,
     trees,
     worker,
 )
@@ -33,6 +34,8 @@ SUITES = {
     "tree-memory": trees.memory,
     "cluster": cluster.run,
     "latency": responsiveness.run,
+    # Last, since it leaves its token in the environment.
+    "soak": soak.run,
 }
 
 

@@ -122,8 +122,8 @@ class Lab(contextlib.ExitStack):
     def etcd(self, *more) -> Server | None:
         if shutil.which("etcd") is None:
             return None
-        folder, port = self.folder(), self._port()
-        ours, peer = f"http://127.0.0.1:{port}", f"http://127.0.0.1:{self._port()}"
+        folder, port = self.folder(), self.port()
+        ours, peer = f"http://127.0.0.1:{port}", f"http://127.0.0.1:{self.port()}"
         flags = [
             f"--data-dir={folder}",
             f"--listen-client-urls={ours}",
@@ -145,7 +145,7 @@ class Lab(contextlib.ExitStack):
     def nginx(self) -> Server | None:
         if NGINX is None:
             return None
-        folder, port = self.folder(), self._port()
+        folder, port = self.folder(), self.port()
         conf = folder.with_suffix(".conf")
         conf.write_text(
             _NGINX_CONF.format(folder=folder, port=port, user=getpass.getuser())
@@ -155,7 +155,7 @@ class Lab(contextlib.ExitStack):
     def rclone(self) -> Server | None:
         if RCLONE is None:
             return None
-        folder, port = self.folder(), self._port()
+        folder, port = self.folder(), self.port()
         flags = ["--config=", "--addr", f"127.0.0.1:{port}"]
         return self._run(
             Server([RCLONE, "serve", "webdav", folder, *flags], port, folder)
@@ -164,7 +164,7 @@ class Lab(contextlib.ExitStack):
     def rsync(self) -> Server | None:
         if RSYNC is None:
             return None
-        folder, port = self.folder(), self._port()
+        folder, port = self.folder(), self.port()
         conf = folder.with_suffix(".conf")
         owner = "uid = 0\ngid = 0\n" if os.geteuid() == 0 else ""
         conf.write_text(
@@ -177,7 +177,7 @@ class Lab(contextlib.ExitStack):
         )
 
     def _start(self, command: list, folder: Path | None = None) -> Server:
-        port = self._port()
+        port = self.port()
         command = [*command, "-h", "127.0.0.1", "-p", port]
         return self._run(Server(command, port, folder or self.folder()))
 
@@ -186,7 +186,7 @@ class Lab(contextlib.ExitStack):
         self.callback(server.stop)
         return server
 
-    def _port(self) -> int:
+    def port(self) -> int:
         """Return a free port, which stays reserved for the server."""
         sock = self.enter_context(socket.socket())
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
