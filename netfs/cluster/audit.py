@@ -58,7 +58,7 @@ async def run(parts: Parts, lost: Callable[[], Collection[str]]) -> Report:
                 known.add(item.key.rpartition("/")[2])
     await _mend_all(parts, lost, report, known)
     for kind in "garbage", "owed":
-        async with catalog.scanning(catalog.under(kind)) as pages:
+        async with garbage.scanning(catalog, catalog.under(kind)) as pages:
             async for page in pages:
                 for marked in map(garbage.load, page):
                     for content_id in marked.content:
@@ -85,8 +85,8 @@ async def _mend_all(
             held.update(record.backends)
         report.short += len(found.short)
         report.unreadable += len(found.unreadable)
-        unreadable = (unreadable + found.unreadable)[:_NAMED]
-        why_short = why_short or next(iter(found.short.values()), "")
+        unreadable = sorted(unreadable + found.unreadable)[:_NAMED]
+        why_short = why_short or min(found.short.values(), default="")
         unchecked |= found.unchecked
     report.held = dict(held)
     if report.unreadable:

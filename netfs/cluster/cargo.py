@@ -1,6 +1,6 @@
 """The content that one transaction stores on the backends."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from netfs.client.link import Link
 from netfs.cluster import copies, kv
@@ -24,7 +24,10 @@ class Cargo:
         self._parts, self._transaction = parts, transaction
         #: The name for each id that may have reached a backend.
         self.sent: dict[str, str] = {}
-        self._marked: set[Backend] = set()
+        #: Each id with a store that took it. An emptied backend is another store.
+        self._placed: set[tuple[str, str]] = set()
+        #: The stores that have the marker.
+        self._marked: set[str] = set()
         self._touched: set[Backend] = set()
 
     def intent(self, content_id: str, name: str) -> Message:
@@ -69,9 +72,13 @@ class Cargo:
     async def fill(self, record: Record, holders: Sequence[Backend] = ()) -> Record:
         """Return it with all its copies on backends that are active and up."""
         members = self._parts.members
-        self._marked.update(holders)
+        self._note(record, holders)
         record = record._replace(backends=record.backends + tuple(map(str, holders)))
-        good = [b for b in members.holders(record) if b.up and members.is_active(b)]
+        good = [
+            b
+            for b in members.holders(record)
+            if b.up and members.is_active(b) and (record.id, b.store) in self._placed
+        ]
         if (needed := members.copies - len(good)) > 0:
 
             async def copy(backend: Backend) -> None:
@@ -79,7 +86,7 @@ class Cargo:
                 await self._parts.copies.copy(record, backend, marking)
 
             answers = await spread(members.ranked(good), needed, copy)
-            self._marked.update(answers.ok)
+            self._note(record, answers.ok)
             if len(answers.ok) < needed:
                 raise shortage(record.entry.name, answers.failed)
             good += answers.ok
@@ -91,10 +98,15 @@ class Cargo:
             marker = self._parts.catalog.layout.marker(self._transaction)
             await gather(self._touched, lambda b: copies.remove(b, [marker]))
 
+    def _note(self, record: Record, holders: Iterable[Backend]) -> None:
+        for backend in holders:
+            self._marked.add(backend.store)
+            self._placed.add((record.id, backend.store))
+
     def _marking(self, record: Record, backend: Backend) -> list[Request]:
         self.sent[record.id] = record.entry.name
         self._touched.add(backend)
-        if backend in self._marked:
+        if backend.store in self._marked:
             return []
         return [copies.put_empty(self._parts.catalog.layout.marker(self._transaction))]
 

@@ -97,13 +97,15 @@ class Catalog:
     async def read(self, *requests: Message) -> list[Found]:
         return (await self.txn([], requests)).found
 
-    def scanning(self, span: Span) -> "aclosing[AsyncGenerator[list[Item], None]]":
+    def scanning(
+        self, span: Span, values: bool = True
+    ) -> "aclosing[AsyncGenerator[list[Item], None]]":
         """Give all the keys, a page at a time. Each page is of its own moment."""
-        return aclosing(self._scan(span))
+        return aclosing(self._scan(span, values))
 
-    async def _scan(self, span: Span) -> AsyncGenerator[list[Item], None]:
+    async def _scan(self, span: Span, values: bool) -> AsyncGenerator[list[Item], None]:
         while True:
-            (found,) = await self.read(kv.get(span, PAGE))
+            (found,) = await self.read(kv.get(span, PAGE, values=values))
             if found.items:
                 yield found.items
             if len(found.items) < PAGE:

@@ -49,7 +49,12 @@ class Copies:
 
         async def tap(backend: Backend, _: str, rest: Selection) -> Tap:
             used[:] = [str(backend)]
-            return await open_tap(backend, self._catalog.layout.of(record), rest)
+            opened = await open_tap(backend, self._catalog.layout.of(record), rest)
+            found = opened.peek.entry
+            if found and (found.damage or found.sha512 != record.entry.sha512):
+                # An id has one version, so a later stamp is no sign of a newer one.
+                return opened._replace(peek=opened.peek._replace(entry=None))
+            return opened
 
         if name in self.suspects:
             selection = selection._replace(verify=True)

@@ -14,7 +14,7 @@ import trio
 from netfs.cluster import kv, refusals
 from netfs.cluster.kv import Item, Message, Reply, Span
 from netfs.cluster.refusals import Compacted, LeaseGone, TokenGone, Uncertain
-from netfs.errors import NetfsError, Unreachable, first_of, reason
+from netfs.errors import AccessDenied, NetfsError, Unreachable, first_of, reason
 
 log = logging.getLogger(__name__)
 
@@ -156,7 +156,7 @@ class Etcd:
         except TokenGone:
             pass
         async with self._signing_in:
-            if self._token == token and self._access.user:
+            if self._token in (token, None) and self._access.user:
                 name, password = self._access.user
                 login = json.dumps({"name": name, "password": password}).encode()
                 self._token = None
@@ -234,6 +234,11 @@ def _read(data: bytes) -> Message:
     try:
         reply = json.loads(data)
     except ValueError:
+        if b"CommonName" in data:  # in plain text, from before the gateway
+            raise AccessDenied(
+                "etcd has users, and so refuses a certificate with a common name; "
+                "give an --etcd-tls-cert that has none"
+            ) from None
         reply = None
     if isinstance(reply, dict):
         result: Message = reply.get("result", reply)  # the wrapping of a stream

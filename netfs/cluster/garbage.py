@@ -1,13 +1,18 @@
 """etcd's lists of the content that may be deleted."""
 
 import json
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import AsyncGenerator, Iterable, Iterator, Mapping
+from contextlib import aclosing
 from typing import NamedTuple
 
 from netfs.cluster import kv, records
-from netfs.cluster.catalog import Catalog
-from netfs.cluster.kv import Item, Message
+from netfs.cluster.catalog import BATCH, Catalog
+from netfs.cluster.kv import Item, Message, Span
+
+#: Bytes of lists to a request, unless one list is longer.
+_PAGE_BYTES = 500_000
 
 
 class Garbage(NamedTuple):
@@ -19,8 +24,42 @@ class Garbage(NamedTuple):
 
 
 def mark(catalog: Catalog, garbage: Garbage) -> Message:
-    key = catalog.key("garbage", garbage.transaction, os.urandom(4).hex())
-    return kv.put(key, records.to_json(garbage._asdict()))
+    """The key ends in the size of the value, which can be megabytes."""
+    value = records.to_json(garbage._asdict())
+    last = f"{os.urandom(4).hex()}-{len(value.encode())}"
+    return kv.put(catalog.key("garbage", garbage.transaction, last), value)
+
+
+def scanning(
+    catalog: Catalog, span: Span, ripe: float = math.inf
+) -> "aclosing[AsyncGenerator[list[Item], None]]":
+    """Give the lists up to the revision `ripe`, in pages that etcd sends in time."""
+    return aclosing(_scan(catalog, span, ripe))
+
+
+async def _scan(
+    catalog: Catalog, span: Span, ripe: float
+) -> AsyncGenerator[list[Item], None]:
+    async with catalog.scanning(span, values=False) as pages:
+        async for page in pages:
+            for keys in _loads(item.key for item in page if item.revision <= ripe):
+                found = await catalog.read(*map(kv.get, keys))
+                yield [item for each in found for item in each.items]
+
+
+def _loads(keys: Iterable[str]) -> Iterator[list[str]]:
+    part: list[str] = []
+    total = 0
+    for key in keys:
+        ending = key.rpartition("-")[2]
+        size = int(ending) if ending.isdecimal() else _PAGE_BYTES
+        if part and (len(part) == BATCH or total + size > _PAGE_BYTES):
+            yield part
+            part, total = [], 0
+        part.append(key)
+        total += size
+    if part:
+        yield part
 
 
 def load(item: Item) -> Garbage:

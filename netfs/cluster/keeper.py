@@ -141,13 +141,13 @@ class Keeper:
             ripe = 0
             while seen and seen[0][0] < trio.current_time() - grace:
                 ripe = seen.popleft()[1]
-            await sweeper.sweep(self._parts, ripe)
-            if ripe and self._policy.compact:
+            if ripe and self._policy.compact:  # first, since a full etcd fails a sweep
                 try:
                     await catalog.etcd.compact(ripe)
                 except AccessDenied:
                     log.warning("etcd's user may not compact; have etcd do it itself")
                     self._policy = self._policy._replace(compact=False)
+            await sweeper.sweep(self._parts, ripe)
             await trio.sleep(min(grace / _SWEEPS, _SWEEP_PAUSE))
 
 

@@ -55,8 +55,12 @@ def under(folder: str) -> Span:
     return Span(folder + "/", folder + "0")
 
 
-def get(where: str | Span, limit: int = 0, revision: int = 0) -> Message:
+def get(
+    where: str | Span, limit: int = 0, revision: int = 0, values: bool = True
+) -> Message:
     request = keys(where)
+    if not values:
+        request["keys_only"] = True
     if limit:
         request["limit"] = limit
     if revision:

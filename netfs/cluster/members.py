@@ -50,7 +50,10 @@ class Members:
 
     @property
     def unchanged(self) -> Message:
-        """Whoever names holders compares this, so that a drain misses nothing."""
+        """Whoever names holders compares this, so that a drain misses nothing.
+
+        Take it before choosing them: the list may change while copies are made.
+        """
         return kv.written_at(self.key, self.revision)
 
     def take(self, found: Found) -> None:

@@ -72,10 +72,14 @@ class _Mending:
         self._parts, self._members, self._findings = parts, parts.members, findings
         self.record, self._name = record, record.entry.name
         self._stored = parts.catalog.layout.of(record)
+        self._same_members = parts.members.unchanged
 
     async def run(
         self, sound: list[Backend], asked: Collection[Backend], lost: Collection[str]
     ) -> None:
+        def is_away(backend: Backend) -> bool:
+            return not (str(backend) in lost or backend.is_duplicate)
+
         members, old = self._members, self.record.backends
         # A proxy with a lower --copies keeps up what others have written.
         wanted = max(members.copies, min(len(old), len(members.active)))
@@ -83,12 +87,14 @@ class _Mending:
             backend
             for backend in members.holders(self.record)
             if members.is_active(backend)
-            and (backend in sound if backend in asked else str(backend) not in lost)
+            and (backend in sound if backend in asked else is_away(backend))
         ]
         if not sound:
             if await self._is_current():
                 self._findings.unreadable.append(self._name)
             return
+        if not set(keep) & set(sound):  # a drain must not rest on absent copies alone
+            wanted = max(wanted, min(len(old), len(keep) + 1))
         if len(keep) < wanted:
             # Least work first: a stray copy, then the place that a copy is gone from.
             candidates = members.ranked(keep)
@@ -99,7 +105,10 @@ class _Mending:
                 keep[keep.index(move[0])] = target
                 sound.append(target)
         # One that could not be replaced stays on record: it may come back.
-        rest = sorted(set(old) - set(map(str, keep)), key=lambda a: a in lost)
+        rest = sorted(
+            set(old) - set(map(str, keep)),
+            key=lambda address: (address not in map(str, sound), address in lost),
+        )
         holders = (*map(str, keep), *rest)[: max(wanted, len(keep))]
         if set(holders) != set(old) and not await self._rewrite(holders):
             return
@@ -145,17 +154,19 @@ class _Mending:
         key = catalog.key("assets", self._name)
         changed = record._replace(backends=holders)
         reply = await catalog.txn(
-            [kv.written_at(key, record.revision), self._members.unchanged],
+            [kv.written_at(key, record.revision), self._same_members],
             [kv.put(key, records.dump(changed))],
-            [kv.get(key)],
+            [kv.get(key), kv.get(catalog.key("deleted", self._name))],
         )
         if reply.succeeded:
             self.record = changed._replace(revision=reply.revision)
             return True
-        now = catalog.record(reply.found[0], self._name)
+        live, dead = (catalog.record(found, self._name) for found in reply.found)
+        now = live or dead
         if now and now.id == record.id:
             self._findings.short[self._name] = f"{self._name!r} is being moved"
-        else:  # the new copy may have come too late for the sweep of the others
+        elif now and now.entry.stamp > record.entry.stamp:  # or else etcd was restored
+            # The new copy may have come too late for the sweep of the others.
             late = Garbage("moved", {record.id: self._name})
             await catalog.txn([], [garbage.mark(catalog, late)])
         return False

@@ -67,6 +67,14 @@ class Outcomes:
             raise CommitUnknown("the commit is too long ago for the cluster to know")
         return None
 
+    async def peek(self, commit_id: str) -> str | None:
+        """Return an id's outcome without fencing it, which a full etcd allows."""
+        key = self._catalog.key("commits", commit_id)
+        try:
+            return (await self._catalog.read(kv.get(key)))[0].value
+        except NetfsError as error:
+            raise CommitUnknown(f"the commit may or may not be made: {error}") from None
+
     async def _grant(self) -> int:
         try:
             return await self._catalog.etcd.grant(_KEPT)

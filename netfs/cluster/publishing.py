@@ -12,7 +12,13 @@ from netfs.cluster.outcomes import FENCED
 from netfs.cluster.parts import Parts
 from netfs.cluster.records import Record
 from netfs.cluster.refusals import Uncertain
-from netfs.errors import CommitFailed, CommitUnknown, InvalidArgument, LimitExceeded
+from netfs.errors import (
+    CommitFailed,
+    CommitUnknown,
+    InvalidArgument,
+    LimitExceeded,
+    NoSpace,
+)
 from netfs.records import Entry
 
 
@@ -35,10 +41,11 @@ async def publish(
     locks: Locks,
     cargo: Cargo,
     writes: Mapping[str, Write],
+    members: Message,
     commit_id: str,
     stamp: str,
 ) -> bool:
-    """Return False if the list of backends has changed, and nothing else is wrong."""
+    """Return False if only `members`, which compares the list of backends, fails."""
     operations = _operations(parts, locks.id, cargo, writes, stamp)
     # With the outcome, and the key that the locks hang on.
     unlocks = len(operations) + len(locks.held) + 2 <= kv.MAX_OPERATIONS
@@ -46,19 +53,24 @@ async def publish(
         reply = await parts.outcomes.decide(
             commit_id,
             stamp,
-            [locks.intact, parts.members.unchanged],
+            [locks.intact, members],
             operations + locks.ending() if unlocks else operations,
             [kv.get(locks.key)],
         )
     except Uncertain as error:
         raise CommitUnknown(f"the commit may or may not be made: {error}") from None
+    except NoSpace:
+        # etcd may apply the request that fills it, and refuse it all the same.
+        if await parts.outcomes.peek(commit_id) != stamp:
+            raise
+        reply = None
     except LimitExceeded as error:
         raise LimitExceeded(
             f"cannot commit {len(writes)} names in {len(operations) + 1} operations: "
             f"{error}"
         ) from None
-    outcome = stamp if reply.succeeded else reply.found[-1].value
-    if outcome == stamp:  # perhaps by an attempt whose reply was lost
+    # Perhaps by an attempt whose reply was lost.
+    if reply is None or reply.succeeded or (outcome := reply.found[-1].value) == stamp:
         if unlocks:
             locks.ended()
         return True

@@ -51,7 +51,10 @@ _KNOWN: dict[str, tuple[type[NetfsError], str]] = {
         AccessDenied,
         "etcd has authentication off; leave out --etcd-user",
     ),
-    "permission denied": (AccessDenied, "etcd's user may not use the --etcd-prefix"),
+    "permission denied": (
+        AccessDenied,
+        "etcd needs an --etcd-user who may use the keys below --etcd-prefix",
+    ),
     # These two are said before a request is proposed.
     "no leader": (Unreachable, "it has no leader, for lack of a quorum"),
     "too many requests": (Unreachable, "it is overloaded"),

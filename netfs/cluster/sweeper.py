@@ -21,10 +21,9 @@ async def sweep(parts: Parts, ripe: int) -> None:
     await _mark_abandoned(parts)
     await _pay_debts(parts)
     catalog = parts.catalog
-    async with catalog.scanning(catalog.under("garbage")) as pages:
+    async with garbage.scanning(catalog, catalog.under("garbage"), ripe) as pages:
         async for page in pages:
-            if due := [item for item in page if item.revision <= ripe]:
-                await _collect(parts, due)
+            await _collect(parts, page)
     for backend in parts.members.fleet.up:
         with contextlib.suppress(NetfsError):  # until the next sweep
             await _remove_markers(parts, backend)
@@ -55,7 +54,8 @@ async def _collect(parts: Parts, items: Sequence[Item]) -> None:
     catalog, members = parts.catalog, parts.members
     doomed = await _unreferenced(parts, items)
     done = await gather(members.fleet.up, lambda b: _delete(parts, b, doomed))
-    for address in members.by_address.keys() - set(map(str, done.ok)):
+    swept = {backend.store for backend in done.ok}  # under whichever address
+    for address in [a for a, b in members.by_address.items() if b.store not in swept]:
         for item in items:
             key = catalog.key("owed", address, catalog.rest(item, "garbage"))
             await catalog.txn([], [kv.put(key, item.value)])
@@ -72,7 +72,7 @@ async def _pay_debts(parts: Parts) -> None:
                 await catalog.txn([], [kv.delete(debts)])
         elif backend and backend.up:
             with contextlib.suppress(NetfsError):  # it stays owed
-                async with catalog.scanning(debts) as pages:
+                async with garbage.scanning(catalog, debts) as pages:
                     async for page in pages:
                         await _delete(parts, backend, await _unreferenced(parts, page))
                         await _forget(parts, page)

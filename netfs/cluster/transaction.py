@@ -145,11 +145,18 @@ class ClusterTransaction:
         unpublished = True
         try:
             while unpublished and (writes or commit_id):
+                members = parts.members.unchanged
                 await self._complete()
                 with trio.CancelScope(shield=True):
                     identity = commit_id or self._locks.id
                     if await publish(
-                        parts, self._locks, self._cargo, writes, identity, stamp
+                        parts,
+                        self._locks,
+                        self._cargo,
+                        writes,
+                        members,
+                        identity,
+                        stamp,
                     ):
                         unpublished = False
                         await self._cargo.unmark()

@@ -2,11 +2,12 @@
 
 import base64
 import json
+import shutil
 
 import pytest
 
 from netfs import errors
-from netfs.cluster import kv
+from netfs.cluster import kv, refusals
 from netfs.cluster.etcd import Access
 from netfs.records import WHOLE, Attributes
 from support import etcd
@@ -247,3 +248,46 @@ async def test_an_old_view_serves_what_has_not_changed(cluster, start_etcd):
             assert await read(changed, "u/b") == b"3"
             with pytest.raises(errors.ConditionFailed, match="--grace"):
                 await changed.read("u/a", WHOLE)
+
+
+async def test_a_commit_that_fills_etcd_is_not_said_to_have_failed(
+    proxies, monkeypatch
+):
+    """etcd applies the request that takes it past its quota, and then refuses it."""
+    one, two = proxies
+    client = one.parts.catalog.etcd
+    exchange, applies = client._exchange, False
+
+    async def full(endpoint, path, body, time):
+        key = base64.b64encode(one.parts.catalog.key("commits", ID).encode())
+        if key not in body or b"request_put" not in body:
+            return await exchange(endpoint, path, body, time)
+        if applies:
+            await exchange(endpoint, path, body, time)
+        raise refusals.translate({"message": "mvcc: database space exceeded"})
+
+    monkeypatch.setattr(client, "_exchange", full)
+    with pytest.raises(errors.NoSpace, match="etcd is full"):
+        await commit(one, {"a": b"1"}, ID)
+    applies = True
+    assert await commit(one, {"b": b"2"}, ID) == await two.outcome(ID, 0)
+    assert await contents(two) == {"b": b"2"}
+    assert await keys(two, "locks", "open", "intents") == []
+
+
+async def test_a_backend_that_is_emptied_before_the_commit_gets_its_copy_again(cluster):
+    emptied = cluster.add(2)
+    async with cluster.proxy() as store:
+        backend, transaction = (
+            store.parts.members.by_address[emptied.address],
+            store.begin(),
+        )
+        await put(transaction, "a", b"1")
+        before = backend.store
+        emptied.stop()
+        shutil.rmtree(emptied.folder)
+        emptied.start()
+        await until(lambda: backend.up and backend.store != before)
+        await transaction.prepare()
+        assert (cluster.copies(), len(cluster.markers())) == ([b"1"] * 2, 2)
+        await transaction.rollback()

@@ -9,7 +9,7 @@ import trio
 from netfs import errors
 from netfs.cluster import kv
 from netfs.cluster.etcd import Access, Etcd
-from netfs.cluster.refusals import Compacted, LeaseGone, Uncertain
+from netfs.cluster.refusals import Compacted, LeaseGone, Uncertain, translate
 from support import etcd as servers
 from support.cluster import until
 from support.relay import Relay, cut, once_at
@@ -63,6 +63,12 @@ async def test_etcd_heeds_each_field_of_a_read(etcd, key):
         ("", 0),
         ("c", 1),
     ]
+
+
+async def test_keys_can_be_read_without_their_values(etcd, key):
+    at = (await etcd.txn([], [kv.put(key, "x")])).revision
+    (found,) = (await etcd.txn([], [kv.get(key, values=False)])).found
+    assert found.items == [(key, "", at)]
 
 
 async def test_keys_go_with_their_lease(etcd, key):
@@ -156,6 +162,8 @@ async def test_something_that_is_not_etcd_is_said_not_to_be(start_server):
 async def test_tls_and_a_user(start_etcd, authority):
     trust = ssl.create_default_context(cafile=authority.pem)
     flags = f"--cert-file={authority.cert}", f"--key-file={authority.key}"
+    flags += f"--trusted-ca-file={authority.pem}", "--client-cert-auth"
+    trust.load_cert_chain(authority.cert, authority.key)
     running = start_etcd(1, *flags, verify=trust)
     span = kv.keys(kv.under("/netfs"))
     for path, request in [
@@ -189,3 +197,32 @@ async def test_tls_and_a_user(start_etcd, authority):
             nursery.start_soon(etcd.watch, kv.under("/netfs"), 0, seen.extend)
             await until(lambda: seen)
             nursery.cancel_scope.cancel()
+    named = ssl.create_default_context(cafile=authority.pem)
+    authority.issue("127.0.0.1", common_name="netfs")
+    named.load_cert_chain(authority.cert, authority.key)
+    async with client(running.urls, tls=named, user=("netfs", "sécret")) as etcd:
+        with pytest.raises(errors.AccessDenied, match="common name"):
+            await etcd.txn([], write)
+
+
+async def test_a_request_signs_in_after_another_has_failed_to(monkeypatch):
+    failures = [Uncertain("no answer in time")]
+
+    async def exchange(endpoint, path, body, time):
+        token = etcd._token
+        await trio.lowlevel.checkpoint()
+        if path == "auth/authenticate":
+            if failures:
+                raise failures.pop()
+            return {"token": "new"}
+        if token != "new":
+            words = "invalid auth token" if token else "user name is empty"
+            raise translate({"message": words})
+        return {"header": {"revision": "1"}}
+
+    async with client(["http://127.0.0.1:1"], user=("me", "secret")) as etcd:
+        monkeypatch.setattr(etcd, "_exchange", exchange)
+        etcd._token = "expired"
+        async with trio.open_nursery() as nursery:
+            for _ in range(3):
+                nursery.start_soon(etcd.txn, [], [])

@@ -9,9 +9,19 @@ import trio
 
 from netfs import errors
 from netfs.address import parse_address
-from netfs.cluster import membership
+from netfs.cluster import garbage, kv, membership, mending, sweeper
+from netfs.cluster.refusals import Compacted
 from netfs.folder.space import Space
-from support.cluster import crash, holders, keys, reports, settled, swept, until
+from support.cluster import (
+    after_a_copy,
+    crash,
+    holders,
+    keys,
+    reports,
+    settled,
+    swept,
+    until,
+)
 from support.data import LARGE, content
 from support.stores import commit, contents, drain, put, read
 
@@ -178,6 +188,79 @@ async def test_a_drain_waits_for_a_file_that_it_cannot_copy(cluster):
         assert await contents(store) == {"a": b"1"}
 
 
+async def test_a_commit_heeds_a_drain_that_begins_while_it_makes_copies(cluster):
+    cluster.add(4)
+    async with cluster.proxy() as store:
+        members, transaction = store.parts.members, store.begin()
+        leaving, dying, *staying = members.fleet.up
+        for name, backend in ("a", leaving), ("b", dying):
+            members.ranked = lambda _=(), first=backend: [first, staying[0]]
+            await put(transaction, name, b"data")
+        members.ranked = lambda _=(): staying[1:]
+        cluster.backends[str(dying)].stop()
+        await until(lambda: not dying.up)
+
+        async def drain_it():
+            await membership.drain(members, str(leaving))
+            await until(lambda: is_drained(store, str(leaving)))
+
+        after_a_copy(store, drain_it)
+        await transaction.commit()
+        assert await holders(store, "a") == sorted(map(str, staying))
+
+
+async def test_a_scrub_heeds_a_drain_that_begins_while_it_makes_copies(cluster):
+    cluster.add(3)
+    async with cluster.proxy() as store:
+        await commit(store, {"a": b"1"})
+        await settled(store)
+        members, old = store.parts.members, await holders(store, "a")
+        (leaving,) = cluster.backends.keys() - old
+        cluster.backends[old[0]].stop()
+        await reports(store, "is down")
+
+        async def drain_it():
+            await membership.drain(members, leaving)
+            await until(lambda: is_drained(store, leaving))
+
+        after_a_copy(store, drain_it)
+        await mending.check(store.parts, await store.parts.catalog.records(["a"]), old)
+        assert await holders(store, "a") == old
+
+
+async def test_a_drain_keeps_the_only_copy_that_is_known_to_be_there(cluster):
+    absent = cluster.add(2)
+    (leaving,) = cluster.backends.keys() - {absent.address}
+    async with cluster.proxy() as store:
+        await commit(store, {"a": b"1"})
+    async with cluster.proxy(copies=1) as store:
+        absent.stop()
+        await reports(store, "is down")
+        await membership.drain(store.parts.members, leaving)
+        await store.scrub("", "")
+        assert leaving in await holders(store, "a")
+        absent.start()
+        await until(lambda: is_drained(store, leaving))
+
+
+async def test_a_second_address_is_neither_a_copy_nor_owed_anything(cluster):
+    backend = cluster.add()
+    addresses = [backend.address, f"localhost:{backend.port}"]
+    async with cluster.proxy(copies=1) as store:
+        await commit(store, {"a": b"1", "b": b"2"})
+        await commit(store, {"b": None})
+        parts = store.parts
+        await parts.members.change(lambda _: dict.fromkeys(addresses, "active"))
+        await until(lambda: parts.members.by_address[addresses[1]].is_duplicate)
+        await sweeper.sweep(parts, ripe=2**62)
+        assert cluster.copies() == [b"1"]
+        assert await keys(store, "garbage", "owed") == []
+        (record,) = await parts.catalog.records(["a"])
+        parts.members.copies = 2
+        found = await mending.check(parts, [record._replace(backends=(addresses[1],))])
+        assert list(found.short) == ["a"]
+
+
 async def test_a_new_backend_takes_files_only_from_full_ones(cluster, monkeypatch):
     full = set()
 
@@ -271,3 +354,34 @@ async def test_another_proxy_takes_over_from_the_keeper(cluster, nursery):
         scope.cancel()
         await until(lambda: not cluster.copies())
         assert (await store.status())["keeper"] == store.parts.presence.name
+
+
+async def test_long_lists_of_garbage_are_not_fetched_all_at_once(cluster):
+    cluster.add(2)
+    async with cluster.proxy() as store:
+        catalog = store.parts.catalog
+        for name in "abc":
+            for length in 1, 700_000:
+                marked = garbage.Garbage(name, {"id": name * length})
+                await catalog.txn([], [garbage.mark(catalog, marked)])
+        async with garbage.scanning(catalog, catalog.under("garbage")) as pages:
+            sizes = [[len(item.value) for item in page] async for page in pages]
+        assert sum(map(len, sizes)) == 6
+        assert max(map(sum, sizes)) < 1_000_000
+
+
+async def test_etcd_is_compacted_even_if_no_sweep_succeeds(
+    cluster, start_etcd, monkeypatch
+):
+    async def full(parts, ripe):
+        raise errors.NoSpace("etcd is full")
+
+    async def is_compacted():
+        try:
+            await store.parts.catalog.read(kv.get("any", revision=1))
+        except Compacted:
+            return True
+
+    monkeypatch.setattr(sweeper, "sweep", full)
+    async with cluster.proxy(start_etcd().urls, grace=0.05) as store:
+        await until(is_compacted)

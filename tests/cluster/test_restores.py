@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from netfs import errors
-from netfs.cluster import kv
+from netfs.cluster import kv, mending, sweeper
 from netfs.cluster.etcd import Access, Etcd
 from support import etcd
 from support.cluster import reports, swept, until
@@ -78,6 +78,34 @@ async def test_a_backup_taken_during_a_commit_does_not_cost_its_content(
         await commit(store, {"during": b"again"})
         assert await contents(store) == {"before": b"before", "during": b"again"}
     assert cluster.copies() == sorted([b"before", b"during", b"after", b"again"] * 2)
+
+
+async def test_a_repair_that_outlasts_a_restore_marks_only_replaced_content(cluster):
+    cluster.add(3)
+    async with cluster.proxy(copies=1) as store:
+        parts, catalog = store.parts, store.parts.catalog
+        await commit(store, {"forgotten": b"1", "deleted": b"2"})
+        listed = await catalog.records(["forgotten", "deleted"])
+        await commit(store, {"deleted": None})
+        lost = catalog.key("assets", "forgotten"), catalog.under("garbage")
+        await catalog.txn([], list(map(kv.delete, lost)))
+        parts.members.copies = 2
+        await mending.check(parts, listed)
+        await sweeper.sweep(parts, ripe=2**62)
+        assert set(cluster.copies()) == {b"1"}
+
+
+async def test_a_restored_record_whose_content_is_gone_is_damaged(cluster):
+    cluster.add(2)
+    async with cluster.proxy() as store:
+        catalog = store.parts.catalog
+        await commit(store, {"a": b"old"})
+        (backup,) = (await catalog.read(kv.get(catalog.key("assets", "a"))))[0].items
+        await commit(store, {"a": b"new"})
+        await sweeper.sweep(store.parts, ripe=2**62)
+        await catalog.txn([], [kv.put(backup.key, backup.value)])
+        with pytest.raises(errors.Damaged, match="missing on every backend"):
+            await read(store.begin(), "a")
 
 
 @pytest.mark.parametrize(

@@ -103,3 +103,16 @@ def crash(store, transaction):
     presence = store.parts.presence
     transaction._reset()
     return store.parts.catalog.etcd.revoke(presence._lease)
+
+
+def after_a_copy(store, action):
+    """Run `action` once, when the proxy has next copied a file."""
+    copies = store.parts.copies
+    copy = copies.copy
+
+    async def slow(*args):
+        del copies.copy
+        await copy(*args)
+        await action()
+
+    copies.copy = slow
