@@ -39,7 +39,7 @@ def test_backends_come_from_their_key_or_from_the_server_sections(read):
     assert (values["quorum"], values["backend_timeout"]) == ("majority", 5)
     values = read("[proxy]\nport = 1" + SERVERS)
     expected = ["127.0.0.1:14000", "[::1]:2", "files.example:14000"]
-    assert (list(map(str, values["backends"])), values["quorum"]) == (expected, 1)
+    assert (list(map(str, values["backends"])), values["quorum"]) == (expected, None)
 
 
 @pytest.mark.parametrize(
