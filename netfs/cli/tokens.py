@@ -32,7 +32,7 @@ def keygen(private: str, public: str) -> None:
                 fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
             except FileExistsError:
                 raise InvalidArgument(
-                    f"{path!r} exists, and a key is never overwritten"
+                    f"{path!r} exists, and a key is never overwritten; give other names"
                 ) from None
             undo.callback(os.unlink, path)
             with open(fd, "wb") as file:
@@ -57,7 +57,12 @@ def _prefixes(key: str) -> Option:
         Option("audience", "NAME", parse_word, None, "The servers' --auth-audience."),
     ]
 )
-@click.option("--admin", is_flag=True, help="Allow status, scrub and metrics.")
+@click.option(
+    "--admin",
+    is_flag=True,
+    help="Allow status, scrub, metrics, gc, and administering the registry, which "
+    "includes deleting projects.",
+)
 def token(
     subject: str,
     key: str,
@@ -69,13 +74,22 @@ def token(
 ) -> None:
     """Print a token for SUBJECT, the name of a person or a service.
 
-    A proxy's token needs --admin --read / --write /.
+    Without --read, --write and --admin, it only says who is calling, which is enough
+    for a registry's uploader.
+
+    --admin --read / also allows the change feed. A proxy's token needs --admin --read /
+    --write /, which also allows changing a cluster's backends.
     """
     extras.require("auth", "making a token")
     from netfs.access import keys, tokens
 
-    if not (read or write or admin):
-        raise click.UsageError("Give at least one of --read, --write and --admin.")
-    signer = keys.read_private(key)
+    try:
+        signer = keys.read_private(key)
+    except InvalidArgument as error:
+        if not isinstance(error.__context__, FileNotFoundError):
+            raise
+        raise InvalidArgument(
+            f"{error}; give --key, or make one with `netfs keygen`"
+        ) from None
     made = tokens.issue(signer, subject, read, write, admin, expires, audience)
     print(parse_token(made))

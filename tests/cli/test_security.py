@@ -121,6 +121,23 @@ def test_a_proxy_takes_up_a_renewed_token_without_a_gap(
     assert trio.run(watch) is None
 
 
+def test_a_subject_alone_is_enough_for_an_uploader(run, spawn, tmp_path):
+    run("keygen")
+    server = spawn("serve", "data", "--registry", "reg", "--auth-key", "public.pem")
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/a").write_text("a")
+
+    def as_(token, line):
+        made = run("token", *token.split()).stdout
+        return run(*line.split(), "-p", server.port, env={"NETFS_TOKEN": made})
+
+    assert as_("boss --admin", "registry publish in p/x --uploader ci").exit_code == 0
+    (tmp_path / "in/b").write_text("b")
+    assert as_("ci", "registry publish in p/x").stdout == "p/x/2\n"
+    assert "may not" in as_("ci", "stat reg/p/x/2/b").stderr
+    assert as_("boss --admin", "registry delete p").exit_code == 0
+
+
 MISTAKES = {
     "serve d --auth-key absent.pem": "cannot read 'absent.pem'",
     "serve d --auth-key private.pem": "is a private key",
@@ -134,7 +151,7 @@ MISTAKES = {
     "serve d --tls-cert ca-cert.pem --tls-key private.pem": "is not the key of",
     "proxy -b 127.0.0.1:1 --backend-token-file ca.pem": "not a token",
     "keygen new.pem public.pem": "never overwritten",
-    "token a": "at least one of",
+    "token a --key absent.pem": "make one with `netfs keygen`",
     "token a --admin --key public.pem": "is not a private key",
     "token a --read ../b": "invalid name",
     "ls --tls-ca public.pem": "holds no certificate",
