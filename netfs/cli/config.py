@@ -2,6 +2,7 @@
 
 import configparser
 import difflib
+import logging
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 from netfs.cli import inherited, ini
 from netfs.cli.options import Option
 from netfs.errors import InvalidArgument
+
+log = logging.getLogger(__name__)
 
 
 class Config:
@@ -31,9 +34,14 @@ class Config:
             raise self.error(f"it has both {_listed(found, ' and ')}")
         if not found:
             others = _listed(self.server_sections(), ", ")
-            hint = f"; give the NAME of one of {others}" if others else ""
-            raise self.error(f"it has no section {_listed(wanted, ' or ')}{hint}")
+            raise self.lacks(wanted, others and f"give the NAME of one of {others}")
         return found[0]
+
+    def lacks(self, wanted: list[str], hint: str = "") -> InvalidArgument:
+        """Return the error for a file that has none of the `wanted` sections."""
+        close = difflib.get_close_matches(wanted[0], self.parser.sections(), n=1)
+        hint = hint or (f"is [{close[0]}] a typo?" if close else "add one; see --help")
+        return self.error(f"it has no section {_listed(wanted, ' or ')}; {hint}")
 
     def read(self, section: str, options: Sequence[Option]) -> dict[str, Any]:
         """Return a value for each option. Refuses keys that are probably typos."""
@@ -74,12 +82,18 @@ class Config:
             for _, text in source.items(name, raw=True)
         ]
         used = re.findall(r"\$\{(?:[^}:]*:)?([^}]*)\}", " ".join(values).lower())
-        variables = {*used, *map(str.lower, parser.defaults())}
+        shared = set(map(str.lower, parser.defaults()))
         for key in parser.options(section):
-            if key.replace("-", "_") not in known and key.lower() not in variables:
+            if key.replace("-", "_") in known or key.lower() in used:
+                continue
+            if key.lower() not in shared:
                 close = difflib.get_close_matches(key, known, n=1)
                 hint = f"did you mean {close[0]}?" if close else "see --help for keys"
                 raise self.error(f"[{section}] has the unknown key {key!r}; {hint}")
+            # It may be another program's, but a mistyped auth_key leaves the door open.
+            if close := difflib.get_close_matches(key, known, n=1, cutoff=0.8):
+                message = "%r: the key %r in [DEFAULT] is ignored; did you mean %s?"
+                log.warning(message, self.path, key, close[0])
 
 
 def _listed(sections: list[str], between: str) -> str:

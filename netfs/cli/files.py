@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import sys
 from collections.abc import Iterator
 from types import SimpleNamespace
@@ -21,11 +22,18 @@ from netfs.names import normalise, normalise_prefix
 
 
 @click.command()
-@click.argument("path", type=NAME)
+@click.argument("path", metavar="NAME", type=NAME)
 @click.argument("file", type=Parsed(parse_path))
 @connected
 def upload(operations: Operations, path: bytes, file: str) -> None:
-    """Store the local FILE under the name PATH. FILE may be - for stdin."""
+    """Store the local FILE as NAME. FILE may be - for stdin."""
+    if file != "-" and not os.path.lexists(file) and os.path.isfile(path):
+        raise InvalidArgument(
+            f"there is no file {file!r}; the name on the server comes first, "
+            "and then the local file"
+        )
+    if file != "-" and os.path.isdir(file):
+        raise InvalidArgument(f"{file!r} is a directory; `netfs copy` sends those")
     put = make_put(path)
     # Without seek: stdin is read from where it stands, not from its start.
     source: Any = SimpleNamespace(read=_stdin().read1) if file == "-" else file
@@ -35,11 +43,11 @@ def upload(operations: Operations, path: bytes, file: str) -> None:
 
 
 @click.command()
-@click.argument("path", type=NAME)
+@click.argument("path", metavar="NAME", type=NAME)
 @click.argument("file", type=Parsed(parse_path))
 @connected
 def download(operations: Operations, path: bytes, file: str) -> None:
-    """Save the file named PATH as the local FILE. FILE may be - for stdout."""
+    """Save the file NAME as the local FILE. FILE may be - for stdout."""
     target: Any = file
     if file == "-":
         target = SimpleNamespace(write=sys.stdout.buffer.write)
@@ -70,11 +78,11 @@ def ls(operations: Operations, prefix: bytes, long: bool, as_json: bool) -> None
 
 
 @click.command()
-@click.argument("path", type=NAME)
+@click.argument("path", metavar="NAME", type=NAME)
 @as_json
 @connected
 def stat(operations: Operations, path: bytes, as_json: bool) -> None:
-    """Describe the file named PATH."""
+    """Describe the file NAME."""
     file = run(operations.stat(path))
     fields = dataclasses.asdict(file)
     if as_json:
@@ -86,11 +94,11 @@ def stat(operations: Operations, path: bytes, as_json: bool) -> None:
 
 
 @click.command()
-@click.argument("paths", type=NAME, nargs=-1, required=True)
+@click.argument("paths", metavar="NAME...", type=NAME, nargs=-1, required=True)
 @click.option("--missing-ok", is_flag=True, help="Skip names that do not exist.")
 @connected
 def rm(operations: Operations, paths: tuple[bytes, ...], missing_ok: bool) -> None:
-    """Delete the files named PATHS: all of them, or none."""
+    """Delete the named files: all of them, or none."""
     for name in dict.fromkeys(map(normalise, paths)):
         run(operations.delete(name, missing_ok, None))
     run(operations.commit())

@@ -3,11 +3,13 @@
 import contextlib
 import errno
 import re
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 import click
 
+from netfs.cli.advice import advised
 from netfs.cli.output import printable
 from netfs.errors import NetfsError, StorageError, first_of, reason
 
@@ -32,6 +34,18 @@ class Group(click.Group):
         with _in_one_line():
             return super().invoke(ctx)
 
+    def format_commands(
+        self, ctx: click.Context, formatter: click.HelpFormatter
+    ) -> None:
+        """Wrap each summary, where click would cut it short."""
+        rows = [
+            (name, command.get_short_help_str(sys.maxsize))
+            for name in self.list_commands(ctx)
+            if (command := self.get_command(ctx, name)) and not command.hidden
+        ]
+        with formatter.section("Commands"):
+            formatter.write_dl(rows)
+
 
 @contextlib.contextmanager
 def _in_one_line() -> Iterator[None]:
@@ -43,18 +57,18 @@ def _in_one_line() -> Iterator[None]:
     except click.exceptions.NoArgsIsHelpError:
         raise
     except click.UsageError as error:
-        hint = f" See '{error.ctx.command_path} --help'." if error.ctx else ""
+        where = f"'{error.ctx.command_path} --help'" if error.ctx else "--help"
         message = error.format_message()
-        ending = "" if message.endswith((".", "?", ")")) else "."
-        raise Failure(message + ending + hint, 2) from None
+        ending = "" if message.endswith((".", "?", "?)")) else "."
+        raise Failure(f"{message}{ending} See {where}.", 2) from None
     except NetfsError as error:
         if isinstance(error, StorageError) and type(error.__cause__) is BrokenPipeError:
             raise error.__cause__ from None
-        raise Failure(str(error)) from None
+        raise Failure(advised(str(error), error)) from None
     except OSError as error:
         if error.errno == errno.EPIPE:
             raise  # click ends quietly, as `netfs ls | head` should
         where = f"{error.filename!r}: " if error.filename else ""
-        raise Failure(where + reason(error)) from None
+        raise Failure(advised(where + reason(error), error)) from None
     except KeyboardInterrupt:
         raise Failure("interrupted", 130) from None

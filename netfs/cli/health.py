@@ -5,6 +5,7 @@ import datetime
 import click
 
 from netfs.cli import output
+from netfs.cli.advice import advised
 from netfs.cli.group import Failure
 from netfs.cli.options import Parsed, as_json
 from netfs.cli.remote import NAME, call, connected
@@ -29,7 +30,7 @@ def status(operations: Operations, as_json: bool) -> None:
     try:
         report = call(operations, Job.STATUS, {})
     except NetfsError as error:
-        raise Failure(str(error), _CRITICAL) from None
+        raise Failure(advised(str(error), error), _CRITICAL) from None
     if as_json:
         output.say_json(report)
     else:
@@ -98,7 +99,7 @@ def gc(
     age = None if max_age is None else round(max_age * 1000)
     done = call(operations, Job.GC, {"max_age_ms": age, "dry_run": dry_run})
     if as_json:
-        output.say_json(done)
+        output.say_json(done | {"dry_run": dry_run})
     else:
         for backend in done["unchecked"]:
             output.say(f"not collected: {backend}")

@@ -13,7 +13,13 @@ logging.getLogger("httpx").setLevel(logging.WARNING)
 def set_up(logconf: str | None, level: int) -> None:
     """Log as the file `logconf` says, or else to stderr from `level` up."""
     if logconf:
-        from_sections(ini.read(logconf, extended=False), logconf)
+        try:
+            parser = ini.read(logconf, extended=False)
+        except InvalidArgument as error:  # as after `netfs ls -l notes`
+            raise InvalidArgument(
+                f"{error}; -l is --logconf, which takes a logging.config file"
+            ) from None
+        from_sections(parser, logconf)
     else:
         # A service's lines need a time; a command's are read as they come.
         time = "%(asctime)s " if level <= logging.INFO else ""

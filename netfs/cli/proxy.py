@@ -85,7 +85,7 @@ def proxy_conf(conf: str, logconf: str | None) -> None:
 
 def read_section(config: Config) -> dict[str, Any]:
     if not config.parser.has_section("proxy"):
-        raise config.error("it has no section [proxy]")
+        raise config.lacks(["proxy"])
     values = config.read("proxy", [_BACKEND._replace(key="backends"), *_OPTIONS])
     if not config.parser.has_option("proxy", "backends"):
         for section in config.server_sections():

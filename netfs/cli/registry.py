@@ -11,6 +11,7 @@ import click
 
 from netfs import units
 from netfs.cli import logs, output, remote
+from netfs.cli.group import Group
 from netfs.cli.options import Parsed, as_json, flags
 from netfs.cli.stores import Stores
 from netfs.cli.transferring import Outcome, actions, transferring
@@ -107,7 +108,7 @@ def _connected(command: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
-@click.group()
+@click.group(cls=Group)
 def registry() -> None:
     """Immutable, versioned assets, on a server with --registry."""
 
@@ -196,7 +197,7 @@ def ls(client: "Registry", place: list[str], as_json: bool) -> None:
         output.say_json_array(rows)
         return
     output.say_table(
-        ["VERSION", "PUBLISHED", "BY", "STATE"],
+        ["version", "published", "by", "state"],
         (
             [
                 row["version"],

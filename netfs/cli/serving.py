@@ -1,6 +1,7 @@
 """What every command that runs a server shares: its options, and its main loop."""
 
 import contextlib
+import errno
 import gc
 import logging
 import os
@@ -14,7 +15,7 @@ from netfs.address import DEFAULT_PORT, Address, parse_host, parse_network
 from netfs.cli import logs, security
 from netfs.cli.config import Config
 from netfs.cli.options import LOGCONF, Option, parse_path, parse_port
-from netfs.errors import InvalidArgument
+from netfs.errors import InvalidArgument, NetfsError
 from netfs.names import normalise_prefix
 from netfs.server.limits import PRIVATE, Limits
 
@@ -97,7 +98,8 @@ _REGISTRY = [
         "ID,ID",
         lambda text: [each.strip() for each in text.split(",") if each.strip()],
         None,
-        "The registry's administrators: subjects of tokens, or local users.",
+        "The registry's administrators: subjects of tokens, or local users. "
+        "Repeatable.",
         many=True,
         spaces=True,
     ),
@@ -173,8 +175,13 @@ def run(
             log.info("serving %s on %s, to %s", what, where, admitted)
             await server.run(sockets, others)
 
-    def bind(port: int | None) -> list[socket.socket]:
-        found = [] if port is None else listener.bind(Address(values["host"], port))
+    def bind(key: str) -> list[socket.socket]:
+        if values[key] is None:
+            return []
+        try:
+            found = listener.bind(Address(values["host"], values[key]))
+        except NetfsError as error:
+            raise NetfsError(f"{error}; {_bind_advice(error, key)}") from None
         return [cleanup.enter_context(sock) for sock in found]
 
     def listed(sockets: list[socket.socket]) -> str:
@@ -182,9 +189,18 @@ def run(
 
     with contextlib.ExitStack() as cleanup:
         # First, so that a port that is taken leaves the folder untouched.
-        sockets, http_sockets = bind(values["port"]), bind(values["http"])
+        sockets, http_sockets = bind("port"), bind("http")
         _tune_interpreter()
         trio.run(signals.run_until_signal, serve)
+
+
+def _bind_advice(error: NetfsError, key: str) -> str:
+    number = getattr(error.__cause__, "errno", None)
+    if number == errno.EADDRINUSE:
+        return f"stop what listens there, or choose another port with --{key}"
+    if number == errno.EACCES:
+        return f"choose a port from 1024 up with --{key}"
+    return "--host must be an address of this machine"
 
 
 def _registry_setup(values: Mapping[str, Any]) -> "Setup | None":

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from netfs import InvalidArgument
-from netfs.cli import serve
+from netfs.cli import proxy, serve
 from netfs.cli.config import Config
 from support.servers import Process, netfs_command
 
@@ -119,15 +119,26 @@ def test_a_dollar_in_the_files_own_path(tmp_path):
         ("[server]\nfolder = $x", "must start"),
         ("[server]\nfolder = ${folder}", "refers to itself"),
         ("[server-a]", r"give the NAME of one of \[server-a\]"),
+        ("[sever]", r"is \[sever\] a typo"),
+        ("[proxy]", "add one"),
         (CLEAN.encode("latin-1"), "save it as UTF-8"),
         ("#" * 2**21, "too large"),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_mistakes_are_named(read, text, why):
     with pytest.raises(InvalidArgument, match=why) as caught:
         read(text)
     assert str(caught.value).isprintable()
+
+
+def test_a_typo_among_the_defaults_draws_a_warning(read, caplog):
+    others = "".join(f"{key} = 1\n" for key in ["backends", "tls_ca", "sqlalchemy.url"])
+    own = {option.key for option in serve._OPTIONS}
+    others += "".join(f"{o.key} = 1\n" for o in proxy._OPTIONS if o.key not in own)
+    read(f"[DEFAULT]\n{others}auth_kye = public.pem\n[server]")
+    (warning,) = caplog.messages
+    assert "'auth_kye' in [DEFAULT] is ignored; did you mean auth_key?" in warning
 
 
 @pytest.mark.parametrize("inline", [True, False])

@@ -20,7 +20,8 @@ def gc(server, *flags):
 
 def test_gc_says_what_it_removes(server, raw):
     stash(raw(server).hello(), b"123")
-    assert json.loads(gc(server, "--json")[1])["files"] == 0
+    report = json.loads(gc(server, "--json")[1])
+    assert (report["files"], report["dry_run"]) == (0, False)
     assert gc(server, "--max-age=0", "--dry-run") == (0, "would remove 1 files (3 B)\n")
     assert gc(server, "--max-age=0") == (0, "removed 1 files (3 B)\n")
     assert pool_files(server.folder) == []

@@ -35,6 +35,7 @@ def test_a_versions_life(run, tmp_path):
     assert run("registry publish in LAB/x --series") == "LAB1/x/1\n"
     assert (run("registry ls"), run("registry ls p")) == ("LAB1\np\n", "x\n")
     rows = run("registry ls p/x").splitlines()
+    assert rows[0].split() == ["version", "published", "by", "state"]
     assert rows[1].endswith("latest") and rows[2].endswith("on probation")
     assert run("registry fetch p/x out") == "p/x/1\n"
     assert files_in(tmp_path / "out") == files_in(tmp_path / "in")
