@@ -11,7 +11,7 @@ from benchmarks import loads, peers
 from benchmarks.lab import Lab, Server
 from benchmarks.table import figure, show
 from netfs.cluster import kv, records
-from netfs.cluster.catalog import batches
+from netfs.cluster.catalog import PAGE, batches
 from netfs.cluster.etcd import Access, Etcd
 
 CLUSTER, PROXY = peers.NETFS, "proxy"
@@ -81,7 +81,7 @@ async def _measure_records(lab: Lab, url: str) -> None:
     record = records.load("", found.items[0])
     attributes = record.entry.attributes._replace(content_type="image/jpeg")
     record = record._replace(entry=record.entry._replace(attributes=attributes))
-    value, count = records.dump(record), lab.scaled(100_000)
+    value, count = records.dump(record), lab.scaled(1_000_000)
     keys = [
         f"/netfs/assets/uploads/2026/{os.urandom(16).hex()}.jpg" for _ in range(count)
     ]
@@ -94,6 +94,15 @@ async def _measure_records(lab: Lab, url: str) -> None:
         f"A record of {len(value)} bytes under a key of {len(keys[0])} takes "
         f"{figure(cost)} bytes of etcd {status.json()['version']}'s database, so 8 GiB "
         f"hold {figure(8 * 2**30 / cost / 1e6)} million"
+    )
+    times, every = [], kv.under("/netfs")
+    for span in every.after(sorted(keys)[-count // 100 - 1]), every:
+        started = time.perf_counter()
+        await target.txn([], [kv.get(span, PAGE)])
+        times.append(figure((time.perf_counter() - started) * 1000))
+    print(
+        f"A page takes {times[0]} ms among {count // 100} keys, "
+        f"and {times[1]} ms among {count}"
     )
     await source.aclose()
     await target.aclose()

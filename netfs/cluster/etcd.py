@@ -91,8 +91,12 @@ class Etcd:
     ) -> None:
         """Pass on what is put after a revision, until that is ``Compacted``."""
 
+        created = 0
+
         def receive(message: Message) -> None:
-            nonlocal after
+            nonlocal after, created
+            if message.get("created"):
+                created = int(message["header"]["revision"])
             if items := _read_events(message):
                 take(items)
                 after = items[-1].revision
@@ -100,13 +104,16 @@ class Etcd:
         while True:
             request = {**kv.keys(span), "start_revision": after + 1}
             body = json.dumps({"create_request": request | {"filters": ["NODELETE"]}})
-            where = self._endpoints[0], "watch"
+            where, created = (self._endpoints[0], "watch"), 0
             try:
                 async with self._post(*where, body.encode(), _WATCH_SILENCE) as stream:
                     await _follow(stream, receive)
             except Compacted:
                 raise
             except NetfsError as error:
+                if isinstance(error.__context__, httpx.ReadTimeout):
+                    # It had caught up. Or an idle one would end up compacted.
+                    after = max(after, created)
                 log.debug("a watch of etcd starts again: %s", error)
             await trio.sleep(5 * _PAUSE)
 

@@ -16,7 +16,8 @@ _KEPT = 3600
 _MAX_AGE = _KEPT / 2
 #: Seconds for which ids share a lease. etcd pauses while it drops a lease's keys.
 _SHARED = 60
-#: In the place of a stamp: the id was asked about, and so may not commit any more.
+#: An outcome is a stamp and its transaction, or this: the id was asked about, and so
+#: may not commit any more.
 FENCED = "failed"
 
 
@@ -56,7 +57,7 @@ class Outcomes:
             return await attempt()
 
     async def ask(self, commit_id: str, age: float) -> str | None:
-        """See :meth:`netfs.store.Store.outcome`."""
+        """Like :meth:`netfs.store.Store.outcome`, but return the whole outcome."""
         try:
             reply = await self.decide(commit_id, FENCED)
         except NetfsError as error:

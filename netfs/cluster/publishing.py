@@ -49,10 +49,11 @@ async def publish(
     operations = _operations(parts, locks.id, cargo, writes, stamp)
     # With the outcome, and the key that the locks hang on.
     unlocks = len(operations) + len(locks.held) + 2 <= kv.MAX_OPERATIONS
+    made = f"{stamp} {locks.id}"
     try:
         reply = await parts.outcomes.decide(
             commit_id,
-            stamp,
+            made,
             [locks.intact, members],
             operations + locks.ending() if unlocks else operations,
             [kv.get(locks.key)],
@@ -61,7 +62,7 @@ async def publish(
         raise CommitUnknown(f"the commit may or may not be made: {error}") from None
     except NoSpace:
         # etcd may apply the request that fills it, and refuse it all the same.
-        if await parts.outcomes.peek(commit_id) != stamp:
+        if await parts.outcomes.peek(commit_id) != made:
             raise
         reply = None
     except LimitExceeded as error:
@@ -70,7 +71,7 @@ async def publish(
             f"{error}"
         ) from None
     # Perhaps by an attempt whose reply was lost.
-    if reply is None or reply.succeeded or (outcome := reply.found[-1].value) == stamp:
+    if reply is None or reply.succeeded or (outcome := reply.found[-1].value) == made:
         if unlocks:
             locks.ended()
         return True

@@ -5,13 +5,15 @@ import json
 import shutil
 
 import pytest
+import trio
 
 from netfs import errors
-from netfs.cluster import kv, refusals
+from netfs.cluster import kv, refusals, sweeper
+from netfs.cluster.cargo import Cargo
 from netfs.cluster.etcd import Access
 from netfs.records import WHOLE, Attributes
 from support import etcd
-from support.cluster import holders, keys, swept, until
+from support.cluster import holders, keys, settled, swept, until
 from support.data import LARGE, content, digest
 from support.pool import frozen, shown
 from support.relay import Cut, Relay
@@ -166,6 +168,18 @@ async def test_an_unanswered_commit_is_resolved_by_its_id(cluster, flaky, lost):
         await until(lambda: not cluster.markers())
         assert await contents(other) == ({"a": b"1"} if made else {})
         assert cluster.copies() == [b"1"] * 2 * made
+
+
+async def test_whoever_confirms_a_commit_removes_its_markers(
+    cluster, proxies, monkeypatch
+):
+    monkeypatch.setattr(Cargo, "unmark", lambda self: trio.sleep(0))
+    monkeypatch.setattr(sweeper, "_remove_markers", lambda *_: trio.sleep(0))
+    await settled(proxies[0])
+    stamp = await commit(proxies[0], {"a": b"1"}, ID)
+    assert cluster.markers()
+    assert await proxies[1].outcome(ID, 0) == stamp
+    assert not cluster.markers()
 
 
 async def test_an_id_commits_once(proxies):

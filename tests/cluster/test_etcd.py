@@ -7,6 +7,7 @@ import pytest
 import trio
 
 from netfs import errors
+from netfs.cluster import etcd as etcd_module
 from netfs.cluster import kv
 from netfs.cluster.etcd import Access, Etcd
 from netfs.cluster.refusals import Compacted, LeaseGone, Uncertain, translate
@@ -226,3 +227,26 @@ async def test_a_request_signs_in_after_another_has_failed_to(monkeypatch):
         async with trio.open_nursery() as nursery:
             for _ in range(3):
                 nursery.start_soon(etcd.txn, [], [])
+
+
+async def test_an_idle_watch_keeps_ahead_of_compaction(
+    start_etcd, monkeypatch, nursery
+):
+    def spy(message):
+        starts.append(message.get("created"))
+        return read_events(message)
+
+    starts, seen, read_events = [], [], etcd_module._read_events
+    monkeypatch.setattr(etcd_module, "_WATCH_SILENCE", 0.2)
+    monkeypatch.setattr(etcd_module, "_read_events", spy)
+    async with client(start_etcd().urls) as etcd:
+        for value in "abc":
+            at = (await etcd.txn([], [kv.put("other", value)])).revision
+        nursery.start_soon(etcd.watch, kv.under("a"), 0, seen.extend)
+        await until(lambda: len(starts) > 1)
+        await etcd.compact(at)
+        count = len(starts)
+        await until(lambda: len(starts) > count + 1)
+        await etcd.txn([], [kv.put("a/b", "x")])
+        await until(lambda: seen)
+        nursery.cancel_scope.cancel()
