@@ -1,14 +1,14 @@
 """Stores that earlier releases wrote."""
 
-import tarfile
-from pathlib import Path
 
 import pytest
 
 from netfs import errors
 from netfs.folder.layout import FORMAT
 from netfs.records import Attributes
-from support.data import files_in
+from netfs.registry import Registry
+from netfs.registry.service import Setup
+from support.data import files_in, unpack
 from support.pool import entry, lacks
 from support.stores import contents, opened
 
@@ -18,9 +18,7 @@ FILES = {"a/text": b"hello", "run": b"#!", "語": bytes(100_000), "journalled": 
 
 @pytest.fixture
 def released(folder):
-    with tarfile.open(Path(__file__).parents[1] / "stores/format-1.tar.xz") as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)
-        archive.extractall(folder)
+    unpack("format-1", folder)
     return folder
 
 
@@ -43,6 +41,23 @@ async def test_the_content_of_format_1_can_be_linked(released):
             await transaction.link(entry(f"copy/{name}", data))
         await transaction.commit()
     assert files_in(released / "copy") == FILES
+
+
+def test_a_backend_of_format_1_keeps_its_pool_and_its_registry(
+    folder, start_server, configure, tmp_path
+):
+    unpack("format-1-backend", folder)
+    server = start_server(registry=Setup("r", [], None, None))
+    conn, tree = configure(server).connect(), {"d/one": b"shared", "two": b"shared"}
+    assert (conn.read("a/text"), conn.read("語")) == (b"hello", bytes(100_000))
+    assert {name: conn.read(f"tree/{name}") for name in tree} == tree
+    with Registry(server.address) as registry:
+        assert registry.fetch(tmp_path / "out", "p", "a").version == "2"
+        assert files_in(tmp_path / "out") == tree
+        assert registry.publish(tmp_path / "out", "p", "a").version == "3"
+        assert registry.project("p").usage == sum(map(len, tree.values()))
+    status = server.status()
+    assert (status["replica"], status["problems"]) == (True, [])
 
 
 async def test_a_whole_store_of_a_newer_format_is_refused_untouched(released):

@@ -4,6 +4,7 @@ import hashlib
 import io
 import os
 import random
+import tarfile
 import time
 from pathlib import Path
 
@@ -61,3 +62,10 @@ def eventually(condition):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.005)
     return result
+
+
+def unpack(store, folder):
+    """Put one of the stores that a release wrote into `folder`."""
+    with tarfile.open(Path(__file__).parents[1] / f"stores/{store}.tar.xz") as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)
+        archive.extractall(folder)
