@@ -22,9 +22,7 @@ from netfs.protocol.wire import Job
 ROOT = Path(__file__).parent.parent
 NGINX = shutil.which("nginx", path=f"{os.environ.get('PATH')}:/usr/sbin")
 RSYNC = shutil.which("rsync")
-RCLONE = shutil.which(
-    "rclone", path=f"{Path(sys.executable).parent}:{os.environ.get('PATH')}"
-)
+RCLONE = shutil.which("rclone")
 _NGINX_CONF = """
 daemon off; worker_processes 1; user {user}; pid {folder}.pid; error_log stderr error;
 events {{}}
