@@ -2,8 +2,6 @@
 
 import re
 
-from netfs.errors import reason
-
 #: By wording, because an error from a server has only a broad code and its message.
 _ADVICE = {
     r"cannot connect to .*: Connection refused$": (
@@ -13,17 +11,13 @@ _ADVICE = {
     r"another netfs server is already serving": "stop it, or serve another folder",
     r"the server needs a token": "set $NETFS_TOKEN, or give --token-file",
     r"the token (may not|has expired)": "get another; see `netfs token --help`",
+    r".*Permission denied$": "change the permissions, or the user that netfs runs as",
 }
 
 
-def advised(message: str, error: BaseException) -> str:
-    """Add the next step to the `message` of `error`, if one is known."""
+def advised(message: str) -> str:
+    """Add the next step to an error's message, if one is known."""
     for pattern, advice in _ADVICE.items():
         if re.match(pattern, message):
             return f"{message}; {advice}"
-    cause = (
-        error if isinstance(error, OSError) else error.__cause__ or error.__context__
-    )
-    if isinstance(cause, PermissionError) and message.endswith(reason(cause)):
-        return f"{message}; change the permissions, or run as a user who has them"
     return message

@@ -64,11 +64,11 @@ def _in_one_line() -> Iterator[None]:
     except NetfsError as error:
         if isinstance(error, StorageError) and type(error.__cause__) is BrokenPipeError:
             raise error.__cause__ from None
-        raise Failure(advised(str(error), error)) from None
+        raise Failure(advised(str(error))) from None
     except OSError as error:
         if error.errno == errno.EPIPE:
             raise  # click ends quietly, as `netfs ls | head` should
         where = f"{error.filename!r}: " if error.filename else ""
-        raise Failure(advised(where + reason(error), error)) from None
+        raise Failure(advised(where + reason(error))) from None
     except KeyboardInterrupt:
         raise Failure("interrupted", 130) from None

@@ -30,7 +30,7 @@ def status(operations: Operations, as_json: bool) -> None:
     try:
         report = call(operations, Job.STATUS, {})
     except NetfsError as error:
-        raise Failure(advised(str(error), error), _CRITICAL) from None
+        raise Failure(advised(str(error)), _CRITICAL) from None
     if as_json:
         output.say_json(report)
     else:

@@ -16,6 +16,7 @@ from support.servers import netfs_command
 def complaint(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("netfs.cli.logs.set_up", lambda *arguments: None)
+    monkeypatch.setattr("netfs.cli.serving._tune_interpreter", lambda: None)
     monkeypatch.setattr("netfs.cli.remote.signal", mock.Mock())
 
     def complaint(line):
@@ -63,7 +64,11 @@ def test_an_address_that_cannot_be_had(complaint, monkeypatch, number, advice):
 
 @pytest.mark.parametrize(
     ("line", "where"),
-    [("serve-conf conf", "netfs.textfiles.open"), ("keygen", "netfs.cli.tokens.open")],
+    [
+        ("serve-conf conf", "netfs.textfiles.open"),
+        ("keygen", "netfs.cli.tokens.open"),
+        ("serve new -h 127.0.0.1 -p 0", "netfs.folder.layout.open"),
+    ],
 )
 def test_no_permission(complaint, monkeypatch, line, where):
     # File modes would not stop root.
