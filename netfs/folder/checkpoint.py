@@ -53,7 +53,7 @@ class Checkpointer:
             try:
                 await self._checkpoint()
             except SyncFailed as error:
-                self._writer.halt(f"a disk sync failed ({reason(error)})")
+                self._writer.halt_after(error)
             except (OSError, NetfsError) as error:
                 # No sync failed (out of descriptors, say), so trying again is safe.
                 if not self.trouble:

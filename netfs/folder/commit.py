@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 
 import trio
 
-from netfs.errors import CommitFailed, StorageError, from_os_error, reason
+from netfs.errors import CommitFailed, StorageError, from_os_error
 from netfs.folder import targets
 from netfs.folder.catalog import Record, Row
 from netfs.folder.catalog_writer import CatalogWriter
@@ -42,7 +42,7 @@ async def prepare(parts: Parts, pending: Writes) -> float:
         return await parts.workers.run("prepare", _prepare, parts, pending)
     except OSError as error:
         if isinstance(error, SyncFailed):
-            parts.writer.halt(f"a disk sync failed ({reason(error)})")
+            parts.writer.halt_after(error)
         raise from_os_error(error, "prepare the commit") from error
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import trio
 
 from netfs.errors import CommitUnknown, NameClash, NotFound, Unfinished, from_os_error
-from netfs.folder import commit, outcomes, targets
+from netfs.folder import commit, outcomes, sharing, targets
 from netfs.folder.catalog import page_of
 from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.inspector import Version
@@ -96,12 +96,14 @@ class FolderTransaction(Owner):
     async def missing(
         self, digests: Sequence[str], reach: Reach | None = None
     ) -> Sequence[str]:
-        return await self._parts.pool.missing(digests, reach)
+        return await sharing.missing(self._parts, digests, reach)
 
     async def stash(
         self, size: int | None, executable: bool, reach: Reach | None = None
     ) -> Upload:
-        return await self._parts.pool.stash(size, executable, reach and reach.sender)
+        return await sharing.stash(
+            self._parts, size, executable, reach and reach.sender
+        )
 
     async def link(
         self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None
@@ -110,7 +112,7 @@ class FolderTransaction(Owner):
         with await self._locking(entry.name):
             if not judged:
                 await self._check_put(entry.name, condition)
-            self._add(Write(entry, await self._parts.pool.stage(entry, reach)))
+            self._add(Write(entry, await sharing.stage(self._parts, entry, reach)))
 
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
         judged = name == self._claimed

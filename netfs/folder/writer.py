@@ -7,8 +7,16 @@ from dataclasses import dataclass
 
 import trio
 
-from netfs.errors import CommitUnknown, NetfsError, NoSpace, StorageError, from_os_error
+from netfs.errors import (
+    CommitUnknown,
+    NetfsError,
+    NoSpace,
+    StorageError,
+    from_os_error,
+    reason,
+)
 from netfs.folder.catalog_writer import CatalogWriter, InDoubt
+from netfs.folder.disk import SyncFailed
 from netfs.folder.space import Space
 from netfs.folder.workers import Runner, Workers
 
@@ -72,6 +80,9 @@ class Writer:
         """Refuse writes from now on: what is on disk is no longer known."""
         self.halted = f"writes are off until the server is restarted, because {cause}"
         log.critical("%s", self.halted)
+
+    def halt_after(self, failure: SyncFailed) -> None:
+        self.halt(f"a disk sync failed ({reason(failure)})")
 
     def require_running(self) -> None:
         if self.halted:
