@@ -39,7 +39,10 @@ class FolderUpload:
     ) -> None:
         """Calls `ended` once: with the write, or with None if it is aborted."""
         if size is not None and size > SMALL:
-            parts.space.require(size)
+            try:
+                parts.space.require(size)
+            except OSError as error:
+                raise from_os_error(error, f"store {name!r}") from error
         self._name, self._announced, self._attributes = name, size, attributes
         self._mtime_ns, self._workers, self._ended = mtime_ns, parts.workers, ended
         self._staging, self._space = parts.staging, parts.space

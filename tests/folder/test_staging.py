@@ -92,3 +92,13 @@ async def test_a_small_upload_to_an_unwritable_folder_is_refused_by_itself(
         await put(transaction, "locked/a", b"2")
     await transaction.commit()
     assert files_in(folder) == {"good": b"1"}
+
+
+@pytest.mark.parametrize("size", [1, 2 << 20])
+async def test_an_upload_fails_plainly_if_the_disk_cannot_be_measured(store, size):
+    transaction = store.begin()
+    broken = mock.patch("os.statvfs", side_effect=OSError(errno.EIO, "I/O error"))
+    store.parts.space._credit = 0
+    with broken, pytest.raises(errors.StorageError, match="store 'a': I/O error"):
+        await put(transaction, "a", bytes(size))
+    assert len(store.parts.locks) == 0
