@@ -17,7 +17,7 @@ from netfs.errors import (
     Unsupported,
 )
 from netfs.protocol import fields, wire
-from netfs.protocol.parser import Data, End, Event, Reply, ReplyParser
+from netfs.protocol.parser import Data, End, Event, Reply, ReplyParser, too_large
 from netfs.protocol.wire import Header, Job, Status
 from netfs.records import Attributes, Condition, Entry, Page, Selection
 from netfs.sockets import Stream
@@ -97,6 +97,11 @@ class Link:
         limit = self.decode(fields.count, reply, "max_file_size")
         self.max_file_size = MAX_SIZE if limit is None else limit
 
+    def require_fit(self, size: int) -> None:
+        """A server hangs up on too large a file, which loses the whole transaction."""
+        if size > self.max_file_size:
+            raise too_large(self.max_file_size)
+
     def require_ability(self, job: Job) -> None:
         """A server closes the connection on a job that it does not know."""
         if job.name.lower() not in self.abilities:
@@ -145,8 +150,12 @@ class Link:
     async def stat(self, name: str) -> Entry:
         return self._entry(await self.call(Job.STAT, {"name": name}))
 
-    async def page(self, prefix: str, after: str, limit: int = wire.MAX_PAGE) -> Page:
+    async def page(
+        self, prefix: str, after: str, limit: int = wire.MAX_PAGE, frozen: bool = False
+    ) -> Page:
         request = {"prefix": prefix, "after": after, "limit": limit}
+        if frozen:
+            request["frozen"] = True
         return self.decode(fields.read_page, await self.call(Job.LIST, request))
 
     async def start_read(

@@ -9,29 +9,23 @@ import weakref
 from collections.abc import Iterator, Mapping
 
 from netfs import names, records
-from netfs.client import transfers
-from netfs.client.cache import Cached
-from netfs.client.drafts import Draft
-from netfs.client.held import Copy, Held, remove_source
+from netfs.client import caching, transfers
+from netfs.client.held import Copy, Held
 from netfs.client.info import FileInfo, describe
-from netfs.client.link import Put, Reading
+from netfs.client.link import Put
 from netfs.client.resources import Resources
 from netfs.client.runtime import Runtime
 from netfs.client.session import Session
 from netfs.client.sources import FilePath, Readable, Source
-from netfs.client.targets import Target, Writable, open_target
+from netfs.client.targets import Writable, open_target
 from netfs.client.transfers import Fetch, Progress, unwatched
 from netfs.errors import (
     CommitFailed,
     CommitUnknown,
-    Damaged,
     DownloadFailed,
     InvalidArgument,
-    Locked,
     NetfsError,
     NotFound,
-    TimedOut,
-    Unreachable,
     Unsupported,
     UploadFailed,
     during,
@@ -39,7 +33,7 @@ from netfs.errors import (
 )
 from netfs.names import Name
 from netfs.protocol.wire import MAX_PAGE
-from netfs.records import ALWAYS, WHOLE, Entry, Selection
+from netfs.records import WHOLE, Entry, Selection
 from netfs.units import MAX_SIZE
 
 log = logging.getLogger(__name__)
@@ -91,12 +85,15 @@ class Operations:
 
     async def put(self, put: Put, file: Readable | FilePath, move: bool) -> None:
         with _failing(UploadFailed, "write to the cache"):
-            draft = self._resources.cache().draft()
+            cache = self._resources.cache()
+            draft = cache.draft()
             source = Source(file, draft.copy)
             self._guard()
             try:
                 if self._local:
-                    await self._runtime.offload(self._keep, put, source, draft, move)
+                    await self._runtime.offload(
+                        caching.keep, cache, put, source, draft, move
+                    )
                     return
                 entry = await self._send(put, source, unwatched)
             except BaseException:
@@ -138,11 +135,7 @@ class Operations:
             self._session.require_alive()
             if name in self._held.writes:
                 return await self._get_pending(name)
-            cached = await self._runtime.offload(cache.find, name)
-            if cached and cached.note and cache.is_fresh(cached.note):
-                cache.use(cached.note)
-            elif not await self._refresh(name, cached):
-                await self._refresh(name, None)
+            await caching.refresh(cache, self._session, self._runtime, name)
             return cache.path(name)
 
     async def download(
@@ -162,7 +155,7 @@ class Operations:
             target = await self._runtime.offload(open_target, file, retry)
             try:
                 fetch = Fetch(name, selection, target, progress)
-                reading = await self._fetch(fetch, target, retry)
+                reading = await fetch.run(self._session, self._runtime, retry)
             finally:
                 await self._runtime.clean_up(target.close)
             return reading.entry.mtime_ns // 10**9
@@ -258,34 +251,6 @@ class Operations:
             self._held.move(moved, copy)
         copy.draft.finish()
 
-    def _keep(self, put: Put, source: Source, draft: Draft, move: bool) -> None:
-        """Put a file straight into the cache, as score.netfs does without a server."""
-        if put.condition != ALWAYS:
-            raise Unsupported("conditions need a server, and none is configured")
-        cache = self._resources.cache()
-        with contextlib.closing(source):
-            source.open()
-            while source.whole is None and source.read():
-                pass
-        cache.keep(draft, put.name)
-        if move and source.path and not _same(source.path, cache.path(put.name)):
-            remove_source(source.path)
-
-    async def _fetch(self, fetch: Fetch, target: Target, retry: int) -> Reading:
-        while True:
-            try:
-                return await self.session.run(
-                    lambda link: fetch.attempt(link, self._runtime),
-                    repeatable=lambda: not fetch.begun,
-                )
-            except (Damaged, Unreachable) as error:
-                hopeless = isinstance(error, TimedOut) or self._session.lost
-                if hopeless or not (retry and fetch.begun):
-                    raise
-                log.info("trying again: %s", error)
-            retry, fetch.begun = retry - 1, False
-            await self._runtime.offload(target.undo)
-
     async def _get_pending(self, name: str) -> str:
         """The cache must not show this connection's own write yet."""
         copy = self._held.writes[name]
@@ -294,39 +259,13 @@ class Operations:
             self._guard()
             try:
                 fetch = Fetch(name, WHOLE, draft, unwatched)
-                copy = Copy(draft, (await self._fetch(fetch, draft, 1)).entry)
+                reading = await fetch.run(self._session, self._runtime, 1)
+                copy = Copy(draft, reading.entry)
             except BaseException:
                 await self._runtime.clean_up(draft.close)
                 raise
             self._held.writes[name] = copy
         return await self._runtime.offload(copy.draft.show, name)
-
-    async def _refresh(self, name: str, cached: Cached | None) -> bool:
-        """Make the cached file current. False if `cached` was, but has just gone."""
-        runtime, cache = self._runtime, self._resources.cache()
-        draft, asked_ns = cache.draft(), time.time_ns()
-        selection = Selection(unless_digest=cached.sha512 if cached else None)
-        fetch = Fetch(name, selection, draft, unwatched)
-        try:
-            reading = await self._fetch(fetch, draft, 1)
-            if cached and reading.length is None:
-                return await runtime.offload(cache.confirm, cached, reading.entry)
-            await runtime.offload(cache.install, draft, reading.entry, asked_ns)
-        except NetfsError as error:
-            if cached and (isinstance(error, NotFound) or fetch.ever_begun):
-                retire = cache.drop if isinstance(error, NotFound) else cache.distrust
-                await runtime.offload(retire, name, cached.fingerprint)
-                raise
-            # score.netfs sends no file while somebody is overwriting it.
-            offline = isinstance(error, Unreachable | Locked) and not self._session.lost
-            if not (offline and cached and cached.note):
-                raise
-            log.warning("serving the cached %r: %s", name, error)
-            cache.use(cached.note)
-        finally:
-            if draft.path:
-                await runtime.clean_up(draft.close)
-        return True
 
 
 @contextlib.contextmanager
@@ -344,7 +283,3 @@ def _count(what: str, value: object) -> int:
     if isinstance(value, int) and 0 <= value <= MAX_SIZE:
         return value
     raise InvalidArgument(f"{what} must be a whole number, zero or more: {value!r}")
-
-
-def _same(one: str, other: str) -> bool:
-    return os.path.realpath(one) == os.path.realpath(other)

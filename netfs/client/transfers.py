@@ -1,15 +1,18 @@
 """Moves one file between the caller and a link, checking it on the way."""
 
+import logging
 from collections.abc import Callable
 
 from netfs.client.link import Link, Put, Reading
 from netfs.client.runtime import Runtime
+from netfs.client.session import Session
 from netfs.client.sources import Source
 from netfs.client.targets import Target
-from netfs.errors import Damaged, StorageError, Unreachable
+from netfs.errors import Damaged, StorageError, TimedOut, Unreachable
 from netfs.hashing import Hasher
-from netfs.protocol.parser import too_large
 from netfs.records import Entry, Selection
+
+log = logging.getLogger(__name__)
 
 #: Is told the bytes done so far, and the total if it is known.
 Progress = Callable[[int, int | None], None]
@@ -28,9 +31,7 @@ async def send(
     """Upload an open source from its start."""
     if source.size is None and link.needs_size:
         await runtime.offload(source.spool)
-    # Refused here, because the server would hang up on the whole transaction.
-    if (source.size or 0) > link.max_file_size:
-        raise too_large(link.max_file_size)
+    link.require_fit(source.size or 0)
     put = put._replace(size=source.size)
     if source.whole is not None:
         return await link.put_whole(put, source.whole, source.sha512)
@@ -52,8 +53,7 @@ async def _send_pieces(
     done = 0
     while piece := await runtime.offload(source.read):
         done += len(piece)
-        if done > link.max_file_size:
-            raise too_large(link.max_file_size)
+        link.require_fit(done)
         if source.size is not None and done > source.size:
             break
         await link.send_data(piece)
@@ -71,15 +71,31 @@ class Fetch:
         self._name, self._selection = name, selection
         self._target, self._progress = target, progress
         #: The current attempt has been offered content.
-        self.begun = False
+        self._begun = False
         #: Some attempt has.
         self.ever_begun = False
 
-    async def attempt(self, link: Link, runtime: Runtime) -> Reading:
+    async def run(self, session: Session, runtime: Runtime, retry: int) -> Reading:
+        """Try a damaged or broken transfer `retry` more times."""
+        while True:
+            try:
+                return await session.run(
+                    lambda link: self._attempt(link, runtime),
+                    repeatable=lambda: not self._begun,
+                )
+            except (Damaged, Unreachable) as error:
+                hopeless = isinstance(error, TimedOut) or session.lost
+                if hopeless or not (retry and self._begun):
+                    raise
+                log.info("trying again: %s", error)
+            retry, self._begun = retry - 1, False
+            await runtime.offload(self._target.undo)
+
+    async def _attempt(self, link: Link, runtime: Runtime) -> Reading:
         reading = await link.start_read(self._name, self._selection)
         if reading.length is None:
             return reading
-        self.begun = self.ever_begun = True
+        self._begun = self.ever_begun = True
         digest = Hasher()
         batch: list[memoryview] = []
         done = written = 0

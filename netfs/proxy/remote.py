@@ -19,8 +19,7 @@ async def peek(link: Link, name: str, selection: Selection | None = None) -> Pee
     request: Header = {"name": name}
     if selection:
         request.update(fields.write_fields(selection), read=True)
-    reply = await link.call(Job.PEEK, request)
-    return Peek(_entry(link, reply), reply["locked"], reply["siblings"])
+    return _read_peek(link, await link.call(Job.PEEK, request))
 
 
 async def peek_all(
@@ -32,8 +31,7 @@ async def peek_all(
         headers = ({"name": name, **request} for name in part)
         requests = [(Job.PEEK, wire.envelope(Job.PEEK, header)) for header in headers]
         for reply, content in await all_of(link, requests):
-            peeked = Peek(_entry(link, reply), reply["locked"], reply["siblings"])
-            found.append((peeked, content))
+            found.append((_read_peek(link, reply), content))
     return found
 
 
@@ -110,9 +108,10 @@ def read_claim(reply: Header) -> Claim:
     return Claim(entry and fields.read_entry(entry), reply["floor"], reply["clash"])
 
 
-def _entry(link: Link, reply: Header) -> Entry | None:
-    entry = reply.get("entry")
-    return None if entry is None else link.decode(fields.read_entry, entry)
+def _read_peek(link: Link, reply: Header) -> Peek:
+    found = reply.get("entry")
+    entry = None if found is None else link.decode(fields.read_entry, found)
+    return Peek(entry, reply["locked"], reply["siblings"])
 
 
 def _parts(names: Iterable[str]) -> Iterator[list[str]]:

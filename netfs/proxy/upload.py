@@ -8,7 +8,6 @@ import trio
 from netfs.client.link import Link
 from netfs.errors import InvalidArgument, NetfsError
 from netfs.protocol import wire
-from netfs.protocol.parser import too_large
 from netfs.protocol.wire import Header, Job
 from netfs.proxy.answers import Answers
 from netfs.proxy.backend import Backend, Request
@@ -95,12 +94,12 @@ class ReplicatedUpload:
                 await self._aborted()
 
     async def _put_whole(self, link: Link, data: bytes, sha512: str) -> Header:
-        self._check_size(link, self._size)
+        link.require_fit(self._size)
         return await link.send_whole(self._job, self._header, data, sha512)
 
     async def _start_streaming(self) -> None:
         async def start(link: Link) -> None:
-            self._check_size(link, self._announced or 0)
+            link.require_fit(self._announced or 0)
             await link.start_body(self._job, self._header)
 
         await self._stream(start)
@@ -111,7 +110,7 @@ class ReplicatedUpload:
         async def send(link: Link) -> None:
             if self._size > link.max_file_size:
                 await link.abandon_body()
-            self._check_size(link, self._size)
+            link.require_fit(self._size)
             await link.send_data(data)
 
         await self._stream(send)
@@ -125,8 +124,3 @@ class ReplicatedUpload:
         answers = await self._team.each(request, self._streaming)
         answers.failed = self._failed = self._failed | answers.failed
         return answers
-
-    def _check_size(self, link: Link, size: int) -> None:
-        # The backend would hang up, and so lose the rest of the transaction.
-        if size > link.max_file_size:
-            raise too_large(link.max_file_size)

@@ -11,7 +11,7 @@ from netfs.proxy.download import ReplicatedDownload, Sources, Tap
 from netfs.proxy.parts import Parts
 from netfs.proxy.survey import Survey, merge
 from netfs.proxy.team import Team
-from netfs.records import Entry, Page, Selection
+from netfs.records import Condition, Entry, Page, Selection
 from netfs.replica import Peek
 
 
@@ -45,8 +45,7 @@ class ReplicatedView:
         entry = survey.newest.get(name)
         if entry is None or entry.deleted:
             raise NotFound(f"{name!r} does not exist")
-        if selection.if_digest not in (None, entry.sha512):
-            raise ConditionFailed(f"{name!r} has other content")
+        Condition(if_digest=selection.if_digest).check(name, entry)
         # Content that is not read to its end costs the link, and with it the view.
         stale = survey.lacking(name)
         sources = Sources(

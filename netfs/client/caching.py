@@ -1,0 +1,74 @@
+"""How files get into the cache: from the server, or without one from the caller."""
+
+import contextlib
+import logging
+import os
+import time
+
+from netfs.client.cache import Cache, Cached
+from netfs.client.drafts import Draft
+from netfs.client.held import remove_source
+from netfs.client.link import Put
+from netfs.client.runtime import Runtime
+from netfs.client.session import Session
+from netfs.client.sources import Source
+from netfs.client.transfers import Fetch, unwatched
+from netfs.errors import Locked, NetfsError, NotFound, Unreachable, Unsupported
+from netfs.records import ALWAYS, Selection
+
+log = logging.getLogger(__name__)
+
+
+async def refresh(cache: Cache, session: Session, runtime: Runtime, name: str) -> None:
+    """Make the cached file current, unless it is fresh or the server is away."""
+    cached = await runtime.offload(cache.find, name)
+    if cached and cached.note and cache.is_fresh(cached.note):
+        cache.use(cached.note)
+    elif not await _ask(cache, session, runtime, name, cached):
+        await _ask(cache, session, runtime, name, None)
+
+
+def keep(cache: Cache, put: Put, source: Source, draft: Draft, move: bool) -> None:
+    """Put a file straight into the cache, as score.netfs does without a server."""
+    if put.condition != ALWAYS:
+        raise Unsupported("conditions need a server, and none is configured")
+    with contextlib.closing(source):
+        source.open()
+        while source.whole is None and source.read():
+            pass
+    cache.keep(draft, put.name)
+    if move and source.path and not _same(source.path, cache.path(put.name)):
+        remove_source(source.path)
+
+
+async def _ask(
+    cache: Cache, session: Session, runtime: Runtime, name: str, cached: Cached | None
+) -> bool:
+    """Return False if `cached` was current, but has just gone."""
+    draft, asked_ns = cache.draft(), time.time_ns()
+    selection = Selection(unless_digest=cached.sha512 if cached else None)
+    fetch = Fetch(name, selection, draft, unwatched)
+    try:
+        reading = await fetch.run(session, runtime, 1)
+        if cached and reading.length is None:
+            return await runtime.offload(cache.confirm, cached, reading.entry)
+        await runtime.offload(cache.install, draft, reading.entry, asked_ns)
+    except NetfsError as error:
+        if cached and (isinstance(error, NotFound) or fetch.ever_begun):
+            retire = cache.drop if isinstance(error, NotFound) else cache.distrust
+            await runtime.offload(retire, name, cached.fingerprint)
+            raise
+        # score.netfs sends no file while somebody is overwriting it.
+        offline = isinstance(error, Unreachable | Locked) and not session.lost
+        if not (offline and cached and cached.note):
+            raise
+        log.warning("serving the cached %r: %s", name, error)
+        cache.use(cached.note)
+    finally:
+        if draft.path:
+            await runtime.clean_up(draft.close)
+    return True
+
+
+def _same(one: str, other: str) -> bool:
+    return os.path.realpath(one) == os.path.realpath(other)
