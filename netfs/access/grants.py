@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from netfs.errors import AccessDenied
 from netfs.names import ancestors, covers
+from netfs.records import Reach
 
 
 class NotSignedIn(AccessDenied):
@@ -58,6 +59,10 @@ class Grant(NamedTuple):
     @property
     def is_void(self) -> bool:
         return self.stranger and not self.read
+
+    @property
+    def reach(self) -> Reach:
+        return Reach(self.sender, tuple(self.read.within("")))
 
     def require_valid(self) -> None:
         if self.is_void:

@@ -162,7 +162,7 @@ class GuardedTransaction:
         grant = self._guard.grant
         grant.require(bool(grant.write or grant.publisher), "use the content pool")
         if asked is None:
-            return Reach(grant.sender, tuple(grant.read.within("")))
+            return grant.reach
         grant.require_proxy()
         return asked
 

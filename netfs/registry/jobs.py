@@ -7,7 +7,6 @@ import trio
 from netfs.errors import InvalidArgument, LimitExceeded
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
-from netfs.records import Reach
 from netfs.registry import documents, layout, uploads
 from netfs.registry.desk import UPLOAD, Desk
 from netfs.registry.permissions import User, check_id
@@ -55,7 +54,7 @@ class WireFront:
         grant.require(
             bool(grant.subject or grant.admin), "change the registry without a 'sub'"
         )
-        reach = Reach(grant.sender, tuple(grant.read.within(""))) if checked else None
+        reach = grant.reach if checked else None
         # It may become an owner, and so must fit in the permissions.
         subject = check_id(grant.subject or _ANONYMOUS, "the token's 'sub'")
         return self._desk.user([subject], grant.admin, reach)
