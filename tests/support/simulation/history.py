@@ -44,8 +44,13 @@ class History:
 
     def check(self, backends, majority):
         states = [state for backend in backends for state in backend.states]
-        versions = self.check_states(states, backends[0].states[-1], majority)
+        final = backends[0].states[-1]
+        versions = self.check_states(states, final, ordered=False)
+        # First, because one backend's state is final only if all agree.
         _check_convergence(backends, versions)
+        if majority:
+            self._check_writes(final, versions)
+            self._check_reads(versions)
 
     def check_states(self, states, final, ordered):
         """Each state is {name: entry}. Return all the versions in them."""
