@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
+from netfs import tasks
 from netfs.errors import InvalidArgument, NameClash, NotFound
-from netfs.filestores import tasks, transfer
+from netfs.filestores import transfer
 from netfs.filestores.ignores import IGNORE_FILES, Rules
 from netfs.filestores.interface import (
     Change,

@@ -21,6 +21,15 @@ Sink = Callable[[bytes], Awaitable[None]]
 Feed = Callable[[Sink], Awaitable[None]]
 
 
+def gathering(pieces: list[bytes]) -> Sink:
+    """Return a sink that appends to `pieces`."""
+
+    async def take(data: bytes) -> None:
+        pieces.append(data)
+
+    return take
+
+
 class Changed(NetfsError):
     """Something is no longer as it was scanned. Another attempt may work."""
 

@@ -18,6 +18,7 @@ from netfs.filestores.interface import (
     Listing,
     Plan,
     Sink,
+    gathering,
 )
 from netfs.records import PLAIN
 
@@ -81,13 +82,9 @@ class MemoryStore:
             self._contents[file.sha512] = content
 
     async def add(self, file: File, feed: Feed) -> None:
-        content = bytearray()
-
-        async def take(data: bytes) -> None:
-            content.extend(data)
-
-        await feed(take)
-        await self.add_small([file], [bytes(content)])
+        pieces: list[bytes] = []
+        await feed(gathering(pieces))
+        await self.add_small([file], [b"".join(pieces)])
 
     async def prepare(
         self, plan: Plan, listing: Listing, refetch: Callable[[File], Feed] | None

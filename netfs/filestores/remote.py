@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import trio
 
+from netfs import tasks
 from netfs.client.link import Link
 from netfs.client.pool import Pool
 from netfs.client.session import Session
@@ -20,11 +21,11 @@ from netfs.errors import (
     NotFound,
     ProtocolError,
 )
-from netfs.filestores import tasks, walk
+from netfs.filestores import walk
 from netfs.filestores.ignores import IGNORE_FILES, Rules
-from netfs.filestores.interface import Changed, File, Listing, Sink
+from netfs.filestores.interface import Changed, File, Listing, Sink, gathering
 from netfs.filestores.pacing import Pace
-from netfs.protocol import fields, wire
+from netfs.protocol import wire
 from netfs.protocol.wire import Job
 from netfs.records import Entry, Page, Selection
 
@@ -126,14 +127,8 @@ class RemoteStore:
     async def page(self, after: str, limit: int = wire.MAX_PAGE) -> Page:
         if self._frozen is None:
             return await self.call(lambda link: link.page(self.prefix, after, limit))
-        request = {
-            "prefix": self.prefix,
-            "after": after,
-            "limit": limit,
-            "frozen": True,
-        }
         async with self._on_frozen() as link:
-            return link.decode(fields.read_page, await link.call(Job.LIST, request))
+            return await link.page(self.prefix, after, limit, frozen=True)
 
     async def entry(self, path: str) -> File | None:
         try:
@@ -154,7 +149,7 @@ class RemoteStore:
         for file, reply in zip(files, replies, strict=True):
             if isinstance(reply, ConditionFailed | NotFound):
                 pieces: list[bytes] = []
-                await self._stream_frozen(file, Selection(), tasks.gathering(pieces))
+                await self._stream_frozen(file, Selection(), gathering(pieces))
                 contents.append(b"".join(pieces))
             elif isinstance(reply, NetfsError):
                 raise reply

@@ -16,6 +16,7 @@ from botocore.exceptions import (
     ParamValidationError,
 )
 
+from netfs import tasks
 from netfs.errors import (
     AccessDenied,
     InvalidArgument,
@@ -24,7 +25,7 @@ from netfs.errors import (
     ProtocolError,
     Unreachable,
 )
-from netfs.filestores import tasks, walk
+from netfs.filestores import walk
 from netfs.filestores.digests import Digests
 from netfs.filestores.ignores import Rules
 from netfs.filestores.interface import Changed, File, Listing, Sink

@@ -9,17 +9,37 @@ from functools import partial
 
 import trio
 
+from netfs import tasks
 from netfs.errors import Damaged, from_os_error
-from netfs.filestores import tasks
 from netfs.filestores.interface import Content, Feed, File, Listing, Sink, Source, Stage
 from netfs.filestores.pacing import Pace
 from netfs.filestores.run import Run
 
 _UNLIMITED = Pace()
+#: Pieces that a source may be ahead of its sink.
+_AHEAD = 2
+
+
+def read_ahead(feed: Feed) -> Feed:
+    """Let `feed` go on reading while its sink is busy."""
+
+    async def buffered(sink: Sink) -> None:
+        send, receive = trio.open_memory_channel[bytes](_AHEAD)
+
+        async def produce() -> None:
+            await feed(send.send)
+            send.close()  # not after a failure, which must not look like the end
+
+        async with tasks.group() as nursery:
+            nursery.start_soon(produce)
+            async for data in receive:
+                await sink(data)
+
+    return buffered
 
 
 def feed_of(source: Content, file: File) -> Feed:
-    return tasks.read_ahead(partial(source.stream, file))
+    return read_ahead(partial(source.stream, file))
 
 
 async def identify(

@@ -7,10 +7,10 @@ from trio.to_thread import run_sync as in_thread
 
 from netfs.client.link import Link
 from netfs.errors import Damaged, NotFound
-from netfs.filestores import tasks, transfer
+from netfs.filestores import transfer
 from netfs.filestores.copy import Copied, copy
 from netfs.filestores.ignores import Rules
-from netfs.filestores.interface import EXECUTABLE, File, Listing, Sink
+from netfs.filestores.interface import EXECUTABLE, File, Listing, Sink, gathering
 from netfs.filestores.local import LocalStore
 from netfs.filestores.remote import RemoteStore
 from netfs.filestores.run import Run
@@ -113,7 +113,7 @@ class _Published(RemoteStore):
         if layout.MANIFEST not in there:
             raise NotFound(f"{self.location} has been deleted")
         pieces: list[bytes] = []
-        await self.stream(there[layout.MANIFEST], tasks.gathering(pieces))
+        await self.stream(there[layout.MANIFEST], gathering(pieces))
         manifest = documents.read_stored(
             documents.read_manifest, self.name(layout.MANIFEST), b"".join(pieces)
         )

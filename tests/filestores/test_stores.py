@@ -22,8 +22,8 @@ from netfs.errors import (
     ProtocolError,
     Unreachable,
 )
+from netfs.filestores import interface, transfer
 from netfs.filestores import s3 as s3_module
-from netfs.filestores import tasks, transfer
 from netfs.filestores.ignores import Rules
 from netfs.filestores.interface import EXECUTABLE, Change, Changed, File, Plan
 from netfs.filestores.local import LocalStore
@@ -56,7 +56,7 @@ async def scan(store, *global_ignores):
 
 
 async def read(store, file, *span):
-    await store.stream(file, tasks.gathering(pieces := []), *span)
+    await store.stream(file, interface.gathering(pieces := []), *span)
     return b"".join(pieces)
 
 
@@ -207,7 +207,7 @@ async def test_any_range_can_be_read(source):
 async def test_a_large_file_comes_in_bounded_pieces_in_order(source):
     await source.write({"big": (data := content(5 * MIB))})
     feed = transfer.feed_of(source.store, await source.store.entry("big"))
-    await feed(tasks.gathering(pieces := []))
+    await feed(interface.gathering(pieces := []))
     assert digest(b"".join(pieces)) == digest(data)
     assert max(map(len, pieces)) <= 4 * MIB
 
@@ -221,7 +221,7 @@ async def test_reading_ahead_stops_while_the_sink_is_stuck():
             produced.append(number)
 
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(tasks.read_ahead(feed), lambda data: trio.sleep_forever())
+        nursery.start_soon(transfer.read_ahead(feed), lambda data: trio.sleep_forever())
         await trio.testing.wait_all_tasks_blocked()
         nursery.cancel_scope.cancel()
     assert 1 < len(produced) <= 4
