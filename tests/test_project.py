@@ -1,7 +1,9 @@
 """What the project promises about itself."""
 
 import configparser
+import dataclasses
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +13,10 @@ import netfs.aio
 import netfs.contrib.django
 import netfs.contrib.fsspec
 import netfs.registry
+from netfs import errors
+from netfs.client import settings
+from netfs.http.gateway import Gateway
+from netfs.protocol import wire
 
 ROOT = Path(__file__).parent.parent
 METHODS = "put upload delete get download read stat exists list prepare commit rollback"
@@ -18,6 +24,17 @@ METHODS = "put upload delete get download read stat exists list prepare commit r
 
 def public(cls):
     return {name for name in vars(cls) if not name.startswith("_")}
+
+
+def shape(function):
+    """Return the parameters as a caller writes them."""
+    parameters = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return str(inspect.Signature(bare))[1:-1]
+
+
+def methods(cls):
+    return {name: shape(getattr(cls, name)) for name in public(cls)}
 
 
 def test_the_public_names_are_pinned():
@@ -36,14 +53,151 @@ def test_the_public_names_are_pinned():
     ]
     assert netfs.contrib.fsspec.__all__ == ["NetfsFileSystem"]
     assert netfs.registry.__all__ == ["Project", "Registry", "Version"]
-    registry = """
-        publish fetch projects project assets versions version log approve reject close
-        set_permissions set_quota refresh_usage refresh_latest
-        delete_project delete_asset delete_version
-    """
-    assert public(netfs.registry.Registry) == set(registry.split())
-    assert public(netfs.NetfsConnection) == {*METHODS.split(), "close"}
+
+
+def test_the_public_signatures_are_pinned():
+    server = "server='localhost', *, token=None, tls=None, tls_ca=None"
+    assert shape(netfs.init) == "confdict, ctx=None"
+    assert shape(netfs.connect) == shape(netfs.aio.connect) == server
+    assert shape(netfs.registry.Registry) == server
+    assert (
+        shape(netfs.NetfsConnection) == shape(netfs.aio.AsyncNetfsConnection) == "conf"
+    )
+    django, fsspec = netfs.contrib.django, netfs.contrib.fsspec
+    assert shape(django.atomic) == "using=None, savepoint=True, durable=False"
+    assert shape(django.AtomicMiddleware) == "get_response"
+    assert shape(django.NetfsStorage.__init__) == (
+        "server='localhost', cachedir=None, base_url=None, cache_max_size='1GiB', "
+        "location='', *, token=None, token_file=None, tls=None, tls_ca=None"
+    )
+    assert shape(fsspec.NetfsFileSystem.__init__) == (
+        "host='localhost', port=None, **options"
+    )
+
+
+def test_the_methods_of_a_connection_are_pinned():
+    write = (
+        "if_absent=False, if_digest=None, content_type=None, options=None, "
+        "executable=False"
+    )
+    assert methods(netfs.NetfsConnection) == {
+        "put": f"path, file, ctx=None, *, move=True, {write}",
+        "upload": f"path, file, ctx=None, *, {write}",
+        "delete": "path, ctx=None, *, missing_ok=False, if_digest=None",
+        "get": "path",
+        "download": "path, file, retry=1",
+        "read": "path, offset=0, length=None, *, if_digest=None",
+        "stat": "path",
+        "exists": "path",
+        "list": "prefix=''",
+        **dict.fromkeys(["prepare", "commit", "rollback", "close"], ""),
+    }
     assert public(netfs.aio.AsyncNetfsConnection) == {*METHODS.split(), "aclose"}
+
+
+def test_the_methods_of_the_registry_are_pinned():
+    people = "owners=None, uploaders=None"
+    assert methods(netfs.registry.Registry) == {
+        "publish": "folder, project, asset, version=None, *, series=False, "
+        f"on_probation=False, {people}",
+        "fetch": "folder, project, asset, version=None, *, delete=False",
+        "projects": "",
+        "project": "project",
+        "assets": "project",
+        "versions": "project, asset",
+        "version": "project, asset, version=None",
+        "log": "after=''",
+        "approve": "project, asset, version",
+        "reject": "project, asset, version",
+        "set_permissions": f"project, *, {people}",
+        "set_quota": "project, limit",
+        "refresh_usage": "project",
+        "refresh_latest": "project, asset",
+        "delete_project": "project",
+        "delete_asset": "project, asset",
+        "delete_version": "project, asset, version",
+        "close": "",
+    }
+
+
+def test_the_public_fields_are_pinned():
+    def fields(cls):
+        return " ".join(field.name for field in dataclasses.fields(cls))
+
+    assert fields(netfs.FileInfo) == (
+        "name size sha512 mtime content_type options executable damage"
+    )
+    assert fields(netfs.registry.Project) == "owners uploaders usage quota"
+    assert fields(netfs.registry.Version) == (
+        "project asset version name upload_user_id upload_start upload_finish "
+        "on_probation"
+    )
+    conf = netfs.ConfiguredNetfsModule(settings.Settings())
+    assert public(conf) | public(type(conf)) == {"host", "port", "cachedir", "connect"}
+    assert public(conf.connect()) == {"conf"}
+
+
+def test_the_keys_of_a_client_are_pinned():
+    expected = """
+        server cachedir deltmpcache timeout connect_timeout cache.max_age cache.max_size
+        ctx.member token token_file tls tls_ca
+    """
+    assert set(settings._KEYS) == set(expected.split())
+
+
+def test_the_numbers_on_the_wire_are_pinned():
+    runs = {
+        1: "upload download base_prepare base_commit base_rollback",
+        16: "hello stat list read put delete withdraw prepare commit rollback outcome "
+        "changes status scrub",
+        32: "join peek versions holdings members feed cursor claim release promise "
+        "copy note repair lease",
+        48: "missing stash link gc freeze registry cluster",
+    }
+    # The names too, because hello lists them as abilities.
+    assert {job.value: job.name.lower() for job in wire.Job} == {
+        number: name
+        for first, names in runs.items()
+        for number, name in enumerate(names.split(), first)
+    }
+    statuses = {"OK": 1, "REFUSED": 2, "NOT_FOUND": 3, "ERROR": 4, "WORKING": 16}
+    assert statuses == wire.Status.__members__
+    assert wire.VERSION == 1
+
+
+def test_the_error_codes_are_pinned():
+    assert {code: cls.__name__ for code, cls in errors._BY_CODE.items()} == {
+        "error": "NetfsError",
+        "commit-failed": "CommitFailed",
+        "commit-unknown": "CommitUnknown",
+        "not-found": "NotFound",
+        "unfinished": "Unfinished",
+        "locked": "Locked",
+        "name-clash": "NameClash",
+        "condition-failed": "ConditionFailed",
+        "unreachable": "Unreachable",
+        "busy": "Busy",
+        "access-denied": "AccessDenied",
+        "damaged": "Damaged",
+        "storage": "StorageError",
+        "no-space": "NoSpace",
+        "limit-exceeded": "LimitExceeded",
+        "unsupported": "Unsupported",
+        "protocol": "ProtocolError",
+        "invalid-argument": "InvalidArgument",
+        "invalid-name": "InvalidName",
+    }
+
+
+def test_the_http_routes_are_pinned():
+    routes = Gateway(server=None, meter=None)._routes
+    assert {path: set(methods) for path, methods in routes.items()} == {
+        "/api/v1/assets/": {"GET", "PUT", "DELETE"},
+        "/api/v1/assets": {"GET"},
+        "/api/v1/meta/": {"GET"},
+        "/healthz": {"GET"},
+        "/metrics": {"GET"},
+    }
 
 
 def test_both_clients_take_the_same_arguments():
@@ -82,3 +236,15 @@ def test_setup_lists_every_package():
     }
     listed = setup["options"]["packages"].replace("score.netfs", "netfs.contrib.score")
     assert set(listed.split()) == found
+
+
+def test_the_internals_page_shows_the_layers_that_are_checked():
+    (setup := configparser.ConfigParser()).read(ROOT / "setup.cfg")
+    layers = setup["importlinter:contract:layers"]["layers"].strip().splitlines()
+    checked = {
+        (str(number), module)
+        for number, layer in enumerate(reversed(layers), 1)
+        for module in layer.split(" | ")
+    }
+    page = (ROOT / "docs/internals.rst").read_text()
+    assert set(re.findall(r"^(\d+) +``(\w+)/?``", page, re.MULTILINE)) == checked
