@@ -87,7 +87,8 @@ def read_section(config: Config) -> dict[str, Any]:
     if not config.parser.has_section("proxy"):
         raise config.lacks(["proxy"])
     values = config.read("proxy", [_BACKEND._replace(key="backends"), *_OPTIONS])
-    if not config.parser.has_option("proxy", "backends"):
+    # A cluster's list is shared, so an address that is only good here has no place.
+    if not (config.parser.has_option("proxy", "backends") or values["etcd"]):
         for section in config.server_sections():
             host = config.value(section, serving.HOST)
             port = config.value(section, serving.PORT)

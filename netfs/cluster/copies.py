@@ -13,7 +13,6 @@ from netfs.cluster.members import Members
 from netfs.cluster.records import Record
 from netfs.errors import NetfsError, NotFound
 from netfs.protocol import wire
-from netfs.protocol.parser import too_large
 from netfs.protocol.wire import Header, Job
 from netfs.proxy import remote
 from netfs.proxy.backend import Backend
@@ -71,7 +70,7 @@ class Copies:
         header = self.put_header(record.entry, record.id)
 
         async def send(link: Link) -> None:
-            require_fit(link, record.entry.size)
+            link.require_fit(record.entry.size)
             download = await self.read(record, Selection(verify=True))
             async with contextlib.aclosing(download):
                 await link.start_body(Job.PUT, header)
@@ -93,11 +92,6 @@ class Copies:
         if len(self.suspects) < _MAX_SUSPECTS:
             self.suspects.add(name)
             self.suspected.set()
-
-
-def require_fit(link: Link, size: int) -> None:
-    if size > link.max_file_size:  # the backend would hang up
-        raise too_large(link.max_file_size)
 
 
 def put_empty(name: str) -> Request:

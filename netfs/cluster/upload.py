@@ -7,7 +7,7 @@ from typing import NamedTuple
 import trio
 
 from netfs.client.link import Link
-from netfs.cluster.copies import Request, require_fit
+from netfs.cluster.copies import Request
 from netfs.cluster.members import Members
 from netfs.errors import Damaged, InvalidArgument, NetfsError, Unreachable
 from netfs.protocol import wire
@@ -88,7 +88,7 @@ class ClusterUpload:
             piece, self._buffer = bytes(self._buffer), bytearray()
 
             async def send(backend: Backend, link: Link) -> None:
-                require_fit(link, self._size)
+                link.require_fit(self._size)
                 await link.send_data(piece)
 
             await self._each(send)
@@ -132,7 +132,7 @@ class ClusterUpload:
 
         async def send(backend: Backend) -> None:
             async def ask(link: Link) -> None:
-                require_fit(link, self._size)
+                link.require_fit(self._size)
                 await remote.all_of(link, [request, *errand.closing(backend)])
 
             await backend.call(ask)
@@ -143,7 +143,7 @@ class ClusterUpload:
         links = self._links = {}
 
         async def ask(link: Link) -> None:
-            require_fit(link, self._announced or 0)
+            link.require_fit(self._announced or 0)
             await link.start_body(self._errand.job, self._errand.header)
 
         async def start(backend: Backend) -> None:

@@ -171,6 +171,7 @@ class S3Store:
     def _pages(self, folder: str, start: str) -> Iterator[Any]:
         """Each is asked for only when the one before is used up."""
         request = {"Bucket": self._bucket, "Prefix": start, "Delimiter": "/"}
+        seen: set[str] = set()
         while True:
             trio.from_thread.run(self._pace.requests.take)
             page = {}
@@ -187,7 +188,12 @@ class S3Store:
             yield page
             if not page.get("IsTruncated"):
                 return
-            request["ContinuationToken"] = page["NextContinuationToken"]
+            if (token := page["NextContinuationToken"]) in seen:
+                raise ProtocolError(
+                    f"cannot list {self.location}: the server repeats its pages"
+                )
+            request["ContinuationToken"] = token
+            seen.add(token)
 
     def _file(self, path: str, item: Any) -> File:
         seen = _fingerprint(item)

@@ -69,6 +69,7 @@ class FolderStore:
         problems += [f"{row.entry.name!r} is {row.entry.damage}" for row in examples]
         return {
             "kind": "folder",
+            "serving": self.serving,
             "store": self.id,
             "folder": parts.layout.root,
             "format": FORMAT,

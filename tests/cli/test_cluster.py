@@ -118,9 +118,11 @@ def test_a_config_file_needs_no_backends(fleet, spawn, closing, tmp_path):
     conf.write_text(
         f"[proxy]\nhost = 127.0.0.1\nport = {port}\ncopies = 1\n"
         f"etcd =\n  {etcd.shared().urls[0]}/\netcd_prefix = {tmp_path}/\n"
+        "[server]\nfolder = data\nport = 1\n"
     )
     proxy = spawn("proxy-conf", conf, where=False)
     proxy.port = port
+    assert ask(proxy)["backends"] == []
     assert "0 backends take files" in " ".join(ask(proxy)["problems"])
     run(proxy, "cluster", "add", fleet.backend("a").address)
     eventually(lambda: not ask(proxy)["problems"])

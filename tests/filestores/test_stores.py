@@ -390,12 +390,20 @@ def requests_of(store, operation):
 
 
 async def test_s3_follows_pages_and_asks_for_none_in_an_ignored_folder(s3, monkeypatch):
-    monkeypatch.setattr(s3_module, "_PAGE", 2)
-    kept = {".gitignore": b"/big\n", "a": b"", "b/1": b"", "c +%": b"", "d": b""}
+    monkeypatch.setattr(s3_module, "_PAGE", 3)
+    # Some versions of rclone cannot page through files and folders together.
+    kept = {".gitignore": b"/big\n", "b/1": b"", "b/2": b"", "b/c +%": b"", "b/d": b""}
     await s3.write(kept | {f"big/{number}": b"" for number in range(10)})
     asked = requests_of(s3.store, "ListObjectsV2")
     assert list((await scan(s3.store)).files) == list(kept)
-    assert [request["Prefix"] for request in asked] == 3 * ["top/"] + ["top/b/"]
+    assert [request["Prefix"] for request in asked] == ["top/"] + 2 * ["top/b/"]
+
+
+async def test_s3_gives_up_on_a_listing_that_goes_in_circles(s3, monkeypatch):
+    page = {"Name": "b", "IsTruncated": True, "NextContinuationToken": "again"}
+    monkeypatch.setattr(s3.store._client, "list_objects_v2", lambda **request: page)
+    with pytest.raises(ProtocolError, match="repeats its pages"):
+        await scan(s3.store)
 
 
 async def test_s3_fingerprints_are_etags_and_a_scan_reads_no_content(s3):

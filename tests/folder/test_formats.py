@@ -1,6 +1,5 @@
 """Stores that earlier releases wrote."""
 
-
 import pytest
 
 from netfs import errors
