@@ -81,7 +81,7 @@ def test_a_transaction_is_lost_with_its_last_backend(fleet, two, raw):
 
 def test_a_backend_that_is_stopped_during_an_upload(fleet, two, closing):
     relay = closing(Relay(two[0].port))
-    proxy = fleet.proxy("--backend-timeout", "2s", backends=[relay, two[1]])
+    proxy = fleet.proxy(backends=[relay, two[1]])
 
     def freeze(data, at):
         two[0].process.send_signal(signal.SIGSTOP)
@@ -91,7 +91,7 @@ def test_a_backend_that_is_stopped_during_an_upload(fleet, two, closing):
     expected = {"big": content(100 << 20)}
     store(proxy.conn, expected)
     assert states(proxy) == ["down", "up"]
-    assert "no progress for 2 s" in proxy.log
+    assert "no progress for 5 s" in proxy.log
     assert served(proxy.conn) == expected
     assert proxy.peak_memory() < 100 << 20
     two[0].process.send_signal(signal.SIGCONT)

@@ -59,6 +59,7 @@ def snapshot(folder, copy, lose=()):
     def copy_file(source, target):
         if Path(source).name == "ballast" or os.stat(source).st_ino in lose:
             Path(target).touch()
+            shutil.copystat(source, target)  # a later time would look like a hand edit
         else:
             shutil.copy2(source, target)
 
