@@ -186,7 +186,9 @@ def exchange(port, data):
             sock.shutdown(socket.SHUT_WR)
             while sock.recv(65536):
                 pass
-    if failures := running()[1]:
+    server, failures = running()
+    server.status()  # it logs just after it closes the connection
+    if failures:
         raise AssertionError("the server had an internal error") from failures.pop()[1]
 
 
