@@ -11,7 +11,7 @@ from support.simulation.history import Violation
 from support.simulation.world import simulate
 
 #: Seeds to a test, so that they spread over the workers.
-CHUNK = 20
+CHUNK = 10
 
 
 def pytest_generate_tests(metafunc):
