@@ -54,7 +54,7 @@ class Etcd:
         self._turns = trio.Semaphore(_AT_ONCE)
         self._token: str | None = None
         self._signing_in = trio.Lock()
-        #: Why no member answers. Until a `probe` succeeds, requests fail at once.
+        #: Why a `probe` failed. Until one succeeds, requests fail at once.
         self.outage: str | None = None
 
     async def aclose(self) -> None:
@@ -122,13 +122,13 @@ class Etcd:
         async with contextlib.nullcontext() if probe else self._turns:
             if self.outage and not probe:
                 raise Unreachable(self.outage)
-            reply = await self._persist(path, body)
+            reply = await self._persist(path, body, probe)
         if self.outage:
             log.info("etcd answers again")
             self.outage = None
         return reply
 
-    async def _persist(self, path: str, body: bytes) -> Message:
+    async def _persist(self, path: str, body: bytes, probe: bool) -> Message:
         extra = len(body) / _BYTES_PER_SECOND
         deadline = trio.current_time() + self._access.timeout + extra
         # So that one silent member leaves time for the next.
@@ -150,9 +150,10 @@ class Etcd:
                 self._endpoints.append(self._endpoints.pop(0))
         why = "; ".join(f"{where}: {error}" for where, error in failures.items())
         message = f"etcd is unavailable ({why})"
-        if not self.outage:
-            log.warning("%s", message)
-        self.outage = message
+        if probe:  # any other may just have been a slow one
+            if not self.outage:
+                log.warning("%s", message)
+            self.outage = message
         raise kind(message)
 
     async def _try(self, endpoint: str, path: str, body: bytes, time: float) -> Message:

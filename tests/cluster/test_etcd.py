@@ -13,7 +13,7 @@ from netfs.cluster.etcd import Access, Etcd
 from netfs.cluster.refusals import Compacted, LeaseGone, Uncertain, translate
 from support import etcd as servers
 from support.cluster import until
-from support.relay import Relay, cut, once_at
+from support.relay import Relay, cut
 
 
 def client(urls, timeout=60, **how):
@@ -141,7 +141,10 @@ async def test_only_a_request_that_was_sent_is_in_doubt(nobody, closing, key):
     async with client([f"http://{relay.address}"], 1) as etcd:
         with pytest.raises(Uncertain):
             await etcd.txn([], [kv.put(key, "x")])
-        relay.down = once_at(b"never", cut)
+        assert not etcd.outage
+        with pytest.raises(Uncertain):
+            await etcd.txn([], [], probe=True)
+        relay.down = lambda data: data
         with pytest.raises(errors.Unreachable, match="etcd is unavailable"):
             await etcd.txn([], [])
 
