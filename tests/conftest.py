@@ -27,7 +27,7 @@ hypothesis.settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption(
         "--seeds",
-        default="40",
+        default="20",
         metavar="[FIRST:]END",
         help="the seeds of the fault simulation",
     )

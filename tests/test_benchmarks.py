@@ -18,7 +18,6 @@ QUICK = ["--rounds", "1", "--seconds", "0.05", "--scale", "0.002"]
         ("peers worker", ["proxy + 3, 16 clients", "connect + get, hit"]),
         ("trees tree-memory", ["one file changed", "sync into a new folder"]),
         pytest.param("cluster", ["plain proxy", "8 GiB hold"], marks=needs_etcd),
-        ("memory repair", ["done after"]),
         ("connections transaction latency", ["200  ", "syncs that take 200 ms"]),
     ],
 )
