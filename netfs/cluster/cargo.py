@@ -93,10 +93,7 @@ class Cargo:
         return record._replace(backends=tuple(map(str, good)))
 
     async def unmark(self) -> None:
-        """Tell the backends that it is published. The keeper makes up for a failure."""
-        if self._touched:
-            marker = self._parts.catalog.layout.marker(self._transaction)
-            await gather(self._touched, lambda b: copies.remove(b, [marker]))
+        await self._parts.copies.unmark(self._transaction, self._touched)
 
     def _note(self, record: Record, holders: Iterable[Backend]) -> None:
         for backend in holders:

@@ -97,6 +97,9 @@ class Catalog:
     async def read(self, *requests: Message) -> list[Found]:
         return (await self.txn([], requests)).found
 
+    async def revision(self) -> int:
+        return (await self.txn([], [kv.count(self.key("cluster"))])).revision
+
     def scanning(
         self, span: Span, values: bool = True
     ) -> "aclosing[AsyncGenerator[list[Item], None]]":
@@ -114,6 +117,14 @@ class Catalog:
 
     def record(self, found: Found, name: str) -> Record | None:
         return records.load(name, found.items[0]) if found.items else None
+
+    def versions(self, name: str, revision: int = 0) -> list[Message]:
+        """Return the two reads whose results ``version`` takes."""
+        return [kv.get(self.key(k, name), 0, revision) for k in ("assets", "deleted")]
+
+    def version(self, name: str, live: Found, dead: Found) -> Record | None:
+        """Return a name's record, or else its tombstone."""
+        return self.record(live, name) or self.record(dead, name)
 
     async def records(self, names: Sequence[str]) -> list[Record | None]:
         result: list[Record | None] = []

@@ -15,6 +15,7 @@ from netfs.errors import NetfsError, NotFound
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job
 from netfs.proxy import remote
+from netfs.proxy.answers import gather
 from netfs.proxy.backend import Backend
 from netfs.proxy.download import ReplicatedDownload, Sources, Tap, open_tap
 from netfs.records import ALWAYS, Condition, Entry, Selection
@@ -80,6 +81,11 @@ class Copies:
             await remote.all_of(link, [*also, COMMIT])
 
         await target.call(send)
+
+    async def unmark(self, transaction: str, backends: Iterable[Backend]) -> None:
+        """Tell them that it is published. The keeper makes up for a failure."""
+        marker = self._catalog.layout.marker(transaction)
+        await gather(backends, lambda backend: remove(backend, [marker]))
 
     def put_header(self, entry: Entry, content_id: str) -> Header:
         """With its attributes, so that a backend's gateway can serve it."""

@@ -1,6 +1,5 @@
 """What etcd's revisions give: frozen views, and the feed of changes."""
 
-from netfs.cluster import kv
 from netfs.cluster.catalog import PAGE, Catalog
 from netfs.cluster.parts import Parts
 from netfs.cluster.records import Record
@@ -9,10 +8,6 @@ from netfs.errors import ConditionFailed, Damaged, InvalidArgument, NotFound
 from netfs.names import covers
 from netfs.records import Changes, Page, Selection
 from netfs.streams import Download
-
-
-async def revision(catalog: Catalog) -> int:
-    return (await catalog.txn([], [kv.count(catalog.key("cluster"))])).revision
 
 
 class ClusterView:
@@ -54,9 +49,8 @@ class ClusterView:
 
     async def _record(self, name: str, revision: int = 0) -> Record | None:
         catalog = self._parts.catalog
-        keys = (catalog.key(kind, name) for kind in ("assets", "deleted"))
-        live, dead = await catalog.read(*(kv.get(k, revision=revision) for k in keys))
-        return catalog.record(live, name) or catalog.record(dead, name)
+        found = await catalog.read(*catalog.versions(name, revision))
+        return catalog.version(name, *found)
 
     def _require_unchanged(self, record: Record | None) -> Record | None:
         if record and record.revision > self._revision:
@@ -76,7 +70,7 @@ async def changes(catalog: Catalog, cursor: str | None, limit: int) -> Changes:
 
     A cursor holds the revisions at which the last pass and this one began.
     """
-    now, cluster = await revision(catalog), catalog.layout.cluster
+    now, cluster = await catalog.revision(), catalog.layout.cluster
     since, began, after = 0, now, ""
     match (cursor or "").split(":", 3):
         case [ours, last, this, name] if ours == cluster and _is_past(now, last, this):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import trio
 
-from netfs.cluster import audit, history, kv, records, sweeper
+from netfs.cluster import audit, kv, records, sweeper
 from netfs.cluster.audit import Report
 from netfs.cluster.kv import Item
 from netfs.cluster.members import DRAINED, DRAINING, is_crowded
@@ -128,7 +128,7 @@ class Keeper:
                     self._alarms += 1
 
         while True:
-            since = await history.revision(catalog)
+            since = await catalog.revision()
             with contextlib.suppress(Compacted):
                 await catalog.etcd.watch(catalog.under("assets"), since, take)
             self._alarms += 1
@@ -136,7 +136,7 @@ class Keeper:
     async def _sweep(self) -> None:
         catalog, grace, seen = self._parts.catalog, self._policy.grace, self._seen
         while True:
-            revision = await history.revision(catalog)
+            revision = await catalog.revision()
             seen.append((trio.current_time(), revision))
             ripe = 0
             while seen and seen[0][0] < trio.current_time() - grace:

@@ -107,7 +107,7 @@ class Locks:
         if next(self.held.irange(*below(name), (False, False)), None) is None:
             return 0
         catalog = self._catalog
-        revision = (await catalog.txn([], [kv.get(self.key)])).revision
+        revision = await catalog.revision()
         async with catalog.scanning(catalog.under("locks", name)) as pages:
             async for page in pages:
                 if any(lock.value != self.id for lock in page):

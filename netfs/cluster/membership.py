@@ -27,7 +27,7 @@ async def handle(members: Members, context: Context, header: Header) -> Header:
 
 async def add(members: Members, address: Address) -> None:
     with contextlib.closing(await members.connect(address).pool.lease()) as link:
-        monitor.require_fit(link)
+        monitor.require_backend(link)
         instance = (await remote.status(link))["instance"]
     for other in members.fleet.up:
         if other.instance == instance and other.address != address:

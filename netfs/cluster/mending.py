@@ -156,13 +156,12 @@ class _Mending:
         reply = await catalog.txn(
             [kv.written_at(key, record.revision), self._same_members],
             [kv.put(key, records.dump(changed))],
-            [kv.get(key), kv.get(catalog.key("deleted", self._name))],
+            catalog.versions(self._name),
         )
         if reply.succeeded:
             self.record = changed._replace(revision=reply.revision)
             return True
-        live, dead = (catalog.record(found, self._name) for found in reply.found)
-        now = live or dead
+        now = catalog.version(self._name, *reply.found)
         if now and now.id == record.id:
             self._findings.short[self._name] = f"{self._name!r} is being moved"
         elif now and now.entry.stamp > record.entry.stamp:  # or else etcd was restored

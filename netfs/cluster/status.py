@@ -11,6 +11,7 @@ from netfs.errors import NetfsError
 from netfs.proxy import remote
 from netfs.proxy.answers import gather
 from netfs.proxy.backend import Backend
+from netfs.proxy.report import describe
 
 
 async def status(parts: Parts) -> dict[str, Any]:
@@ -42,22 +43,14 @@ async def status(parts: Parts) -> dict[str, Any]:
     for backend, theirs in fresh.items():
         problems += [f"{backend}: {problem}" for problem in theirs["problems"]]
 
-    def describe(backend: Backend) -> dict[str, Any]:
+    def row(backend: Backend) -> dict[str, Any]:
         address, theirs = str(backend), fresh.get(backend, {})
         membership = members.states[address]
-        state = "down" if backend in fleet.down else "duplicate"
-        return {
-            "address": address,
+        left = report.held.get(address) if membership == DRAINING else None
+        return describe(fleet, backend, theirs, left) | {
             "membership": membership,
-            "state": "up" if backend.up else state,
             "store": theirs.get("store"),
-            "files": theirs.get("files"),
-            "free_bytes": theirs.get("free_bytes"),
-            "damaged": theirs.get("damaged"),
-            "behind": report.held.get(address) if membership == DRAINING else None,
             "unknown": report.unknown.get(address, 0),
-            "last_error": backend.last_error,
-            "last_error_at": backend.failed_at,
         }
 
     return {
@@ -69,7 +62,7 @@ async def status(parts: Parts) -> dict[str, Any]:
         "scanning": False,
         "short": report.short,
         "damaged": report.unreadable,
-        "backends": list(map(describe, sorted(fleet.backends, key=str))),
+        "backends": list(map(row, sorted(fleet.backends, key=str))),
         "drained": sorted(members.states.keys() - members.by_address.keys()),
         "problems": problems + report.problems,
     }

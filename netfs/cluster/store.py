@@ -13,7 +13,7 @@ from netfs.client import nonblocking
 from netfs.client.credentials import NONE, Credentials
 from netfs.cluster import history, mending, status
 from netfs.cluster.catalog import BATCH, Catalog
-from netfs.cluster.copies import Copies, remove
+from netfs.cluster.copies import Copies
 from netfs.cluster.etcd import Access, Etcd
 from netfs.cluster.history import ClusterView
 from netfs.cluster.keeper import Keeper, Policy
@@ -24,7 +24,7 @@ from netfs.cluster.presence import Presence
 from netfs.cluster.transaction import ClusterTransaction
 from netfs.errors import NetfsError, Unreachable
 from netfs.proxy import pooling
-from netfs.proxy.answers import gather, naming
+from netfs.proxy.answers import naming
 from netfs.proxy.backend import Backend
 from netfs.records import Changes, Collected, Entry, Scrubbed
 from netfs.stamps import Clock
@@ -75,8 +75,7 @@ class ClusterStore:
             return None
         stamp, _, transaction = made.partition(" ")
         # Its proxy may have died before it did this.
-        marker = parts.catalog.layout.marker(transaction)
-        await gather(parts.members.fleet.up, lambda backend: remove(backend, [marker]))
+        await parts.copies.unmark(transaction, parts.members.fleet.up)
         return stamp
 
     async def changes(self, cursor: str | None, limit: int) -> Changes:
@@ -102,7 +101,7 @@ class ClusterStore:
         )
 
     async def freeze(self, prefix: str, room: int) -> ClusterView:
-        revision = await history.revision(self.parts.catalog)
+        revision = await self.parts.catalog.revision()
         return ClusterView(self.parts, prefix, revision)
 
     async def collect(self, max_age: float | None, dry_run: bool) -> Collected:

@@ -196,14 +196,14 @@ class ClusterTransaction:
         """Lock a name and check that it can be written, recording the intent."""
         catalog, name = self._catalog, entry.name
         record, intents = Record(entry), []
-        reads = [kv.get(catalog.key(kind, name)) for kind in ("assets", "deleted")]
+        reads = catalog.versions(name)
         if not entry.deleted:
             await self._parts.members.require_enough()
             record = Record(entry, os.urandom(16).hex())
             intents.append(self._cargo.intent(record.id, name))
             reads += clashes.reads(catalog, name)
         asset, tombstone, *around = await self._locks.acquire(name, intents, reads)
-        before = catalog.record(asset, name) or catalog.record(tombstone, name)
+        before = catalog.version(name, asset, tombstone)
         current = self._pending.writes.get(name) or before
         condition.check(name, current.entry if current else None)
         if not entry.deleted:

@@ -25,7 +25,7 @@ async def watch(fleet: Fleet, backend: Backend) -> None:
         answered = False
         try:
             with contextlib.closing(await backend.pool.lease()) as link:
-                require_fit(link)
+                require_backend(link)
                 await link.call(Job.JOIN, {})
                 while not (answered and link.is_old):
                     await _look(fleet, backend, link)
@@ -40,7 +40,7 @@ async def watch(fleet: Fleet, backend: Backend) -> None:
                     await trio.sleep(_UNFIT_PAUSE)
 
 
-def require_fit(link: Link) -> None:
+def require_backend(link: Link) -> None:
     if isinstance(link, LegacyLink):
         raise Unsupported("it runs score.netfs, which is too old; upgrade it to netfs")
     if "join" not in link.abilities:

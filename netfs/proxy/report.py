@@ -34,14 +34,14 @@ async def status(fleet: Fleet, followers: Mapping[Backend, Follower]) -> dict[st
         "bytes": max((report["bytes"] for report in reports.values()), default=None),
         "scanning": any(report["scanning"] for report in reports.values()),
         "backends": [
-            _describe(fleet, backend, reports.get(backend, {}), behind.get(backend))
+            describe(fleet, backend, reports.get(backend, {}), behind.get(backend))
             for backend in fleet.backends
         ],
         "problems": problems,
     }
 
 
-def _describe(
+def describe(
     fleet: Fleet, backend: Backend, report: Mapping[str, Any], behind: int | None
 ) -> dict[str, Any]:
     state = "up" if backend.up else "down" if backend in fleet.down else "duplicate"
