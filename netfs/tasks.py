@@ -9,7 +9,7 @@ import trio
 
 from netfs.errors import first_of
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.tasks")
 
 _T = TypeVar("_T")
 

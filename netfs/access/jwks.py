@@ -14,7 +14,7 @@ import trio
 from netfs.access.keys import PublicKey, is_p256
 from netfs.errors import NetfsError, reason
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.access")
 
 #: Seconds between fetches, and after one that failed.
 REFRESH, RETRY = 300.0, 5.0

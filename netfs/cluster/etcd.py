@@ -16,7 +16,7 @@ from netfs.cluster.kv import Item, Message, Reply, Span
 from netfs.cluster.refusals import Compacted, LeaseGone, TokenGone, Uncertain
 from netfs.errors import AccessDenied, NetfsError, Unreachable, first_of, reason
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.cluster")
 
 #: Requests under way. httpx's pool slows down with each one that waits in it.
 _AT_ONCE = 16

@@ -21,7 +21,7 @@ from netfs.cluster.refusals import Compacted
 from netfs.errors import AccessDenied, NetfsError
 from netfs.tasks import group, keep_up
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.cluster")
 
 #: Seconds between looks for a reason to start a pass.
 _TICK = 0.2

@@ -15,7 +15,7 @@ from netfs.cluster.catalog import Catalog, batches
 from netfs.cluster.members import Members
 from netfs.errors import NetfsError, Unreachable
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.cluster")
 
 #: Seconds between looks at etcd. It sets how fast a change of members spreads.
 _BEAT = 0.5

@@ -30,7 +30,7 @@ from netfs.records import Changes, Collected, Entry, Scrubbed
 from netfs.stamps import Clock
 from netfs.tasks import group, keep_up
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.cluster")
 
 #: One step of a scrub ends after this many bytes.
 _SCRUB_BYTES = 256 << 20

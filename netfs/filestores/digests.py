@@ -17,7 +17,7 @@ from collections.abc import Iterable
 from netfs.errors import reason
 from netfs.filestores.interface import File
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.filestores")
 
 _KEY, _DIGEST, _CHECK = 16, 64, 4
 _RECORD = _KEY + _DIGEST + _CHECK

@@ -12,7 +12,7 @@ from netfs.names import STATE_FOLDER, ancestors
 if TYPE_CHECKING:
     from dulwich.ignore import Pattern
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.filestores")
 
 #: In a folder that has both, the second's patterns follow the first's.
 IGNORE_FILES = (".gitignore", ".tfsignore")

@@ -32,7 +32,7 @@ from netfs.records import Entry, Page, Selection
 if TYPE_CHECKING:
     from netfs.filestores.remote_stage import RemoteStage
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.filestores")
 
 _T = TypeVar("_T")
 

@@ -20,7 +20,7 @@ from netfs.filestores.run import Run, persist
 from netfs.filestores.sync_state import SyncState, advance
 from netfs.names import STATE_FOLDER, ancestors
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.filestores")
 
 
 class Sync:

@@ -12,7 +12,7 @@ from netfs.folder.workers import Workers
 from netfs.folder.writer import Writer
 from netfs.folder.writes import in_turns
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.folder")
 
 #: Seconds between checkpoints, and between attempts at stuck records.
 INTERVAL = 1.0

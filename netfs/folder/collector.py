@@ -17,7 +17,7 @@ from netfs.folder.parts import Parts
 from netfs.records import Collected
 from netfs.units import format_size
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.folder")
 
 _FILE = re.compile(r"[0-9a-f]{128}(\.x)?(\.damaged-[0-9]+)?")
 

@@ -10,7 +10,7 @@ from netfs.folder.layout import Layout, make_folder
 from netfs.names import ancestors
 from netfs.tree import Tree
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.folder")
 
 
 class Conflicts:

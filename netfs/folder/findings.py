@@ -15,7 +15,7 @@ from netfs.folder.layout import Layout
 from netfs.records import CORRUPT, MISSING, PLAIN, Entry
 from netfs.tree import Tree
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.folder")
 
 _READ_SIZE = 1 << 20
 #: The change number of a row that is a new version, until it is recorded.

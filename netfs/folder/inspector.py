@@ -20,7 +20,7 @@ from netfs.records import CORRUPT, Entry
 if TYPE_CHECKING:
     from netfs.folder.parts import Parts
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.folder")
 
 #: How often a file may change under a hash before a reader gives up.
 _ATTEMPTS = 4

@@ -20,7 +20,7 @@ from netfs.folder.workers import Workers
 from netfs.names import ancestors
 from netfs.tree import Tree
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.folder")
 
 #: A file modified this long after a commit is not from that commit or an earlier
 #: one, even on a file system with coarse times.

@@ -10,7 +10,7 @@ from netfs.errors import StorageError
 from netfs.folder import disk
 from netfs.names import STATE_FOLDER
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.folder")
 
 #: Covers the layout of the state folder and the catalog's schema.
 FORMAT = 1

@@ -24,7 +24,7 @@ from netfs.folder.writes import Write
 if TYPE_CHECKING:
     from netfs.folder.parts import Parts
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.folder")
 
 #: With this many files unsynced, a stash waits for them.
 _MAX_FRESH = 10_000

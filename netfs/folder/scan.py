@@ -16,7 +16,7 @@ from netfs.names import normalise
 from netfs.records import Scrubbed
 from netfs.tree import Tree
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.folder")
 
 #: Names at a time: looking up their rows holds the loop for a few milliseconds.
 _BATCH = 200

@@ -8,7 +8,7 @@ from netfs.errors import NetfsError
 from netfs.folder.catalog import CatalogReader
 from netfs.folder.writer import Writer
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.folder")
 
 #: A promise is recorded this far ahead, so that few of them cost a sync.
 _PROMISE_AHEAD_NS = 10 * 10**9

@@ -20,7 +20,7 @@ from netfs.folder.disk import SyncFailed
 from netfs.folder.space import Space
 from netfs.folder.workers import Runner, Workers
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.folder")
 
 
 #: The work that a group may do on the event loop, in bytes: about 2 ms of it. In a

@@ -14,7 +14,7 @@ from netfs.client.runtime import Runtime
 from netfs.errors import AccessDenied, Busy, NetfsError, TimedOut, Unreachable
 from netfs.protocol.wire import Header
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.proxy")
 
 _T = TypeVar("_T")
 Request = Callable[[Link], Awaitable[_T]]

@@ -17,7 +17,7 @@ from netfs.proxy.pacing import Pass, Throttle, in_turn
 from netfs.proxy.parts import Parts
 from netfs.replica import Feed
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.proxy")
 
 #: Seconds between looks for work.
 _IDLE = 0.25

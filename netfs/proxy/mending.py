@@ -12,7 +12,7 @@ from netfs.proxy.backend import Backend
 from netfs.proxy.copier import Copier, Wanted
 from netfs.proxy.pacing import Pass, in_turn
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.proxy")
 
 
 class Mending:

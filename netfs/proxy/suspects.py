@@ -9,7 +9,7 @@ from netfs.proxy.answers import gather
 from netfs.proxy.backend import Backend
 from netfs.proxy.fleet import Fleet
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("netfs.proxy")
 
 
 class Suspects:
