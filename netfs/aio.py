@@ -11,7 +11,7 @@ from netfs.client.module import ConfiguredNetfsModule, shared_module
 from netfs.client.operations import Operations, make_put
 from netfs.client.sources import FilePath, Readable
 from netfs.client.targets import Writable
-from netfs.names import Name, normalise_prefix
+from netfs.core.names import Name, normalise_prefix
 
 __all__ = ["AsyncNetfsConnection", "connect"]
 

@@ -3,7 +3,7 @@ import socket
 import pytest
 import trio
 
-from netfs import alarm
+from netfs.net import alarm
 
 
 @pytest.fixture

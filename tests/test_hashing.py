@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from netfs import hashing
+from netfs.util import hashing
 from support.data import content, digest
 
 PIECES = [content(size) for size in (1 << 20, 5, 2 << 20, 1 << 20, 0, 600_000)]

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from netfs import InvalidName
-from netfs.names import ancestors, covers, normalise, normalise_prefix
+from netfs.core.names import ancestors, covers, normalise, normalise_prefix
 from support.data import LONGEST
 
 

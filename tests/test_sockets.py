@@ -3,7 +3,7 @@ import socket
 import pytest
 
 from netfs import TimedOut
-from netfs.sockets import Patience
+from netfs.net.sockets import Patience
 
 
 @pytest.mark.parametrize("sign", ["reads", "heartbeat"])

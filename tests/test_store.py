@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from netfs import errors
-from netfs.records import Attributes, Condition, Scrubbed, Selection
+from netfs.core.records import Attributes, Condition, Scrubbed, Selection
 from support.data import LARGE, LONGEST, content, digest
 from support.kinds import KINDS, store_of_kind
 from support.stores import commit, contents, drain, names, put, read

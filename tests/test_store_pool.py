@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from netfs import errors
-from netfs.records import WHOLE, Condition, Reach, Selection
+from netfs.core.records import WHOLE, Condition, Reach, Selection
 from support.data import LARGE, content, digest
 from support.kinds import KINDS, store_of_kind
 from support.pool import MTIME_NS, entry, frozen, lacks, share, shown, stash

@@ -8,10 +8,10 @@ import trio
 
 import netfs
 import netfs.aio
-from netfs.channel import Channel
+from netfs.net.channel import Channel
+from netfs.net.tls import TlsStream, client_context
 from netfs.server import server as server_module
 from netfs.server.secure import SecureChannel
-from netfs.tls import TlsStream, client_context
 from support import raw as wire
 from support.data import LARGE, content
 from support.fleet import store

@@ -6,8 +6,10 @@ import pickle
 import pytest
 
 import netfs
-from netfs import errors, stamps, units
-from netfs.address import parse_address, parse_addresses
+from netfs import errors
+from netfs.core import stamps
+from netfs.net.address import parse_address, parse_addresses
+from netfs.util import units
 
 
 @pytest.mark.parametrize(

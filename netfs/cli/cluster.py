@@ -4,13 +4,13 @@ import time
 
 import click
 
-from netfs.address import Address, parse_address
 from netfs.cli import output
 from netfs.cli.health import say_cluster_backends
 from netfs.cli.options import Parsed, as_json
 from netfs.cli.remote import call, connected
 from netfs.client.operations import Operations
 from netfs.errors import Unsupported
+from netfs.net.address import Address, parse_address
 from netfs.protocol.wire import Header, Job
 
 _BACKEND = click.argument("backend", type=Parsed(parse_address))

@@ -7,10 +7,10 @@ import urllib.parse
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from netfs import extras, textfiles, units
 from netfs.cli.options import Option, parse_path, switch
 from netfs.cli.security import parse_word, read_credentials
 from netfs.errors import InvalidArgument
+from netfs.util import extras, textfiles, units
 
 if TYPE_CHECKING:
     from netfs.cluster.store import Settings
@@ -124,7 +124,7 @@ def read_settings(values: Mapping[str, Any]) -> "Settings | None":
 
 
 def _tls(values: Mapping[str, Any], endpoints: list[str]) -> ssl.SSLContext | None:
-    from netfs import tls
+    from netfs.net import tls
 
     ca, cert, key = (values[f"etcd_tls_{part}"] for part in ("ca", "cert", "key"))
     secure = {url.startswith("https:") for url in endpoints}

@@ -17,8 +17,8 @@ from netfs.client.blocking import run
 from netfs.client.info import FileInfo
 from netfs.client.operations import Operations, make_put
 from netfs.client.targets import is_device
+from netfs.core.names import normalise, normalise_prefix
 from netfs.errors import InvalidArgument
-from netfs.names import normalise, normalise_prefix
 
 
 @click.command()

@@ -10,10 +10,10 @@ from netfs.cli.group import Failure
 from netfs.cli.options import Parsed, as_json
 from netfs.cli.remote import NAME, call, connected
 from netfs.client.operations import Operations
+from netfs.core.names import normalise_prefix
 from netfs.errors import NetfsError
-from netfs.names import normalise_prefix
 from netfs.protocol.wire import Header, Job
-from netfs.units import format_size, parse_duration
+from netfs.util.units import format_size, parse_duration
 
 #: The exit codes of ``status``, as monitoring plugins use them.
 _WARNING, _CRITICAL = 1, 2

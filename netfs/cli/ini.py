@@ -4,9 +4,9 @@ import configparser
 import os
 import re
 
-from netfs import textfiles
-from netfs.address import is_numeric
 from netfs.errors import InvalidArgument
+from netfs.net.address import is_numeric
+from netfs.util import textfiles
 
 _HEADER = re.compile(r"\[\s*([^\]]*?)\s*\]\s*([#;].*)?")
 _KEY = re.compile(r"[\w.-]+\s*(=|:(\s|$))")

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import click
 
-from netfs import units
 from netfs.errors import InvalidArgument
+from netfs.util import units
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 

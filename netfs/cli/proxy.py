@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
-from netfs import units
-from netfs.address import Address, parse_address
 from netfs.cli import etcd, security, serving
 from netfs.cli.config import Config
 from netfs.cli.options import LOGCONF, Option, flags
 from netfs.errors import InvalidArgument
+from netfs.net.address import Address, parse_address
+from netfs.util import units
 
 if TYPE_CHECKING:
     from netfs.cluster.store import Settings

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from netfs import units
 from netfs.cli import logs, output, remote
 from netfs.cli.group import Group
 from netfs.cli.options import Parsed, as_json, flags
@@ -17,6 +16,7 @@ from netfs.cli.stores import Stores
 from netfs.cli.transferring import Outcome, actions, transferring
 from netfs.cli.trees import PATH
 from netfs.errors import InvalidArgument, NotFound
+from netfs.util import units
 
 if TYPE_CHECKING:
     from netfs.filestores.run import Run

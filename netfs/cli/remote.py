@@ -11,8 +11,6 @@ from typing import Any
 
 import click
 
-from netfs import units
-from netfs.address import DEFAULT_PORT, Address, parse_addresses
 from netfs.cli import logs, security
 from netfs.cli.options import LOGCONF, Option, Parsed, flags, parse_port
 from netfs.client import blocking
@@ -21,7 +19,9 @@ from netfs.client.operations import Operations
 from netfs.client.resources import Resources
 from netfs.client.settings import Settings
 from netfs.errors import InvalidArgument
+from netfs.net.address import DEFAULT_PORT, Address, parse_addresses
 from netfs.protocol.wire import Header, Job
+from netfs.util import units
 
 #: A name on the command line is bytes, whatever the locale makes of them.
 NAME = Parsed(os.fsencode)

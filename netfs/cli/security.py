@@ -5,16 +5,16 @@ import urllib.parse
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from netfs import extras
-from netfs.address import parse_network
 from netfs.cli.options import Option, parse_path, switch
 from netfs.client import credentials
 from netfs.client.settings import CREDENTIALS
+from netfs.core.names import normalise_prefix
 from netfs.errors import InvalidArgument
-from netfs.names import normalise_prefix
+from netfs.net.address import parse_network
+from netfs.util import extras
 
 if TYPE_CHECKING:
-    from netfs.access.gate import Gate
+    from netfs.auth.authenticator import Gate
     from netfs.server.secure import Certificate
 
 
@@ -108,8 +108,8 @@ def gate(values: Mapping[str, Any]) -> "Gate | None":
                 )
         return None
     extras.require("auth", "checking tokens")
-    from netfs.access import keys
-    from netfs.access.gate import Gate
+    from netfs.auth import keys
+    from netfs.auth.authenticator import Gate
 
     return Gate(
         [key for path in values["auth_key"] for key in keys.read_public(path)],

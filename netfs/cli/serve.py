@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
-from netfs import units
 from netfs.cli import serving
 from netfs.cli.config import Config
 from netfs.cli.options import LOGCONF, Option, Parsed, flags, parse_path
 from netfs.errors import InvalidArgument
+from netfs.util import units
 
 _FOLDER = Option("folder", "FOLDER", parse_path, None, "The folder to serve.")
 _OPTIONS = [

@@ -10,19 +10,19 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from netfs import extras, units
-from netfs.address import DEFAULT_PORT, Address, parse_host, parse_network
 from netfs.cli import logs, security
 from netfs.cli.config import Config
 from netfs.cli.options import LOGCONF, Option, parse_path, parse_port
+from netfs.core.names import normalise_prefix
 from netfs.errors import InvalidArgument, NetfsError
-from netfs.names import normalise_prefix
+from netfs.net.address import DEFAULT_PORT, Address, parse_host, parse_network
 from netfs.server.limits import PRIVATE, Limits
+from netfs.util import extras, units
 
 if TYPE_CHECKING:
+    from netfs.core.store import Store
     from netfs.registry.service import Setup
     from netfs.server.context import Handler
-    from netfs.store import Store
 
 log = logging.getLogger("netfs.server")
 

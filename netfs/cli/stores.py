@@ -6,14 +6,14 @@ import urllib.parse
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from netfs import extras
-from netfs.address import parse_addresses
 from netfs.cli import remote, security
 from netfs.cli.config import Config
 from netfs.cli.options import Option, parse_path
 from netfs.client.settings import CREDENTIALS
+from netfs.core.names import normalise_prefix
 from netfs.errors import InvalidArgument
-from netfs.names import normalise_prefix
+from netfs.net.address import parse_addresses
+from netfs.util import extras
 
 if TYPE_CHECKING:
     from netfs.filestores.interface import Destination, Source

@@ -5,13 +5,13 @@ import os
 
 import click
 
-from netfs import extras, units
 from netfs.cli import output
 from netfs.cli.options import Option, Parsed, flags, parse_path
 from netfs.cli.security import parse_word
 from netfs.client.credentials import parse_token
+from netfs.core.names import normalise_prefix
 from netfs.errors import InvalidArgument
-from netfs.names import normalise_prefix
+from netfs.util import extras, units
 
 
 @click.command()
@@ -23,7 +23,7 @@ def keygen(private: str, public: str) -> None:
     PRIVATE signs tokens. Servers need only PUBLIC.
     """
     extras.require("auth", "keygen")
-    from netfs.access import keys
+    from netfs.auth import keys
 
     files = zip((private, public), (0o600, 0o666), keys.generate(), strict=True)
     with contextlib.ExitStack() as undo:
@@ -81,7 +81,7 @@ def token(
     --write /, which also allows changing a cluster's backends.
     """
     extras.require("auth", "making a token")
-    from netfs.access import keys, tokens
+    from netfs.auth import keys, tokens
 
     try:
         signer = keys.read_private(key)

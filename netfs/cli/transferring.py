@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from netfs import units
 from netfs.cli import logs, output, remote
 from netfs.cli.group import Failure
 from netfs.cli.options import Option, as_json, flags, parse_path, switch
 from netfs.cli.stores import Stores
 from netfs.errors import InvalidArgument
+from netfs.util import units
 
 if TYPE_CHECKING:
     from netfs.filestores.interface import Change, File

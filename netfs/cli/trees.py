@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from netfs import textfiles
 from netfs.cli.options import Parsed, parse_path
 from netfs.cli.remote import NAME
 from netfs.cli.stores import Stores
 from netfs.cli.transferring import Outcome, actions, transferring
 from netfs.errors import InvalidArgument
+from netfs.util import textfiles
 
 if TYPE_CHECKING:
     from netfs.filestores.run import Run

@@ -8,9 +8,9 @@ from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
-from netfs.address import Address, is_numeric
 from netfs.errors import Unreachable, reason
-from netfs.sockets import Patience, abort, has_input, no_progress, tune
+from netfs.net.address import Address, is_numeric
+from netfs.net.sockets import Patience, abort, has_input, no_progress, tune
 
 _T = TypeVar("_T")
 

@@ -17,10 +17,10 @@ from netfs.client.drafts import Draft
 from netfs.client.ledger import Ledger
 from netfs.client.notes import Note, Notes, fingerprint
 from netfs.client.settings import Settings
+from netfs.core.filetree import Tree
+from netfs.core.names import STATE_FOLDER
+from netfs.core.records import Entry
 from netfs.errors import InvalidArgument, NameClash, from_os_error
-from netfs.names import STATE_FOLDER
-from netfs.records import Entry
-from netfs.tree import Tree
 
 #: An eviction reads every note, so it also frees this share of the files in advance.
 _HEADROOM = 10

@@ -13,8 +13,8 @@ from netfs.client.runtime import Runtime
 from netfs.client.session import Session
 from netfs.client.sources import Source
 from netfs.client.transfers import Fetch, unwatched
+from netfs.core.records import ALWAYS, Selection
 from netfs.errors import Locked, NetfsError, NotFound, Unreachable, Unsupported
-from netfs.records import ALWAYS, Selection
 
 log = logging.getLogger(__name__)
 

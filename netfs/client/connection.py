@@ -11,8 +11,8 @@ from netfs.client.joining import DataManager, manager_of
 from netfs.client.operations import Operations, make_put
 from netfs.client.sources import FilePath, Readable
 from netfs.client.targets import Writable
+from netfs.core.names import Name, normalise_prefix
 from netfs.errors import InvalidArgument, UploadFailed, during
-from netfs.names import Name, normalise_prefix
 
 if TYPE_CHECKING:
     from netfs.client.module import ConfiguredNetfsModule

@@ -4,8 +4,8 @@ import os
 import re
 from dataclasses import dataclass, field
 
-from netfs import textfiles, units
 from netfs.errors import InvalidArgument
+from netfs.util import textfiles, units
 
 #: Room for hundreds of prefixes, and within what HTTP servers take as a header.
 MAX_TOKEN = 16 * 1024

@@ -14,8 +14,8 @@ from typing import NamedTuple
 from netfs.client.cache import Cache
 from netfs.client.drafts import Draft
 from netfs.client.resources import Resources
+from netfs.core.records import Entry
 from netfs.errors import NetfsError, reason
-from netfs.records import Entry
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from netfs.records import Entry
+from netfs.core.records import Entry
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,7 @@
 import time
 
 from netfs.client.link import Link, Put, Reading
+from netfs.core.records import ALWAYS, PLAIN, Entry, Selection
 from netfs.errors import (
     CommitFailed,
     Locked,
@@ -12,7 +13,6 @@ from netfs.errors import (
 )
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job, Status
-from netfs.records import ALWAYS, PLAIN, Entry, Selection
 
 
 class LegacyLink(Link):

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
-from netfs.address import Address
+from netfs.core.records import Attributes, Condition, Entry, Page, Selection
 from netfs.errors import (
     InvalidArgument,
     NetfsError,
@@ -16,12 +16,12 @@ from netfs.errors import (
     Unreachable,
     Unsupported,
 )
+from netfs.net.address import Address
+from netfs.net.sockets import Stream
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import Data, End, Event, Reply, ReplyParser, too_large
 from netfs.protocol.wire import Header, Job, Status
-from netfs.records import Attributes, Condition, Entry, Page, Selection
-from netfs.sockets import Stream
-from netfs.units import MAX_SIZE
+from netfs.util.units import MAX_SIZE
 
 _T = TypeVar("_T")
 

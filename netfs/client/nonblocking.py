@@ -7,9 +7,9 @@ from typing import TypeVar
 
 import trio
 
-from netfs.address import Address
-from netfs.channel import Channel
 from netfs.errors import reason
+from netfs.net.address import Address
+from netfs.net.channel import Channel
 
 _T = TypeVar("_T")
 

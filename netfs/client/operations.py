@@ -8,7 +8,6 @@ import time
 import weakref
 from collections.abc import Iterator, Mapping
 
-from netfs import names, records
 from netfs.client import caching, transfers
 from netfs.client.held import Copy, Held
 from netfs.client.info import FileInfo, describe
@@ -19,6 +18,9 @@ from netfs.client.session import Session
 from netfs.client.sources import FilePath, Readable, Source
 from netfs.client.targets import Writable, open_target
 from netfs.client.transfers import Fetch, Progress, unwatched
+from netfs.core import names, records
+from netfs.core.names import Name
+from netfs.core.records import WHOLE, Entry, Selection
 from netfs.errors import (
     CommitFailed,
     CommitUnknown,
@@ -31,10 +33,8 @@ from netfs.errors import (
     during,
     from_os_error,
 )
-from netfs.names import Name
 from netfs.protocol.wire import MAX_PAGE
-from netfs.records import WHOLE, Entry, Selection
-from netfs.units import MAX_SIZE
+from netfs.util.units import MAX_SIZE
 
 log = logging.getLogger(__name__)
 

@@ -4,13 +4,13 @@ import errno
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 
-from netfs.address import Address
 from netfs.client.credentials import Credentials
 from netfs.client.legacy import LegacyLink
 from netfs.client.link import Link
 from netfs.client.runtime import Runtime
 from netfs.errors import Busy, NetfsError, TimedOut, Unreachable, reason
-from netfs.sockets import Stream
+from netfs.net.address import Address
+from netfs.net.sockets import Stream
 
 #: Idle sockets that are kept. More can be in use at once.
 MAX_IDLE = 16
@@ -40,7 +40,7 @@ class Pool:
         self.on_greeted: Callable[[Link], Awaitable[None]] | None = None
         self._credentials, self._tls = credentials, None
         if credentials.tls:
-            from netfs import tls
+            from netfs.net import tls
 
             self._tls = tls.client_context(credentials.tls_ca)
 
@@ -128,7 +128,7 @@ class Pool:
     async def _secure(self, stream: Stream, address: Address) -> Stream:
         if self._tls is None:
             return stream
-        from netfs.tls import TlsStream
+        from netfs.net.tls import TlsStream
 
         try:
             secured = TlsStream(stream, self._tls, address.host)

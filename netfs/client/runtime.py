@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-from netfs.address import Address
-from netfs.sockets import Stream
+from netfs.net.address import Address
+from netfs.net.sockets import Stream
 
 _T = TypeVar("_T")
 

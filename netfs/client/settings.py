@@ -8,10 +8,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from netfs import units
-from netfs.address import DEFAULT_PORT, Address, parse_addresses
 from netfs.client.credentials import NONE, Credentials, gather, parse_token
 from netfs.errors import InvalidArgument
+from netfs.net.address import DEFAULT_PORT, Address, parse_addresses
+from netfs.util import units
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from netfs.errors import InvalidArgument, from_os_error
-from netfs.hashing import Hasher
+from netfs.util.hashing import Hasher
 
 #: A file up to this size is sent without waiting for the go-ahead.
 _SMALL = 256 * 1024

@@ -8,9 +8,9 @@ from netfs.client.runtime import Runtime
 from netfs.client.session import Session
 from netfs.client.sources import Source
 from netfs.client.targets import Target
+from netfs.core.records import Entry, Selection
 from netfs.errors import Damaged, StorageError, TimedOut, Unreachable
-from netfs.hashing import Hasher
-from netfs.records import Entry, Selection
+from netfs.util.hashing import Hasher
 
 log = logging.getLogger(__name__)
 

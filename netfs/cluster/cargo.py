@@ -9,14 +9,14 @@ from netfs.cluster.kv import Message
 from netfs.cluster.parts import Parts
 from netfs.cluster.records import Record
 from netfs.cluster.upload import shortage, spread
+from netfs.core.names import MAX_NAME_BYTES
+from netfs.core.records import Reach
 from netfs.errors import InvalidArgument, NotFound
-from netfs.names import MAX_NAME_BYTES
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
 from netfs.proxy import remote
 from netfs.proxy.answers import Answers, gather
 from netfs.proxy.backend import Backend
-from netfs.records import Reach
 
 
 class Cargo:

@@ -6,9 +6,9 @@ from netfs.cluster import kv
 from netfs.cluster.catalog import Catalog
 from netfs.cluster.kv import Found, Message
 from netfs.cluster.publishing import Write
+from netfs.core.names import ancestors
+from netfs.core.pending import Pending
 from netfs.errors import NameClash
-from netfs.names import ancestors
-from netfs.pending import Pending
 
 
 def reads(catalog: Catalog, name: str) -> list[Message]:

@@ -11,6 +11,7 @@ from netfs.client.link import Link, Put, put_header
 from netfs.cluster.catalog import Catalog, batches
 from netfs.cluster.members import Members
 from netfs.cluster.records import Record
+from netfs.core.records import ALWAYS, Condition, Entry, Selection
 from netfs.errors import NetfsError, NotFound
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job
@@ -18,7 +19,6 @@ from netfs.proxy import remote
 from netfs.proxy.answers import gather
 from netfs.proxy.backend import Backend
 from netfs.proxy.download import ReplicatedDownload, Sources, Tap, open_tap
-from netfs.records import ALWAYS, Condition, Entry, Selection
 
 Request = tuple[Job, bytes]
 COMMIT: Request = Job.COMMIT, wire.envelope(Job.COMMIT, {})

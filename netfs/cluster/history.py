@@ -4,14 +4,14 @@ from netfs.cluster.catalog import PAGE, Catalog
 from netfs.cluster.parts import Parts
 from netfs.cluster.records import Record
 from netfs.cluster.refusals import Compacted
+from netfs.core.names import covers
+from netfs.core.records import Changes, Page, Selection
+from netfs.core.streams import Download
 from netfs.errors import ConditionFailed, Damaged, InvalidArgument, NotFound
-from netfs.names import covers
-from netfs.records import Changes, Page, Selection
-from netfs.streams import Download
 
 
 class ClusterView:
-    """See :class:`netfs.store.View`. It holds nothing, so it needs no room.
+    """See :class:`netfs.core.store.View`. It holds nothing, so it needs no room.
 
     A replaced version lasts for the grace period, and any other for ever.
     """

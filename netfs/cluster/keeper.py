@@ -19,7 +19,7 @@ from netfs.cluster.members import DRAINED, DRAINING, is_crowded
 from netfs.cluster.parts import Parts
 from netfs.cluster.refusals import Compacted
 from netfs.errors import AccessDenied, NetfsError
-from netfs.tasks import group, keep_up
+from netfs.util.tasks import group, keep_up
 
 log = logging.getLogger("netfs.cluster")
 

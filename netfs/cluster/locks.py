@@ -16,8 +16,8 @@ from netfs.cluster.catalog import BATCH, Catalog, batches
 from netfs.cluster.kv import Found, Message
 from netfs.cluster.presence import Presence
 from netfs.cluster.refusals import LeaseGone
+from netfs.core.names import ancestors, below
 from netfs.errors import Locked, Unreachable
-from netfs.names import ancestors, below
 
 
 def lost() -> Unreachable:

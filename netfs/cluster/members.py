@@ -7,18 +7,18 @@ from collections.abc import Callable, Collection
 
 import trio
 
-from netfs.address import Address, parse_address
 from netfs.cluster import kv, records
 from netfs.cluster.catalog import Catalog
 from netfs.cluster.kv import Found, Message
 from netfs.cluster.records import Record
+from netfs.core.records import Entry
 from netfs.errors import Unreachable
+from netfs.net.address import Address, parse_address
 from netfs.proxy import monitor
 from netfs.proxy.answers import naming
 from netfs.proxy.backend import Backend
 from netfs.proxy.fleet import Fleet
-from netfs.records import Entry
-from netfs.tasks import keep_up
+from netfs.util.tasks import keep_up
 
 #: A drained backend stays listed, so that a proxy's old flags do not bring it back.
 ACTIVE, DRAINING, DRAINED = "active", "draining", "drained"

@@ -2,9 +2,9 @@
 
 import contextlib
 
-from netfs.address import Address, parse_address
 from netfs.cluster.members import ACTIVE, DRAINING, Members
 from netfs.errors import ConditionFailed, InvalidArgument, NotFound
+from netfs.net.address import Address, parse_address
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
 from netfs.proxy import monitor, remote

@@ -14,12 +14,12 @@ from netfs.cluster.members import free_bytes, is_crowded
 from netfs.cluster.parts import Parts
 from netfs.cluster.records import Record
 from netfs.cluster.upload import shortage, spread
+from netfs.core.records import ALWAYS
 from netfs.errors import NetfsError
 from netfs.protocol.wire import Job
 from netfs.proxy.answers import gather
 from netfs.proxy.backend import Backend
-from netfs.records import ALWAYS
-from netfs.tasks import each
+from netfs.util.tasks import each
 
 #: Files that are copied at a time.
 _AT_ONCE = 4

@@ -57,7 +57,7 @@ class Outcomes:
             return await attempt()
 
     async def ask(self, commit_id: str, age: float) -> str | None:
-        """Like :meth:`netfs.store.Store.outcome`, but return the whole outcome."""
+        """Like :meth:`netfs.core.store.Store.outcome`, but return the whole outcome."""
         try:
             reply = await self.decide(commit_id, FENCED)
         except NetfsError as error:

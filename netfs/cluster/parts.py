@@ -7,7 +7,7 @@ from netfs.cluster.copies import Copies
 from netfs.cluster.members import Members
 from netfs.cluster.outcomes import Outcomes
 from netfs.cluster.presence import Presence
-from netfs.stamps import Clock
+from netfs.core.stamps import Clock
 
 
 class Parts(NamedTuple):

@@ -12,6 +12,7 @@ from netfs.cluster.outcomes import FENCED
 from netfs.cluster.parts import Parts
 from netfs.cluster.records import Record
 from netfs.cluster.refusals import Uncertain
+from netfs.core.records import Entry
 from netfs.errors import (
     CommitFailed,
     CommitUnknown,
@@ -19,7 +20,6 @@ from netfs.errors import (
     LimitExceeded,
     NoSpace,
 )
-from netfs.records import Entry
 
 
 class Write(NamedTuple):

@@ -3,10 +3,10 @@
 import json
 from typing import NamedTuple
 
-from netfs import names
 from netfs.cluster.kv import Item
+from netfs.core import names
+from netfs.core.records import NO_OPTIONS, Attributes, Entry
 from netfs.errors import Damaged
-from netfs.records import NO_OPTIONS, Attributes, Entry
 
 #: Bytes of a name's folder and of its last segment that fit beside the id.
 _FOLDER_BYTES, _LAST_BYTES = 1700, 200

@@ -1,4 +1,4 @@
-"""ClusterStore: a :class:`~netfs.store.Store` with its catalog in etcd."""
+"""ClusterStore: a :class:`~netfs.core.store.Store` with its catalog in etcd."""
 
 import contextlib
 import itertools
@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import trio
 
-from netfs.address import Address
 from netfs.client import nonblocking
 from netfs.client.credentials import NONE, Credentials
 from netfs.cluster import history, mending, status
@@ -22,13 +21,14 @@ from netfs.cluster.outcomes import Outcomes
 from netfs.cluster.parts import Parts
 from netfs.cluster.presence import Presence
 from netfs.cluster.transaction import ClusterTransaction
+from netfs.core.records import Changes, Collected, Entry, Scrubbed
+from netfs.core.stamps import Clock
 from netfs.errors import NetfsError, Unreachable
+from netfs.net.address import Address
 from netfs.proxy import pooling
 from netfs.proxy.answers import naming
 from netfs.proxy.backend import Backend
-from netfs.records import Changes, Collected, Entry, Scrubbed
-from netfs.stamps import Clock
-from netfs.tasks import group, keep_up
+from netfs.util.tasks import group, keep_up
 
 log = logging.getLogger("netfs.cluster")
 

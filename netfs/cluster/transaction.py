@@ -17,11 +17,8 @@ from netfs.cluster.parts import Parts
 from netfs.cluster.publishing import Write, publish
 from netfs.cluster.records import Record
 from netfs.cluster.upload import ClusterUpload, Errand
-from netfs.errors import CommitUnknown, NetfsError, NotFound, Unfinished, Unsupported
-from netfs.pending import Pending
-from netfs.protocol.wire import Job
-from netfs.proxy.backend import Backend
-from netfs.records import (
+from netfs.core.pending import Pending
+from netfs.core.records import (
     ALWAYS,
     PLAIN,
     STASHED,
@@ -33,12 +30,15 @@ from netfs.records import (
     Reach,
     Selection,
 )
-from netfs.replica import Replica
-from netfs.streams import Download, Upload
+from netfs.core.replica import Replica
+from netfs.core.streams import Download, Upload
+from netfs.errors import CommitUnknown, NetfsError, NotFound, Unfinished, Unsupported
+from netfs.protocol.wire import Job
+from netfs.proxy.backend import Backend
 
 
 class ClusterTransaction:
-    """See :class:`netfs.store.Transaction`.
+    """See :class:`netfs.core.store.Transaction`.
 
     Content is committed on the backends as it arrives, under ids that nothing refers
     to until etcd publishes them.

@@ -9,13 +9,13 @@ import trio
 from netfs.client.link import Link
 from netfs.cluster.copies import Request
 from netfs.cluster.members import Members
+from netfs.core.records import Entry
 from netfs.errors import Damaged, InvalidArgument, NetfsError, Unreachable
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job
 from netfs.proxy import remote
 from netfs.proxy.answers import Answers, gather, naming
 from netfs.proxy.backend import Backend
-from netfs.records import Entry
 
 #: A file up to this size is gathered, and sent in one round trip.
 _SMALL = 256 * 1024
@@ -60,7 +60,7 @@ def shortage(name: str, failed: dict[Backend, NetfsError]) -> NetfsError:
 
 
 class ClusterUpload:
-    """See :class:`netfs.streams.Upload`. The slowest backend sets the pace."""
+    """See :class:`netfs.core.streams.Upload`. The slowest backend sets the pace."""
 
     def __init__(self, members: Members, errand: Errand) -> None:
         self._members, self._errand = members, errand

@@ -9,8 +9,8 @@ from typing import IO
 
 from netfs.client.connection import NetfsConnection
 from netfs.client.info import FileInfo
+from netfs.core.records import Entry
 from netfs.errors import NotFound
-from netfs.records import Entry
 
 #: Entries to a page. Of those in a subfolder, all but the first are wasted.
 _PAGE = 200

@@ -5,13 +5,13 @@ import sys
 from collections.abc import Sequence
 from functools import partial
 
-from netfs import names
+from netfs.core import names
 from netfs.errors import ConditionFailed, InvalidArgument, InvalidName, NotFound
 from netfs.filestores import transfer
 from netfs.filestores.interface import Change, File, Listing, Plan, Source
 from netfs.filestores.remote import RemoteStore
 from netfs.filestores.run import Run, persist
-from netfs.units import MAX_SIZE
+from netfs.util.units import MAX_SIZE
 
 FOLDER = "checkouts"
 #: About a million lines.

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
-from netfs import tasks
+from netfs.core.names import ancestors
 from netfs.errors import InvalidArgument, NameClash, NotFound
 from netfs.filestores import transfer
 from netfs.filestores.ignores import IGNORE_FILES, Rules
@@ -20,7 +20,7 @@ from netfs.filestores.interface import (
 )
 from netfs.filestores.run import Run, persist
 from netfs.filestores.walk import join
-from netfs.names import ancestors
+from netfs.util import tasks
 
 
 class Copied(NamedTuple):

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from netfs import extras, textfiles
-from netfs.names import STATE_FOLDER, ancestors
+from netfs.core.names import STATE_FOLDER, ancestors
+from netfs.util import extras, textfiles
 
 if TYPE_CHECKING:
     from dulwich.ignore import Pattern

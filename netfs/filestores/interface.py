@@ -8,10 +8,10 @@ from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from netfs.core.names import ancestors
+from netfs.core.records import PLAIN, Attributes
 from netfs.errors import NetfsError
 from netfs.filestores.ignores import Rules
-from netfs.names import ancestors
-from netfs.records import PLAIN, Attributes
 
 EXECUTABLE = Attributes(executable=True)
 

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 
 import trio
 
+from netfs.core.filetree import Tree
+from netfs.core.records import PLAIN
 from netfs.errors import InvalidArgument, from_os_error
 from netfs.filestores import walk
 from netfs.filestores.digests import Digests
 from netfs.filestores.ignores import Rules
 from netfs.filestores.interface import EXECUTABLE, Changed, File, Listing, Sink
-from netfs.records import PLAIN
-from netfs.tree import Tree
 
 if TYPE_CHECKING:
     from netfs.filestores.local_stage import LocalStage

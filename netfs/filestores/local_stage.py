@@ -11,13 +11,13 @@ from typing import Self
 
 import trio
 
+from netfs.core.names import STATE_FOLDER, ancestors
 from netfs.errors import Damaged, InvalidArgument, StorageError
 from netfs.filestores import obstacles
 from netfs.filestores.interface import Change, Changed, Feed, File, Listing, Plan
 from netfs.filestores.local import LocalStore, fingerprint, without_ctime
-from netfs.folder import disk
 from netfs.folder.layout import make_folder
-from netfs.names import STATE_FOLDER, ancestors
+from netfs.util import disk
 
 #: Placed files whose digests are recorded at a time, rather than held to the end.
 _REMEMBERED = 1000

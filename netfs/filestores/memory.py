@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import trio
 
+from netfs.core.records import PLAIN
 from netfs.errors import Damaged, InvalidArgument
 from netfs.filestores import walk
 from netfs.filestores.ignores import Rules
@@ -20,7 +21,6 @@ from netfs.filestores.interface import (
     Sink,
     gathering,
 )
-from netfs.records import PLAIN
 
 _CHUNK = 1 << 20
 

@@ -4,8 +4,8 @@ import posixpath
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from netfs.core.names import MAX_SEGMENT_BYTES, ancestors
 from netfs.filestores.interface import Change, File
-from netfs.names import MAX_SEGMENT_BYTES, ancestors
 
 #: A digest and an executable bit.
 Version = tuple[str, bool]

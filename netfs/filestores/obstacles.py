@@ -6,10 +6,10 @@ import tempfile
 import unicodedata
 from collections.abc import Callable, Iterable
 
+from netfs.core.filetree import Tree
+from netfs.core.names import ancestors
 from netfs.errors import NameClash, StorageError
 from netfs.filestores.interface import Listing, Plan
-from netfs.names import ancestors
-from netfs.tree import Tree
 
 Fold = Callable[[str], str]
 

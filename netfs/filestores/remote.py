@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, TypeVar
 
 import trio
 
-from netfs import tasks
 from netfs.client.link import Link
 from netfs.client.pool import Pool
 from netfs.client.session import Session
+from netfs.core.records import Entry, Page, Selection
 from netfs.errors import (
     ConditionFailed,
     Damaged,
@@ -27,7 +27,7 @@ from netfs.filestores.interface import Changed, File, Listing, Sink, gathering
 from netfs.filestores.pacing import Pace
 from netfs.protocol import wire
 from netfs.protocol.wire import Job
-from netfs.records import Entry, Page, Selection
+from netfs.util import tasks
 
 if TYPE_CHECKING:
     from netfs.filestores.remote_stage import RemoteStage

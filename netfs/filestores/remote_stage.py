@@ -9,6 +9,7 @@ import trio
 
 from netfs.client.link import Link, Put, put_header
 from netfs.client.session import Session
+from netfs.core.records import ALWAYS, PLAIN, Condition, Entry
 from netfs.errors import (
     ConditionFailed,
     Damaged,
@@ -22,7 +23,6 @@ from netfs.filestores.remote import RemoteStore
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import too_large
 from netfs.protocol.wire import Header, Job
-from netfs.records import ALWAYS, PLAIN, Condition, Entry
 
 _ABSENT = Condition(if_absent=True)
 

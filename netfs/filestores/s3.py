@@ -16,7 +16,6 @@ from botocore.exceptions import (
     ParamValidationError,
 )
 
-from netfs import tasks
 from netfs.errors import (
     AccessDenied,
     InvalidArgument,
@@ -30,6 +29,7 @@ from netfs.filestores.digests import Digests
 from netfs.filestores.ignores import Rules
 from netfs.filestores.interface import Changed, File, Listing, Sink
 from netfs.filestores.pacing import Pace
+from netfs.util import tasks
 
 #: Ranges of one file that are fetched at once, and pieces to each.
 _AT_ONCE, _PIECES = 3, 4

@@ -8,6 +8,7 @@ from functools import partial
 
 import trio
 
+from netfs.core.names import STATE_FOLDER, ancestors
 from netfs.errors import NotFound
 from netfs.filestores import transfer
 from netfs.filestores.copy import stage_content
@@ -18,7 +19,6 @@ from netfs.filestores.merge import Merged, Version, merge, paths_of, version
 from netfs.filestores.remote import RemoteStore
 from netfs.filestores.run import Run, persist
 from netfs.filestores.sync_state import SyncState, advance
-from netfs.names import STATE_FOLDER, ancestors
 
 log = logging.getLogger("netfs.filestores")
 

@@ -13,12 +13,12 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from netfs.core.names import STATE_FOLDER
 from netfs.errors import StorageError, from_os_error
 from netfs.filestores.interface import File
 from netfs.filestores.merge import Merged, Version, version
-from netfs.folder import disk
 from netfs.folder.layout import make_folder
-from netfs.names import STATE_FOLDER
+from netfs.util import disk
 
 FORMAT = 1
 #: The last line of the steps, once the server has committed its part.

@@ -9,11 +9,11 @@ from functools import partial
 
 import trio
 
-from netfs import tasks
 from netfs.errors import Damaged, from_os_error
 from netfs.filestores.interface import Content, Feed, File, Listing, Sink, Source, Stage
 from netfs.filestores.pacing import Pace
 from netfs.filestores.run import Run
+from netfs.util import tasks
 
 _UNLIMITED = Pace()
 #: Pieces that a source may be ahead of its sink.

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import trio
 
-from netfs import textfiles
+from netfs.core.names import normalise
 from netfs.errors import InvalidName, LimitExceeded
 from netfs.filestores.ignores import IGNORE_FILES, Rules
 from netfs.filestores.interface import File, Listing
-from netfs.names import normalise
+from netfs.util import textfiles
 
 FOLDER = "a folder"
 

@@ -10,9 +10,9 @@ import urllib.parse
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from netfs.core.names import below
+from netfs.core.records import NO_OPTIONS, PLAIN, Attributes, Entry, Page
 from netfs.errors import NoSpace, StorageError
-from netfs.names import below
-from netfs.records import NO_OPTIONS, PLAIN, Attributes, Entry, Page
 
 _ROWS_AT_A_TIME = 64
 

@@ -8,10 +8,10 @@ import sqlite3
 import time
 from collections.abc import Iterable, Mapping
 
+from netfs.core.records import Entry
 from netfs.errors import NoSpace, StorageError
 from netfs.folder.catalog import FIELDS, CatalogReader, Key, Record, Row, translate
 from netfs.folder.schema import ADDITIONS, SCHEMA
-from netfs.records import Entry
 
 #: The WAL is cut back to this after a large commit has grown it.
 _WAL_BYTES = 8 << 20

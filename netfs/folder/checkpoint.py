@@ -5,12 +5,12 @@ import logging
 import trio
 
 from netfs.errors import NetfsError, StorageError, reason
-from netfs.folder.disk import SyncFailed
 from netfs.folder.journal import Journal
 from netfs.folder.space import Space
 from netfs.folder.workers import Workers
 from netfs.folder.writer import Writer
 from netfs.folder.writes import in_turns
+from netfs.util.disk import SyncFailed
 
 log = logging.getLogger("netfs.folder")
 

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import trio
 
+from netfs.core.records import Collected
 from netfs.errors import NetfsError, from_os_error
 from netfs.folder.catalog import Key
 from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.parts import Parts
-from netfs.records import Collected
-from netfs.units import format_size
+from netfs.util.units import format_size
 
 log = logging.getLogger("netfs.folder")
 
@@ -47,7 +47,7 @@ class Collector:
                 log.error("garbage collection stopped: %s", error)
 
     async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
-        """See :meth:`netfs.store.Store.collect`."""
+        """See :meth:`netfs.core.store.Store.collect`."""
         age = self._policy.max_age if max_age is None else max_age
         before, workers = time.time() - age, self._parts.workers
         files = size = 0

@@ -10,10 +10,10 @@ from netfs.errors import CommitFailed, StorageError, from_os_error
 from netfs.folder import targets
 from netfs.folder.catalog import Record, Row
 from netfs.folder.catalog_writer import CatalogWriter
-from netfs.folder.disk import SyncFailed
 from netfs.folder.parts import Parts
 from netfs.folder.staging import SMALL
 from netfs.folder.writes import Write, Writes
+from netfs.util.disk import SyncFailed
 
 #: A commit carries at most this much in the journal. Beyond it, syncing the small
 #: files themselves is cheaper than writing them twice more.

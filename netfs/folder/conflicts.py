@@ -5,10 +5,10 @@ import logging
 import os
 import time
 
-from netfs.folder import disk
+from netfs.core.filetree import Tree
+from netfs.core.names import ancestors
 from netfs.folder.layout import Layout, make_folder
-from netfs.names import ancestors
-from netfs.tree import Tree
+from netfs.util import disk
 
 log = logging.getLogger("netfs.folder")
 

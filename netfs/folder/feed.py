@@ -7,9 +7,9 @@ heard of the cursor's epoch or ended it earlier.
 
 import re
 
+from netfs.core.records import Changes
+from netfs.core.replica import Feed
 from netfs.folder.catalog import CatalogReader
-from netfs.records import Changes
-from netfs.replica import Feed
 
 #: Counting this many takes a few milliseconds.
 _MAX_BACKLOG = 100_000

@@ -8,12 +8,12 @@ import stat
 from collections.abc import Callable
 from typing import NamedTuple
 
-from netfs import stamps
-from netfs.folder import disk
+from netfs.core import stamps
+from netfs.core.filetree import Tree
+from netfs.core.records import CORRUPT, MISSING, PLAIN, Entry
 from netfs.folder.catalog import Row
 from netfs.folder.layout import Layout
-from netfs.records import CORRUPT, MISSING, PLAIN, Entry
-from netfs.tree import Tree
+from netfs.util import disk
 
 log = logging.getLogger("netfs.folder")
 

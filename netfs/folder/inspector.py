@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 
+from netfs.core.records import CORRUPT, Entry
 from netfs.errors import NetfsError, StorageError, from_os_error, reason
 from netfs.folder import findings
 from netfs.folder.catalog import CatalogReader, Row
 from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.findings import Finding, Fingerprint
 from netfs.folder.staging import SMALL
-from netfs.records import CORRUPT, Entry
 
 if TYPE_CHECKING:
     from netfs.folder.parts import Parts

@@ -10,15 +10,15 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from netfs.core.filetree import Tree
+from netfs.core.names import ancestors
 from netfs.errors import StorageError, reason
-from netfs.folder import disk
 from netfs.folder.catalog import CatalogReader, Record, Row
 from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.conflicts import Conflicts
 from netfs.folder.staging import Staging
 from netfs.folder.workers import Workers
-from netfs.names import ancestors
-from netfs.tree import Tree
+from netfs.util import disk
 
 log = logging.getLogger("netfs.folder")
 

@@ -6,9 +6,9 @@ import logging
 import os
 from collections.abc import Iterator
 
+from netfs.core.names import STATE_FOLDER
 from netfs.errors import StorageError
-from netfs.folder import disk
-from netfs.names import STATE_FOLDER
+from netfs.util import disk
 
 log = logging.getLogger("netfs.folder")
 

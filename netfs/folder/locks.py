@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import trio
 from sortedcontainers import SortedList
 
+from netfs.core.names import ancestors, below
 from netfs.errors import Locked
 from netfs.folder.writes import in_turns
-from netfs.names import ancestors, below
 
 
 class Owner:

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 
-from netfs import stamps
+from netfs.core import stamps
+from netfs.core.names import ancestors
+from netfs.core.records import Entry
 from netfs.errors import CommitFailed
 from netfs.folder.catalog import CatalogReader
 from netfs.folder.writes import Write, Writes, in_turns
-from netfs.names import ancestors
-from netfs.records import Entry
 
 
 def outranks(write: Write, ours: Entry | None) -> bool:

@@ -51,7 +51,7 @@ class Outcomes:
             self._landing.pop(commit_id).set()
 
     async def ask(self, commit_id: str, age: float) -> str | None:
-        """See :meth:`netfs.store.Store.outcome`."""
+        """See :meth:`netfs.core.store.Store.outcome`."""
         while commit_id in self._landing:
             await self._landing[commit_id].wait()
         if stamp := self._catalog.stamp_of(commit_id):

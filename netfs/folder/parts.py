@@ -6,6 +6,8 @@ import sqlite3
 
 import trio
 
+from netfs.core.filetree import Tree
+from netfs.core.stamps import Clock
 from netfs.errors import StorageError, from_os_error
 from netfs.folder.catalog import CatalogReader
 from netfs.folder.catalog_writer import CatalogWriter
@@ -25,8 +27,6 @@ from netfs.folder.standing import Standing
 from netfs.folder.views import Views
 from netfs.folder.workers import Workers
 from netfs.folder.writer import Writer
-from netfs.stamps import Clock
-from netfs.tree import Tree
 
 
 class Parts:

@@ -15,11 +15,12 @@ from typing import TYPE_CHECKING
 import trio
 
 from netfs.errors import NetfsError, from_os_error
-from netfs.folder import disk, findings
+from netfs.folder import findings
 from netfs.folder.catalog import Key
 from netfs.folder.catalog_writer import CatalogWriter
 from netfs.folder.staging import SMALL
 from netfs.folder.writes import Write
+from netfs.util import disk
 
 if TYPE_CHECKING:
     from netfs.folder.parts import Parts

@@ -4,9 +4,9 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from netfs.core.filetree import Tree
+from netfs.core.records import Entry
 from netfs.folder.findings import Fingerprint, fingerprint
-from netfs.records import Entry
-from netfs.tree import Tree
 
 #: Bytes that are kept.
 CAPACITY = 8 << 20

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import trio
 
+from netfs.core.records import Entry
 from netfs.errors import CommitUnknown, Locked, from_os_error
 from netfs.folder import commit
 from netfs.folder.catalog_writer import CatalogWriter
@@ -13,7 +14,6 @@ from netfs.folder.merge import Merge, outranks
 from netfs.folder.parts import Parts
 from netfs.folder.transfers import FolderUpload
 from netfs.folder.writes import Write, in_turns
-from netfs.records import Entry
 
 #: Clashing names in one reply.
 _NAMED = 250
@@ -69,7 +69,7 @@ class Repair(Owner):
         return upload
 
     async def commit(self) -> list[str]:
-        """See :meth:`netfs.replica.Replica.repair`."""
+        """See :meth:`netfs.core.replica.Replica.repair`."""
         try:
             async with self._parts.repairing:
                 # This also adopts a file that no scan has seen, so that it competes.

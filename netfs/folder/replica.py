@@ -3,21 +3,21 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from netfs import stamps
+from netfs.core import stamps
+from netfs.core.records import Entry, Page, Selection
+from netfs.core.replica import Claim, Feed, Holdings, Peek
 from netfs.folder import feed
 from netfs.folder.catalog import page_of
 from netfs.folder.parts import Parts
 from netfs.folder.repair import Repair
 from netfs.folder.transfers import FolderDownload, FolderUpload
-from netfs.records import Entry, Page, Selection
-from netfs.replica import Claim, Feed, Holdings, Peek
 
 if TYPE_CHECKING:
     from netfs.folder.transaction import FolderTransaction
 
 
 class FolderReplica:
-    """See :class:`netfs.replica.Replica`."""
+    """See :class:`netfs.core.replica.Replica`."""
 
     def __init__(self, parts: Parts, transaction: "FolderTransaction") -> None:
         self._parts, self._transaction = parts, transaction

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 
 import trio
 
+from netfs.core.filetree import Tree
+from netfs.core.names import normalise
+from netfs.core.records import Scrubbed
 from netfs.errors import InvalidName, NetfsError, reason
 from netfs.folder.catalog import CatalogReader
 from netfs.folder.inspector import Inspector
 from netfs.folder.workers import Workers
-from netfs.names import normalise
-from netfs.records import Scrubbed
-from netfs.tree import Tree
 
 log = logging.getLogger("netfs.folder")
 
@@ -65,7 +65,7 @@ class Scanner:
         self._noted.clear()
 
     async def scrub(self, prefix: str, after: str) -> Scrubbed:
-        """See :meth:`netfs.store.Store.scrub`."""
+        """See :meth:`netfs.core.store.Store.scrub`."""
         if not after:
             await self._walk(prefix, hurry=True)
         entries, size = {}, 0

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import trio
 
+from netfs.core.records import STASHED, WHOLE, Attributes, Entry, Reach
 from netfs.errors import (
     Damaged,
     InvalidArgument,
@@ -19,7 +20,6 @@ from netfs.folder.parts import Parts
 from netfs.folder.staging import Staged, StagingFile
 from netfs.folder.transfers import FolderDownload, FolderUpload
 from netfs.folder.writes import Write, in_turns
-from netfs.records import STASHED, WHOLE, Attributes, Entry, Reach
 
 _STEP = 1 << 20
 #: Smaller stashes are synced together, before they get a row or a name.
@@ -27,7 +27,7 @@ _SYNCED_ALONE = 8 << 20
 
 
 class Stashing:
-    """An :class:`~netfs.streams.Upload` into the pool."""
+    """An :class:`~netfs.core.streams.Upload` into the pool."""
 
     def __init__(
         self, parts: Parts, size: int | None, executable: bool, sender: str | None
@@ -50,7 +50,7 @@ class Stashing:
 async def missing(
     parts: Parts, digests: Sequence[str], reach: Reach | None
 ) -> list[str]:
-    """See :meth:`netfs.store.Transaction.missing`."""
+    """See :meth:`netfs.core.store.Transaction.missing`."""
     try:
         return [d async for d in in_turns(digests) if not await _has(parts, d, reach)]
     except OSError as error:

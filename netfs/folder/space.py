@@ -5,9 +5,9 @@ import os
 import time
 
 from netfs.errors import NoSpace
-from netfs.folder import disk
 from netfs.folder.layout import Layout
-from netfs.units import format_size
+from netfs.util import disk
+from netfs.util.units import format_size
 
 #: Uploads leave this much free, or an eighth of a very small disk: room for the
 #: catalog to record tens of thousands of deletes.

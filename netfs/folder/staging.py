@@ -6,11 +6,11 @@ import os
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from netfs.folder import disk
+from netfs.core.records import Entry
 from netfs.folder.layout import Layout
 from netfs.folder.space import Space
-from netfs.hashing import Hasher
-from netfs.records import Entry
+from netfs.util import disk
+from netfs.util.hashing import Hasher
 
 #: Up to this size, copying a file into the journal is cheaper than syncing it.
 SMALL = 64 * 1024

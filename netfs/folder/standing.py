@@ -3,7 +3,7 @@
 import logging
 import os
 
-from netfs import stamps
+from netfs.core import stamps
 from netfs.errors import NetfsError
 from netfs.folder.catalog import CatalogReader
 from netfs.folder.writer import Writer

@@ -1,4 +1,4 @@
-"""FolderStore: a :class:`~netfs.store.Store` of plain files in one folder."""
+"""FolderStore: a :class:`~netfs.core.store.Store` of plain files in one folder."""
 
 import contextlib
 import itertools
@@ -8,6 +8,7 @@ from typing import Any
 
 import trio
 
+from netfs.core.records import Changes, Collected, Scrubbed
 from netfs.errors import NoSpace, from_os_error
 from netfs.folder import checkpoint, feed
 from netfs.folder.collector import Collector, Policy
@@ -16,7 +17,6 @@ from netfs.folder.parts import Parts
 from netfs.folder.transaction import FolderTransaction
 from netfs.folder.views import FolderView
 from netfs.folder.workers import Workers
-from netfs.records import Changes, Collected, Scrubbed
 
 #: Seconds between scans for files that were changed by hand.
 SCAN_INTERVAL = 600.0

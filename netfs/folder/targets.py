@@ -5,11 +5,11 @@ import os
 import stat
 from typing import NamedTuple
 
+from netfs.core.filetree import Tree
+from netfs.core.names import ancestors
 from netfs.errors import NameClash, StorageError, from_os_error
 from netfs.folder.catalog import CatalogReader
 from netfs.folder.writes import Writes
-from netfs.names import ancestors
-from netfs.tree import Tree
 
 
 class Work(NamedTuple):

@@ -7,18 +7,8 @@ from typing import NamedTuple
 
 import trio
 
-from netfs.errors import CommitUnknown, NameClash, NotFound, Unfinished, from_os_error
-from netfs.folder import commit, outcomes, sharing, targets
-from netfs.folder.catalog import page_of
-from netfs.folder.catalog_writer import CatalogWriter
-from netfs.folder.inspector import Version
-from netfs.folder.locks import Owner
-from netfs.folder.parts import Parts
-from netfs.folder.replica import FolderReplica
-from netfs.folder.transfers import FolderDownload, FolderUpload
-from netfs.folder.writes import TURN, Write, Writes, in_turns
-from netfs.pending import Pending
-from netfs.records import (
+from netfs.core.pending import Pending
+from netfs.core.records import (
     ALWAYS,
     PLAIN,
     WHOLE,
@@ -29,11 +19,21 @@ from netfs.records import (
     Reach,
     Selection,
 )
-from netfs.streams import Upload
+from netfs.core.streams import Upload
+from netfs.errors import CommitUnknown, NameClash, NotFound, Unfinished, from_os_error
+from netfs.folder import commit, outcomes, sharing, targets
+from netfs.folder.catalog import page_of
+from netfs.folder.catalog_writer import CatalogWriter
+from netfs.folder.inspector import Version
+from netfs.folder.locks import Owner
+from netfs.folder.parts import Parts
+from netfs.folder.replica import FolderReplica
+from netfs.folder.transfers import FolderDownload, FolderUpload
+from netfs.folder.writes import TURN, Write, Writes, in_turns
 
 
 class FolderTransaction(Owner):
-    """See :class:`netfs.store.Transaction`."""
+    """See :class:`netfs.core.store.Transaction`."""
 
     def __init__(self, parts: Parts) -> None:
         self._parts = parts

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 
 import trio
 
+from netfs.core.records import Attributes, Entry, Selection
+from netfs.core.streams import FileSpan
 from netfs.errors import Damaged, InvalidArgument, from_os_error
 from netfs.folder.inspector import Version
 from netfs.folder.staging import SMALL, Staged, StagingFile
 from netfs.folder.writes import Write
-from netfs.records import Attributes, Entry, Selection
-from netfs.streams import FileSpan
 
 if TYPE_CHECKING:
     from netfs.folder.parts import Parts
@@ -25,7 +25,7 @@ _SPAN = 64 << 20
 
 
 class FolderUpload:
-    """See :class:`netfs.streams.Upload`."""
+    """See :class:`netfs.core.streams.Upload`."""
 
     def __init__(
         self,
@@ -128,7 +128,7 @@ class FolderUpload:
 
 
 class FolderDownload:
-    """See :class:`netfs.streams.Download`. Takes over `version`."""
+    """See :class:`netfs.core.streams.Download`. Takes over `version`."""
 
     def __init__(self, version: Version, selection: Selection) -> None:
         assert version.entry and version.source is not None

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 
+from netfs.core.names import ancestors, covers
+from netfs.core.records import Condition, Entry, Page, Selection
 from netfs.errors import ConditionFailed, InvalidArgument, NotFound, from_os_error
 from netfs.folder import findings
 from netfs.folder.catalog import CatalogReader, Row, page_of
 from netfs.folder.inspector import Version
 from netfs.folder.transfers import FolderDownload
-from netfs.names import ancestors, covers
-from netfs.records import Condition, Entry, Page, Selection
 
 if TYPE_CHECKING:
     from netfs.folder.parts import Parts
@@ -29,7 +29,7 @@ class _Kept(NamedTuple):
 
 
 class FolderView:
-    """See :class:`netfs.store.View`. Call ``open`` first."""
+    """See :class:`netfs.core.store.View`. Call ``open`` first."""
 
     def __init__(self, parts: "Parts", prefix: str, room: int) -> None:
         self._parts, self._prefix, self._room = parts, prefix, room

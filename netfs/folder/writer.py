@@ -16,9 +16,9 @@ from netfs.errors import (
     reason,
 )
 from netfs.folder.catalog_writer import CatalogWriter, InDoubt
-from netfs.folder.disk import SyncFailed
 from netfs.folder.space import Space
 from netfs.folder.workers import Runner, Workers
+from netfs.util.disk import SyncFailed
 
 log = logging.getLogger("netfs.folder")
 

@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import trio
 
+from netfs.core.pending import Pending
+from netfs.core.records import Entry
 from netfs.folder.staging import Staged
-from netfs.pending import Pending
-from netfs.records import Entry
 
 _T = TypeVar("_T")
 

@@ -9,11 +9,11 @@ import re
 import urllib.parse
 from collections.abc import Iterator, Mapping
 
-from netfs import records
+from netfs.core import records
+from netfs.core.records import Attributes, Entry
 from netfs.errors import InvalidArgument
 from netfs.http.conditions import etag
 from netfs.http.refusals import Headers
-from netfs.records import Attributes, Entry
 
 _OPTION = "x-netfs-option-"
 #: With these, a response's headers still fit the 4 KiB that nginx allows by default.

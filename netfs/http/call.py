@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
+from netfs.core.store import Transaction
 from netfs.http import refusals
 from netfs.http.exchange import Exchange, Request
 from netfs.http.refusals import Headers
 from netfs.server.limits import Limits
 from netfs.server.visit import Visit
-from netfs.store import Transaction
 
 
 class Call(NamedTuple):

@@ -8,12 +8,12 @@ from http import HTTPStatus
 
 import h11
 
+from netfs.core.streams import FileSpan
 from netfs.errors import InvalidArgument, ProtocolError, Unreachable
 from netfs.http import refusals
 from netfs.http.refusals import Headers, Refusal
 from netfs.server.peer import Hangup
 from netfs.server.secure import AnyChannel, SecureChannel
-from netfs.streams import FileSpan
 
 #: Fits the longest name, percent-encoded, with a token and options.
 MAX_HEAD = 64 * 1024

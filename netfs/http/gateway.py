@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from netfs import names
-from netfs.access.grants import NotSignedIn
+from netfs.auth.grants import NotSignedIn
+from netfs.core import names
 from netfs.errors import NetfsError, Unreachable
 from netfs.http import listing, metrics, reading, refusals, writing
 from netfs.http.call import Call

@@ -5,12 +5,13 @@ import re
 import urllib.parse
 from typing import Any
 
-from netfs import names, units
+from netfs.core import names
+from netfs.core.records import Entry
 from netfs.errors import InvalidArgument
 from netfs.http import attributes
 from netfs.http.call import Call
 from netfs.protocol import fields, wire
-from netfs.records import Entry
+from netfs.util import units
 
 ASSETS = "/api/v1/assets"
 _HOST = re.compile(r"([\w.-]{1,253}|\[[0-9a-fA-F:.]+\])(:[0-9]{1,5})?", re.ASCII)

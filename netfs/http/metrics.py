@@ -8,7 +8,7 @@ import prometheus_client as prometheus
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from netfs.channel import Channel
+from netfs.net.channel import Channel
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from http import HTTPStatus
 
 from netfs import errors
-from netfs.access.grants import NotSignedIn
+from netfs.auth.grants import NotSignedIn
 from netfs.errors import NetfsError
 from netfs.protocol import fields
 

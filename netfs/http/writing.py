@@ -6,13 +6,13 @@ from typing import TypeVar
 
 import trio
 
+from netfs.core.records import ALWAYS, Condition, Entry
+from netfs.core.streams import Upload
 from netfs.errors import ConditionFailed, InvalidArgument, Locked, NotFound
 from netfs.http import attributes, conditions, listing
 from netfs.http.call import Call
 from netfs.http.refusals import Refusal
 from netfs.protocol.parser import too_large
-from netfs.records import ALWAYS, Condition, Entry
-from netfs.streams import Upload
 
 _T = TypeVar("_T")
 

@@ -7,10 +7,9 @@ defaults out.
 import re
 from typing import Any, TypeVar
 
-from netfs import errors, names, records, stamps
-from netfs.errors import InvalidArgument, NetfsError
-from netfs.protocol.wire import Header
-from netfs.records import (
+from netfs import errors
+from netfs.core import names, records, stamps
+from netfs.core.records import (
     ALWAYS,
     PLAIN,
     Attributes,
@@ -20,6 +19,8 @@ from netfs.records import (
     Reach,
     Selection,
 )
+from netfs.errors import InvalidArgument, NetfsError
+from netfs.protocol.wire import Header
 
 _T = TypeVar("_T")
 _KINDS = {bool: "true or false", int: "an integer", str: "a string", list: "a list"}

@@ -6,12 +6,12 @@ import weakref
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from netfs.address import Address
 from netfs.client.credentials import Credentials
 from netfs.client.link import Link
 from netfs.client.pool import Pool
 from netfs.client.runtime import Runtime
 from netfs.errors import AccessDenied, Busy, NetfsError, TimedOut, Unreachable
+from netfs.net.address import Address
 from netfs.protocol.wire import Header
 
 log = logging.getLogger("netfs.proxy")

@@ -2,9 +2,11 @@
 
 import trio
 
+from netfs.core.names import ancestors
+from netfs.core.pending import Pending
+from netfs.core.records import Condition
+from netfs.core.replica import Claim
 from netfs.errors import Locked, NameClash, NotFound, Unreachable
-from netfs.names import ancestors
-from netfs.pending import Pending
 from netfs.protocol import wire
 from netfs.protocol.wire import Job
 from netfs.proxy import remote
@@ -13,8 +15,6 @@ from netfs.proxy.parts import Parts
 from netfs.proxy.survey import Survey
 from netfs.proxy.team import Team
 from netfs.proxy.writes import Write
-from netfs.records import Condition
-from netfs.replica import Claim
 
 #: Seconds to wait, in turn, for a rival that got some of the locks to give them up.
 _RACE_PAUSES = (0.002, 0.01, 0.03, 0.1)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import trio
 
-from netfs import stamps
 from netfs.client.link import Link
+from netfs.core import stamps
+from netfs.core.records import MISSING, WHOLE, Entry
 from netfs.errors import Damaged, LimitExceeded, Locked, NetfsError
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import too_large
@@ -21,7 +22,6 @@ from netfs.proxy.backend import Backend
 from netfs.proxy.download import ReplicatedDownload, Sources, open_tap
 from netfs.proxy.fleet import Fleet
 from netfs.proxy.suspects import Suspects
-from netfs.records import MISSING, WHOLE, Entry
 
 #: Unrelated commits share a repair, and so a sync, up to this many files or bytes.
 _BATCH_FILES, _BATCH_BYTES = 100, 32 << 20

@@ -5,11 +5,11 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
 from netfs.client.link import Link
+from netfs.core.records import Entry, Selection
+from netfs.core.replica import Peek
 from netfs.errors import Damaged, NetfsError, Unreachable
 from netfs.proxy import remote
 from netfs.proxy.backend import Backend
-from netfs.records import Entry, Selection
-from netfs.replica import Peek
 
 #: A file up to this size is verified before any of it is passed on.
 _CHECKED_FIRST = 256 * 1024
@@ -46,7 +46,7 @@ class Sources(NamedTuple):
 
 
 class ReplicatedDownload:
-    """See :class:`netfs.streams.Download`. Call ``start`` first."""
+    """See :class:`netfs.core.streams.Download`. Call ``start`` first."""
 
     def __init__(
         self, entry: Entry, selection: Selection, sources: Sources, tap: Tap | None

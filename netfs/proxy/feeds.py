@@ -7,13 +7,13 @@ import json
 from functools import partial
 
 from netfs.client.link import Link
+from netfs.core.records import Changes, Entry
 from netfs.errors import NetfsError
 from netfs.protocol import fields
 from netfs.protocol.wire import Job
 from netfs.proxy import remote
 from netfs.proxy.answers import is_away
 from netfs.proxy.parts import Parts
-from netfs.records import Changes, Entry
 
 
 async def read(parts: Parts, cursor: str | None, limit: int) -> Changes:

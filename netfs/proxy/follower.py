@@ -8,6 +8,7 @@ from collections.abc import Collection
 import trio
 
 from netfs.client.link import Link
+from netfs.core.replica import Feed
 from netfs.errors import Locked, NetfsError
 from netfs.proxy import remote
 from netfs.proxy.backend import Backend
@@ -15,7 +16,6 @@ from netfs.proxy.copier import Copier, Wanted
 from netfs.proxy.mending import Mending
 from netfs.proxy.pacing import Pass, Throttle, in_turn
 from netfs.proxy.parts import Parts
-from netfs.replica import Feed
 
 log = logging.getLogger("netfs.proxy")
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import trio
 
+from netfs.core.replica import Holdings
 from netfs.errors import Locked, NetfsError, Unreachable
 from netfs.proxy import remote
 from netfs.proxy.answers import gather
@@ -14,7 +15,6 @@ from netfs.proxy.copier import Copier, Wanted
 from netfs.proxy.fleet import Fleet
 from netfs.proxy.survey import short_of
 from netfs.proxy.suspects import Suspects
-from netfs.replica import Holdings
 
 #: Seconds between looks at a version that is on its way to a quorum: usually by a
 #: commit that is just landing.

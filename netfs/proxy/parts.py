@@ -2,11 +2,11 @@
 
 import trio
 
+from netfs.core.stamps import Clock
 from netfs.proxy.fleet import Fleet
 from netfs.proxy.leveller import Leveller
 from netfs.proxy.reader import Reader
 from netfs.proxy.suspects import Suspects
-from netfs.stamps import Clock
 
 
 class Parts:

@@ -5,13 +5,13 @@ from functools import partial
 from typing import Any
 
 from netfs.client.link import Link
+from netfs.core.records import STASHED, Collected, Entry, Reach
 from netfs.protocol import fields
 from netfs.protocol.wire import Header, Job
 from netfs.proxy.answers import Answers, gather, naming
 from netfs.proxy.fleet import Fleet
 from netfs.proxy.team import Team
 from netfs.proxy.upload import ReplicatedUpload
-from netfs.records import STASHED, Collected, Entry, Reach
 
 
 async def missing(

@@ -4,6 +4,8 @@ import contextlib
 import itertools
 from collections.abc import Sequence
 
+from netfs.core.records import Condition, Entry, Page, Selection
+from netfs.core.replica import Peek
 from netfs.errors import NetfsError, NotFound, Unfinished
 from netfs.proxy import remote
 from netfs.proxy.answers import Answers, gather
@@ -13,8 +15,6 @@ from netfs.proxy.fleet import Fleet
 from netfs.proxy.leveller import Leveller
 from netfs.proxy.survey import Survey, merge
 from netfs.proxy.suspects import Suspects
-from netfs.records import Condition, Entry, Page, Selection
-from netfs.replica import Peek
 
 
 class Reader:

@@ -1,13 +1,13 @@
-"""The jobs of :class:`netfs.replica.Replica`, as requests on a link."""
+"""The jobs of :class:`netfs.core.replica.Replica`, as requests on a link."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
 from netfs.client.link import Link
+from netfs.core.records import Entry, Page, Selection
+from netfs.core.replica import Claim, Feed, Holdings, Peek
 from netfs.errors import NetfsError
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
-from netfs.records import Entry, Page, Selection
-from netfs.replica import Claim, Feed, Holdings, Peek
 
 
 async def status(link: Link) -> Header:

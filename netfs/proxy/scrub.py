@@ -1,13 +1,13 @@
 """Scrubbing through the proxy: every copy is verified, compared and mended."""
 
+from netfs.core.records import CORRUPT, MISSING, Entry, Scrubbed
 from netfs.protocol import wire
 from netfs.protocol.wire import Job
 from netfs.proxy.parts import Parts
-from netfs.records import CORRUPT, MISSING, Entry, Scrubbed
 
 
 async def step(parts: Parts, prefix: str, after: str) -> Scrubbed:
-    """See :meth:`netfs.store.Store.scrub`."""
+    """See :meth:`netfs.core.store.Store.scrub`."""
     request = {"prefix": prefix, "after": after}
     reports = await parts.fleet.ask(lambda link: link.call(Job.SCRUB, request))
     end = min(filter(None, (r["next"] for r in reports.ok.values())), default=None)

@@ -1,4 +1,4 @@
-"""ReplicatedStore: a :class:`~netfs.store.Store` in front of other servers."""
+"""ReplicatedStore: a :class:`~netfs.core.store.Store` in front of other servers."""
 
 import contextlib
 import hashlib
@@ -7,12 +7,14 @@ from typing import Any
 
 import trio
 
-from netfs.address import Address
 from netfs.client import nonblocking
 from netfs.client.credentials import NONE, Credentials
 from netfs.client.link import Link
 from netfs.client.runtime import Runtime
+from netfs.core.records import Changes, Collected, Scrubbed
+from netfs.core.stamps import Clock
 from netfs.errors import CommitUnknown, InvalidArgument
+from netfs.net.address import Address
 from netfs.proxy import feeds, monitor, pooling, report, scrub
 from netfs.proxy.answers import gather
 from netfs.proxy.backend import Backend
@@ -21,9 +23,7 @@ from netfs.proxy.follower import Follower
 from netfs.proxy.parts import Parts
 from netfs.proxy.transaction import ReplicatedTransaction
 from netfs.proxy.view import ReplicatedView
-from netfs.records import Changes, Collected, Scrubbed
-from netfs.stamps import Clock
-from netfs.tasks import keep_up
+from netfs.util.tasks import keep_up
 
 #: Seconds that the start waits for each backend's first answer.
 _FIRST_LOOK = 2

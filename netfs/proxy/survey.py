@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 
+from netfs.core.records import Entry, Page
+from netfs.core.replica import Holdings
 from netfs.proxy.backend import Backend
-from netfs.records import Entry, Page
-from netfs.replica import Holdings
 
 
 class Survey:

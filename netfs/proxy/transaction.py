@@ -6,8 +6,20 @@ from typing import Any, NoReturn, TypeVar
 import trio
 
 from netfs.client.link import Put, put_header
+from netfs.core.pending import Pending
+from netfs.core.records import (
+    ALWAYS,
+    PLAIN,
+    WHOLE,
+    Attributes,
+    Condition,
+    Entry,
+    Page,
+    Reach,
+    Selection,
+)
+from netfs.core.replica import Peek
 from netfs.errors import CommitUnknown, NameClash, NotFound, Unsupported
-from netfs.pending import Pending
 from netfs.protocol import fields
 from netfs.protocol.wire import Job
 from netfs.proxy import pooling
@@ -19,24 +31,12 @@ from netfs.proxy.parts import Parts
 from netfs.proxy.team import Team
 from netfs.proxy.upload import ReplicatedUpload
 from netfs.proxy.writes import Write
-from netfs.records import (
-    ALWAYS,
-    PLAIN,
-    WHOLE,
-    Attributes,
-    Condition,
-    Entry,
-    Page,
-    Reach,
-    Selection,
-)
-from netfs.replica import Peek
 
 _T = TypeVar("_T")
 
 
 class ReplicatedTransaction:
-    """See :class:`netfs.store.Transaction`."""
+    """See :class:`netfs.core.store.Transaction`."""
 
     def __init__(self, parts: Parts) -> None:
         self._parts, self._team = parts, Team(parts.fleet)

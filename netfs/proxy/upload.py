@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 import trio
 
 from netfs.client.link import Link
+from netfs.core.records import STASHED, Entry
 from netfs.errors import InvalidArgument, NetfsError
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job
 from netfs.proxy.answers import Answers
 from netfs.proxy.backend import Backend, Request
 from netfs.proxy.team import Team
-from netfs.records import STASHED, Entry
 
 _T = TypeVar("_T")
 
@@ -23,7 +23,7 @@ _TINY = 16 * 1024
 
 
 class ReplicatedUpload:
-    """See :class:`netfs.streams.Upload`. The slowest backend sets the pace."""
+    """See :class:`netfs.core.streams.Upload`. The slowest backend sets the pace."""
 
     def __init__(
         self,

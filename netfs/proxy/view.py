@@ -3,6 +3,8 @@
 Each of those has a commit whole or not at all, and so does their merger.
 """
 
+from netfs.core.records import Condition, Entry, Page, Selection
+from netfs.core.replica import Peek
 from netfs.errors import ConditionFailed, InvalidArgument, NotFound
 from netfs.protocol import fields
 from netfs.protocol.wire import Job
@@ -11,12 +13,10 @@ from netfs.proxy.download import ReplicatedDownload, Sources, Tap
 from netfs.proxy.parts import Parts
 from netfs.proxy.survey import Survey, merge
 from netfs.proxy.team import Team
-from netfs.records import Condition, Entry, Page, Selection
-from netfs.replica import Peek
 
 
 class ReplicatedView:
-    """See :class:`netfs.store.View`. Call ``open`` first."""
+    """See :class:`netfs.core.store.View`. Call ``open`` first."""
 
     def __init__(self, parts: Parts) -> None:
         self._parts, self._team = parts, Team(parts.fleet)

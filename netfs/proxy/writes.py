@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from netfs.records import Entry
+from netfs.core.records import Entry
 
 
 class Write(NamedTuple):

@@ -16,7 +16,7 @@ from netfs.errors import (
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job
 from netfs.registry.uploads import MAX_LIST, Item
-from netfs.units import format_size
+from netfs.util.units import format_size
 
 
 async def send(link: Link, header: Header, items: Sequence[Item] = ()) -> Header:

@@ -7,16 +7,16 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequ
 
 import trio
 
+from netfs.core.records import Reach
+from netfs.core.store import Store
 from netfs.errors import InvalidArgument, Locked, NetfsError
 from netfs.protocol.wire import Header
-from netfs.records import Reach
 from netfs.registry import books, layout, uploads
 from netfs.registry.actions import ACTIONS, Request
 from netfs.registry.permissions import User
 from netfs.registry.publishing import Publication
 from netfs.registry.shelf import Shelf
 from netfs.registry.uploads import Item, Upload
-from netfs.store import Store
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from netfs.registry.queries import QUERIES
 from netfs.registry.shelf import Shelf
 from netfs.server.context import Context
 from netfs.server.peer import Hangup, Peer
-from netfs.units import format_size
+from netfs.util.units import format_size
 
 #: Stands for an administrator who has no subject.
 _ANONYMOUS = "anonymous"

@@ -4,7 +4,7 @@ import datetime
 import re
 from typing import NamedTuple
 
-from netfs import names
+from netfs.core import names
 from netfs.errors import InvalidArgument, InvalidName
 
 MANIFEST, SUMMARY, LINKS = "..manifest", "..summary", "..links"

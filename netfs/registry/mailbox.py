@@ -13,12 +13,12 @@ import stat
 import time
 from typing import NamedTuple
 
-from netfs import textfiles
 from netfs.errors import AccessDenied, InvalidArgument, from_os_error
 from netfs.protocol import wire
 from netfs.protocol.wire import Header
 from netfs.registry import documents
 from netfs.registry.sources import READ
+from netfs.util import textfiles
 
 RESPONSES = "responses"
 _REQUEST = re.compile(r"request-([^-]*)-?.*", re.DOTALL)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from trio.to_thread import run_sync as in_thread
 
 from netfs.client.link import Link
+from netfs.core.records import PLAIN
 from netfs.errors import Damaged, NotFound
 from netfs.filestores import transfer
 from netfs.filestores.copy import Copied, copy
@@ -15,7 +16,6 @@ from netfs.filestores.local import LocalStore
 from netfs.filestores.remote import RemoteStore
 from netfs.filestores.run import Run
 from netfs.protocol.wire import Header
-from netfs.records import PLAIN
 from netfs.registry import calls, documents, layout, sources, uploads
 from netfs.registry.sources import SourceFolder
 from netfs.registry.uploads import Item

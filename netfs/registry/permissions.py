@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
+from netfs.core.records import Reach
 from netfs.errors import AccessDenied, InvalidArgument
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
-from netfs.records import Reach
 from netfs.registry import documents, layout
 
 #: Longer than any user name or e-mail address.

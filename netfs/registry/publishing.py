@@ -7,19 +7,19 @@ from collections.abc import Sequence
 
 import trio
 
-from netfs import names
+from netfs.core import names
+from netfs.core.read_all import pour
+from netfs.core.records import Attributes, Entry
 from netfs.errors import ConditionFailed, InvalidName, LimitExceeded, NotFound
-from netfs.pouring import pour
 from netfs.protocol import wire
 from netfs.protocol.wire import Header
-from netfs.records import Attributes, Entry
 from netfs.registry import books, documents, layout
 from netfs.registry.documents import Link, Listed, Manifest, Spot, Summary
 from netfs.registry.layout import PERMISSIONS, SERIES, SUMMARY, Place
 from netfs.registry.permissions import Permissions, User, read_permissions
 from netfs.registry.shelf import Shelf
 from netfs.registry.uploads import Item, Upload
-from netfs.units import format_size
+from netfs.util.units import format_size
 
 _TICK = datetime.timedelta(microseconds=1)
 

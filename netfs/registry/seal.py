@@ -2,15 +2,15 @@
 
 from typing import Any, NoReturn
 
+from netfs.core.names import covers
+from netfs.core.records import ALWAYS, PLAIN, Attributes, Condition, Entry, Reach
+from netfs.core.store import Store, Transaction
+from netfs.core.streams import Upload
 from netfs.errors import AccessDenied, Unsupported
-from netfs.names import covers
-from netfs.records import ALWAYS, PLAIN, Attributes, Condition, Entry, Reach
-from netfs.store import Store, Transaction
-from netfs.streams import Upload
 
 
 class SealedStore:
-    """See :class:`netfs.store.Store`."""
+    """See :class:`netfs.core.store.Store`."""
 
     # A proxy's repair would write past the seal.
     can_replicate = False
@@ -41,7 +41,7 @@ class SealedStore:
 
 
 class SealedTransaction:
-    """See :class:`netfs.store.Transaction`."""
+    """See :class:`netfs.core.store.Transaction`."""
 
     def __init__(self, inner: Transaction, prefix: str) -> None:
         self._inner, self._prefix = inner, prefix

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import trio
 
+from netfs.core.store import Store
 from netfs.registry.desk import Desk
 from netfs.registry.jobs import WireFront
 from netfs.registry.mailbox import Mailbox
@@ -13,7 +14,6 @@ from netfs.registry.seal import SealedStore
 from netfs.registry.staging import Staging
 from netfs.server.context import Handler
 from netfs.server.limits import Limits
-from netfs.store import Store
 
 
 class Setup(NamedTuple):

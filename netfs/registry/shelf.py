@@ -7,14 +7,14 @@ from typing import TypeVar
 
 import trio
 
-from netfs import names
+from netfs.core import names
+from netfs.core.read_all import pour
+from netfs.core.records import Attributes, Page
+from netfs.core.store import Transaction
 from netfs.errors import NotFound
-from netfs.pouring import pour
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header
-from netfs.records import Attributes, Page
 from netfs.registry import documents
-from netfs.store import Transaction
 
 _T = TypeVar("_T")
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from netfs import names
+from netfs.core import names
 from netfs.errors import InvalidArgument, LimitExceeded
 from netfs.protocol import fields
 from netfs.protocol.wire import Header

@@ -2,11 +2,11 @@
 
 from collections.abc import Awaitable, Callable
 
-from netfs import names
+from netfs.core import names
+from netfs.core.records import Selection
 from netfs.errors import CommitUnknown, NetfsError, NotFound, Unfinished
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job, Status
-from netfs.records import Selection
 from netfs.server import bodies
 from netfs.server.context import Context
 from netfs.server.peer import Hangup

@@ -3,12 +3,12 @@
 import contextlib
 from collections.abc import Iterator
 
+from netfs.core.records import Entry, Selection, check_digest
+from netfs.core.streams import Download, FileSpan, Upload
 from netfs.errors import InvalidArgument, NetfsError
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Status
-from netfs.records import Entry, Selection, check_digest
 from netfs.server.peer import Peer
-from netfs.streams import Download, FileSpan, Upload
 
 
 @contextlib.contextmanager

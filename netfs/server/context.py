@@ -3,13 +3,13 @@
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING
 
+from netfs.core.replica import Replica
+from netfs.core.store import Transaction, View
 from netfs.errors import InvalidArgument, LimitExceeded
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
-from netfs.replica import Replica
 from netfs.server.peer import Peer
 from netfs.server.visit import Visit
-from netfs.store import Transaction, View
 
 if TYPE_CHECKING:
     from netfs.server.server import Server

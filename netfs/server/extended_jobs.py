@@ -15,7 +15,7 @@ from netfs.protocol.wire import Header, Job, Status
 from netfs.server import bodies, pages, pool_jobs, replica_jobs
 from netfs.server.context import Context, Handler
 from netfs.server.peer import Hangup
-from netfs.units import MAX_SECONDS
+from netfs.util.units import MAX_SECONDS
 from netfs.version import VERSION
 
 

@@ -5,7 +5,7 @@ import ipaddress
 import resource
 from dataclasses import dataclass
 
-from netfs.address import Network
+from netfs.net.address import Network
 
 #: Loopback, RFC 1918 and unique local addresses.
 PRIVATE = tuple(

@@ -6,8 +6,8 @@ import socket
 
 import trio
 
-from netfs.address import Address
 from netfs.errors import NetfsError, reason
+from netfs.net.address import Address
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from netfs.channel import Channel
+from netfs.net.channel import Channel
 
 
 class Meter(Protocol):

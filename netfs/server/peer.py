@@ -4,13 +4,13 @@ import math
 
 import trio
 
+from netfs.core.streams import FileSpan
 from netfs.errors import NetfsError, TimedOut, Unreachable
 from netfs.protocol import wire
 from netfs.protocol.parser import Data, End, Event, Request, RequestParser
 from netfs.protocol.wire import Header, Job, Status
 from netfs.server.limits import Limits
 from netfs.server.secure import AnyChannel
-from netfs.streams import FileSpan
 
 #: Bytes asked of the socket: enough for a small upload, and more within a body.
 _RECEIVE, _RECEIVE_BODY = 64 * 1024, 512 * 1024

@@ -2,10 +2,10 @@
 
 import time
 
+from netfs.core.records import Entry
 from netfs.errors import InvalidArgument, LimitExceeded
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
-from netfs.records import Entry
 from netfs.server import bodies
 from netfs.server.context import Context, Handler
 

@@ -7,10 +7,10 @@ import ssl
 
 import trio
 
-from netfs.channel import Channel
+from netfs.core.streams import FileSpan
 from netfs.errors import InvalidArgument, Unreachable
-from netfs.streams import FileSpan
-from netfs.tls import TlsStream, load_chain
+from netfs.net.channel import Channel
+from netfs.net.tls import TlsStream, load_chain
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ def _load(cert: str, key: str) -> ssl.SSLContext:
 
 
 class SecureChannel(TlsStream[Channel]):
-    """What the server needs of a :class:`~netfs.channel.Channel`."""
+    """What the server needs of a :class:`~netfs.net.channel.Channel`."""
 
     def __init__(self, inner: Channel, context: ssl.SSLContext) -> None:
         super().__init__(inner, context, None)

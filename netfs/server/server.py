@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import trio
 
-from netfs.address import Address, is_within
-from netfs.channel import Channel
+from netfs.core.store import Store
 from netfs.errors import AccessDenied, Busy, NetfsError, ProtocolError, Unreachable
+from netfs.net.address import Address, is_within
+from netfs.net.channel import Channel
 from netfs.server import extended_jobs, listener, secure
 from netfs.server.connection import Connection
 from netfs.server.context import Context, Handler
@@ -21,11 +22,10 @@ from netfs.server.peer import Peer
 from netfs.server.secure import AnyChannel, Certificate, SecureChannel
 from netfs.server.strangers import Strangers
 from netfs.server.visit import GRACE, Visit
-from netfs.store import Store
 from netfs.version import VERSION
 
 if TYPE_CHECKING:
-    from netfs.access.gate import Gate
+    from netfs.auth.authenticator import Gate
 
 log = logging.getLogger(__name__)
 

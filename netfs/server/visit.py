@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from netfs.access.grants import EVERYTHING, Grant
-from netfs.access.guard import GuardedStore
-from netfs.address import Address
+from netfs.auth.grants import EVERYTHING, Grant
+from netfs.auth.guard import GuardedStore
+from netfs.core.store import Store
+from netfs.net.address import Address
 from netfs.server.limits import Limits
 from netfs.server.strangers import Strangers
-from netfs.store import Store
 
 if TYPE_CHECKING:
-    from netfs.access.gate import Gate
+    from netfs.auth.authenticator import Gate
 
 log = logging.getLogger(__name__)
 

@@ -3,10 +3,11 @@ import trio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from netfs import errors, names
-from netfs.access.grants import ALL, Grant, Prefixes
-from netfs.access.guard import GuardedStore
-from netfs.records import Condition
+from netfs import errors
+from netfs.auth.grants import ALL, Grant, Prefixes
+from netfs.auth.guard import GuardedStore
+from netfs.core import names
+from netfs.core.records import Condition
 from support import stores
 from support.data import digest
 from support.stores import commit, opened, put, read

@@ -9,8 +9,8 @@ import pytest
 import trio
 
 from netfs import errors
-from netfs.access import jwks
-from netfs.access.gate import Gate
+from netfs.auth import jwks
+from netfs.auth.authenticator import Gate
 from support.security import Issuer
 
 

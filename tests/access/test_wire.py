@@ -7,7 +7,7 @@ import time
 import pytest
 
 import netfs
-from netfs.address import parse_network
+from netfs.net.address import parse_network
 from netfs.server import visit
 from support import raw as wire
 from support.data import eventually, files_in, staged

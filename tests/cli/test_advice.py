@@ -65,7 +65,7 @@ def test_an_address_that_cannot_be_had(complaint, monkeypatch, number, advice):
 @pytest.mark.parametrize(
     ("line", "where"),
     [
-        ("serve-conf conf", "netfs.textfiles.open"),
+        ("serve-conf conf", "netfs.util.textfiles.open"),
         ("keygen", "netfs.cli.tokens.open"),
         ("serve new -h 127.0.0.1 -p 0", "netfs.folder.layout.open"),
     ],

@@ -8,9 +8,9 @@ import pytest
 import trio
 from click.testing import CliRunner
 
-from netfs.address import parse_address
 from netfs.cli.main import main
 from netfs.client.credentials import Credentials
+from netfs.net.address import parse_address
 from netfs.proxy.store import open_replicated_store
 from support.data import eventually
 from support.security import Authority

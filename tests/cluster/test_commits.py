@@ -11,7 +11,7 @@ from netfs import errors
 from netfs.cluster import kv, refusals, sweeper
 from netfs.cluster.cargo import Cargo
 from netfs.cluster.etcd import Access
-from netfs.records import WHOLE, Attributes
+from netfs.core.records import WHOLE, Attributes
 from support import etcd
 from support.cluster import holders, keys, settled, swept, until
 from support.data import LARGE, content, digest

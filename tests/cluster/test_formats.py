@@ -7,7 +7,7 @@ from netfs.cluster import kv
 from netfs.cluster.etcd import Access, Etcd
 from netfs.cluster.keeper import Policy
 from netfs.cluster.store import open_cluster_store
-from netfs.records import Attributes
+from netfs.core.records import Attributes
 from support import etcd
 from support.cluster import settled, swept
 from support.data import unpack

@@ -8,10 +8,10 @@ import pytest
 import trio
 
 from netfs import errors
-from netfs.address import parse_address
 from netfs.cluster import garbage, kv, membership, mending, sweeper
 from netfs.cluster.refusals import Compacted
 from netfs.folder.space import Space
+from netfs.net.address import parse_address
 from support.cluster import (
     after_a_copy,
     crash,

@@ -3,7 +3,6 @@
 import pytest
 import trio
 
-from netfs.address import parse_addresses
 from netfs.client import nonblocking
 from netfs.client.resources import Resources
 from netfs.client.settings import Settings
@@ -14,6 +13,7 @@ from netfs.filestores.pacing import Pace, Rate
 from netfs.filestores.remote import RemoteStore
 from netfs.filestores.run import Run
 from netfs.filestores.s3 import S3Store
+from netfs.net.address import parse_addresses
 from support.data import content
 from support.s3 import S3Server
 

@@ -9,10 +9,10 @@ import pytest
 import trio
 import trio.testing
 
-from netfs.address import parse_addresses
 from netfs.client import nonblocking
 from netfs.client.resources import Resources
 from netfs.client.settings import Settings
+from netfs.core.records import PLAIN
 from netfs.errors import (
     AccessDenied,
     Damaged,
@@ -31,7 +31,7 @@ from netfs.filestores.memory import MemoryStore
 from netfs.filestores.pacing import Pace
 from netfs.filestores.remote import RemoteStore
 from netfs.filestores.s3 import S3Store
-from netfs.records import PLAIN
+from netfs.net.address import parse_addresses
 from support.data import LARGE, content, digest, files_in
 from support.s3 import S3Server
 
@@ -263,11 +263,14 @@ async def test_other_content_is_never_passed_off_as_what_was_scanned(source, lat
 
 async def test_a_steady_server_goes_on_giving_what_was_scanned(netfs):
     await netfs.write({"a": b"one", "b": b"two"})
-    async with netfs.store.steady():
-        files = (await scan(netfs.store)).files
+    async with netfs.core.store.steady():
+        files = (await scan(netfs.core.store)).files
         await netfs.write({"a": b"other", "b": None, "c": b"new"})
-        assert await netfs.store.read_small(list(files.values())) == [b"one", b"two"]
-        assert await contents(netfs.store) == {"a": b"one", "b": b"two"}
+        assert await netfs.core.store.read_small(list(files.values())) == [
+            b"one",
+            b"two",
+        ]
+        assert await contents(netfs.core.store) == {"a": b"one", "b": b"two"}
 
 
 async def test_a_huge_ignore_file_is_refused_by_name(memory):

@@ -8,10 +8,10 @@ from functools import partial
 
 import pytest
 
+from netfs.core.names import covers
 from netfs.errors import NameClash, NotFound, StorageError
 from netfs.filestores.local_stage import LocalStage
 from netfs.filestores.remote_stage import RemoteStage
-from netfs.names import covers
 from support.data import LONGEST, rot
 from support.trees import Remote, aside, before, disguise, killed_at, read, sync, write
 

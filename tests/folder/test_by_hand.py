@@ -7,8 +7,8 @@ import stat
 import pytest
 
 from netfs import errors
+from netfs.core.records import Attributes, Condition
 from netfs.folder.store import open_folder_store
-from netfs.records import Attributes, Condition
 from support import mounts
 from support.data import LARGE, content, digest, files_in, rot
 from support.faults import snapshot

@@ -7,9 +7,9 @@ import pytest
 import trio
 
 from netfs import errors
+from netfs.core.records import Collected, Reach
 from netfs.folder import collector, pool
 from netfs.folder.collector import Collector, Policy
-from netfs.records import Collected, Reach
 from support.data import files_in, staged
 from support.pool import edit, entry, lacks, pool_files, pooled, share, stash
 from support.stores import commit, opened

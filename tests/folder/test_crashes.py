@@ -7,9 +7,10 @@ import shutil
 import pytest
 
 from netfs import errors
-from netfs.folder import checkpoint, disk, outcomes
+from netfs.folder import checkpoint, outcomes
 from netfs.folder import commit as commit_steps
 from netfs.folder.catalog_writer import CatalogWriter
+from netfs.util import disk
 from support.data import content, files_in, staged
 from support.faults import Steps, snapshot
 from support.stores import commit, contents, opened

@@ -3,8 +3,8 @@
 import pytest
 
 from netfs import errors
+from netfs.core.records import Attributes
 from netfs.folder.layout import FORMAT
-from netfs.records import Attributes
 from netfs.registry import Registry
 from netfs.registry.service import Setup
 from support.data import files_in, unpack

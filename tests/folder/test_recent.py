@@ -5,8 +5,8 @@ import os
 import pytest
 
 from netfs import errors
+from netfs.core.records import Attributes, Selection
 from netfs.folder import recent
-from netfs.records import Attributes, Selection
 from support.data import content, eventually, rot
 from support.stores import commit, opened, put
 

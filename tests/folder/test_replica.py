@@ -6,10 +6,11 @@ import pytest
 import trio
 import trio.testing
 
-from netfs import errors, stamps
+from netfs import errors
+from netfs.core import stamps
+from netfs.core.records import Entry
 from netfs.folder import checkpoint
 from netfs.folder.catalog_writer import CatalogWriter
-from netfs.records import Entry
 from support.data import digest, files_in, staged
 from support.faults import Steps, snapshot
 from support.stores import commit, contents, opened, put

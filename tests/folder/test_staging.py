@@ -7,8 +7,9 @@ from unittest import mock
 import pytest
 
 from netfs import errors
-from netfs.folder import disk, staging
-from netfs.records import Attributes
+from netfs.core.records import Attributes
+from netfs.folder import staging
+from netfs.util import disk
 from support.data import files_in, staged
 from support.stores import commit, opened, put, read
 

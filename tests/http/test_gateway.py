@@ -10,9 +10,9 @@ import time
 
 import pytest
 
-from netfs.address import parse_network
 from netfs.errors import NoSpace
 from netfs.folder.space import Space
+from netfs.net.address import parse_network
 from support.data import LARGE, content, eventually, files_in, rot, staged
 from support.examples import examples
 from support.fleet import ask, store

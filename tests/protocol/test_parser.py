@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from netfs import errors
+from netfs.core.records import Attributes, Entry
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import Data, End, Reply, ReplyParser, Request, RequestParser
 from netfs.protocol.wire import Job, Status
-from netfs.records import Attributes, Entry
 from support import raw
 from support.data import digest
 

@@ -7,12 +7,12 @@ import pytest
 import trio
 
 from netfs import errors
-from netfs.address import Address
+from netfs.core.records import WHOLE
 from netfs.folder.transaction import FolderTransaction
+from netfs.net.address import Address
 from netfs.proxy import team
 from netfs.proxy.follower import Follower
 from netfs.proxy.store import open_replicated_store
-from netfs.records import WHOLE
 from support.data import LARGE, content, eventually, files_in
 from support.pool import entry, frozen, lacks, pooled, share, shown, stash
 from support.stores import commit, drain, put, read

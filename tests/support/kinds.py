@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 import trio
 
-from netfs.address import Address
 from netfs.cluster.etcd import Access
 from netfs.cluster.store import Settings, open_cluster_store
+from netfs.net.address import Address
 from netfs.proxy.store import open_replicated_store
 from netfs.server import listener
 from netfs.server.limits import Limits

@@ -3,7 +3,7 @@
 import contextlib
 from pathlib import Path
 
-from netfs.records import Attributes, Entry
+from netfs.core.records import Attributes, Entry
 from support.data import digest
 from support.stores import read
 

@@ -8,7 +8,7 @@ import trustme
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from netfs.access.gate import Gate
+from netfs.auth.authenticator import Gate
 from netfs.server.secure import Certificate
 
 

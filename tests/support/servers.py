@@ -9,9 +9,9 @@ from pathlib import Path
 
 import trio
 
-from netfs.address import Address
 from netfs.http.gateway import Gateway
 from netfs.http.metrics import Metrics
+from netfs.net.address import Address
 from netfs.registry.service import open_registry
 from netfs.server import listener
 from netfs.server.limits import Limits

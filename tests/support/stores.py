@@ -3,9 +3,9 @@
 import contextlib
 import os
 
+from netfs.core.records import WHOLE
+from netfs.core.streams import FileSpan
 from netfs.folder.store import open_folder_store
-from netfs.records import WHOLE
-from netfs.streams import FileSpan
 from support.data import digest
 
 

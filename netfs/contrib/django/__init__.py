@@ -1,6 +1,6 @@
 """A Django storage, and transactions that cover both files and rows."""
 
-from netfs import extras
+from netfs.util import extras
 
 extras.require_for_import("django")
 

@@ -16,12 +16,13 @@ from django.core.files.storage import Storage
 from django.utils.deconstruct import deconstructible
 from django.utils.encoding import filepath_to_uri, force_bytes
 
-from netfs import errors, names
+from netfs import errors
 from netfs.client.connection import NetfsConnection
 from netfs.client.info import FileInfo, describe
 from netfs.client.module import shared_module
 from netfs.contrib import files
 from netfs.contrib.django import transactions
+from netfs.core import names
 
 #: Only a name that somebody takes between our look and our write costs an attempt.
 _ATTEMPTS = 10

@@ -17,7 +17,7 @@ from netfs.client.connection import NetfsConnection
 from netfs.client.module import ConfiguredNetfsModule
 from netfs.client.sources import Readable
 from netfs.contrib import files
-from netfs.records import Entry
+from netfs.core.records import Entry
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,6 @@
 """``netfs://host:port/name`` for fsspec, and so for pandas, Dask and the like."""
 
-from netfs import extras
+from netfs.util import extras
 
 extras.require_for_import("fsspec")
 

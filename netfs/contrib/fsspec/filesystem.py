@@ -15,8 +15,7 @@ from fsspec.compression import compr
 from fsspec.core import get_compression
 from fsspec.utils import isfilelike, stringify_path
 
-from netfs import errors, names
-from netfs.address import Address, parse_address
+from netfs import errors
 from netfs.client.connection import NetfsConnection
 from netfs.client.info import FileInfo, describe
 from netfs.client.module import shared_module
@@ -25,6 +24,8 @@ from netfs.contrib import files
 from netfs.contrib.fsspec.handles import Reader, Writer
 from netfs.contrib.fsspec.layers import Compressed, Text
 from netfs.contrib.fsspec.transaction import OneCommit
+from netfs.core import names
+from netfs.net.address import Address, parse_address
 
 _URL = re.compile("netfs://([^/]*)(.*)", re.DOTALL)
 

@@ -4,7 +4,7 @@ import itertools
 from collections import Counter
 from dataclasses import dataclass, field
 
-from netfs import stamps
+from netfs.core import stamps
 from support.data import digest, files_in
 
 

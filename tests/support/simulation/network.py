@@ -7,8 +7,8 @@ from collections import deque
 import trio
 
 from netfs.errors import Unreachable
+from netfs.net.sockets import no_progress
 from netfs.protocol.wire import Job
-from netfs.sockets import no_progress
 
 
 class Network:

@@ -17,7 +17,7 @@ from netfs.client.legacy import LegacyLink
 from netfs.client.link import Put
 from netfs.client.pool import Pool
 from netfs.client.session import Session
-from netfs.records import ALWAYS, PLAIN, WHOLE, Condition
+from netfs.core.records import ALWAYS, PLAIN, WHOLE, Condition
 from support.data import digest
 from support.simulation.history import Commit, History, Read, require
 from support.simulation.network import Network, Runtime

@@ -4,7 +4,7 @@ import codecs
 from typing import BinaryIO
 
 from netfs.errors import InvalidArgument, reason
-from netfs.units import format_size
+from netfs.util.units import format_size
 
 #: Far more than any configuration, and far less than a file named by mistake.
 MAX_BYTES = 1 << 20

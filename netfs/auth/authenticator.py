@@ -3,12 +3,12 @@
 import hashlib
 from collections.abc import Sequence
 
-from netfs.access import tokens
-from netfs.access.grants import ALL, Grant, NotSignedIn, Prefixes
-from netfs.access.jwks import KeySet
-from netfs.access.keys import PublicKey
-from netfs.address import Network, is_within
+from netfs.auth import tokens
+from netfs.auth.grants import ALL, Grant, NotSignedIn, Prefixes
+from netfs.auth.jwks import KeySet
+from netfs.auth.keys import PublicKey
 from netfs.errors import Unreachable
+from netfs.net.address import Network, is_within
 
 
 class Gate:

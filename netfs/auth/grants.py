@@ -5,9 +5,9 @@ import time
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from netfs.core.names import ancestors, covers
+from netfs.core.records import Reach
 from netfs.errors import AccessDenied
-from netfs.names import ancestors, covers
-from netfs.records import Reach
 
 
 class NotSignedIn(AccessDenied):

@@ -2,7 +2,7 @@
 
 Duties of every implementation:
 
-- Names and prefixes arrive in canonical form (:mod:`netfs.names`).
+- Names and prefixes arrive in canonical form (:mod:`netfs.core.names`).
 - Every failure is a :class:`~netfs.errors.NetfsError`. ``NotFound`` means known not
   to exist, never "could not tell".
 - A method that raises leaves the transaction as it was, except ``commit``.
@@ -13,7 +13,7 @@ Duties of every implementation:
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-from netfs.records import (
+from netfs.core.records import (
     ALWAYS,
     PLAIN,
     WHOLE,
@@ -27,8 +27,8 @@ from netfs.records import (
     Scrubbed,
     Selection,
 )
-from netfs.replica import Replica
-from netfs.streams import Download, Upload
+from netfs.core.replica import Replica
+from netfs.core.streams import Download, Upload
 
 
 class Transaction(Protocol):

@@ -4,9 +4,9 @@ import contextlib
 import ssl
 from typing import Generic, NoReturn, TypeVar
 
-from netfs import textfiles
 from netfs.errors import InvalidArgument, Unreachable
-from netfs.sockets import Stream
+from netfs.net.sockets import Stream
+from netfs.util import textfiles
 
 _S = TypeVar("_S", bound=Stream)
 
@@ -48,7 +48,7 @@ def load_chain(context: ssl.SSLContext, cert: str, key: str) -> None:
 
 
 class TlsStream(Generic[_S]):
-    """A :class:`~netfs.sockets.Stream`. Call ``handshake`` first."""
+    """A :class:`~netfs.net.sockets.Stream`. Call ``handshake`` first."""
 
     def __init__(self, inner: _S, context: ssl.SSLContext, host: str | None) -> None:
         """`host` is what the server must prove to be; None on the server's side."""

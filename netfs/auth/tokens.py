@@ -7,10 +7,10 @@ from typing import Any
 
 import jwt
 
-from netfs.access.grants import Grant, NotSignedIn, Prefixes
-from netfs.access.keys import PrivateKey, PublicKey
+from netfs.auth.grants import Grant, NotSignedIn, Prefixes
+from netfs.auth.keys import PrivateKey, PublicKey
+from netfs.core.names import normalise_prefix
 from netfs.errors import InvalidName
-from netfs.names import normalise_prefix
 
 _ALGORITHM = "ES256"
 _MALFORMED = (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError)

@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
+from netfs.core.records import Entry
 from netfs.errors import Damaged, reason
-from netfs.records import Entry
 
 
 class FileSpan(NamedTuple):

@@ -1,6 +1,6 @@
 """What a store offers a proxy, besides the Store interface, to be one of its copies.
 
-The duties of :mod:`netfs.store` apply. A replica never replaces a version with one
+The duties of :mod:`netfs.core.store` apply. A replica never replaces a version with one
 of a lower stamp, and never holds part of a commit: if it has one name at a commit's
 stamp, it has the commit's other names at that stamp or a higher one.
 """
@@ -8,8 +8,8 @@ stamp, it has the commit's other names at that stamp or a higher one.
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from netfs.records import Entry, Page, Selection
-from netfs.streams import Download, Upload
+from netfs.core.records import Entry, Page, Selection
+from netfs.core.streams import Download, Upload
 
 
 class Peek(NamedTuple):

@@ -11,7 +11,7 @@ import httpx
 import jwt
 import trio
 
-from netfs.access.keys import PublicKey, is_p256
+from netfs.auth.keys import PublicKey, is_p256
 from netfs.errors import NetfsError, reason
 
 log = logging.getLogger("netfs.access")

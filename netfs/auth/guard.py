@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from netfs.access.grants import Grant
-from netfs.names import below
-from netfs.records import (
+from netfs.auth.grants import Grant
+from netfs.core.names import below
+from netfs.core.records import (
     ALWAYS,
     PLAIN,
     WHOLE,
@@ -19,13 +19,13 @@ from netfs.records import (
     Scrubbed,
     Selection,
 )
-from netfs.replica import Replica
-from netfs.store import Store, Transaction, View
-from netfs.streams import Download, Upload
+from netfs.core.replica import Replica
+from netfs.core.store import Store, Transaction, View
+from netfs.core.streams import Download, Upload
 
 
 class GuardedStore:
-    """See :class:`netfs.store.Store`. A refusal never depends on what is stored."""
+    """See :class:`netfs.core.store.Store`. A refusal never depends on what is stored."""
 
     def __init__(self, store: Store, grant: Grant) -> None:
         self._store = store
@@ -81,7 +81,7 @@ class GuardedStore:
 
 
 class GuardedTransaction:
-    """See :class:`netfs.store.Transaction`."""
+    """See :class:`netfs.core.store.Transaction`."""
 
     def __init__(self, transaction: Transaction, guard: GuardedStore) -> None:
         self._inner, self._guard = transaction, guard
@@ -174,7 +174,7 @@ class GuardedTransaction:
 
 
 class GuardedView:
-    """See :class:`netfs.store.View`."""
+    """See :class:`netfs.core.store.View`."""
 
     def __init__(self, view: View, guard: GuardedStore) -> None:
         self._inner, self._guard, self.aclose = view, guard, view.aclose

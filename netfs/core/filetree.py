@@ -13,7 +13,7 @@ import stat
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from netfs.names import STATE_FOLDER, ancestors
+from netfs.core.names import STATE_FOLDER, ancestors
 
 _T = TypeVar("_T")
 

@@ -6,10 +6,10 @@ import socket
 
 import trio
 
-from netfs import alarm
+from netfs.core.streams import FileSpan
 from netfs.errors import Damaged, Unreachable, reason
-from netfs.sockets import Patience, abort, has_input, no_progress, tune
-from netfs.streams import FileSpan
+from netfs.net import alarm
+from netfs.net.sockets import Patience, abort, has_input, no_progress, tune
 
 #: Bytes per ``sendfile``: a cold read of this much does not hold the loop for long.
 _SENDFILE_STEP = 1 << 20

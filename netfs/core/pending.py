@@ -6,8 +6,8 @@ from typing import Generic, Protocol, TypeVar
 
 from sortedcontainers import SortedList
 
-from netfs.names import below
-from netfs.records import Entry, Page
+from netfs.core.names import below
+from netfs.core.records import Entry, Page
 
 
 class _HasEntry(Protocol):

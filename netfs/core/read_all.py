@@ -6,8 +6,8 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
+from netfs.core.streams import Download
 from netfs.errors import Damaged
-from netfs.streams import Download
 
 _STEP = 1 << 20
 

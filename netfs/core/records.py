@@ -42,7 +42,7 @@ class Entry(NamedTuple):
     #: Lower-case hex; empty in a tombstone.
     sha512: str
     mtime_ns: int
-    #: See :mod:`netfs.stamps`; empty until the version is committed.
+    #: See :mod:`netfs.core.stamps`; empty until the version is committed.
     stamp: str = ""
     attributes: Attributes = PLAIN
     damage: str | None = None

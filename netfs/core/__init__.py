@@ -1,0 +1,1 @@
+"""The vocabulary that every layer shares: the Store interfaces, records and names."""

@@ -1,0 +1,1 @@
+"""Addresses, sockets, TLS and time-outs, for the server and the clients."""
