@@ -15,7 +15,7 @@ import netfs.contrib.fsspec
 import netfs.registry
 from netfs import errors
 from netfs.client import settings
-from netfs.http.gateway import Gateway
+from netfs.frontends.http.gateway import Gateway
 from netfs.protocol import wire
 
 ROOT = Path(__file__).parent.parent

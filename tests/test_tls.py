@@ -11,7 +11,7 @@ import netfs.aio
 from netfs.net.channel import Channel
 from netfs.net.tls import TlsStream, client_context
 from netfs.server import server as server_module
-from netfs.server.secure import SecureChannel
+from netfs.server.tls import SecureChannel
 from support import raw as wire
 from support.data import LARGE, content
 from support.fleet import store

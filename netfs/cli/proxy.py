@@ -106,8 +106,8 @@ def _serve(values: Mapping[str, Any]) -> None:
 
 
 def _serve_cluster(settings: "Settings", values: Mapping[str, Any]) -> None:
-    from netfs.cluster import membership
     from netfs.cluster.store import open_cluster_store
+    from netfs.frontends.native import cluster_jobs
 
     if values["quorum"]:
         raise InvalidArgument("--quorum does not go with --etcd; give --copies")
@@ -118,7 +118,7 @@ def _serve_cluster(settings: "Settings", values: Mapping[str, Any]) -> None:
         f"the cluster at {settings.prefix} in {', '.join(settings.etcd.endpoints)} "
         f"with {settings.copies} copies",
         values,
-        lambda store: functools.partial(membership.handle, store.parts.members),
+        lambda store: functools.partial(cluster_jobs.handle, store.parts.members),
     )
 
 

@@ -15,7 +15,7 @@ from netfs.util import extras
 
 if TYPE_CHECKING:
     from netfs.auth.authenticator import Gate
-    from netfs.server.secure import Certificate
+    from netfs.server.tls import Certificate
 
 
 def _parse_url(text: str) -> str:
@@ -121,7 +121,7 @@ def gate(values: Mapping[str, Any]) -> "Gate | None":
 
 
 def certificate(values: Mapping[str, Any]) -> "Certificate | None":
-    from netfs.server.secure import Certificate
+    from netfs.server.tls import Certificate
 
     cert, key = values["tls_cert"], values["tls_key"]
     if key and not cert:

@@ -21,8 +21,8 @@ from netfs.util import extras, units
 
 if TYPE_CHECKING:
     from netfs.core.store import Store
+    from netfs.frontends.native.context import Handler
     from netfs.registry.service import Setup
-    from netfs.server.context import Handler
 
 log = logging.getLogger("netfs.server")
 
@@ -156,8 +156,8 @@ def run(
                 store, registry = await stack.enter_async_context(opening)
             where, others, metrics = listed(sockets), [], None
             if http_sockets:
-                from netfs.http.gateway import Gateway
-                from netfs.http.metrics import Metrics
+                from netfs.frontends.http.gateway import Gateway
+                from netfs.frontends.http.metrics import Metrics
 
                 metrics = Metrics()
             server = Server(

@@ -5,6 +5,8 @@ import datetime
 import trio
 
 from netfs.errors import InvalidArgument, LimitExceeded
+from netfs.frontends.native.connection import Hangup, Peer
+from netfs.frontends.native.context import Context
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
 from netfs.registry import documents, layout, uploads
@@ -12,8 +14,6 @@ from netfs.registry.desk import UPLOAD, Desk
 from netfs.registry.permissions import User, check_id
 from netfs.registry.queries import QUERIES
 from netfs.registry.shelf import Shelf
-from netfs.server.context import Context
-from netfs.server.peer import Hangup, Peer
 from netfs.util.units import format_size
 
 #: Stands for an administrator who has no subject.

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import trio
 
 from netfs.core.store import Store
+from netfs.frontends.native.context import Handler
 from netfs.registry.desk import Desk
 from netfs.registry.jobs import WireFront
 from netfs.registry.mailbox import Mailbox
 from netfs.registry.seal import SealedStore
 from netfs.registry.staging import Staging
-from netfs.server.context import Handler
 from netfs.server.limits import Limits
 
 

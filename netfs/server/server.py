@@ -11,17 +11,18 @@ import trio
 
 from netfs.core.store import Store
 from netfs.errors import AccessDenied, Busy, NetfsError, ProtocolError, Unreachable
+from netfs.frontends.native import extended_jobs
+from netfs.frontends.native.connection import Peer
+from netfs.frontends.native.context import Context, Handler
+from netfs.frontends.native.frontend import Connection
 from netfs.net.address import Address, is_within
 from netfs.net.channel import Channel
-from netfs.server import extended_jobs, listener, secure
-from netfs.server.connection import Connection
-from netfs.server.context import Context, Handler
+from netfs.server import listener, tls
+from netfs.server.anonymous import Strangers
+from netfs.server.caller import GRACE, Visit
 from netfs.server.limits import Limits, affordable_connections
 from netfs.server.meter import Meter
-from netfs.server.peer import Peer
-from netfs.server.secure import AnyChannel, Certificate, SecureChannel
-from netfs.server.strangers import Strangers
-from netfs.server.visit import GRACE, Visit
+from netfs.server.tls import AnyChannel, Certificate, SecureChannel
 from netfs.version import VERSION
 
 if TYPE_CHECKING:
@@ -185,7 +186,7 @@ class Server:
             try:
                 if not (first := await channel.receive(1)):
                     return None  # a probe of the port
-                if first[0] != secure.HANDSHAKE:
+                if first[0] != tls.HANDSHAKE:
                     why = ProtocolError("the server requires TLS")
                     self._note_refusal(address, front, why)
                     await channel.send(front.refusal(why))

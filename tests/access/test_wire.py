@@ -8,7 +8,7 @@ import pytest
 
 import netfs
 from netfs.net.address import parse_network
-from netfs.server import visit
+from netfs.server import caller
 from support import raw as wire
 from support.data import eventually, files_in, staged
 from support.fleet import store
@@ -111,7 +111,7 @@ def test_an_idle_connection_loses_its_locks_with_its_token(
     server = start_server(gate=issuer.gate())
     peer = raw(server).hello(token=issuer.full(600))
     peer.call("put", wire.body(b"x"), name="a", body=True)
-    monkeypatch.setattr(visit, "GRACE", -600)
+    monkeypatch.setattr(caller, "GRACE", -600)
     peer.send(wire.extended("stat", name="a"))
     eventually(peer.closed)
     eventually(lambda: server.status()["locks"] == 0)
@@ -133,7 +133,7 @@ def test_a_token_file_can_be_renewed(start_server, issuer, configure, later, tmp
 def test_a_stranger_cannot_stay_by_trickling(
     start_server, issuer, raw, monkeypatch, start
 ):
-    monkeypatch.setattr(visit, "GRACE", 0.1)
+    monkeypatch.setattr(caller, "GRACE", 0.1)
     server = start_server(gate=issuer.gate(public_read=["pub"]), request_timeout=600)
     peer = raw(server)
     peer.send(start)
@@ -147,7 +147,7 @@ def test_a_stranger_cannot_stay_by_trickling(
 def test_strangers_give_way_when_the_server_is_full(
     start_server, issuer, raw, monkeypatch
 ):
-    monkeypatch.setattr(visit, "GRACE", 600)
+    monkeypatch.setattr(caller, "GRACE", 600)
     server = start_server(gate=issuer.gate(public_read=["pub"]), max_connections=2)
     strangers = [raw(server).hello(), raw(server).hello()]
     members = []

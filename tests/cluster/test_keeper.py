@@ -8,9 +8,10 @@ import pytest
 import trio
 
 from netfs import errors
-from netfs.cluster import garbage, kv, membership, mending, sweeper
+from netfs.cluster import garbage, kv, mending, sweeper
 from netfs.cluster.refusals import Compacted
 from netfs.folder.space import Space
+from netfs.frontends.native import cluster_jobs
 from netfs.net.address import parse_address
 from support.cluster import (
     after_a_copy,
@@ -153,7 +154,7 @@ async def test_a_drain_moves_only_that_backends_files(cluster):
         late = other.begin()
         for name in "stuvwxyz":
             await put(late, name, b"late")
-        await membership.drain(store.parts.members, leaving.address)
+        await cluster_jobs.drain(store.parts.members, leaving.address)
         await until(lambda: is_drained(store, leaving.address))
         await late.commit()
         leaving.stop()
@@ -168,7 +169,7 @@ async def test_a_drain_moves_only_that_backends_files(cluster):
         assert sorted(moved) == sorted(before[leaving.address].values())
         await settled(store)
         with pytest.raises(errors.ConditionFailed, match="1 backends for 2 copies"):
-            await membership.drain(store.parts.members, next(iter(cluster.backends)))
+            await cluster_jobs.drain(store.parts.members, next(iter(cluster.backends)))
     async with cluster.proxy() as restarted:  # with the same flags
         assert await is_drained(restarted, leaving.address)
 
@@ -177,9 +178,11 @@ async def test_a_drain_waits_for_a_file_that_it_cannot_copy(cluster):
     only = cluster.add()
     async with cluster.proxy(copies=1) as store:
         await commit(store, {"a": b"1"})
-        await membership.add(store.parts.members, parse_address(cluster.add().address))
+        await cluster_jobs.add(
+            store.parts.members, parse_address(cluster.add().address)
+        )
         only.stop()
-        await membership.drain(store.parts.members, only.address)
+        await cluster_jobs.drain(store.parts.members, only.address)
         await reports(store, "no sound copy")
         assert not await is_drained(store, only.address)
         only.start()
@@ -201,7 +204,7 @@ async def test_a_commit_heeds_a_drain_that_begins_while_it_makes_copies(cluster)
         await until(lambda: not dying.up)
 
         async def drain_it():
-            await membership.drain(members, str(leaving))
+            await cluster_jobs.drain(members, str(leaving))
             await until(lambda: is_drained(store, str(leaving)))
 
         after_a_copy(store, drain_it)
@@ -220,7 +223,7 @@ async def test_a_scrub_heeds_a_drain_that_begins_while_it_makes_copies(cluster):
         await reports(store, "is down")
 
         async def drain_it():
-            await membership.drain(members, leaving)
+            await cluster_jobs.drain(members, leaving)
             await until(lambda: is_drained(store, leaving))
 
         after_a_copy(store, drain_it)
@@ -236,7 +239,7 @@ async def test_a_drain_keeps_the_only_copy_that_is_known_to_be_there(cluster):
     async with cluster.proxy(copies=1) as store:
         absent.stop()
         await reports(store, "is down")
-        await membership.drain(store.parts.members, leaving)
+        await cluster_jobs.drain(store.parts.members, leaving)
         await store.scrub("", "")
         assert leaving in await holders(store, "a")
         absent.start()
@@ -272,7 +275,7 @@ async def test_a_new_backend_takes_files_only_from_full_ones(cluster, monkeypatc
     async with cluster.proxy() as store:
         await commit(store, FILES)
         new = cluster.add()
-        await membership.add(store.parts.members, parse_address(new.address))
+        await cluster_jobs.add(store.parts.members, parse_address(new.address))
         await store.scrub("", "")
         assert cluster.stored()[new.address] == {}
         full.add(str(crowded.folder))
@@ -286,7 +289,7 @@ async def test_a_server_is_not_added_twice(cluster):
     async with cluster.proxy() as store:
         alias = parse_address(f"localhost:{backend.port}")
         with pytest.raises(errors.ConditionFailed, match=backend.address):
-            await membership.add(store.parts.members, alias)
+            await cluster_jobs.add(store.parts.members, alias)
 
 
 async def test_what_is_no_longer_needed_goes_after_the_grace_period(cluster):

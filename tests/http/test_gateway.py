@@ -228,7 +228,7 @@ def test_the_manuals_nginx_configuration(start_server, issuer, closing, web, tmp
 
 
 def test_strangers_cannot_fill_the_log(start_server, issuer, web, caplog, monkeypatch):
-    monkeypatch.setattr("netfs.server.strangers._LOG_INTERVAL", 3600)
+    monkeypatch.setattr("netfs.server.anonymous._LOG_INTERVAL", 3600)
     caplog.set_level(logging.INFO, "netfs")
     client = web(start_server(http=True, gate=issuer.gate(public_read=["pub"])))
     for _ in range(20):

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from netfs.auth.authenticator import Gate
-from netfs.server.secure import Certificate
+from netfs.server.tls import Certificate
 
 
 class Issuer:

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import trio
 
-from netfs.http.gateway import Gateway
-from netfs.http.metrics import Metrics
+from netfs.frontends.http.gateway import Gateway
+from netfs.frontends.http.metrics import Metrics
 from netfs.net.address import Address
 from netfs.registry.service import open_registry
 from netfs.server import listener

@@ -12,8 +12,8 @@ from collections.abc import Iterator, Mapping
 from netfs.core import records
 from netfs.core.records import Attributes, Entry
 from netfs.errors import InvalidArgument
-from netfs.http.conditions import etag
-from netfs.http.refusals import Headers
+from netfs.frontends.http.conditions import etag
+from netfs.frontends.http.errors import Headers
 
 _OPTION = "x-netfs-option-"
 #: With these, a response's headers still fit the 4 KiB that nginx allows by default.

@@ -4,11 +4,11 @@ import contextlib
 
 from netfs.cluster.members import ACTIVE, DRAINING, Members
 from netfs.errors import ConditionFailed, InvalidArgument, NotFound
+from netfs.frontends.native.context import Context
 from netfs.net.address import Address, parse_address
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
 from netfs.proxy import monitor, remote
-from netfs.server.context import Context
 
 
 async def handle(members: Members, context: Context, header: Header) -> Header:

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from netfs.core.store import Transaction
-from netfs.http import refusals
-from netfs.http.exchange import Exchange, Request
-from netfs.http.refusals import Headers
+from netfs.frontends.http import errors
+from netfs.frontends.http.errors import Headers
+from netfs.frontends.http.exchange import Exchange, Request
+from netfs.server.caller import Visit
 from netfs.server.limits import Limits
-from netfs.server.visit import Visit
 
 
 class Call(NamedTuple):
@@ -23,5 +23,5 @@ class Call(NamedTuple):
     async def reply(
         self, value: object, status: int = 200, headers: Headers = ()
     ) -> None:
-        body = refusals.to_json(value)
-        await self.exchange.respond(status, [refusals.JSON, *headers], body)
+        body = errors.to_json(value)
+        await self.exchange.respond(status, [errors.JSON, *headers], body)

@@ -10,10 +10,10 @@ import h11
 
 from netfs.core.streams import FileSpan
 from netfs.errors import InvalidArgument, ProtocolError, Unreachable
-from netfs.http import refusals
-from netfs.http.refusals import Headers, Refusal
-from netfs.server.peer import Hangup
-from netfs.server.secure import AnyChannel, SecureChannel
+from netfs.frontends.http import errors
+from netfs.frontends.http.errors import Headers, Refusal
+from netfs.frontends.native.connection import Hangup
+from netfs.server.tls import AnyChannel, SecureChannel
 
 #: Fits the longest name, percent-encoded, with a token and options.
 MAX_HEAD = 64 * 1024
@@ -115,7 +115,7 @@ class Exchange:
     def start(self, status: int, headers: Headers) -> None:
         """Begin a response. It leaves together with what follows."""
         now = email.utils.formatdate(usegmt=True)
-        headers = [*refusals.ALWAYS, ("Date", now), *headers]
+        headers = [*errors.ALWAYS, ("Date", now), *headers]
         # Closing is better than reading a refused body.
         if self._http.their_state is not h11.DONE or self._must_close():
             headers.append(("Connection", "close"))

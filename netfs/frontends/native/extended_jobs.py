@@ -10,11 +10,11 @@ from netfs.errors import (
     NetfsError,
     Unsupported,
 )
+from netfs.frontends.native import bodies, pages, pool_jobs, replica_jobs
+from netfs.frontends.native.connection import Hangup
+from netfs.frontends.native.context import Context, Handler
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job, Status
-from netfs.server import bodies, pages, pool_jobs, replica_jobs
-from netfs.server.context import Context, Handler
-from netfs.server.peer import Hangup
 from netfs.util.units import MAX_SECONDS
 from netfs.version import VERSION
 

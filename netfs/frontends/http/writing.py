@@ -9,9 +9,9 @@ import trio
 from netfs.core.records import ALWAYS, Condition, Entry
 from netfs.core.streams import Upload
 from netfs.errors import ConditionFailed, InvalidArgument, Locked, NotFound
-from netfs.http import attributes, conditions, listing
-from netfs.http.call import Call
-from netfs.http.refusals import Refusal
+from netfs.frontends.http import attributes, conditions, listing
+from netfs.frontends.http.call import Call
+from netfs.frontends.http.errors import Refusal
 from netfs.protocol.parser import too_large
 
 _T = TypeVar("_T")

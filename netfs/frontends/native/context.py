@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 from netfs.core.replica import Replica
 from netfs.core.store import Transaction, View
 from netfs.errors import InvalidArgument, LimitExceeded
+from netfs.frontends.native.connection import Peer
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
-from netfs.server.peer import Peer
-from netfs.server.visit import Visit
+from netfs.server.caller import Visit
 
 if TYPE_CHECKING:
     from netfs.server.server import Server

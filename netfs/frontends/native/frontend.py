@@ -15,13 +15,13 @@ from netfs.errors import (
     StorageError,
     Unreachable,
 )
+from netfs.frontends.native import base_jobs, extended_jobs
+from netfs.frontends.native.connection import Hangup, Peer
+from netfs.frontends.native.context import Context
 from netfs.protocol import wire
 from netfs.protocol.parser import Request
 from netfs.protocol.wire import Job, Status
-from netfs.server import base_jobs, extended_jobs
-from netfs.server.context import Context
 from netfs.server.meter import Meter
-from netfs.server.peer import Hangup, Peer
 
 _UPLOADS = (Job.UPLOAD, Job.PUT, Job.COPY, Job.STASH, Job.REGISTRY)
 _COMMITS = (Job.BASE_COMMIT, Job.COMMIT)

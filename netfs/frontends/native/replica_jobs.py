@@ -3,10 +3,10 @@
 import contextlib
 
 from netfs.errors import InvalidArgument, LimitExceeded
+from netfs.frontends.native import bodies, pages
+from netfs.frontends.native.context import Context, Handler
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
-from netfs.server import bodies, pages
-from netfs.server.context import Context, Handler
 
 #: A repair may join several commits, and counts their members too.
 _REPAIR_ROOM = 10

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from netfs.core.records import Entry
 from netfs.errors import ConditionFailed
-from netfs.http.refusals import Refusal
+from netfs.frontends.http.errors import Refusal
 
 _RANGE = re.compile(r"bytes=\s*([0-9]*)-([0-9]*)", re.IGNORECASE)
 _TAG = re.compile(r'(W/)?("[^"]*")')

@@ -5,11 +5,11 @@ from collections.abc import Awaitable, Callable
 from netfs.core import names
 from netfs.core.records import Selection
 from netfs.errors import CommitUnknown, NetfsError, NotFound, Unfinished
+from netfs.frontends.native import bodies
+from netfs.frontends.native.connection import Hangup
+from netfs.frontends.native.context import Context
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job, Status
-from netfs.server import bodies
-from netfs.server.context import Context
-from netfs.server.peer import Hangup
 
 _OK = wire.byte(Status.OK)
 # After a mismatch, a score.netfs client leaves the mtime unread, and from then on

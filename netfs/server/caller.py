@@ -11,8 +11,8 @@ from netfs.auth.grants import EVERYTHING, Grant
 from netfs.auth.guard import GuardedStore
 from netfs.core.store import Store
 from netfs.net.address import Address
+from netfs.server.anonymous import Strangers
 from netfs.server.limits import Limits
-from netfs.server.strangers import Strangers
 
 if TYPE_CHECKING:
     from netfs.auth.authenticator import Gate

@@ -8,11 +8,11 @@ import trio
 from netfs.core.records import WHOLE, Entry, Selection
 from netfs.core.streams import Download, FileSpan
 from netfs.errors import ConditionFailed, Damaged, Unreachable
-from netfs.http import attributes, conditions
-from netfs.http.call import Call
-from netfs.http.exchange import Exchange
-from netfs.http.listing import is_web
-from netfs.http.refusals import Headers
+from netfs.frontends.http import attributes, conditions
+from netfs.frontends.http.call import Call
+from netfs.frontends.http.errors import Headers
+from netfs.frontends.http.exchange import Exchange
+from netfs.frontends.http.listing import is_web
 
 #: How often a file may be replaced between a look at it and its download.
 _ATTEMPTS = 5

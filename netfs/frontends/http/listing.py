@@ -8,8 +8,8 @@ from typing import Any
 from netfs.core import names
 from netfs.core.records import Entry
 from netfs.errors import InvalidArgument
-from netfs.http import attributes
-from netfs.http.call import Call
+from netfs.frontends.http import attributes
+from netfs.frontends.http.call import Call
 from netfs.protocol import fields, wire
 from netfs.util import units
 

@@ -4,10 +4,10 @@ import time
 
 from netfs.core.records import Entry
 from netfs.errors import InvalidArgument, LimitExceeded
+from netfs.frontends.native import bodies
+from netfs.frontends.native.context import Context, Handler
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
-from netfs.server import bodies
-from netfs.server.context import Context, Handler
 
 #: The most replaced versions that one view keeps.
 _VIEW_ROOM = 100_000

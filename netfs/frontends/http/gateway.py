@@ -10,15 +10,15 @@ import trio
 from netfs.auth.grants import NotSignedIn
 from netfs.core import names
 from netfs.errors import NetfsError, Unreachable
-from netfs.http import listing, metrics, reading, refusals, writing
-from netfs.http.call import Call
-from netfs.http.exchange import Exchange, Request, unescape
-from netfs.http.refusals import Refusal
-from netfs.server.connection import log_level
-from netfs.server.peer import Hangup
-from netfs.server.secure import AnyChannel
+from netfs.frontends.http import errors, listing, metrics, reading, writing
+from netfs.frontends.http.call import Call
+from netfs.frontends.http.errors import Refusal
+from netfs.frontends.http.exchange import Exchange, Request, unescape
+from netfs.frontends.native.connection import Hangup
+from netfs.frontends.native.frontend import log_level
+from netfs.server.caller import Visit
 from netfs.server.server import Front, Server
-from netfs.server.visit import Visit
+from netfs.server.tls import AnyChannel
 
 #: Each method's name in logs and metrics, and its handler. GET's takes HEAD too.
 _Methods = dict[str, tuple[str, Callable[[Call], Awaitable[None]]]]
@@ -30,7 +30,7 @@ class Gateway:
         self, server: Server, meter: metrics.Metrics, redirect: bool = False
     ) -> None:
         self._server, self._meter = server, meter
-        self.front = Front("http", self._serve, refusals.encode)
+        self.front = Front("http", self._serve, errors.encode)
         #: A path that ends in "/" is followed by a name.
         self._routes: dict[str, _Methods] = {
             f"{listing.ASSETS}/": {
@@ -86,7 +86,7 @@ class Gateway:
             visit.log(log_level(error), f"HTTP {operation} failed: {error}")
             if exchange.has_responded:
                 raise Hangup from error  # short of its Content-Length
-            await exchange.respond(*refusals.describe(error))
+            await exchange.respond(*errors.describe(error))
         finally:
             if request or code:
                 seconds = time.perf_counter() - started

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from netfs.core.records import Entry, Selection, check_digest
 from netfs.core.streams import Download, FileSpan, Upload
 from netfs.errors import InvalidArgument, NetfsError
+from netfs.frontends.native.connection import Peer
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Status
-from netfs.server.peer import Peer
 
 
 @contextlib.contextmanager

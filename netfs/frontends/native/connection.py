@@ -10,7 +10,7 @@ from netfs.protocol import wire
 from netfs.protocol.parser import Data, End, Event, Request, RequestParser
 from netfs.protocol.wire import Header, Job, Status
 from netfs.server.limits import Limits
-from netfs.server.secure import AnyChannel
+from netfs.server.tls import AnyChannel
 
 #: Bytes asked of the socket: enough for a small upload, and more within a body.
 _RECEIVE, _RECEIVE_BODY = 64 * 1024, 512 * 1024

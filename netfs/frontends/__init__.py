@@ -1,0 +1,1 @@
+"""Frontends turn the requests of one protocol into calls on a Store."""
