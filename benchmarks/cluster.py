@@ -10,9 +10,10 @@ import trio
 from benchmarks import loads, peers
 from benchmarks.lab import Lab, Server
 from benchmarks.table import figure, show
-from netfs.cluster import kv, records
-from netfs.cluster.catalog import PAGE, batches
-from netfs.cluster.etcd import Access, Etcd
+from netfs.stores.cluster import records
+from netfs.stores.cluster.catalog import PAGE, batches
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.etcd.client import Access, Etcd
 
 CLUSTER, PROXY = peers.NETFS, "proxy"
 _LIMITS = "--max-txn-ops=32768", "--max-request-bytes=33554432"

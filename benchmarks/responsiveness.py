@@ -17,7 +17,7 @@ _PERIOD = 0.005
 _SLOW_SYNC = """
 import os, sys, time
 from netfs.cli.main import main
-from netfs.folder.catalog_writer import CatalogWriter as Writer
+from netfs.stores.folder.catalog.writer import CatalogWriter as Writer
 from netfs.folder import disk
 fsync, commit, syncfs = os.fsync, Writer.commit, disk._syncfs
 disk._syncfs = syncfs and (lambda fd: time.sleep(0.2) or syncfs(fd))

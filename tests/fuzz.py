@@ -21,8 +21,6 @@ if __name__ == "__main__":
 from netfs.auth import jwks, tokens
 from netfs.cli import proxy
 from netfs.cli.config import Config
-from netfs.cluster import records as cluster_records
-from netfs.cluster.kv import Item
 from netfs.core import names
 from netfs.errors import NetfsError
 from netfs.filestores import checkout
@@ -33,6 +31,8 @@ from netfs.protocol.parser import Data, ReplyParser, RequestParser
 from netfs.protocol.wire import Job
 from netfs.registry import documents, layout, permissions, uploads
 from netfs.registry.service import Setup
+from netfs.stores.cluster import records as cluster_records
+from netfs.stores.cluster.etcd.kv import Item
 from netfs.util import textfiles, units
 from support.data import digest
 from support.servers import ThreadServer

@@ -13,7 +13,7 @@ from netfs.errors import InvalidArgument
 from netfs.util import extras, textfiles, units
 
 if TYPE_CHECKING:
-    from netfs.cluster.store import Settings
+    from netfs.stores.cluster.store import Settings
 
 _PASSWORD = "NETFS_ETCD_PASSWORD"
 
@@ -101,9 +101,9 @@ def read_settings(values: Mapping[str, Any]) -> "Settings | None":
                 raise InvalidArgument(f"--{option.key.replace('_', '-')} needs --etcd")
         return None
     extras.require("cluster", "--etcd")
-    from netfs.cluster.etcd import Access
-    from netfs.cluster.keeper import Policy
-    from netfs.cluster.store import Settings
+    from netfs.stores.cluster.etcd.client import Access
+    from netfs.stores.cluster.keeper.keeper import Policy
+    from netfs.stores.cluster.store import Settings
 
     def given(**keys: str) -> dict[str, Any]:
         return {field: values[key] for field, key in keys.items() if values[key]}

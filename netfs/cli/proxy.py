@@ -14,7 +14,7 @@ from netfs.net.address import Address, parse_address
 from netfs.util import units
 
 if TYPE_CHECKING:
-    from netfs.cluster.store import Settings
+    from netfs.stores.cluster.store import Settings
 
 #: Where a server that listens everywhere is reached from its own machine.
 _LOCAL = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -106,8 +106,8 @@ def _serve(values: Mapping[str, Any]) -> None:
 
 
 def _serve_cluster(settings: "Settings", values: Mapping[str, Any]) -> None:
-    from netfs.cluster.store import open_cluster_store
     from netfs.frontends.native import cluster_jobs
+    from netfs.stores.cluster.store import open_cluster_store
 
     if values["quorum"]:
         raise InvalidArgument("--quorum does not go with --etcd; give --copies")
@@ -123,7 +123,7 @@ def _serve_cluster(settings: "Settings", values: Mapping[str, Any]) -> None:
 
 
 def _serve_replicas(values: Mapping[str, Any]) -> None:
-    from netfs.proxy.store import open_replicated_store
+    from netfs.stores.replicated.store import open_replicated_store
 
     backends, quorum = values["backends"], values["quorum"] or 1
     is_majority = quorum == "majority" or 2 * quorum > len(set(backends))

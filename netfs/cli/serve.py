@@ -77,8 +77,8 @@ def serve_conf(conf: str, name: str | None, logconf: str | None) -> None:
 
 
 def _serve(values: Mapping[str, Any]) -> None:
-    from netfs.folder.collector import Policy
-    from netfs.folder.store import open_folder_store
+    from netfs.stores.folder.pool.collector import Policy
+    from netfs.stores.folder.store import open_folder_store
 
     folder = os.path.abspath(os.path.expanduser(values["folder"]))
     extra = [os.path.abspath(path) for path in values["gc_extra_path"]]

@@ -16,7 +16,7 @@ from netfs.errors import Damaged, InvalidArgument, StorageError
 from netfs.filestores import obstacles
 from netfs.filestores.interface import Change, Changed, Feed, File, Listing, Plan
 from netfs.filestores.local import LocalStore, fingerprint, without_ctime
-from netfs.folder.layout import make_folder
+from netfs.stores.folder.layout import make_folder
 from netfs.util import disk
 
 #: Placed files whose digests are recorded at a time, rather than held to the end.

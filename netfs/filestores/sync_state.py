@@ -17,7 +17,7 @@ from netfs.core.names import STATE_FOLDER
 from netfs.errors import StorageError, from_os_error
 from netfs.filestores.interface import File
 from netfs.filestores.merge import Merged, Version, version
-from netfs.folder.layout import make_folder
+from netfs.stores.folder.layout import make_folder
 from netfs.util import disk
 
 FORMAT = 1

@@ -67,7 +67,7 @@ def test_an_address_that_cannot_be_had(complaint, monkeypatch, number, advice):
     [
         ("serve-conf conf", "netfs.util.textfiles.open"),
         ("keygen", "netfs.cli.tokens.open"),
-        ("serve new -h 127.0.0.1 -p 0", "netfs.folder.layout.open"),
+        ("serve new -h 127.0.0.1 -p 0", "netfs.stores.folder.layout.open"),
     ],
 )
 def test_no_permission(complaint, monkeypatch, line, where):

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from netfs.cli.main import main
 from netfs.client.credentials import Credentials
 from netfs.net.address import parse_address
-from netfs.proxy.store import open_replicated_store
+from netfs.stores.replicated.store import open_replicated_store
 from support.data import eventually
 from support.security import Authority
 from support.servers import Endpoint

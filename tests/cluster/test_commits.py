@@ -8,10 +8,12 @@ import pytest
 import trio
 
 from netfs import errors
-from netfs.cluster import kv, refusals, sweeper
-from netfs.cluster.cargo import Cargo
-from netfs.cluster.etcd import Access
 from netfs.core.records import WHOLE, Attributes
+from netfs.stores.cluster.etcd import errors as refusals
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.etcd.client import Access
+from netfs.stores.cluster.keeper import sweeper
+from netfs.stores.cluster.staged_content import Cargo
 from support import etcd
 from support.cluster import holders, keys, settled, swept, until
 from support.data import LARGE, content, digest

@@ -7,10 +7,10 @@ import pytest
 import trio
 
 from netfs import errors
-from netfs.cluster import etcd as etcd_module
-from netfs.cluster import kv
-from netfs.cluster.etcd import Access, Etcd
-from netfs.cluster.refusals import Compacted, LeaseGone, Uncertain, translate
+from netfs.stores.cluster.etcd import client as etcd_module
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.etcd.client import Access, Etcd
+from netfs.stores.cluster.etcd.errors import Compacted, LeaseGone, Uncertain, translate
 from support import etcd as servers
 from support.cluster import until
 from support.relay import Relay, cut

@@ -13,8 +13,9 @@ import pytest
 import trio
 
 import netfs
-from netfs.cluster import kv, records
-from netfs.cluster.etcd import Access, Etcd
+from netfs.stores.cluster import records
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.etcd.client import Access, Etcd
 from support.cluster import content_in, until
 from support.data import digest, eventually
 from support.fleet import Fleet, ask, healthy, served, store

@@ -3,11 +3,11 @@
 import contextlib
 import json
 
-from netfs.cluster import kv
-from netfs.cluster.etcd import Access, Etcd
-from netfs.cluster.keeper import Policy
-from netfs.cluster.store import open_cluster_store
 from netfs.core.records import Attributes
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.etcd.client import Access, Etcd
+from netfs.stores.cluster.keeper.keeper import Policy
+from netfs.stores.cluster.store import open_cluster_store
 from support import etcd
 from support.cluster import settled, swept
 from support.data import unpack

@@ -8,11 +8,13 @@ import pytest
 import trio
 
 from netfs import errors
-from netfs.cluster import garbage, kv, mending, sweeper
-from netfs.cluster.refusals import Compacted
-from netfs.folder.space import Space
 from netfs.frontends.native import cluster_jobs
 from netfs.net.address import parse_address
+from netfs.stores.cluster import garbage
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.etcd.errors import Compacted
+from netfs.stores.cluster.keeper import repair, sweeper
+from netfs.stores.folder.space import Space
 from support.cluster import (
     after_a_copy,
     crash,
@@ -227,7 +229,7 @@ async def test_a_scrub_heeds_a_drain_that_begins_while_it_makes_copies(cluster):
             await until(lambda: is_drained(store, leaving))
 
         after_a_copy(store, drain_it)
-        await mending.check(store.parts, await store.parts.catalog.records(["a"]), old)
+        await repair.check(store.parts, await store.parts.catalog.records(["a"]), old)
         assert await holders(store, "a") == old
 
 
@@ -260,7 +262,7 @@ async def test_a_second_address_is_neither_a_copy_nor_owed_anything(cluster):
         assert await keys(store, "garbage", "owed") == []
         (record,) = await parts.catalog.records(["a"])
         parts.members.copies = 2
-        found = await mending.check(parts, [record._replace(backends=(addresses[1],))])
+        found = await repair.check(parts, [record._replace(backends=(addresses[1],))])
         assert list(found.short) == ["a"]
 
 

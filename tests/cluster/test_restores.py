@@ -6,8 +6,9 @@ import shutil
 import pytest
 
 from netfs import errors
-from netfs.cluster import kv, mending, sweeper
-from netfs.cluster.etcd import Access, Etcd
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.etcd.client import Access, Etcd
+from netfs.stores.cluster.keeper import repair, sweeper
 from support import etcd
 from support.cluster import reports, swept, until
 from support.stores import commit, contents, put, read
@@ -90,7 +91,7 @@ async def test_a_repair_that_outlasts_a_restore_marks_only_replaced_content(clus
         lost = catalog.key("assets", "forgotten"), catalog.under("garbage")
         await catalog.txn([], list(map(kv.delete, lost)))
         parts.members.copies = 2
-        await mending.check(parts, listed)
+        await repair.check(parts, listed)
         await sweeper.sweep(parts, ripe=2**62)
         assert set(cluster.copies()) == {b"1"}
 

@@ -8,7 +8,7 @@ import pytest
 
 from netfs import errors
 from netfs.core.records import Attributes, Condition
-from netfs.folder.store import open_folder_store
+from netfs.stores.folder.store import open_folder_store
 from support import mounts
 from support.data import LARGE, content, digest, files_in, rot
 from support.faults import snapshot
@@ -203,7 +203,7 @@ async def test_rot_is_hashed_again_only_when_the_file_changes(
     rot(folder / "a")
     await store.scrub("", "")
     with monkeypatch.context() as patch:
-        patch.delattr("netfs.folder.findings.digest_of")
+        patch.delattr("netfs.stores.folder.hand_edits.digest_of")
         assert (await store.begin().stat("a")).damage == "corrupt"
     rot(shutil.copy2(folder / "a", folder / "b"))
     os.rename(folder / "b", folder / "a")

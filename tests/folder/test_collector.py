@@ -8,8 +8,9 @@ import trio
 
 from netfs import errors
 from netfs.core.records import Collected, Reach
-from netfs.folder import collector, pool
-from netfs.folder.collector import Collector, Policy
+from netfs.stores.folder.pool import collector
+from netfs.stores.folder.pool import files as pool
+from netfs.stores.folder.pool.collector import Collector, Policy
 from support.data import files_in, staged
 from support.pool import edit, entry, lacks, pool_files, pooled, share, stash
 from support.stores import commit, opened

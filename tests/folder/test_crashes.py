@@ -7,9 +7,9 @@ import shutil
 import pytest
 
 from netfs import errors
-from netfs.folder import checkpoint, outcomes
-from netfs.folder import commit as commit_steps
-from netfs.folder.catalog_writer import CatalogWriter
+from netfs.stores.folder import checkpoint, outcomes
+from netfs.stores.folder import commit as commit_steps
+from netfs.stores.folder.catalog.writer import CatalogWriter
 from netfs.util import disk
 from support.data import content, files_in, staged
 from support.faults import Steps, snapshot

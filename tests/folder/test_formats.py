@@ -4,9 +4,9 @@ import pytest
 
 from netfs import errors
 from netfs.core.records import Attributes
-from netfs.folder.layout import FORMAT
 from netfs.registry import Registry
 from netfs.registry.service import Setup
+from netfs.stores.folder.layout import FORMAT
 from support.data import files_in, unpack
 from support.pool import entry, lacks
 from support.stores import contents, opened

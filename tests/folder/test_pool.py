@@ -8,7 +8,7 @@ import pytest
 
 from netfs import errors
 from netfs.core.records import CORRUPT, Reach
-from netfs.folder import checkpoint
+from netfs.stores.folder import checkpoint
 from support.data import content, digest, files_in, rot, staged
 from support.faults import Steps, snapshot
 from support.pool import edit, entry, frozen, lacks, pooled, share, stash

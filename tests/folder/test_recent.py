@@ -6,7 +6,7 @@ import pytest
 
 from netfs import errors
 from netfs.core.records import Attributes, Selection
-from netfs.folder import recent
+from netfs.stores.folder import recent
 from support.data import content, eventually, rot
 from support.stores import commit, opened, put
 

@@ -9,8 +9,8 @@ import trio.testing
 from netfs import errors
 from netfs.core import stamps
 from netfs.core.records import Entry
-from netfs.folder import checkpoint
-from netfs.folder.catalog_writer import CatalogWriter
+from netfs.stores.folder import checkpoint
+from netfs.stores.folder.catalog.writer import CatalogWriter
 from support.data import digest, files_in, staged
 from support.faults import Steps, snapshot
 from support.stores import commit, contents, opened, put

@@ -8,7 +8,7 @@ import pytest
 
 from netfs import errors
 from netfs.core.records import Attributes
-from netfs.folder import staging
+from netfs.stores.folder import staging
 from netfs.util import disk
 from support.data import files_in, staged
 from support.stores import commit, opened, put, read

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from netfs.folder import writer
+from netfs.stores.folder import writer
 from support.stores import commit, opened
 
 

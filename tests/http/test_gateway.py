@@ -11,8 +11,8 @@ import time
 import pytest
 
 from netfs.errors import NoSpace
-from netfs.folder.space import Space
 from netfs.net.address import parse_network
+from netfs.stores.folder.space import Space
 from support.data import LARGE, content, eventually, files_in, rot, staged
 from support.examples import examples
 from support.fleet import ask, store

@@ -101,7 +101,7 @@ def test_a_backend_that_is_stopped_during_an_upload(fleet, two, closing):
 SLOW_DISK = """
 import sys, time
 from netfs.cli.main import main
-from netfs.folder.catalog_writer import CatalogWriter as Writer
+from netfs.stores.folder.catalog.writer import CatalogWriter as Writer
 commit = Writer.commit
 Writer.commit = lambda self: time.sleep(5 * len(self.journal())) or commit(self)
 main(sys.argv[1:])

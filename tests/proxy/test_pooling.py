@@ -8,11 +8,11 @@ import trio
 
 from netfs import errors
 from netfs.core.records import WHOLE
-from netfs.folder.transaction import FolderTransaction
 from netfs.net.address import Address
-from netfs.proxy import team
-from netfs.proxy.follower import Follower
-from netfs.proxy.store import open_replicated_store
+from netfs.stores.folder.transaction import FolderTransaction
+from netfs.stores.replicated import participants
+from netfs.stores.replicated.repair.feed_repair import Follower
+from netfs.stores.replicated.store import open_replicated_store
 from support.data import LARGE, content, eventually, files_in
 from support.pool import entry, frozen, lacks, pooled, share, shown, stash
 from support.stores import commit, drain, put, read
@@ -97,7 +97,7 @@ async def test_idle_backends_hear_from_the_proxy_during_a_long_transfer(
     backends, monkeypatch
 ):
     heard, release = [], FolderTransaction.release
-    monkeypatch.setattr(team, "_QUIET", -1)
+    monkeypatch.setattr(participants, "_QUIET", -1)
     monkeypatch.setattr(
         FolderTransaction, "release", lambda self: heard.append(self) or release(self)
     )

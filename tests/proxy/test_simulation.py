@@ -5,8 +5,9 @@ import logging
 import pytest
 
 from netfs import CommitFailed
-from netfs.proxy import copier, survey, transaction
-from netfs.proxy.leveller import Leveller
+from netfs.stores.replicated import survey, transaction
+from netfs.stores.replicated.repair import copier
+from netfs.stores.replicated.repair.read_repair import Leveller
 from support.simulation.history import Violation
 from support.simulation.world import simulate
 

@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from netfs import errors
-from netfs.proxy.pacing import Throttle
+from netfs.stores.replicated.repair.pacing import Throttle
 from support.data import digest
 from support.simulation.network import Network
 from support.simulation.nodes import (

@@ -9,9 +9,9 @@ import pytest
 import trio
 
 import netfs
-from netfs.folder.scan import Scanner
 from netfs.registry import layout
 from netfs.registry.service import Setup
+from netfs.stores.folder.scan import Scanner
 from support.data import digest, eventually, files_in
 from support.kinds import KINDS
 from support.raw import REFUSED, upload

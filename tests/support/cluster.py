@@ -4,10 +4,10 @@ import contextlib
 
 import trio
 
-from netfs.cluster import kv
-from netfs.cluster.keeper import Policy
-from netfs.cluster.store import open_cluster_store
 from netfs.net.address import parse_address
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.keeper.keeper import Policy
+from netfs.stores.cluster.store import open_cluster_store
 from support.kinds import settings
 from support.servers import ThreadServer
 

@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 from unittest import mock
 
-from netfs.folder.catalog_writer import CatalogWriter
+from netfs.stores.folder.catalog.writer import CatalogWriter
 
 _CALLS = ["mkdir", "rmdir", "unlink", "rename", "write", "utime", "fsync", "open"]
 

@@ -6,13 +6,13 @@ from pathlib import Path
 import pytest
 import trio
 
-from netfs.cluster.etcd import Access
-from netfs.cluster.store import Settings, open_cluster_store
 from netfs.net.address import Address
-from netfs.proxy.store import open_replicated_store
 from netfs.server import listener
 from netfs.server.limits import Limits
 from netfs.server.server import Server
+from netfs.stores.cluster.etcd.client import Access
+from netfs.stores.cluster.store import Settings, open_cluster_store
+from netfs.stores.replicated.store import open_replicated_store
 from support import etcd
 from support.stores import opened
 

@@ -5,7 +5,7 @@ import os
 
 from netfs.core.records import WHOLE
 from netfs.core.streams import FileSpan
-from netfs.folder.store import open_folder_store
+from netfs.stores.folder.store import open_folder_store
 from support.data import digest
 
 

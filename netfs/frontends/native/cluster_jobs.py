@@ -2,13 +2,13 @@
 
 import contextlib
 
-from netfs.cluster.members import ACTIVE, DRAINING, Members
 from netfs.errors import ConditionFailed, InvalidArgument, NotFound
 from netfs.frontends.native.context import Context
 from netfs.net.address import Address, parse_address
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
-from netfs.proxy import monitor, remote
+from netfs.stores.backends import calls, monitor
+from netfs.stores.cluster.members import ACTIVE, DRAINING, Members
 
 
 async def handle(members: Members, context: Context, header: Header) -> Header:
@@ -28,7 +28,7 @@ async def handle(members: Members, context: Context, header: Header) -> Header:
 async def add(members: Members, address: Address) -> None:
     with contextlib.closing(await members.connect(address).pool.lease()) as link:
         monitor.require_backend(link)
-        instance = (await remote.status(link))["instance"]
+        instance = (await calls.status(link))["instance"]
     for other in members.fleet.up:
         if other.instance == instance and other.address != address:
             raise ConditionFailed(f"{address} is in the cluster already, as {other}")

@@ -6,12 +6,12 @@ import functools
 import trio
 
 from netfs.core.stamps import Clock
-from netfs.folder.store import open_folder_store
-from netfs.folder.workers import Workers
 from netfs.net.address import Address
-from netfs.proxy.store import open_replicated_store
 from netfs.server.limits import Limits
 from netfs.server.server import Server
+from netfs.stores.folder.store import open_folder_store
+from netfs.stores.folder.workers import Workers
+from netfs.stores.replicated.store import open_replicated_store
 from support.simulation.network import Runtime
 
 EPOCH = 1_800_000_000

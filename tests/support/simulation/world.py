@@ -35,7 +35,7 @@ def simulate(seed):
     with (
         tempfile.TemporaryDirectory(dir=memory) as folder,
         mock.patch("os.urandom", random.Random(seed).randbytes),
-        mock.patch("netfs.folder.space.BALLAST", 0),
+        mock.patch("netfs.stores.folder.space.BALLAST", 0),
         # The switch that trio keeps for Hypothesis: the same seed, the same run.
         mock.patch("trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING", True),
         mock.patch("trio._core._run._r", random.Random(seed)),

@@ -1,0 +1,1 @@
+"""The implementations of Store: one folder, replicated backends, and a cluster."""

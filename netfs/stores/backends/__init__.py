@@ -1,0 +1,1 @@
+"""What the proxy and the cluster share: backends' health, and checked transfers."""

@@ -1,0 +1,73 @@
+"""The content pool through a proxy: each backend has its own."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from netfs.client.link import Link
+from netfs.core.records import STASHED, Collected, Entry, Reach
+from netfs.protocol import fields
+from netfs.protocol.wire import Header, Job
+from netfs.stores.backends.answers import Answers, gather, naming
+from netfs.stores.backends.backend_set import Fleet
+from netfs.stores.replicated.participants import Team
+from netfs.stores.replicated.upload import ReplicatedUpload
+
+
+async def missing(
+    fleet: Fleet, digests: Sequence[str], reach: Reach | None
+) -> Sequence[str]:
+    """What one backend lacks is missing, or that one would drop out at the link."""
+    request = {"digests": digests, **fields.write_reach(reach)}
+    answers = await fleet.ask(partial(_call, job=Job.MISSING, header=request))
+    lacking = {digest for reply in answers.ok.values() for digest in reply["missing"]}
+    return [digest for digest in digests if digest in lacking]
+
+
+async def stash(
+    fleet: Fleet, size: int | None, executable: bool, reach: Reach | None, waiting: Team
+) -> ReplicatedUpload:
+    """`waiting` is the caller's transaction, which must outlast a slow upload."""
+    # Links of its own: a backend that misses this is not out of any transaction.
+    team = Team(fleet)
+
+    async def ended() -> None:
+        await team.dismiss(team.links, clean=True)
+
+    async def finished(answers: Answers[Any], size: int, sha512: str) -> Entry:
+        await ended()
+        answers.require(fleet.quorum)
+        return Entry(STASHED, size, sha512, 0)
+
+    header = {"size": size, "executable": executable, **fields.write_reach(reach)}
+    upload = ReplicatedUpload(
+        Job.STASH, header, team, fleet.quorum, finished, ended, waiting
+    )
+    try:
+        (await team.form(Job.RELEASE, {})).require(fleet.quorum)
+        team.require_ability(Job.STASH)
+        await upload.start()
+    except BaseException:
+        await upload.abort()
+        raise
+    return upload
+
+
+async def collect(fleet: Fleet, max_age: float | None, dry_run: bool) -> Collected:
+    age = None if max_age is None else round(max_age * 1000)
+    request = {"max_age_ms": age, "dry_run": dry_run}
+    call = partial(_call, job=Job.GC, header=request)
+    # Each has a pool of its own, so what one of them did is worth telling.
+    answers = await gather(await fleet.enough(), lambda backend: backend.call(call))
+    answers.require(1)
+    unchecked = {b: b.last_error for b in fleet.down} | answers.failed
+    return Collected(
+        sum(reply["files"] for reply in answers.ok.values()),
+        sum(reply["bytes"] for reply in answers.ok.values()),
+        tuple(naming(backend, why) for backend, why in unchecked.items()),
+    )
+
+
+async def _call(link: Link, job: Job, header: Header) -> Header:
+    link.require_ability(job)
+    return await link.call(job, header)

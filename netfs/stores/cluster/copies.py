@@ -1,0 +1,130 @@
+"""Reading, copying and removing content on the backends."""
+
+import contextlib
+import hashlib
+import random
+from collections.abc import Iterable, Sequence
+
+import trio
+
+from netfs.client.link import Link, Put, put_header
+from netfs.core.records import ALWAYS, Condition, Entry, Selection
+from netfs.errors import NetfsError, NotFound
+from netfs.protocol import wire
+from netfs.protocol.wire import Header, Job
+from netfs.stores.backends import calls
+from netfs.stores.backends.answers import gather
+from netfs.stores.backends.backend import Backend
+from netfs.stores.backends.download import ReplicatedDownload, Sources, Tap, open_tap
+from netfs.stores.cluster.catalog import Catalog, batches
+from netfs.stores.cluster.members import Members
+from netfs.stores.cluster.records import Record
+
+Request = tuple[Job, bytes]
+COMMIT: Request = Job.COMMIT, wire.envelope(Job.COMMIT, {})
+
+#: Names that wait to be checked. A scrub finds any more.
+_MAX_SUSPECTS = 1000
+
+
+class Copies:
+    def __init__(self, catalog: Catalog, members: Members) -> None:
+        self._catalog, self._members = catalog, members
+        #: Names with a copy that failed its digest, until they have been checked.
+        self.suspects: set[str] = set()
+        self.suspected = trio.Event()
+
+    async def read(self, record: Record, selection: Selection) -> ReplicatedDownload:
+        """Its entry has the URL of the backend that answers, if any was needed."""
+        members, name = self._members, record.entry.name
+        Condition(if_digest=selection.if_digest).check(name, record.entry)
+        holders = members.holders(record)
+        random.shuffle(holders)
+        used: list[str] = []
+
+        def backends() -> list[Backend]:
+            # The others too, since it may have been moved meanwhile.
+            every = dict.fromkeys([*holders, *members.fleet.up])
+            return sorted(every, key=lambda backend: not backend.up)
+
+        async def tap(backend: Backend, _: str, rest: Selection) -> Tap:
+            used[:] = [str(backend)]
+            opened = await open_tap(backend, self._catalog.layout.of(record), rest)
+            found = opened.peek.entry
+            if found and (found.damage or found.sha512 != record.entry.sha512):
+                # An id has one version, so a later stamp is no sign of a newer one.
+                return opened._replace(peek=opened.peek._replace(entry=None))
+            return opened
+
+        if name in self.suspects:
+            selection = selection._replace(verify=True)
+        sources = Sources(backends, tap, self._suspect)
+        download = ReplicatedDownload(record.entry, selection, sources, None)
+        await download.start()
+        download.entry = members.entry(record._replace(backends=tuple(used)))
+        return download
+
+    async def copy(
+        self, record: Record, target: Backend, also: Sequence[Request] = ()
+    ) -> None:
+        """Give `target` a copy, in one commit with the writes of `also`."""
+        header = self.put_header(record.entry, record.id)
+
+        async def send(link: Link) -> None:
+            link.require_fit(record.entry.size)
+            download = await self.read(record, Selection(verify=True))
+            async with contextlib.aclosing(download):
+                await link.start_body(Job.PUT, header)
+                while (data := await download.next_piece()) is not None:
+                    await link.send_data(data)
+            await link.end_body(record.entry.sha512)
+            await calls.all_of(link, [*also, COMMIT])
+
+        await target.call(send)
+
+    async def unmark(self, transaction: str, backends: Iterable[Backend]) -> None:
+        """Tell them that it is published. The keeper makes up for a failure."""
+        marker = self._catalog.layout.marker(transaction)
+        await gather(backends, lambda backend: remove(backend, [marker]))
+
+    def put_header(self, entry: Entry, content_id: str) -> Header:
+        """With its attributes, so that a backend's gateway can serve it."""
+        name = self._catalog.layout.content(entry.name, content_id)
+        return put_header(
+            Put(name, entry.size, entry.attributes, ALWAYS, entry.mtime_ns)
+        )
+
+    def _suspect(self, name: str) -> None:
+        if len(self.suspects) < _MAX_SUSPECTS:
+            self.suspects.add(name)
+            self.suspected.set()
+
+
+def put_empty(name: str) -> Request:
+    header, nothing = {"name": name, "size": 0}, hashlib.sha512().hexdigest()
+    return Job.PUT, wire.with_body(Job.PUT, header, b"", nothing)
+
+
+async def remove(backend: Backend, names: Sequence[str]) -> None:
+    """Delete those of `names` that are there."""
+
+    async def delete(link: Link) -> None:
+        for part in batches(names):
+            deletes = (wire.envelope(Job.DELETE, {"name": name}) for name in part)
+            requests = [(Job.DELETE, request) for request in deletes]
+            for reply in await link.pipeline([*requests, COMMIT]):
+                if isinstance(reply, NetfsError) and not isinstance(reply, NotFound):
+                    raise reply
+
+    if names:
+        await backend.call(delete)
+
+
+async def stored(
+    link: Link, names: Iterable[str], verify: bool = False
+) -> dict[str, Entry]:
+    """Return those of `names` that a backend has, damaged or not."""
+    known = list((await calls.holdings(link, names)).stamps)
+    how = {"read": True, "length": 0, "verify": True} if verify else {}
+    entries = (peek.entry for peek, _ in await calls.peek_all(link, known, **how))
+    return {entry.name: entry for entry in entries if entry and not entry.deleted}

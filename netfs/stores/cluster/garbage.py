@@ -1,0 +1,67 @@
+"""etcd's lists of the content that may be deleted."""
+
+import json
+import math
+import os
+from collections.abc import AsyncGenerator, Iterable, Iterator, Mapping
+from contextlib import aclosing
+from typing import NamedTuple
+
+from netfs.stores.cluster import records
+from netfs.stores.cluster.catalog import BATCH, Catalog
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.etcd.kv import Item, Message, Span
+
+#: Bytes of lists to a request, unless one list is longer.
+_PAGE_BYTES = 500_000
+
+
+class Garbage(NamedTuple):
+    transaction: str
+    #: The name that each id was meant for.
+    content: Mapping[str, str]
+    #: Its proxy did not say so, so it goes only from backends that have its marker.
+    abandoned: bool = False
+
+
+def mark(catalog: Catalog, garbage: Garbage) -> Message:
+    """The key ends in the size of the value, which can be megabytes."""
+    value = records.to_json(garbage._asdict())
+    last = f"{os.urandom(4).hex()}-{len(value.encode())}"
+    return kv.put(catalog.key("garbage", garbage.transaction, last), value)
+
+
+def scanning(
+    catalog: Catalog, span: Span, ripe: float = math.inf
+) -> "aclosing[AsyncGenerator[list[Item], None]]":
+    """Give the lists up to the revision `ripe`, in pages that etcd sends in time."""
+    return aclosing(_scan(catalog, span, ripe))
+
+
+async def _scan(
+    catalog: Catalog, span: Span, ripe: float
+) -> AsyncGenerator[list[Item], None]:
+    async with catalog.scanning(span, values=False) as pages:
+        async for page in pages:
+            for keys in _loads(item.key for item in page if item.revision <= ripe):
+                found = await catalog.read(*map(kv.get, keys))
+                yield [item for each in found for item in each.items]
+
+
+def _loads(keys: Iterable[str]) -> Iterator[list[str]]:
+    part: list[str] = []
+    total = 0
+    for key in keys:
+        ending = key.rpartition("-")[2]
+        size = int(ending) if ending.isdecimal() else _PAGE_BYTES
+        if part and (len(part) == BATCH or total + size > _PAGE_BYTES):
+            yield part
+            part, total = [], 0
+        part.append(key)
+        total += size
+    if part:
+        yield part
+
+
+def load(item: Item) -> Garbage:
+    return Garbage(**json.loads(item.value))

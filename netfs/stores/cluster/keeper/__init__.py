@@ -1,0 +1,1 @@
+"""The cluster's upkeep, which one elected proxy does for all."""

@@ -1,0 +1,164 @@
+"""The work of the one proxy that etcd has elected.
+
+The election only saves work. Every step is safe if two proxies take it at once.
+"""
+
+import contextlib
+import dataclasses
+import logging
+from collections import deque
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple
+
+import trio
+
+from netfs.errors import AccessDenied, NetfsError
+from netfs.stores.cluster import records
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.etcd.errors import Compacted
+from netfs.stores.cluster.etcd.kv import Item
+from netfs.stores.cluster.keeper import audit, sweeper
+from netfs.stores.cluster.keeper.audit import Report
+from netfs.stores.cluster.members import DRAINED, DRAINING, is_crowded
+from netfs.stores.cluster.parts import Parts
+from netfs.util.tasks import group, keep_up
+
+log = logging.getLogger("netfs.cluster")
+
+#: Seconds between looks for a reason to start a pass.
+_TICK = 0.2
+#: Seconds between passes when nothing calls for one, and at least after a bad one.
+_ROUTINE, _RETRY = 3600, 5
+#: Sweeps to a grace period, and the most seconds between two.
+_SWEEPS, _SWEEP_PAUSE = 4, 300
+
+
+class Policy(NamedTuple):
+    #: Seconds that content, and etcd's history, outlast their last use.
+    grace: float = 900
+    #: Seconds that a backend may be down before its copies are made elsewhere.
+    lost_after: float = 60
+    compact: bool = True
+
+
+class Keeper:
+    """For one term of office. Its periods start afresh, so no clocks are compared."""
+
+    def __init__(self, parts: Parts, policy: Policy) -> None:
+        self._parts, self._policy = parts, policy
+        self._down_since: dict[str, float] = {}
+        #: Counts the reasons for a pass that the watch has found.
+        self._alarms = 0
+        self._report = Report()
+        #: When etcd was seen at which revision.
+        self._seen: deque[tuple[float, int]] = deque()
+
+    async def run(self) -> None:
+        async with group() as nursery:
+            for task in self._audit, self._watch, self._sweep:
+                nursery.start_soon(keep_up, _persist, task)
+            while True:
+                self._note_absences()
+                await trio.sleep(_TICK)
+
+    def _note_absences(self) -> None:
+        now, before = trio.current_time(), self._down_since
+        backends = self._parts.members.by_address.items()
+        self._down_since = {a: before.get(a, now) for a, b in backends if not b.up}
+
+    def _lost(self) -> set[str]:
+        limit = trio.current_time() - self._policy.lost_after
+        return {where for where, since in self._down_since.items() if since <= limit}
+
+    def _situation(self) -> object:
+        """Whatever, by changing, may have cost a file a copy or made room for one."""
+        members = self._parts.members
+        up = {
+            b: (b.store, b.instance, b.report["damaged"], is_crowded(b))
+            for b in members.fleet.up
+        }
+        return members.revision, up, self._lost(), self._alarms
+
+    async def _audit(self) -> None:
+        members, before = self._parts.members, None
+        while True:
+            await members.refresh()
+            situation, began = self._situation(), trio.current_time()
+            revision = members.revision
+            if situation != before:
+                await self._publish(dataclasses.replace(self._report, checking=True))
+            report = await audit.run(self._parts, self._lost)
+            for problem in set(report.problems) - set(self._report.problems):
+                log.warning("%s", problem)
+            await self._publish(report)
+            await self._finish_drains(report, revision)
+            before, took = situation, trio.current_time() - began
+            unsettled = report.problems or DRAINING in members.states.values()
+            with trio.move_on_after(max(_RETRY, 10 * took) if unsettled else _ROUTINE):
+                while self._situation() == situation:
+                    await trio.sleep(_TICK)
+
+    async def _publish(self, report: Report) -> None:
+        catalog, self._report = self._parts.catalog, report
+        value = records.to_json(dataclasses.asdict(report))
+        await catalog.txn([], [kv.put(catalog.key("report"), value)])
+
+    async def _finish_drains(self, report: Report, revision: int) -> None:
+        """Only a pass that began after the drain did has seen all its files."""
+        members = self._parts.members
+
+        def drained(states: dict[str, str]) -> dict[str, str]:
+            return {
+                address: DRAINED
+                for address, state in states.items()
+                if state == DRAINING
+                and members.revision == revision
+                and address not in report.held
+            }
+
+        await members.change(drained)
+
+    async def _watch(self) -> None:
+        """Other proxies may write fewer copies, or see a backend that we do not."""
+        catalog, members = self._parts.catalog, self._parts.members
+
+        def take(items: list[Item]) -> None:
+            lost = self._lost()
+            for item in items:
+                holders = records.load(catalog.rest(item, "assets"), item).backends
+                if len(holders) < members.copies or not lost.isdisjoint(holders):
+                    self._alarms += 1
+
+        while True:
+            since = await catalog.revision()
+            with contextlib.suppress(Compacted):
+                await catalog.etcd.watch(catalog.under("assets"), since, take)
+            self._alarms += 1
+
+    async def _sweep(self) -> None:
+        catalog, grace, seen = self._parts.catalog, self._policy.grace, self._seen
+        while True:
+            revision = await catalog.revision()
+            seen.append((trio.current_time(), revision))
+            ripe = 0
+            while seen and seen[0][0] < trio.current_time() - grace:
+                ripe = seen.popleft()[1]
+            if ripe and self._policy.compact:  # first, since a full etcd fails a sweep
+                try:
+                    await catalog.etcd.compact(ripe)
+                except AccessDenied:
+                    log.warning("etcd's user may not compact; have etcd do it itself")
+                    self._policy = self._policy._replace(compact=False)
+            await sweeper.sweep(self._parts, ripe)
+            await trio.sleep(min(grace / _SWEEPS, _SWEEP_PAUSE))
+
+
+async def _persist(task: Callable[[], Awaitable[None]]) -> None:
+    said = None
+    while True:
+        try:
+            await task()
+        except NetfsError as error:
+            if str(error) != said:
+                log.warning("the keeper's work is held up: %s", said := str(error))
+            await trio.sleep(1)

@@ -1,0 +1,198 @@
+"""Gives files the copies that they should have, where they should have them.
+
+Any proxy may do this at any time: a record is only ever changed by compare.
+"""
+
+import contextlib
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+from netfs.client.link import Link
+from netfs.core.records import ALWAYS
+from netfs.errors import NetfsError
+from netfs.protocol.wire import Job
+from netfs.stores.backends.answers import gather
+from netfs.stores.backends.backend import Backend
+from netfs.stores.cluster import copies, garbage, records
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.garbage import Garbage
+from netfs.stores.cluster.members import free_bytes, is_crowded
+from netfs.stores.cluster.parts import Parts
+from netfs.stores.cluster.records import Record
+from netfs.stores.cluster.upload import shortage, spread
+from netfs.util.tasks import each
+
+#: Files that are copied at a time.
+_AT_ONCE = 4
+
+
+@dataclass
+class Findings:
+    #: Copies that were made.
+    mended: int = 0
+    #: By name, why a file has fewer copies than it should.
+    short: dict[str, str] = field(default_factory=dict)
+    #: Files with no sound copy on any backend that is up.
+    unreadable: list[str] = field(default_factory=list)
+    #: The records as they are now.
+    records: list[Record] = field(default_factory=list)
+    unchecked: dict[Backend, NetfsError] = field(default_factory=dict)
+
+
+async def check(
+    parts: Parts,
+    listed: Sequence[Record],
+    lost: Collection[str] = (),
+    verify: bool = False,
+) -> Findings:
+    """Mend some files. `lost` are backends that have been down for too long."""
+    names = [parts.catalog.layout.of(record) for record in listed]
+    answers = await gather(
+        parts.members.fleet.up,
+        lambda backend: backend.call(lambda link: copies.stored(link, names, verify)),
+    )
+    findings = Findings(unchecked=answers.failed)
+
+    async def one(pair: tuple[Record, str]) -> None:
+        record, name = pair
+        sound = [
+            backend
+            for backend, stored in answers.ok.items()
+            if name in stored and stored[name].has_content_of(record.entry)
+        ]
+        job = _Mending(parts, record, findings)
+        await job.run(sound, answers.ok.keys(), lost)
+        findings.records.append(job.record)
+
+    await each(zip(listed, names, strict=True), one, _AT_ONCE)
+    return findings
+
+
+class _Mending:
+    def __init__(self, parts: Parts, record: Record, findings: Findings) -> None:
+        self._parts, self._members, self._findings = parts, parts.members, findings
+        self.record, self._name = record, record.entry.name
+        self._stored = parts.catalog.layout.of(record)
+        self._same_members = parts.members.unchanged
+
+    async def run(
+        self, sound: list[Backend], asked: Collection[Backend], lost: Collection[str]
+    ) -> None:
+        def is_away(backend: Backend) -> bool:
+            return not (str(backend) in lost or backend.is_duplicate)
+
+        members, old = self._members, self.record.backends
+        # A proxy with a lower --copies keeps up what others have written.
+        wanted = max(members.copies, min(len(old), len(members.active)))
+        keep = [
+            backend
+            for backend in members.holders(self.record)
+            if members.is_active(backend)
+            and (backend in sound if backend in asked else is_away(backend))
+        ]
+        if not sound:
+            if await self._is_current():
+                self._findings.unreadable.append(self._name)
+            return
+        if not set(keep) & set(sound):  # a drain must not rest on absent copies alone
+            wanted = max(wanted, min(len(old), len(keep) + 1))
+        if len(keep) < wanted:
+            # Least work first: a stray copy, then the place that a copy is gone from.
+            candidates = members.ranked(keep)
+            candidates.sort(key=lambda b: (b not in sound, str(b) not in old))
+            keep += await self._copy(candidates, wanted - len(keep), sound)
+        elif move := self._relief(keep, sound):
+            for target in await self._copy([move[1]], 1, sound):
+                keep[keep.index(move[0])] = target
+                sound.append(target)
+        # One that could not be replaced stays on record: it may come back.
+        rest = sorted(
+            set(old) - set(map(str, keep)),
+            key=lambda address: (address not in map(str, sound), address in lost),
+        )
+        holders = (*map(str, keep), *rest)[: max(wanted, len(keep))]
+        if set(holders) != set(old) and not await self._rewrite(holders):
+            return
+        if len(keep) >= wanted and all(backend in sound for backend in keep):
+            for backend in filter(members.is_active, set(sound) - set(keep)):
+                with contextlib.suppress(NetfsError):  # then it stays, for now
+                    await self._trim(backend, keep)
+
+    async def _copy(
+        self, candidates: list[Backend], count: int, sound: list[Backend]
+    ) -> list[Backend]:
+        async def is_there(link: Link) -> bool:
+            # A lock shows that nobody is about to trim it.
+            await link.call(Job.CLAIM, {"name": self._stored})
+            await link.rollback()
+            return await self._is_sound(link)
+
+        async def send(backend: Backend) -> None:
+            if not (backend in sound and await backend.call(is_there)):
+                await self._parts.copies.copy(self.record, backend)
+                self._findings.mended += 1
+
+        answers = await spread(candidates, count, send)
+        if len(answers.ok) < count and await self._is_current():
+            self._findings.short[self._name] = str(shortage(self._name, answers.failed))
+        return list(answers.ok)
+
+    def _relief(
+        self, keep: list[Backend], sound: list[Backend]
+    ) -> tuple[Backend, Backend] | None:
+        """Return a move, if need be: a new backend is no use beside only full ones."""
+        source = min(keep, key=free_bytes)
+        if not (is_crowded(source) and set(keep) == set(sound)):
+            return None
+        least = 2 * (free_bytes(source) + self.record.entry.size)
+        for target in self._members.ranked(keep):
+            if free_bytes(target) > least and not is_crowded(target):
+                return source, target
+        return None
+
+    async def _rewrite(self, holders: tuple[str, ...]) -> bool:
+        catalog, record = self._parts.catalog, self.record
+        key = catalog.key("assets", self._name)
+        changed = record._replace(backends=holders)
+        reply = await catalog.txn(
+            [kv.written_at(key, record.revision), self._same_members],
+            [kv.put(key, records.dump(changed))],
+            catalog.versions(self._name),
+        )
+        if reply.succeeded:
+            self.record = changed._replace(revision=reply.revision)
+            return True
+        now = catalog.version(self._name, *reply.found)
+        if now and now.id == record.id:
+            self._findings.short[self._name] = f"{self._name!r} is being moved"
+        elif now and now.entry.stamp > record.entry.stamp:  # or else etcd was restored
+            # The new copy may have come too late for the sweep of the others.
+            late = Garbage("moved", {record.id: self._name})
+            await catalog.txn([], [garbage.mark(catalog, late)])
+        return False
+
+    async def _trim(self, backend: Backend, holders: list[Backend]) -> None:
+        """Remove a surplus copy, once those on record are seen to be sound."""
+        for holder in holders:
+            if not await holder.call(self._is_sound):
+                return
+
+        async def remove(link: Link) -> None:
+            await link.delete(self._stored, ALWAYS)
+            try:
+                # Whoever means to put this copy on record now fails to.
+                if await self._rewrite(self.record.backends):
+                    await link.call(Job.COMMIT, {})
+            finally:
+                if link.in_step:
+                    await link.rollback()
+
+        await backend.call(remove)
+
+    async def _is_sound(self, link: Link) -> bool:
+        found = (await copies.stored(link, [self._stored], True)).get(self._stored)
+        return bool(found and found.has_content_of(self.record.entry))
+
+    async def _is_current(self) -> bool:
+        (now,) = await self._parts.catalog.records([self._name])
+        return bool(now and now.id == self.record.id)

@@ -1,0 +1,164 @@
+"""The backends of a cluster: the list in etcd, and which of them get new content."""
+
+import json
+import random
+import urllib.parse
+from collections.abc import Callable, Collection
+
+import trio
+
+from netfs.core.records import Entry
+from netfs.errors import Unreachable
+from netfs.net.address import Address, parse_address
+from netfs.stores.backends import monitor
+from netfs.stores.backends.answers import naming
+from netfs.stores.backends.backend import Backend
+from netfs.stores.backends.backend_set import Fleet
+from netfs.stores.cluster import records
+from netfs.stores.cluster.catalog import Catalog
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.etcd.kv import Found, Message
+from netfs.stores.cluster.records import Record
+from netfs.util.tasks import keep_up
+
+#: A drained backend stays listed, so that a proxy's old flags do not bring it back.
+ACTIVE, DRAINING, DRAINED = "active", "draining", "drained"
+#: Seconds that a request waits for the first answer of a backend that is new here.
+_FIRST_LOOK = 2
+#: A backend with less than this share of its disk free gives files to emptier ones.
+_CROWDED = 0.1
+
+
+class Members:
+    def __init__(
+        self,
+        catalog: Catalog,
+        copies: int,
+        connect: Callable[[Address], Backend],
+        timeout: float,
+        nursery: trio.Nursery,
+    ) -> None:
+        self._catalog, self.connect, self._nursery = catalog, connect, nursery
+        self.copies = copies
+        self._backends: list[Backend] = []
+        self.fleet = Fleet(self._backends, copies, timeout)
+        self.key = catalog.key("backends")
+        self.states: dict[str, str] = {}
+        #: When the list was last written.
+        self.revision = 0
+        self.by_address: dict[str, Backend] = {}
+        self._watchers: dict[str, trio.CancelScope] = {}
+
+    @property
+    def unchanged(self) -> Message:
+        """Whoever names holders compares this, so that a drain misses nothing.
+
+        Take it before choosing them: the list may change while copies are made.
+        """
+        return kv.written_at(self.key, self.revision)
+
+    def take(self, found: Found) -> None:
+        """Go by a fresh reading of the list."""
+        self.revision = found.items[0].revision if found.items else 0
+        self.states = json.loads(found.value or "{}")
+        wanted = [where for where, state in self.states.items() if state != DRAINED]
+        for address in self.by_address.keys() - set(wanted):
+            backend = self.by_address.pop(address)
+            self._watchers.pop(address).cancel()
+            self._backends.remove(backend)
+            backend.up = False
+            backend.pool.close()
+        for address in wanted:
+            if address not in self.by_address:
+                backend = self.connect(parse_address(address))
+                self.by_address[address], self.fleet.looks[backend] = backend, 0
+                self._backends.append(backend)
+                self._watchers[address] = scope = trio.CancelScope()
+                self._nursery.start_soon(self._watch, backend, scope)
+
+    async def refresh(self) -> None:
+        self.take(*await self._catalog.read(kv.get(self.key)))
+        await self.looked_at()
+
+    async def looked_at(self) -> None:
+        with trio.move_on_after(_FIRST_LOOK):
+            await self.fleet.until(
+                lambda: all(self.fleet.looks[b] for b in self._backends)
+            )
+
+    async def change(self, edit: Callable[[dict[str, str]], dict[str, str]]) -> None:
+        """Set the states that `edit` returns, given the present ones."""
+        while True:
+            self.take(*await self._catalog.read(kv.get(self.key)))
+            if (states := self.states | edit(self.states)) == self.states:
+                return await self.looked_at()
+            write = kv.put(self.key, records.to_json(states))
+            await self._catalog.txn([self.unchanged], [write])
+
+    def close(self) -> None:
+        for backend in self._backends:
+            backend.pool.close()
+
+    def knows(self, record: Record) -> bool:
+        """If not, a backend has just been added, or added again."""
+        return all(address in self.by_address for address in record.backends)
+
+    @property
+    def active(self) -> list[str]:
+        return list(filter(self.is_active, self.states))
+
+    def is_active(self, address: object) -> bool:
+        return self.states.get(str(address)) == ACTIVE
+
+    @property
+    def writable(self) -> list[Backend]:
+        return [backend for backend in self.fleet.up if self.is_active(backend)]
+
+    async def require_enough(self) -> None:
+        """Raise unless a file could get all its copies."""
+        if len(self.writable) >= self.copies:
+            return
+        await self.refresh()
+        await self.fleet.look_again(lambda: len(self.writable) >= self.copies)
+        if len(self.writable) < self.copies:
+            why = "; ".join(naming(b, b.last_error or "down") for b in self.fleet.down)
+            raise Unreachable(
+                f"too few backends: {len(self.writable)} for {self.copies} copies "
+                f"({why or 'add one with `netfs cluster add`'})"
+            )
+
+    def ranked(self, without: Collection[object] = ()) -> list[Backend]:
+        """Return where to put a file: by chance, in proportion to the free space."""
+        taken = set(map(str, without))
+        return sorted(
+            (backend for backend in self.writable if str(backend) not in taken),
+            key=lambda backend: random.expovariate(free_bytes(backend) or 1),
+        )
+
+    def holders(self, record: Record) -> list[Backend]:
+        return [self.by_address[a] for a in record.backends if a in self.by_address]
+
+    def entry(self, record: Record) -> Entry:
+        """Return a record's entry, with the URLs of its copies."""
+        path = urllib.parse.quote(self._catalog.layout.of(record))
+        urls = tuple(f"{self._base(address)}/{path}" for address in record.backends)
+        return record.entry._replace(urls=urls)
+
+    def _base(self, address: str) -> str:
+        backend = self.by_address.get(address)
+        if backend and backend.up and (http := backend.report.get("public_http")):
+            where = Address(backend.address.host, http["port"])
+            return f"{'https' if http['tls'] else 'http'}://{where}/api/v1/assets"
+        return f"netfs://{address}"
+
+    async def _watch(self, backend: Backend, scope: trio.CancelScope) -> None:
+        with scope:
+            await keep_up(monitor.watch, self.fleet, backend)
+
+
+def free_bytes(backend: Backend) -> int:
+    return int(backend.report.get("free_bytes") or 0)
+
+
+def is_crowded(backend: Backend) -> bool:
+    return free_bytes(backend) < _CROWDED * (backend.report.get("total_bytes") or 0)

@@ -1,0 +1,19 @@
+"""What the pieces of a ClusterStore share."""
+
+from typing import NamedTuple
+
+from netfs.core.stamps import Clock
+from netfs.stores.cluster.catalog import Catalog
+from netfs.stores.cluster.copies import Copies
+from netfs.stores.cluster.lease import Presence
+from netfs.stores.cluster.members import Members
+from netfs.stores.cluster.outcomes import Outcomes
+
+
+class Parts(NamedTuple):
+    catalog: Catalog
+    members: Members
+    presence: Presence
+    outcomes: Outcomes
+    copies: Copies
+    clock: Clock

@@ -1,0 +1,74 @@
+"""What ``netfs status`` and ``netfs cluster ls`` say."""
+
+import json
+from typing import Any
+
+from netfs.errors import NetfsError
+from netfs.stores.backends import calls
+from netfs.stores.backends.answers import gather
+from netfs.stores.backends.backend import Backend
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.keeper.audit import Report
+from netfs.stores.cluster.members import DRAINING
+from netfs.stores.cluster.parts import Parts
+from netfs.stores.replicated.status import describe
+
+
+async def status(parts: Parts) -> dict[str, Any]:
+    catalog, members = parts.catalog, parts.members
+    files, keeper, report, problems = None, None, Report(), []
+    try:
+        await members.refresh()
+        assets, seat, saved = await catalog.read(
+            kv.count(catalog.under("assets")),
+            kv.get(catalog.key("keeper")),
+            kv.get(catalog.key("report")),
+        )
+    except NetfsError as error:
+        problems.append(str(error))
+    else:
+        files, keeper = assets.total, seat.value
+        report = _read_report(saved.value)
+        if keeper is None:
+            problems.append("no proxy is the keeper yet")
+        elif report.checking:
+            problems.append("the keeper is checking the copies")
+    if len(members.writable) < members.copies:
+        problems.append(
+            f"{len(members.writable)} backends take files, for {members.copies} copies"
+        )
+    fleet = members.fleet
+    problems += [f"{b} is down: {b.last_error or 'no answer yet'}" for b in fleet.down]
+    fresh = (await gather(fleet.up, lambda backend: backend.call(calls.status))).ok
+    for backend, theirs in fresh.items():
+        problems += [f"{backend}: {problem}" for problem in theirs["problems"]]
+
+    def row(backend: Backend) -> dict[str, Any]:
+        address, theirs = str(backend), fresh.get(backend, {})
+        membership = members.states[address]
+        left = report.held.get(address) if membership == DRAINING else None
+        return describe(fleet, backend, theirs, left) | {
+            "membership": membership,
+            "store": theirs.get("store"),
+            "unknown": report.unknown.get(address, 0),
+        }
+
+    return {
+        "kind": "cluster",
+        "copies": members.copies,
+        "keeper": keeper,
+        "files": files,
+        "bytes": None,
+        "scanning": False,
+        "short": report.short,
+        "damaged": report.unreadable,
+        "backends": list(map(row, sorted(fleet.backends, key=str))),
+        "drained": sorted(members.states.keys() - members.by_address.keys()),
+        "problems": problems + report.problems,
+    }
+
+
+def _read_report(saved: str | None) -> Report:
+    """A keeper of a later release may say more."""
+    fields = json.loads(saved or '{"checking": true}')
+    return Report(**{k: v for k, v in fields.items() if k in Report.__annotations__})

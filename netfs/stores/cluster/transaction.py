@@ -1,0 +1,270 @@
+"""A transaction on a ClusterStore."""
+
+import contextlib
+import os
+import time
+from collections.abc import AsyncIterator, Sequence
+from functools import partial
+
+import trio
+
+from netfs.core.pending import Pending
+from netfs.core.records import (
+    ALWAYS,
+    PLAIN,
+    STASHED,
+    WHOLE,
+    Attributes,
+    Condition,
+    Entry,
+    Page,
+    Reach,
+    Selection,
+)
+from netfs.core.replica import Replica
+from netfs.core.streams import Download, Upload
+from netfs.errors import CommitUnknown, NetfsError, NotFound, Unfinished, Unsupported
+from netfs.protocol.wire import Job
+from netfs.stores.backends.backend import Backend
+from netfs.stores.cluster import clashes, garbage
+from netfs.stores.cluster import staged_content as cargo
+from netfs.stores.cluster.catalog import batches
+from netfs.stores.cluster.commit import Write, publish
+from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.garbage import Garbage
+from netfs.stores.cluster.locks import Locks
+from netfs.stores.cluster.parts import Parts
+from netfs.stores.cluster.records import Record
+from netfs.stores.cluster.staged_content import Cargo
+from netfs.stores.cluster.upload import ClusterUpload, Errand
+
+
+class ClusterTransaction:
+    """See :class:`netfs.core.store.Transaction`.
+
+    Content is committed on the backends as it arrives, under ids that nothing refers
+    to until etcd publishes them.
+    """
+
+    def __init__(self, parts: Parts) -> None:
+        self._parts, self._catalog = parts, parts.catalog
+        self._reset()
+
+    def _reset(self) -> None:
+        self._pending: Pending[Write] = Pending()
+        self._locks = Locks(self._catalog, self._parts.presence)
+        self._cargo = Cargo(self._parts, self._locks.id)
+
+    @property
+    def pending(self) -> int:
+        return len(self._pending.writes)
+
+    async def stat(self, name: str) -> Entry:
+        return self._parts.members.entry(await self._current(name))
+
+    async def list(self, prefix: str, after: str, limit: int) -> Page:
+        found, end = await self._catalog.page(prefix, after, limit)
+        page = Page([self._parts.members.entry(record) for record in found], end)
+        return self._pending.overlay(page, prefix, after, limit)
+
+    async def read(self, name: str, selection: Selection = WHOLE) -> Download:
+        return await self._parts.copies.read(await self._current(name), selection)
+
+    async def put(
+        self,
+        name: str,
+        size: int | None,
+        attributes: Attributes = PLAIN,
+        condition: Condition = ALWAYS,
+        mtime_ns: int | None = None,
+    ) -> Upload:
+        mtime_ns = time.time_ns() if mtime_ns is None else mtime_ns
+        entry = Entry(name, size or 0, "unknown", mtime_ns, "", attributes)
+
+        async def finished(holders: Sequence[Backend], size: int, sha512: str) -> Entry:
+            whole = record._replace(entry=entry._replace(size=size, sha512=sha512))
+            self._add(write, await self._cargo.fill(whole, holders))
+            return whole.entry
+
+        async with self._undoing(name):
+            write = await self._claim(entry, condition)
+            record = write.record
+            header = self._parts.copies.put_header(entry, record.id) | {"size": size}
+            closing = partial(self._cargo.closing, record)
+            aborted = partial(self._unlock_if_unused, name)
+            errand = Errand(name, Job.PUT, header, closing, finished, aborted)
+            return await self._start(errand)
+
+    async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
+        async with self._undoing(name):
+            write = await self._claim(Entry(name, 0, "", time.time_ns()), condition)
+            self._add(write, write.record)
+
+    async def missing(
+        self, digests: Sequence[str], reach: Reach | None = None
+    ) -> Sequence[str]:
+        lacking = (await cargo.ask_missing(self._parts, digests, reach)).ok.values()
+        return [digest for digest in digests if all(digest in s for s in lacking)]
+
+    async def stash(
+        self, size: int | None, executable: bool, reach: Reach | None = None
+    ) -> Upload:
+        async def finished(holders: Sequence[Backend], size: int, sha512: str) -> Entry:
+            return Entry(STASHED, size, sha512, 0)
+
+        await self._parts.members.require_enough()
+        header = cargo.stash_header(self._parts, size, executable, reach)
+        nothing = trio.lowlevel.cancel_shielded_checkpoint
+        return await self._start(
+            Errand(STASHED, Job.STASH, header, lambda _: [], finished, nothing)
+        )
+
+    async def link(
+        self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None
+    ) -> None:
+        async with self._undoing(entry.name):
+            write = await self._claim(entry, condition)
+            holders = await self._cargo.link(write.record, reach)
+            self._add(write, await self._cargo.fill(write.record, holders))
+
+    async def withdraw(self, name: str) -> None:
+        if name not in self._pending.writes:
+            raise NotFound(f"no write of {name!r} is pending")
+        self._pending.record(name, self._pending.writes[name].earlier)
+        await self._unlock_if_unused(name)
+
+    async def prepare(self) -> None:
+        if self._pending.writes:
+            self._locks.require_intact(
+                *await self._catalog.read(kv.get(self._locks.key))
+            )
+            await self._complete()
+
+    async def commit(self, commit_id: str | None = None) -> str:
+        parts, writes = self._parts, self._pending.writes
+        stamps = (w.before.entry.stamp for w in writes.values() if w.before)
+        stamp = parts.clock.stamp(above=max(stamps, default=""))
+        unpublished = True
+        try:
+            while unpublished and (writes or commit_id):
+                members = parts.members.unchanged
+                await self._complete()
+                with trio.CancelScope(shield=True):
+                    identity = commit_id or self._locks.id
+                    if await publish(
+                        parts,
+                        self._locks,
+                        self._cargo,
+                        writes,
+                        members,
+                        identity,
+                        stamp,
+                    ):
+                        unpublished = False
+                        await self._cargo.unmark()
+                    else:
+                        await parts.members.refresh()
+        except CommitUnknown:
+            unpublished = False  # its intents are still there if it is not
+            raise
+        finally:
+            await self._end(discard=unpublished)
+        return stamp
+
+    async def rollback(self) -> None:
+        await self._end(discard=True)
+
+    def replica(self) -> Replica:
+        raise Unsupported("a cluster cannot be a proxy's backend")
+
+    async def _current(self, name: str) -> Record:
+        catalog = self._catalog
+        if write := self._pending.writes.get(name):
+            if write.entry.deleted:
+                raise NotFound(f"{name!r} does not exist")
+            return write.record
+        asset, lock = await catalog.read(
+            kv.get(catalog.key("assets", name)), kv.get(catalog.key("locks", name))
+        )
+        if record := catalog.record(asset, name):
+            if not self._parts.members.knows(record):
+                await self._parts.members.refresh()
+            return record
+        if lock.value not in (None, self._locks.id):
+            raise Unfinished(f"{name!r} does not exist; its upload is not committed")
+        raise NotFound(f"{name!r} does not exist")
+
+    async def _claim(self, entry: Entry, condition: Condition) -> Write:
+        """Lock a name and check that it can be written, recording the intent."""
+        catalog, name = self._catalog, entry.name
+        record, intents = Record(entry), []
+        reads = catalog.versions(name)
+        if not entry.deleted:
+            await self._parts.members.require_enough()
+            record = Record(entry, os.urandom(16).hex())
+            intents.append(self._cargo.intent(record.id, name))
+            reads += clashes.reads(catalog, name)
+        asset, tombstone, *around = await self._locks.acquire(name, intents, reads)
+        before = catalog.version(name, asset, tombstone)
+        current = self._pending.writes.get(name) or before
+        condition.check(name, current.entry if current else None)
+        if not entry.deleted:
+            in_the_way = await clashes.find(catalog, name, around, self._pending)
+            return Write(record, before, in_the_way)
+        if current is None or current.entry.deleted:
+            raise NotFound(f"{name!r} does not exist")
+        return Write(record, before)
+
+    def _add(self, write: Write, record: Record) -> None:
+        name = record.entry.name
+        if earlier := self._pending.writes.get(name):
+            earlier = earlier._replace(earlier=None)
+        self._pending.record(name, write._replace(record=record, earlier=earlier))
+
+    async def _start(self, errand: Errand) -> Upload:
+        upload = ClusterUpload(self._parts.members, errand)
+        try:
+            await upload.start()
+        except BaseException:
+            await upload.abort()
+            raise
+        return upload
+
+    async def _complete(self) -> None:
+        """Check the names again, and replace the copies on backends that have gone."""
+        writes = self._pending.writes
+        for name, write in writes.items():
+            if not write.entry.deleted:
+                clashes.require_none(name, write.in_the_way, self._pending)
+                record = await self._cargo.fill(write.record)
+                writes[name] = write._replace(record=record)
+
+    @contextlib.asynccontextmanager
+    async def _undoing(self, name: str) -> AsyncIterator[None]:
+        try:
+            yield
+        except BaseException:
+            await self._unlock_if_unused(name)
+            raise
+
+    async def _unlock_if_unused(self, name: str) -> None:
+        if not self._pending.writes:
+            await self._end(discard=True)
+        elif name in self._locks.held and name not in self._pending.writes:
+            with contextlib.suppress(NetfsError):  # then it goes with the others
+                await self._locks.release([name])
+
+    async def _end(self, discard: bool) -> None:
+        """What cannot be said to etcd now, the keeper works out later."""
+        catalog, locks, cargo = self._catalog, self._locks, self._cargo
+        self._reset()
+        with trio.CancelScope(shield=True), contextlib.suppress(NetfsError):
+            last = []
+            try:
+                if discard:
+                    for part in batches(list(cargo.sent.items())):
+                        mark = garbage.mark(catalog, Garbage(locks.id, dict(part)))
+                        await catalog.txn([], [mark])
+                    last.append(kv.delete(cargo.intents))
+            finally:
+                await locks.close(last)

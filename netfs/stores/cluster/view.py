@@ -1,0 +1,86 @@
+"""What etcd's revisions give: frozen views, and the feed of changes."""
+
+from netfs.core.names import covers
+from netfs.core.records import Changes, Page, Selection
+from netfs.core.streams import Download
+from netfs.errors import ConditionFailed, Damaged, InvalidArgument, NotFound
+from netfs.stores.cluster.catalog import PAGE, Catalog
+from netfs.stores.cluster.etcd.errors import Compacted
+from netfs.stores.cluster.parts import Parts
+from netfs.stores.cluster.records import Record
+
+
+class ClusterView:
+    """See :class:`netfs.core.store.View`. It holds nothing, so it needs no room.
+
+    A replaced version lasts for the grace period, and any other for ever.
+    """
+
+    def __init__(self, parts: Parts, prefix: str, revision: int) -> None:
+        self._parts, self._prefix, self._revision = parts, prefix, revision
+
+    async def list(self, prefix: str, after: str, limit: int) -> Page:
+        self._require_inside(prefix)
+        page = self._parts.catalog.page
+        try:
+            found, end = await page(prefix, after, limit, True, self._revision)
+        except Compacted:
+            found, end = await page(prefix, after, limit, True)
+            for record in found:
+                self._require_unchanged(record)
+        return Page([record.entry for record in found], end)
+
+    async def read(self, name: str, selection: Selection) -> Download:
+        self._require_inside(name)
+        try:
+            record = await self._record(name, self._revision)
+        except Compacted:
+            record = self._require_unchanged(await self._record(name))
+        if record is None or record.entry.deleted:
+            raise NotFound(f"{name!r} does not exist")
+        try:
+            return await self._parts.copies.read(record, selection)
+        except Damaged:
+            self._require_unchanged(await self._record(name))
+            raise
+
+    async def aclose(self) -> None:
+        """There is nothing to clean up."""
+
+    async def _record(self, name: str, revision: int = 0) -> Record | None:
+        catalog = self._parts.catalog
+        found = await catalog.read(*catalog.versions(name, revision))
+        return catalog.version(name, *found)
+
+    def _require_unchanged(self, record: Record | None) -> Record | None:
+        if record and record.revision > self._revision:
+            raise ConditionFailed(
+                f"{record.entry.name!r} has changed, and the frozen view is older "
+                "than the cluster's --grace"
+            )
+        return record
+
+    def _require_inside(self, name: str) -> None:
+        if not covers(self._prefix, name):
+            raise InvalidArgument(f"{name!r} is outside of what is frozen")
+
+
+async def changes(catalog: Catalog, cursor: str | None, limit: int) -> Changes:
+    """Go through the names in order, since etcd has no index by revision.
+
+    A cursor holds the revisions at which the last pass and this one began.
+    """
+    now, cluster = await catalog.revision(), catalog.layout.cluster
+    since, began, after = 0, now, ""
+    match (cursor or "").split(":", 3):
+        case [ours, last, this, name] if ours == cluster and _is_past(now, last, this):
+            since, began, after = int(last), int(this) if name else now, name
+    found, end = await catalog.page("", after, PAGE, tombstones=True)
+    changed = [record.entry for record in found if record.revision > since]
+    entries, end, _ = Page(changed, end).cut_to(limit)
+    place = f"{since}:{began}:{end}" if end else f"{began}:{began}:"
+    return Changes(entries, f"{cluster}:{place}", end is not None)
+
+
+def _is_past(now: int, *revisions: str) -> bool:
+    return all(r.isdecimal() and len(r) < 20 and int(r) <= now for r in revisions)

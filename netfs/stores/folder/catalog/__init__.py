@@ -1,0 +1,1 @@
+"""The SQLite catalog: each name's digest, stamp and attributes."""

@@ -1,0 +1,50 @@
+"""The change feed, and its cursors.
+
+A cursor is ``EPOCH:CHANGE:NAME``. The epoch is new at each start. A store that was
+restored from a backup hands out the same change numbers again, but has either never
+heard of the cursor's epoch or ended it earlier.
+"""
+
+import re
+
+from netfs.core.records import Changes
+from netfs.core.replica import Feed
+from netfs.stores.folder.catalog.reader import CatalogReader
+
+#: Counting this many takes a few milliseconds.
+_MAX_BACKLOG = 100_000
+
+
+def read(catalog: CatalogReader, epoch: str, cursor: str | None, limit: int) -> Changes:
+    change, name = _position(catalog, cursor)
+    rows = catalog.changed(change, name, limit + 1)
+    page = rows[:limit]
+    if page:
+        change, name = page[-1].change, page[-1].entry.name
+    entries = [row.entry for row in page]
+    return Changes(entries, f"{epoch}:{change}:{name}", more=len(rows) > limit)
+
+
+def read_stamps(
+    catalog: CatalogReader, epoch: str, cursor: str | None, limit: int
+) -> Feed:
+    change, name = _position(catalog, cursor)
+    rows = catalog.changed_stamps(change, name, limit + 1)
+    page = rows[:limit]
+    if page:
+        change, name, _ = page[-1]
+    stamps = {name: stamp for _, name, stamp in page}
+    return Feed(stamps, f"{epoch}:{change}:{name}", more=len(rows) > limit)
+
+
+def backlog(catalog: CatalogReader, cursor: str | None) -> int:
+    return catalog.count_changed(*_position(catalog, cursor), _MAX_BACKLOG)
+
+
+def _position(catalog: CatalogReader, cursor: str | None) -> tuple[int, str]:
+    match = re.fullmatch("([0-9a-f]+):([0-9]{1,18}):(.*)", cursor or "", re.DOTALL)
+    if match:
+        end = catalog.epoch_end(match[1])
+        if end is not None and int(match[2]) <= end:
+            return int(match[2]), match[3]
+    return 0, ""

@@ -1,0 +1,148 @@
+"""Compares a file with its row, and decides what a difference means."""
+
+import errno
+import hashlib
+import logging
+import os
+import stat
+from collections.abc import Callable
+from typing import NamedTuple
+
+from netfs.core import stamps
+from netfs.core.filetree import Tree
+from netfs.core.records import CORRUPT, MISSING, PLAIN, Entry
+from netfs.stores.folder.catalog.reader import Row
+from netfs.stores.folder.layout import Layout
+from netfs.util import disk
+
+log = logging.getLogger("netfs.folder")
+
+_READ_SIZE = 1 << 20
+#: The change number of a row that is a new version, until it is recorded.
+NEW = 0
+
+#: Inode, size, mtime and ctime.
+Fingerprint = tuple[int, int, int, int] | None
+
+
+class Finding(NamedTuple):
+    """Given the row `before` and the file `seen`, the row should be `after`."""
+
+    name: str
+    before: Row | None
+    seen: Fingerprint
+    after: Row | None
+    #: The file has no business there, and is to be moved to conflicts.
+    intruder: bool = False
+
+
+def fingerprint(found: os.stat_result | None) -> Fingerprint:
+    if found is None or not stat.S_ISREG(found.st_mode):
+        return None
+    return found.st_ino, found.st_size, _mtime(found), found.st_ctime_ns
+
+
+def _mtime(found: os.stat_result) -> int:
+    """Within an int64, which ends in the year 2262."""
+    return min(max(found.st_mtime_ns, -(2**63)), 2**63 - 1)
+
+
+def agrees(row: Row | None, seen: Fingerprint) -> bool:
+    """Whether the row describes the file, as far as one can tell without hashing."""
+    if row is None or row.entry.deleted or row.entry.damage == MISSING:
+        return seen is None
+    return _unchanged(row, seen) and not row.entry.damage
+
+
+def examine(
+    tree: Tree, name: str, row: Row | None, step: Callable[[], None], *, verify: bool
+) -> Finding | None:
+    """Hash the file if it is in doubt, or if `verify`. None if it is changing."""
+    step()
+    seen = fingerprint(tree.lstat(name))
+    if agrees(row, seen) and not (verify and seen):
+        return Finding(name, row, seen, row)
+    opened = tree.open(name)
+    if opened is None:
+        live = row and not row.entry.deleted
+        return Finding(name, row, None, _marked(row, MISSING) if row and live else row)
+    fd, found = opened
+    seen = fingerprint(found)
+    try:
+        if verify:
+            disk.release_cache(fd)  # to read the disk, not the page cache
+        digest = digest_of(fd, step)
+        if fingerprint(os.fstat(fd)) != seen:
+            return None
+    except OSError as error:
+        if error.errno != errno.EIO or row is None or row.entry.deleted:
+            raise
+        return Finding(name, row, seen, _marked(row, CORRUPT))
+    finally:
+        os.close(fd)
+    return Finding(name, row, seen, _judge(name, row, found, digest))
+
+
+def without_edits(finding: Finding) -> Finding:
+    """Where there are other copies, an edit is damage and not a new version."""
+    before, after = finding.before, finding.after
+    if before is None or after is None or after.change != NEW:
+        return finding
+    after = before if before.entry.deleted else _marked(before, MISSING)
+    return finding._replace(after=after, intruder=True)
+
+
+def without_shared_edits(finding: Finding, layout: Layout) -> Finding:
+    """An edit of content that names share was meant for one of them at most."""
+    before, after, seen = finding.before, finding.after, finding.seen
+    if before and after and seen and after.change == NEW and not before.entry.deleted:
+        entry = before.entry
+        if layout.is_shared(entry.sha512, entry.attributes.executable, seen[0]):
+            return finding._replace(after=_marked(before, CORRUPT))
+    return finding
+
+
+def report(finding: Finding) -> None:
+    """Log what a person would want to know about a recorded finding."""
+    name, before, after = finding.name, finding.before, finding.after
+    if after is None or before is None:
+        log.debug("adopted %r", name)
+    elif after.entry.damage:
+        log.error("%r is %s", name, after.entry.damage)
+    elif after.change == NEW:
+        log.warning("%r was changed by hand; serving what is there now", name)
+    elif before.entry.damage:
+        log.info("%r is sound again", name)
+
+
+def _judge(name: str, row: Row | None, found: os.stat_result, digest: str) -> Row:
+    mtime_ns = _mtime(found)
+    if row is None:
+        stamp, attributes = stamps.adopted(mtime_ns, digest), PLAIN
+    elif row.entry.sha512 == digest:
+        return _marked(row, None)._replace(disk_mtime_ns=mtime_ns)
+    elif not row.entry.deleted and _unchanged(row, fingerprint(found)):
+        return _marked(row, CORRUPT)
+    else:
+        stamp = stamps.just_above(row.entry.stamp, digest)
+        attributes = row.entry.attributes
+    attributes = attributes._replace(executable=bool(found.st_mode & stat.S_IXUSR))
+    entry = Entry(name, found.st_size, digest, mtime_ns, stamp, attributes)
+    return Row(entry, NEW, mtime_ns)
+
+
+def _unchanged(row: Row, seen: Fingerprint) -> bool:
+    # Not the inode: a folder that was copied or restored has new ones.
+    return seen is not None and seen[1:3] == (row.entry.size, row.disk_mtime_ns)
+
+
+def _marked(row: Row, damage: str | None) -> Row:
+    return row._replace(entry=row.entry._replace(damage=damage))
+
+
+def digest_of(fd: int, step: Callable[[], None]) -> str:
+    digest = hashlib.sha512()
+    while data := os.read(fd, _READ_SIZE):
+        digest.update(data)
+        step()
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""The content pool: files kept by digest, which names share through hard links."""

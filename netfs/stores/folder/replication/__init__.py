@@ -1,0 +1,1 @@
+"""What a FolderStore does as one of a proxy's backends."""

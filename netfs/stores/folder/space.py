@@ -1,0 +1,77 @@
+"""Keeps enough of the disk free for deletes to work."""
+
+import contextlib
+import os
+import time
+
+from netfs.errors import NoSpace
+from netfs.stores.folder.layout import Layout
+from netfs.util import disk
+from netfs.util.units import format_size
+
+#: Uploads leave this much free, or an eighth of a very small disk: room for the
+#: catalog to record tens of thousands of deletes.
+RESERVE = 32 << 20
+#: Other programs respect no reserve, so this much is held in a file.
+BALLAST = 1 << 20
+#: With plenty of space, this much is granted for a second without measuring again.
+_CREDIT, _PLENTY = 1 << 20, 1 << 30
+_BLOCK = 4096
+
+
+class Space:
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self.reserve = min(RESERVE, self.measure()[1] // 8)
+        self._credit, self._expires = 0, 0.0
+
+    def measure(self) -> tuple[int, int]:
+        """Return the disk's free and total bytes."""
+        found = os.statvfs(self._layout.staging)
+        return found.f_bavail * found.f_frsize, found.f_blocks * found.f_frsize
+
+    def require(self, size: int) -> None:
+        """Raise :class:`NoSpace` unless `size` more bytes leave the reserve free."""
+        self._credit -= size + _BLOCK
+        if self._credit > 0 and time.monotonic() < self._expires:
+            return
+        free, total = self.measure()
+        self._credit = _CREDIT if free - size > _PLENTY else 0
+        self._expires = time.monotonic() + 1
+        # Some network and FUSE file systems report no sizes at all.
+        if total and free - size < self.reserve:
+            raise NoSpace(
+                f"not enough space on the server's disk: {format_size(free)} free, "
+                f"{format_size(size)} needed, {format_size(self.reserve)} reserved"
+            )
+
+    def drop_ballast(self) -> bool:
+        """Give the ballast's space back. False if there was none."""
+        try:
+            os.unlink(self._layout.ballast)
+        except OSError:
+            return False
+        return True
+
+    def restore_ballast(self) -> None:
+        """Set the ballast aside if it is gone and there is room."""
+        with contextlib.suppress(OSError, NoSpace):
+            if self._ballast_held() < BALLAST:
+                self.require(BALLAST)
+                self.hold_ballast()
+
+    def hold_ballast(self) -> None:
+        """Set aside as much of it as fits."""
+        missing = max(BALLAST - self._ballast_held(), 0)
+        with (
+            contextlib.suppress(OSError),
+            open(self._layout.ballast, "ab", buffering=0) as file,
+        ):
+            # Random, because a file system may compress zeros to nothing.
+            disk.write_all(file.fileno(), os.urandom(missing))
+
+    def _ballast_held(self) -> int:
+        try:
+            return os.path.getsize(self._layout.ballast)
+        except OSError:
+            return 0

@@ -1,0 +1,147 @@
+"""Frozen views: each commit first hands them the versions that it replaces."""
+
+import os
+import threading
+from typing import TYPE_CHECKING, NamedTuple
+
+import trio
+
+from netfs.core.names import ancestors, covers
+from netfs.core.records import Condition, Entry, Page, Selection
+from netfs.errors import ConditionFailed, InvalidArgument, NotFound, from_os_error
+from netfs.stores.folder import hand_edits
+from netfs.stores.folder.catalog.reader import CatalogReader, Row, page_of
+from netfs.stores.folder.resolver import Version
+from netfs.stores.folder.transfers import FolderDownload
+
+if TYPE_CHECKING:
+    from netfs.stores.folder.parts import Parts
+
+
+class _Kept(NamedTuple):
+    row: Row | None
+    #: A hard link to its file, in staging.
+    token: str | None
+
+    @property
+    def entry(self) -> Entry | None:
+        return self.row.entry if self.row else None
+
+
+class FolderView:
+    """See :class:`netfs.core.store.View`. Call ``open`` first."""
+
+    def __init__(self, parts: "Parts", prefix: str, room: int) -> None:
+        self._parts, self._prefix, self._room = parts, prefix, room
+        self._kept: dict[str, _Kept] = {}
+        self._intact = True
+
+    async def open(self) -> None:
+        views, writer = self._parts.views, self._parts.writer
+        if writer.halted:
+            return  # nothing is committed any more
+        # In the writer, where no commit is half-way.
+        await writer.submit(
+            lambda catalog: None, lambda: views.add(self._prefix, self), weight=0
+        )
+
+    async def list(self, prefix: str, after: str, limit: int) -> Page:
+        self._require(prefix)
+        # Rows are never removed, so every name that was there is among these.
+        rows = self._parts.catalog.versions(prefix, after, limit + 1)
+        page = page_of(rows, limit, not self._parts.scanner.caught_up.is_set())
+        kept = self._kept
+        then = [kept[e.name].entry if e.name in kept else e for e in page.entries]
+        self._require(prefix)  # the writer's thread may have been at work meanwhile
+        return page._replace(entries=list(filter(None, then)))
+
+    async def read(self, name: str, selection: Selection) -> FolderDownload:
+        self._require(name)
+        version = await self._parts.inspector.open(name, selection.verify)
+        try:
+            if kept := self._kept.get(name):
+                current, version = version, self._open_kept(name, kept)
+                current.close()
+            self._require(name)
+            if version.entry is None or version.entry.deleted:
+                raise NotFound(f"{name!r} does not exist")
+            Condition(if_digest=selection.if_digest).check(name, version.entry)
+            version.entry.require_sound()
+            return FolderDownload(version, selection)
+        except BaseException:
+            version.close()
+            raise
+
+    async def aclose(self) -> None:
+        parts = self._parts
+        parts.views.remove(self._prefix, self)
+        kept, self._kept = self._kept, {}
+        if tokens := [each.token for each in kept.values() if each.token]:
+            with trio.CancelScope(shield=True):
+                await parts.workers.run("upload", parts.staging.discard, tokens)
+
+    def keep(self, name: str, catalog: CatalogReader) -> bool:
+        """Return whether the view is still intact."""
+        if name in self._kept:
+            return True
+        parts, row, token = self._parts, catalog.get(name), None
+        try:
+            self._intact = len(self._kept) < self._room and (
+                name not in parts.journal.stuck
+            )
+            if self._intact and row and not (row.entry.deleted or row.entry.damage):
+                token = parts.staging.new_token()
+                parts.tree.link_to(name, parts.staging.path(token))
+        except OSError:
+            self._intact = False
+        if self._intact:
+            self._kept[name] = _Kept(row, token)
+        return self._intact
+
+    def _open_kept(self, name: str, kept: _Kept) -> Version:
+        if kept.token is None:
+            return Version(kept.entry, None)
+        try:
+            path = self._parts.staging.path(kept.token)
+            if not hand_edits.agrees(kept.row, hand_edits.fingerprint(os.lstat(path))):
+                raise ConditionFailed(f"{name!r} was changed on the server's disk")
+            return Version(kept.entry, os.open(path, os.O_RDONLY | os.O_NOFOLLOW))
+        except OSError as error:
+            raise from_os_error(error, f"read {name!r}") from error
+
+    def _require(self, name: str) -> None:
+        if not covers(self._prefix, name):
+            raise InvalidArgument(f"{name!r} is outside the frozen prefix")
+        if not self._intact:
+            raise ConditionFailed("too much has changed since the files were frozen")
+
+
+class Views:
+    """The open views by prefix. The writer's thread uses it too."""
+
+    def __init__(self) -> None:
+        self._open: dict[str, set[FolderView]] = {}
+        self._lock = threading.Lock()
+
+    def add(self, prefix: str, view: FolderView) -> None:
+        with self._lock:
+            self._open.setdefault(prefix, set()).add(view)
+
+    def remove(self, prefix: str, view: FolderView) -> None:
+        with self._lock:
+            self._drop(prefix, view)
+
+    def before_write(self, name: str, catalog: CatalogReader) -> None:
+        if not self._open:
+            return
+        with self._lock:
+            for prefix in "", *ancestors(name), name:
+                for view in list(self._open.get(prefix, ())):
+                    if not view.keep(name, catalog):
+                        self._drop(prefix, view)
+
+    def _drop(self, prefix: str, view: FolderView) -> None:
+        if views := self._open.get(prefix):
+            views.discard(view)
+            if not views:
+                del self._open[prefix]

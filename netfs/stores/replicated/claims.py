@@ -1,0 +1,128 @@
+"""Locks a name on a transaction's backends, and judges the write on their newest."""
+
+import trio
+
+from netfs.core.names import ancestors
+from netfs.core.pending import Pending
+from netfs.core.records import Condition
+from netfs.core.replica import Claim
+from netfs.errors import Locked, NameClash, NotFound, Unreachable
+from netfs.protocol import wire
+from netfs.protocol.wire import Job
+from netfs.stores.backends import calls
+from netfs.stores.backends.answers import Answers
+from netfs.stores.replicated.participants import Team
+from netfs.stores.replicated.parts import Parts
+from netfs.stores.replicated.survey import Survey
+from netfs.stores.replicated.writes import Write
+
+#: Seconds to wait, in turn, for a rival that got some of the locks to give them up.
+_RACE_PAUSES = (0.002, 0.01, 0.03, 0.1)
+#: How often backends may turn out to need repair before a write is refused.
+_ATTEMPTS = 5
+#: Seconds that a write waits for a stale backend that its quorum can do without.
+_CATCH_UP = 0.5
+
+
+class Claims:
+    def __init__(self, parts: Parts, team: Team, pending: Pending[Write]) -> None:
+        self._parts, self._team, self._pending = parts, team, pending
+
+    async def take(self, name: str, delete: bool, condition: Condition) -> str:
+        """Return the stamp that the commit must be above. On an error, ``release``."""
+        quorum, leveller = self._parts.fleet.quorum, self._parts.leveller
+        confirmed, levelled = "", False
+        for _ in range(_ATTEMPTS):
+            claims = await self._lock(name, delete)
+            survey = Survey({b: [claim.entry] for b, claim in claims.ok.items()})
+            stamp = survey.stamps.get(name, "")
+            write = self._pending.writes.get(name)
+            # Our own lock would keep repair out, and readers that need it waiting.
+            stale = survey.lacking(name) if quorum > 1 and not write else []
+            if stale and stamp > confirmed:
+                await self.release()
+                await leveller.confirm(survey.stamps, survey.held)
+                with trio.move_on_after(_CATCH_UP):
+                    await leveller.level(survey.stamps, survey.held, mend=False)
+                confirmed = stamp
+                continue
+            for backend in stale if len(claims.ok) - len(stale) >= quorum else ():
+                del claims.ok[backend]
+                claims.failed[backend] = Unreachable("it is still catching up")
+            current = write.entry if write else survey.newest.get(name)
+            condition.check(name, current)
+            if delete and (current is None or current.deleted):
+                raise NotFound(f"{name!r} does not exist")
+            above = max(stamp, *(claim.floor for claim in claims.ok.values()))
+            if _set_clashes_aside(claims):
+                surveys = await self._require_no_clash(name)
+                if len(claims.ok) < quorum and not levelled:
+                    await self.release()
+                    for each in surveys:
+                        await leveller.level(each.stamps, each.held, mend=False)
+                    levelled = True
+                    continue
+                claims.require(quorum)
+            await self._team.go_on_with(claims, f"writing {name!r}")
+            return above
+        raise Unreachable(f"the backends do not come to agree on {name!r}")
+
+    async def release(self) -> None:
+        """Give up the lock, if the write did not come about. Works when cancelled."""
+        if not self._pending.writes:
+            await self._team.dismiss(self._team.links)
+            return
+        with trio.CancelScope(shield=True):
+            await self._team.call(Job.RELEASE, {})
+
+    async def _lock(self, name: str, delete: bool) -> Answers[Claim]:
+        pauses = iter(_RACE_PAUSES)
+        while True:
+            if self._pending.writes:
+                self._team.require_quorum()
+            ask = self._team.call if self._pending.writes else self._team.form
+            replies = await ask(Job.CLAIM, {"name": name, "delete": delete})
+            claims = replies.decoded(calls.read_claim)
+            if (refusal := claims.first(Locked)) is None:
+                claims.require(self._parts.fleet.quorum)
+                return claims
+            # Two proxies can each get some of the locks. So that one of them wins,
+            # the one with the lock of the lowest store waits for the other's.
+            refusing = [
+                b.store for b, e in claims.failed.items() if isinstance(e, Locked)
+            ]
+            leads = any(backend.store < min(refusing) for backend in claims.ok)
+            if not leads or (pause := next(pauses, None)) is None:
+                raise refusal
+            await trio.sleep(pause)
+
+    async def _require_no_clash(self, name: str) -> list[Survey]:
+        """Raise if a clash is real. Otherwise return what stale backends lack."""
+        parts, pending = self._parts, self._pending
+        folders = list(ancestors(name))
+        found = await parts.fleet.ask(lambda link: calls.entries(link, folders))
+        surveys = [Survey(found.ok)]
+        for folder in folders:
+            write = pending.writes.get(folder)
+            entry = write.entry if write else surveys[0].newest.get(folder)
+            if entry and not entry.deleted:
+                raise NameClash(f"cannot write {name!r}: {folder!r} is a file")
+        after: str | None = name
+        while after is not None:
+            survey, page = await parts.reader.versions(name, after, wire.MAX_PAGE)
+            if pending.overlay(page, name, after, 1).entries:
+                raise NameClash(
+                    f"cannot write {name!r}: it is a folder with files in it"
+                )
+            surveys.append(survey)
+            after = page.next
+        return surveys
+
+
+def _set_clashes_aside(claims: Answers[Claim]) -> bool:
+    """Count the backends that see a clash as failed. Return whether there are any."""
+    clashing = {backend: c.clash for backend, c in claims.ok.items() if c.clash}
+    for backend, message in clashing.items():
+        del claims.ok[backend]
+        claims.failed[backend] = NameClash(message)
+    return bool(clashing)

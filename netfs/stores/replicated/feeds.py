@@ -1,0 +1,59 @@
+"""The proxy's change feed: those of its backends, one after another.
+
+Its cursor holds one for each backend. A change comes once from each that has it.
+"""
+
+import json
+from functools import partial
+
+from netfs.client.link import Link
+from netfs.core.records import Changes, Entry
+from netfs.errors import NetfsError
+from netfs.protocol import fields
+from netfs.protocol.wire import Job
+from netfs.stores.backends import calls
+from netfs.stores.backends.answers import is_away
+from netfs.stores.replicated.parts import Parts
+
+
+async def read(parts: Parts, cursor: str | None, limit: int) -> Changes:
+    known = {backend.store for backend in parts.fleet.backends}
+    cursors = {k: v for k, v in _parse(cursor).items() if k in known or "" in known}
+    for backend in await parts.fleet.enough():
+        store = backend.store
+        request = {"cursor": cursors.get(store), "limit": limit}
+        try:
+            reply = await backend.call(
+                partial(Link.call, job=Job.CHANGES, header=request)
+            )
+        except NetfsError as error:
+            if not is_away(error):
+                raise
+            await parts.fleet.enough()
+            continue
+        cursors[store] = reply["cursor"]
+        if entries := fields.read_entries(reply, "entries"):
+            return Changes(await _current(parts, entries), json.dumps(cursors), True)
+    return Changes([], json.dumps(cursors), False)
+
+
+async def _current(parts: Parts, entries: list[Entry]) -> list[Entry]:
+    names = [entry.name for entry in entries]
+    held = (await parts.fleet.ask(lambda link: calls.holdings(link, names))).ok
+    entries = [
+        entry
+        for entry in entries
+        if all(has.stamps.get(entry.name, "") <= entry.stamp for has in held.values())
+    ]
+    await parts.leveller.confirm({entry.name: entry.stamp for entry in entries}, held)
+    return entries
+
+
+def _parse(cursor: str | None) -> dict[str, str]:
+    try:
+        cursors = json.loads(cursor or "")
+    except (ValueError, RecursionError):
+        return {}
+    if not isinstance(cursors, dict):
+        return {}
+    return {key: value for key, value in cursors.items() if isinstance(value, str)}

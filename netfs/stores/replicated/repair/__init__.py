@@ -1,0 +1,1 @@
+"""Repair: bringing a backend that is stale or damaged up to date."""

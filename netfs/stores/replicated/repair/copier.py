@@ -1,0 +1,249 @@
+"""Brings versions to one backend, a whole commit at a time."""
+
+import contextlib
+import hashlib
+import itertools
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import trio
+
+from netfs.client.link import Link
+from netfs.core import stamps
+from netfs.core.records import MISSING, WHOLE, Entry
+from netfs.errors import Damaged, LimitExceeded, Locked, NetfsError
+from netfs.protocol import fields, wire
+from netfs.protocol.parser import too_large
+from netfs.protocol.wire import Job
+from netfs.stores.backends import calls
+from netfs.stores.backends.answers import gather
+from netfs.stores.backends.backend import Backend
+from netfs.stores.backends.backend_set import Fleet
+from netfs.stores.backends.download import ReplicatedDownload, Sources, open_tap
+from netfs.stores.replicated.repair.suspects import Suspects
+
+#: Unrelated commits share a repair, and so a sync, up to this many files or bytes.
+_BATCH_FILES, _BATCH_BYTES = 100, 32 << 20
+#: A file up to this size comes with the look at it, and goes on in a pipeline.
+_SMALL = 64 * 1024
+#: How often a client may get in the way before the work is put off, and the pause.
+_ATTEMPTS, _PAUSE = 4, 0.02
+
+
+class Wanted(NamedTuple):
+    """A version that the receiver lacks, and a backend that has it or a newer one."""
+
+    name: str
+    stamp: str
+    source: Backend
+
+
+class _Lacking(NamedTuple):
+    entry: Entry
+    ours: Entry | None
+    has_siblings: bool
+    #: Its first bytes; all of them if it is small.
+    content: bytes
+
+
+class Copier:
+    def __init__(
+        self,
+        fleet: Fleet,
+        suspects: Suspects,
+        receiver: Backend,
+        link: Link,
+        pace: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint,
+    ) -> None:
+        self._fleet, self._suspects = fleet, suspects
+        self._receiver, self._link, self._pace = receiver, link, pace
+        self._staged: dict[str, str] = {}
+        self._expanded: set[str] = set()
+        #: How many names it has brought.
+        self.brought = 0
+
+    async def copy(
+        self, wanted: Sequence[Wanted], hopeless: dict[str, NetfsError]
+    ) -> dict[str, NetfsError]:
+        """Return why each name that was left was. Raises if the link is lost.
+
+        `hopeless` remembers the commits that fail, lest each name try them again.
+        """
+        left: dict[str, NetfsError] = {}
+        batches = deque(_batches(wanted))
+        while batches:
+            batch = []
+            for item in batches.popleft():
+                if item.stamp in hopeless and item.source is not self._receiver:
+                    left[item.name] = hopeless[item.stamp]
+                else:
+                    batch.append(item)
+            try:
+                if batch:
+                    await self._bring([item.name for item in batch], batch[0].source)
+                    await self._commit()
+            except NetfsError as error:
+                await self._roll_back(error)
+                if len(batch) > 1:  # so that a bad one does not hold up the rest
+                    batches.extendleft([item] for item in reversed(batch))
+                    continue
+                left[batch[0].name] = error
+                if (
+                    stamps.is_commit(batch[0].stamp)
+                    and self._receiver is not batch[0].source
+                ):
+                    hopeless[batch[0].stamp] = error
+        return left
+
+    async def _bring(self, names: list[str], source: Backend) -> None:
+        """Stage the source's versions, and whatever their commits cannot do without."""
+        waiting, overtaken = dict.fromkeys(names), 0
+        divisible = len(names) > 1
+        while part := list(itertools.islice(waiting, _BATCH_FILES)):
+            lacking = await self._compare(part, source)
+            if divisible and sum(each.entry.size for each in lacking) > _BATCH_BYTES:
+                raise LimitExceeded("these are better brought one at a time")
+            divisible, ready, again = False, [], []
+            for each in lacking:
+                if each.has_siblings and each.entry.stamp not in self._expanded:
+                    members = await self._expand(each.entry.stamp, source)
+                    if members is None:
+                        again.append(each.entry.name)
+                        continue
+                    again += members
+                ready.append(each)
+            if len(ready) < len(lacking) and (overtaken := overtaken + 1) == _ATTEMPTS:
+                raise Locked(f"{part[0]!r} is being written")
+            await self._stage(ready, source)
+            for name in part:
+                del waiting[name]
+            waiting.update(dict.fromkeys(again))
+            await self._pace()
+
+    async def _compare(self, names: list[str], source: Backend) -> list[_Lacking]:
+        ours = await calls.peek_all(self._link, names)
+        theirs = await source.call(
+            lambda link: calls.peek_all(
+                link, names, siblings=True, read=True, length=_SMALL
+            )
+        )
+        lacking = []
+        for ((held, locked, _), _), (peek, content) in zip(ours, theirs, strict=True):
+            entry = peek.entry
+            if entry is None or self._staged.get(entry.name, "") >= entry.stamp:
+                continue
+            mending = held is not None and held.stamp == entry.stamp
+            if held and held.stamp >= entry.stamp and not (mending and held.damage):
+                continue
+            if locked:
+                raise Locked(f"{entry.name!r} is being written")
+            lacking.append(
+                _Lacking(entry, held, peek.siblings and not mending, content)
+            )
+        return lacking
+
+    async def _expand(self, stamp: str, source: Backend) -> list[str] | None:
+        """Return the commit's names that the receiver lacks; None if it is history."""
+        names = await source.call(lambda link: calls.members(link, stamp))
+        if names is None:
+            return None
+        held, locked, _ = await calls.holdings(self._link, names)
+        lacking = [name for name in names if held.get(name, "") < stamp]
+        if blocked := locked.intersection(lacking):
+            raise Locked(f"{min(blocked)!r} is being written")
+        await calls.note(self._link, stamp, names)
+        self._expanded.add(stamp)
+        return [name for name in lacking if self._staged.get(name, "") < stamp]
+
+    async def _stage(self, lacking: list[_Lacking], source: Backend) -> None:
+        requests = []
+        for entry, ours, _, content in lacking:
+            header = {"entry": fields.write_entry(entry)}
+            if entry.deleted or (ours and ours.has_content_of(entry)):
+                requests.append(wire.envelope(Job.COPY, header))
+            elif entry.size > self._link.max_file_size:
+                raise too_large(self._link.max_file_size)
+            elif (
+                not entry.damage and hashlib.sha512(content).hexdigest() == entry.sha512
+            ):
+                requests.append(wire.with_body(Job.COPY, header, content, entry.sha512))
+            else:
+                await self._stream(entry, ours, source)
+            self._staged[entry.name] = entry.stamp
+        await calls.all_of(self._link, [(Job.COPY, request) for request in requests])
+
+    async def _stream(self, entry: Entry, ours: Entry | None, source: Backend) -> None:
+        """Send a large file, or one whose content must come from another backend."""
+        link = self._link
+        sources = Sources(
+            lambda: sorted(self._fleet.up, key=lambda other: other is not source),
+            open_tap,
+            self._suspects.add,
+        )
+        await self._suspects.cleared(entry.name)
+        download = ReplicatedDownload(entry, WHOLE, sources, None)
+        try:
+            await download.start()
+        except Damaged:
+            if not entry.damage or (ours and ours.stamp == entry.stamp):
+                raise
+            # Its own source has lost it. The rest of its commit must not wait for ever.
+            lost = fields.write_entry(entry._replace(damage=MISSING))
+            await link.call(Job.COPY, {"entry": lost})
+            return
+        async with contextlib.aclosing(download):
+            await link.start_body(
+                Job.COPY, {"entry": fields.write_entry(download.entry)}
+            )
+            try:
+                while piece := await download.next_piece():
+                    await link.send_data(piece)
+                    await self._pace()
+            except NetfsError:
+                await link.abandon_body()
+                raise
+        await link.end_body(entry.sha512)
+
+    async def _commit(self) -> None:
+        refusals = 0
+        while self._staged:
+            try:
+                clashes = (await self._link.call(Job.REPAIR, {}))["clashes"]
+            except Locked:
+                if (refusals := refusals + 1) == _ATTEMPTS:
+                    raise
+                await trio.sleep(_PAUSE)
+                continue
+            if clashes:
+                await self._bring_newest(clashes)
+            else:
+                self.brought += len(self._staged)
+                self._forget()
+
+    async def _bring_newest(self, names: list[str]) -> None:
+        """Most clashes are with a file whose delete has not arrived yet."""
+        held = await gather(
+            self._fleet.up, lambda b: b.call(lambda link: calls.holdings(link, names))
+        )
+        for name in names:
+            ranks = {b: found.stamps.get(name, "") for b, found in held.ok.items()}
+            source = max(ranks, key=ranks.__getitem__, default=self._receiver)
+            if ranks.get(source, "") > ranks.get(self._receiver, ""):
+                await self._bring([name], source)
+
+    async def _roll_back(self, error: NetfsError) -> None:
+        self._forget()
+        if not self._link.in_step:
+            raise error
+        await self._link.rollback()
+
+    def _forget(self) -> None:
+        self._staged, self._expanded = {}, set()
+
+
+def _batches(wanted: Sequence[Wanted]) -> Iterator[list[Wanted]]:
+    for _, group in itertools.groupby(wanted, key=lambda item: item.source):
+        items = list(group)
+        for start in range(0, len(items), _BATCH_FILES):
+            yield items[start : start + _BATCH_FILES]

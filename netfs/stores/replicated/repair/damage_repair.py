@@ -1,0 +1,41 @@
+"""Replaces a backend's missing and corrupt files, whatever the cursors say."""
+
+import logging
+
+import trio
+
+from netfs.client.link import Link
+from netfs.errors import Damaged
+from netfs.protocol import wire
+from netfs.stores.backends import calls
+from netfs.stores.backends.backend import Backend
+from netfs.stores.replicated.repair.copier import Copier, Wanted
+from netfs.stores.replicated.repair.pacing import Pass, in_turn
+
+log = logging.getLogger("netfs.proxy")
+
+
+class Mending:
+    def __init__(self, receiver: Backend, link: Link, copier: Copier) -> None:
+        self._receiver, self._link, self._copier = receiver, link, copier
+        self._after: str | None = None
+        self._attempt = Pass()
+
+    async def step(self) -> bool:
+        """Mend one page of them. Return whether there are more."""
+        receiver, started = self._receiver, trio.current_time()
+        if self._after is None:
+            resting = self._attempt.left and not self._attempt.is_due_again()
+            if resting or not receiver.report["damaged"]:
+                return False
+            self._after, self._attempt = "", Pass()
+        page = await calls.versions(self._link, "", self._after, wire.MAX_NAMES, True)
+        wanted = [Wanted(entry.name, entry.stamp, receiver) for entry in page.entries]
+        left = await in_turn(self._link, self._copier, wanted, self._attempt)
+        if mended := len(wanted) - len(left):
+            log.info("files mended on %s: %d", receiver, mended)
+        self._attempt.add(started, left)
+        if self._attempt.error and not isinstance(self._attempt.error, Damaged):
+            receiver.complain(self._attempt.error, "repair")
+        self._after = page.next
+        return page.next is not None

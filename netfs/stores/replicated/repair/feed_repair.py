@@ -1,0 +1,158 @@
+"""Background repair: keeps one backend up with the change feeds of the others."""
+
+import contextlib
+import logging
+import math
+from collections.abc import Collection
+
+import trio
+
+from netfs.client.link import Link
+from netfs.core.replica import Feed
+from netfs.errors import Locked, NetfsError
+from netfs.stores.backends import calls
+from netfs.stores.backends.backend import Backend
+from netfs.stores.replicated.parts import Parts
+from netfs.stores.replicated.repair.copier import Copier, Wanted
+from netfs.stores.replicated.repair.damage_repair import Mending
+from netfs.stores.replicated.repair.pacing import Pass, Throttle, in_turn
+
+log = logging.getLogger("netfs.proxy")
+
+#: Seconds between looks for work.
+_IDLE = 0.25
+#: Seconds between saves of a cursor, each of which costs the backend a sync.
+_SAVE = 2
+
+
+class Position:
+    """How far the receiver has followed one source."""
+
+    def __init__(self, cursor: str | None) -> None:
+        #: Everything before `done` has arrived. Up to `read`, it has been tried.
+        self.done = self.read = self.saved = cursor
+        self.saved_at = -math.inf
+        #: The source's process and last change when its feed last came to an end.
+        self.seen: tuple[str, int] | None = None
+        self.attempt = Pass()
+        #: The first version that was left in this pass, and in the one before.
+        self._first_left: tuple[str, str] | None = None
+        self._left_before: tuple[str, str] | None = None
+        self._was_level = False
+
+    @property
+    def caught_up(self) -> bool:
+        """Commits that are just landing do not count against it; lasting gaps do."""
+        stuck = self._first_left is not None and self._first_left == self._left_before
+        return self._was_level and not (stuck or self.attempt.error)
+
+    def rewind(self) -> None:
+        """Start another pass, at the first change that was left."""
+        self._was_level = self.caught_up
+        self._left_before, self._first_left = self._first_left, None
+        self.read, self.seen, self.attempt = self.done, None, Pass()
+
+    def advance(self, feed: Feed, left: Collection[str]) -> None:
+        self.read = feed.cursor
+        if left and self._first_left is None:
+            name = min(left)
+            self._first_left = name, feed.stamps[name]
+        if self._first_left is None:
+            self.done = self.read
+        moving = self._left_before not in (None, self._first_left)
+        if not feed.more and (self._first_left is None or moving):
+            self._was_level = True
+
+
+class Follower:
+    def __init__(self, parts: Parts, receiver: Backend) -> None:
+        self._parts, self._receiver = parts, receiver
+        #: By the source's store id. They outlast an outage, for ``status``.
+        self.positions: dict[str, Position] = {}
+        self._throttle = Throttle()
+
+    async def run(self) -> None:
+        receiver = self._receiver
+        while True:
+            await self._parts.fleet.until(lambda: receiver.up)
+            try:
+                with contextlib.closing(await receiver.lease()) as link:
+                    await self._follow(link)
+            except NetfsError as error:
+                receiver.blame(error, "repair")
+            await trio.sleep(_IDLE)
+
+    async def _follow(self, link: Link) -> None:
+        """What is known of the receiver holds for this link: it may be restored."""
+        parts, receiver = self._parts, self._receiver
+        copier = Copier(
+            parts.fleet, parts.suspects, receiver, link, self._throttle.pace
+        )
+        self.positions = {}
+        mending = Mending(receiver, link, copier)
+        while receiver.up and link.usable() and link.instance == receiver.instance:
+            busy = False
+            self._throttle.restart()
+            for source in parts.fleet.up:
+                try:
+                    if source is not receiver:
+                        busy |= await self._step(source, link, copier)
+                except NetfsError as error:
+                    if not link.in_step:
+                        raise
+                    source.complain(error, f"repairing {receiver}")
+            busy |= await mending.step()
+            await (self._throttle.pace() if busy else trio.sleep(_IDLE))
+            if link.is_old:
+                return
+
+    async def _step(self, source: Backend, link: Link, copier: Copier) -> bool:
+        """Follow one page of the feed. Return whether there is more."""
+        store, latest = source.store, (source.instance, source.report["last_change"])
+        if store not in self.positions:
+            self.positions[store] = Position(await calls.cursor(link, store))
+        at = self.positions[store]
+        if at.seen and at.attempt.is_due_again():
+            at.rewind()
+        if at.seen != latest:
+            started = trio.current_time()
+            feed = await source.call(lambda link: calls.feed(link, at.read))
+            if source.store != store:
+                return True
+            left = await self._bring(feed.stamps, source, link, copier, at.attempt)
+            at.attempt.add(started, left)
+            if at.attempt.error:
+                self._receiver.complain(at.attempt.error, "repair")
+            at.advance(feed, left)
+            at.seen = None if feed.more else latest
+        if at.done != at.saved and trio.current_time() >= at.saved_at + _SAVE:
+            at.saved_at = trio.current_time()
+            try:
+                at.saved = await calls.cursor(link, store, at.done)
+            except NetfsError:
+                if not link.in_step:  # otherwise its disk is full, say; repair goes on
+                    raise
+        return at.seen is None
+
+    async def _bring(
+        self,
+        stamps: dict[str, str],
+        source: Backend,
+        link: Link,
+        copier: Copier,
+        attempt: Pass,
+    ) -> dict[str, NetfsError]:
+        held = await calls.holdings(link, stamps)
+        lacking = [name for name in stamps if held.stamps.get(name, "") < stamps[name]]
+        # Most of these are commits that have reached the source a moment sooner.
+        left: dict[str, NetfsError] = {
+            name: Locked(name) for name in lacking if name in held.locked
+        }
+        wanted = [Wanted(n, stamps[n], source) for n in lacking if n not in left]
+        before = copier.brought
+        failed = await in_turn(link, copier, wanted, attempt)
+        if brought := copier.brought - before:
+            log.info(
+                "names repaired on %s from %s: %d", self._receiver, source, brought
+            )
+        return left | failed

@@ -1,0 +1,74 @@
+"""When background repair works, and when it rests."""
+
+import math
+
+import trio
+
+from netfs.client.link import Link
+from netfs.errors import Locked, NetfsError
+from netfs.stores.backends import calls
+from netfs.stores.replicated.repair.copier import Copier, Wanted
+
+#: Repair rests as long as it has worked, each time it has worked this long.
+_SHIFT = 0.02
+#: Seconds before changes that were left are tried again: when clients were just
+#: writing them, after an error, and at most.
+_RETRY_LOCKED, _RETRY_FAILED, _RETRY_MAX = 0.5, 2, 60
+#: A few megabytes of reasons.
+_HOPELESS_KEPT = 10_000
+
+
+class Throttle:
+    """Leaves clients at least half of the time."""
+
+    def __init__(self) -> None:
+        self.restart()
+
+    def restart(self) -> None:
+        self._since = trio.current_time()
+
+    async def pace(self) -> None:
+        worked = trio.current_time() - self._since
+        if worked >= _SHIFT:
+            await trio.sleep(min(worked, 1))
+            self.restart()
+
+
+class Pass:
+    """One run through a list of work, and when to make the next if some is left."""
+
+    def __init__(self) -> None:
+        self.left = 0
+        self.error: NetfsError | None = None
+        #: Why commits failed, by their stamps.
+        self.hopeless: dict[str, NetfsError] = {}
+        self._worked = 0.0
+        self._left_since = math.inf
+
+    def add(self, started: float, left: dict[str, NetfsError]) -> None:
+        now = trio.current_time()
+        self._worked += now - started
+        self.left += len(left)
+        if len(self.hopeless) > _HOPELESS_KEPT:
+            self.hopeless.clear()
+        errors = (error for error in left.values() if not isinstance(error, Locked))
+        self.error = self.error or next(errors, None)
+        if left:
+            self._left_since = min(self._left_since, now)
+
+    def is_due_again(self) -> bool:
+        pause = max(_RETRY_FAILED if self.error else _RETRY_LOCKED, 4 * self._worked)
+        return trio.current_time() >= self._left_since + min(pause, _RETRY_MAX)
+
+
+async def in_turn(
+    link: Link, copier: Copier, wanted: list[Wanted], attempt: Pass
+) -> dict[str, NetfsError]:
+    """Copy, once no other proxy is repairing this backend."""
+    if not wanted:
+        return {}
+    while not await calls.lease(link, True):
+        await trio.sleep(_RETRY_LOCKED)
+    left = await copier.copy(wanted, attempt.hopeless)
+    await calls.lease(link, False)
+    return left

@@ -1,0 +1,90 @@
+"""Repair that a request is waiting for."""
+
+import weakref
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import trio
+
+from netfs.core.replica import Holdings
+from netfs.errors import Locked, NetfsError, Unreachable
+from netfs.stores.backends import calls
+from netfs.stores.backends.answers import gather
+from netfs.stores.backends.backend import Backend
+from netfs.stores.backends.backend_set import Fleet
+from netfs.stores.replicated.repair.copier import Copier, Wanted
+from netfs.stores.replicated.repair.suspects import Suspects
+from netfs.stores.replicated.survey import short_of
+
+#: Seconds between looks at a version that is on its way to a quorum: usually by a
+#: commit that is just landing.
+_FIRST_PAUSE, _LAST_PAUSE = 0.001, 0.25
+
+
+class Levelled(NamedTuple):
+    copied: int
+    left: list[tuple[Backend, str, NetfsError]]
+
+
+class Leveller:
+    def __init__(self, fleet: Fleet, suspects: Suspects) -> None:
+        self._fleet, self._suspects = fleet, suspects
+        self._turns: weakref.WeakValueDictionary[tuple[Backend, str], trio.Lock]
+        self._turns = weakref.WeakValueDictionary()
+
+    async def confirm(
+        self, stamps: Mapping[str, str], held: Mapping[Backend, Holdings]
+    ) -> None:
+        """Return once a quorum has these versions, so that no later read is older."""
+        fleet = self._fleet
+        waited, pause, why = 0.0, _FIRST_PAUSE, "it is being written"
+        while stamps := short_of(fleet.quorum, stamps, held):
+            if waited > fleet.timeout:
+                name = next(iter(stamps))
+                raise Unreachable(
+                    f"cannot bring {name!r} to a quorum of backends: {why}"
+                )
+            if waited:
+                left = (await self.level(stamps, held, mend=False)).left
+                why = "; ".join(f"{b}: {error}" for b, _, error in left[:3]) or why
+            await trio.sleep(pause)
+            waited, pause = waited + pause, min(pause * 4, _LAST_PAUSE)
+            held = (await fleet.ask(lambda link: calls.holdings(link, stamps))).ok
+
+    async def level(
+        self, stamps: Mapping[str, str], held: Mapping[Backend, Holdings], mend: bool
+    ) -> Levelled:
+        """Bring these versions to every backend in `held`, as far as that works."""
+        wanted: dict[Backend, list[Wanted]] = {}
+        for name, stamp in stamps.items():
+            holders = [b for b in held if held[b].stamps.get(name, "") >= stamp]
+            for backend, has in held.items() if holders else ():
+                lacks = backend not in holders or (mend and name in has.damaged)
+                if lacks and name not in has.locked:
+                    source = backend if backend in holders else holders[0]
+                    wanted.setdefault(backend, []).append(Wanted(name, stamp, source))
+        answers = await gather(wanted, lambda b: self._copy(b, wanted[b]))
+        left = [(b, *pair) for b, found in answers.ok.items() for pair in found.items()]
+        for backend, error in answers.failed.items():
+            left += [(backend, item.name, error) for item in wanted[backend]]
+        copied = sum(map(len, wanted.values())) - len(left)
+        return Levelled(
+            copied, [item for item in left if not isinstance(item[2], Locked)]
+        )
+
+    async def _copy(
+        self, receiver: Backend, wanted: list[Wanted]
+    ) -> dict[str, NetfsError]:
+        # Many readers of one name wait for one copy.
+        async with self._turns.setdefault((receiver, wanted[0].name), trio.Lock()):
+            link = await receiver.lease()
+            try:
+                copier = Copier(self._fleet, self._suspects, receiver, link)
+                left = await copier.copy(wanted, {})
+            except BaseException as error:
+                link.close()
+                if isinstance(error, NetfsError):
+                    receiver.blame(error, "repair")
+                raise
+            receiver.pool.release(link)
+            return left

@@ -1,0 +1,95 @@
+"""A frozen view through a proxy: the newest of the backends' own views.
+
+Each of those has a commit whole or not at all, and so does their merger.
+"""
+
+from netfs.core.records import Condition, Entry, Page, Selection
+from netfs.core.replica import Peek
+from netfs.errors import ConditionFailed, InvalidArgument, NotFound
+from netfs.protocol import fields
+from netfs.protocol.wire import Job
+from netfs.stores.backends.backend import Backend
+from netfs.stores.backends.download import ReplicatedDownload, Sources, Tap
+from netfs.stores.replicated.participants import Team
+from netfs.stores.replicated.parts import Parts
+from netfs.stores.replicated.survey import Survey, merge
+
+
+class ReplicatedView:
+    """See :class:`netfs.core.store.View`. Call ``open`` first."""
+
+    def __init__(self, parts: Parts) -> None:
+        self._parts, self._team = parts, Team(parts.fleet)
+        self._members: set[Backend] = set()
+
+    async def open(self, prefix: str, room: int) -> None:
+        fleet, team = self._parts.fleet, self._team
+        try:
+            fleet.require(await team.form(Job.RELEASE, {}))
+            team.require_ability(Job.FREEZE)
+            answers = await team.call(Job.FREEZE, {"prefix": prefix, "room": room})
+            fleet.require(answers)
+            await team.go_on_with(answers, "freezing")
+        except BaseException:
+            await self.aclose()
+            raise
+        self._members = set(team.links)
+
+    async def list(self, prefix: str, after: str, limit: int) -> Page:
+        survey, page = await self._survey(prefix, after, limit)
+        versions = [entry for _, entry in sorted(survey.newest.items())]
+        return page._replace(entries=versions).cut_to(limit)
+
+    async def read(self, name: str, selection: Selection) -> ReplicatedDownload:
+        survey, _ = await self._survey(name, "", 1)
+        entry = survey.newest.get(name)
+        if entry is None or entry.deleted:
+            raise NotFound(f"{name!r} does not exist")
+        Condition(if_digest=selection.if_digest).check(name, entry)
+        # Content that is not read to its end costs the link, and with it the view.
+        stale = survey.lacking(name)
+        sources = Sources(
+            lambda: [backend for backend in self._team.links if backend not in stale],
+            self._tap,
+            lambda name: None,
+        )
+        download = _Download(entry, selection, sources, self._team)
+        if selection.unless_digest != entry.sha512:
+            await download.start()
+        return download
+
+    async def aclose(self) -> None:
+        await self._team.dismiss(self._team.links)
+
+    async def _survey(self, prefix: str, after: str, limit: int) -> tuple[Survey, Page]:
+        request = {"prefix": prefix, "after": after, "limit": limit, "frozen": True}
+        pages = (await self._team.call(Job.LIST, request)).decoded(fields.read_page)
+        # Pages from different sets of backends might each show half of a commit.
+        if pages.ok.keys() != self._members:
+            raise (
+                pages.first(InvalidArgument)
+                or pages.first(ConditionFailed)
+                or ConditionFailed("a backend has lost the frozen files")
+            )
+        survey, page = merge(pages.ok)
+        await self._parts.leveller.confirm(survey.stamps, survey.held)
+        return survey, page
+
+    async def _tap(self, backend: Backend, name: str, selection: Selection) -> Tap:
+        link = self._team.links[backend]
+        reading = await link.start_read(name, selection, frozen=True)
+        return Tap(backend, link, Peek(reading.entry, False), pooled=False)
+
+
+class _Download(ReplicatedDownload):
+    """While one backend sends a large file, the others must not time the view out."""
+
+    def __init__(
+        self, entry: Entry, selection: Selection, sources: Sources, team: Team
+    ) -> None:
+        super().__init__(entry, selection, sources, None)
+        self._team = team
+
+    async def next_piece(self) -> bytes | None:
+        await self._team.keep_alive()
+        return await super().next_piece()
