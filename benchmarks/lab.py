@@ -16,7 +16,7 @@ from pathlib import Path
 import click
 
 import netfs
-from netfs.client import blocking
+from netfs.client.runtimes import blocking
 from netfs.protocol.wire import Job
 
 ROOT = Path(__file__).parent.parent

@@ -5,10 +5,10 @@ from typing import Any, Self, TypeVar
 
 import trio
 
-from netfs.client import nonblocking
 from netfs.client.info import FileInfo
 from netfs.client.module import ConfiguredNetfsModule, shared_module
 from netfs.client.operations import Operations, make_put
+from netfs.client.runtimes import nonblocking
 from netfs.client.sources import FilePath, Readable
 from netfs.client.targets import Writable
 from netfs.core.names import Name, normalise_prefix

@@ -13,9 +13,9 @@ import click
 from netfs.cli import output
 from netfs.cli.options import Parsed, as_json, parse_path
 from netfs.cli.remote import NAME, connected
-from netfs.client.blocking import run
 from netfs.client.info import FileInfo
 from netfs.client.operations import Operations, make_put
+from netfs.client.runtimes.blocking import run
 from netfs.client.targets import is_device
 from netfs.core.names import normalise, normalise_prefix
 from netfs.errors import InvalidArgument

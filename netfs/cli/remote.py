@@ -13,10 +13,10 @@ import click
 
 from netfs.cli import logs, security
 from netfs.cli.options import LOGCONF, Option, Parsed, flags, parse_port
-from netfs.client import blocking
-from netfs.client.link import Link
 from netfs.client.operations import Operations
 from netfs.client.resources import Resources
+from netfs.client.runtimes import blocking
+from netfs.client.server_connection import Link
 from netfs.client.settings import Settings
 from netfs.errors import InvalidArgument
 from netfs.net.address import DEFAULT_PORT, Address, parse_addresses

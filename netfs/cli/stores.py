@@ -65,8 +65,8 @@ class Stores:
         self, prefix: str, servers: str = "", values: Mapping[str, Any] | None = None
     ) -> "RemoteStore":
         """Return a prefix on `servers`, or else on the server that the flags name."""
-        from netfs.client import nonblocking
         from netfs.client.resources import Resources
+        from netfs.client.runtimes import nonblocking
         from netfs.filestores.remote import RemoteStore
 
         flags = dict(self._flags)

@@ -5,10 +5,10 @@ import threading
 from collections.abc import Callable, Coroutine, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from netfs.client import blocking
+from netfs.client.data_manager import DataManager, manager_of
 from netfs.client.info import FileInfo
-from netfs.client.joining import DataManager, manager_of
 from netfs.client.operations import Operations, make_put
+from netfs.client.runtimes import blocking
 from netfs.client.sources import FilePath, Readable
 from netfs.client.targets import Writable
 from netfs.core.names import Name, normalise_prefix

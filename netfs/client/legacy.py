@@ -2,7 +2,7 @@
 
 import time
 
-from netfs.client.link import Link, Put, Reading
+from netfs.client.server_connection import Link, Put, Reading
 from netfs.core.records import ALWAYS, PLAIN, Entry, Selection
 from netfs.errors import (
     CommitFailed,

@@ -8,12 +8,13 @@ import time
 import weakref
 from collections.abc import Iterator, Mapping
 
-from netfs.client import caching, transfers
-from netfs.client.held import Copy, Held
+from netfs.client import transfers
+from netfs.client.cache import refresh
+from netfs.client.cache.pending_copies import Copy, Held
 from netfs.client.info import FileInfo, describe
-from netfs.client.link import Put
 from netfs.client.resources import Resources
-from netfs.client.runtime import Runtime
+from netfs.client.runtimes.interface import Runtime
+from netfs.client.server_connection import Put
 from netfs.client.session import Session
 from netfs.client.sources import FilePath, Readable, Source
 from netfs.client.targets import Writable, open_target
@@ -92,7 +93,7 @@ class Operations:
             try:
                 if self._local:
                     await self._runtime.offload(
-                        caching.keep, cache, put, source, draft, move
+                        refresh.keep, cache, put, source, draft, move
                     )
                     return
                 entry = await self._send(put, source, unwatched)
@@ -135,7 +136,7 @@ class Operations:
             self._session.require_alive()
             if name in self._held.writes:
                 return await self._get_pending(name)
-            await caching.refresh(cache, self._session, self._runtime, name)
+            await refresh.refresh(cache, self._session, self._runtime, name)
             return cache.path(name)
 
     async def download(

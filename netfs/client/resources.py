@@ -5,9 +5,9 @@ import shutil
 import tempfile
 import weakref
 
-from netfs.client.cache import Cache
-from netfs.client.pool import Pool
-from netfs.client.runtime import Runtime
+from netfs.client.cache.cache import Cache
+from netfs.client.connection_pool import Pool
+from netfs.client.runtimes.interface import Runtime
 from netfs.client.settings import Settings
 from netfs.errors import from_os_error
 

@@ -6,9 +6,9 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
+from netfs.client.connection_pool import Pool
 from netfs.client.legacy import LegacyLink
-from netfs.client.link import Link
-from netfs.client.pool import Pool
+from netfs.client.server_connection import Link
 from netfs.errors import (
     CommitFailed,
     CommitUnknown,

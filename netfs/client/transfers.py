@@ -3,8 +3,8 @@
 import logging
 from collections.abc import Callable
 
-from netfs.client.link import Link, Put, Reading
-from netfs.client.runtime import Runtime
+from netfs.client.runtimes.interface import Runtime
+from netfs.client.server_connection import Link, Put, Reading
 from netfs.client.session import Session
 from netfs.client.sources import Source
 from netfs.client.targets import Target

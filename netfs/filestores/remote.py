@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 import trio
 
-from netfs.client.link import Link
-from netfs.client.pool import Pool
+from netfs.client.connection_pool import Pool
+from netfs.client.server_connection import Link
 from netfs.client.session import Session
 from netfs.core.records import Entry, Page, Selection
 from netfs.errors import (

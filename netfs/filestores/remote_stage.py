@@ -7,7 +7,7 @@ from typing import Self
 
 import trio
 
-from netfs.client.link import Link, Put, put_header
+from netfs.client.server_connection import Link, Put, put_header
 from netfs.client.session import Session
 from netfs.core.records import ALWAYS, PLAIN, Condition, Entry
 from netfs.errors import (

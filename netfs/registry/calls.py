@@ -3,8 +3,8 @@
 import json
 from collections.abc import Sequence
 
-from netfs.client.link import Link
-from netfs.client.pool import Pool
+from netfs.client.connection_pool import Pool
+from netfs.client.server_connection import Link
 from netfs.client.session import Session
 from netfs.errors import (
     CommitUnknown,

@@ -9,8 +9,8 @@ from typing import Any, Self, TypeVar
 
 import trio
 
-from netfs.client import blocking, nonblocking
 from netfs.client.resources import Resources
+from netfs.client.runtimes import blocking, nonblocking
 from netfs.client.settings import Settings, read_settings
 from netfs.client.sources import FilePath
 from netfs.errors import InvalidArgument

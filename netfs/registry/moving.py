@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from trio.to_thread import run_sync as in_thread
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.core.records import PLAIN
 from netfs.errors import Damaged, NotFound
 from netfs.filestores import transfer

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import netfs
-from netfs.client import drafts, notes
+from netfs.client.cache import drafts, notes
 from support.data import LARGE, content, files_in, rot
 from support.relay import cut, once_after, once_at
 

@@ -3,8 +3,8 @@
 import pytest
 import trio
 
-from netfs.client import nonblocking
 from netfs.client.resources import Resources
+from netfs.client.runtimes import nonblocking
 from netfs.client.settings import Settings
 from netfs.filestores.copy import copy
 from netfs.filestores.interface import File

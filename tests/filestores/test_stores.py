@@ -9,8 +9,8 @@ import pytest
 import trio
 import trio.testing
 
-from netfs.client import nonblocking
 from netfs.client.resources import Resources
+from netfs.client.runtimes import nonblocking
 from netfs.client.settings import Settings
 from netfs.core.records import PLAIN
 from netfs.errors import (

@@ -9,9 +9,9 @@ from unittest import mock
 
 import trio
 
-from netfs.client import nonblocking
-from netfs.client.link import Link
 from netfs.client.resources import Resources
+from netfs.client.runtimes import nonblocking
+from netfs.client.server_connection import Link
 from netfs.client.settings import read_settings
 from netfs.filestores.copy import copy as copy_stores
 from netfs.filestores.local import LocalStore

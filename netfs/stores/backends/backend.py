@@ -6,10 +6,10 @@ import weakref
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
+from netfs.client.connection_pool import Pool
 from netfs.client.credentials import Credentials
-from netfs.client.link import Link
-from netfs.client.pool import Pool
-from netfs.client.runtime import Runtime
+from netfs.client.runtimes.interface import Runtime
+from netfs.client.server_connection import Link
 from netfs.errors import AccessDenied, Busy, NetfsError, TimedOut, Unreachable
 from netfs.net.address import Address
 from netfs.protocol.wire import Header

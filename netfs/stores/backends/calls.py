@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.core.records import Entry, Page, Selection
 from netfs.core.replica import Claim, Feed, Holdings, Peek
 from netfs.errors import NetfsError

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.core.records import Entry, Selection
 from netfs.core.replica import Peek
 from netfs.errors import Damaged, NetfsError, Unreachable

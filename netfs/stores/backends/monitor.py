@@ -5,7 +5,7 @@ import contextlib
 import trio
 
 from netfs.client.legacy import LegacyLink
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.errors import NetfsError, TimedOut, Unreachable, Unsupported
 from netfs.protocol.wire import Job
 from netfs.stores.backends import calls

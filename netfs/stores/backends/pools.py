@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.core.records import STASHED, Collected, Entry, Reach
 from netfs.protocol import fields
 from netfs.protocol.wire import Header, Job

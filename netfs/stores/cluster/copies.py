@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import trio
 
-from netfs.client.link import Link, Put, put_header
+from netfs.client.server_connection import Link, Put, put_header
 from netfs.core.records import ALWAYS, Condition, Entry, Selection
 from netfs.errors import NetfsError, NotFound
 from netfs.protocol import wire

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.core.names import MAX_NAME_BYTES
 from netfs.core.records import Reach
 from netfs.errors import InvalidArgument, NotFound

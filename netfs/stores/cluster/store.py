@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import trio
 
-from netfs.client import nonblocking
 from netfs.client.credentials import NONE, Credentials
+from netfs.client.runtimes import nonblocking
 from netfs.core.records import Changes, Collected, Entry, Scrubbed
 from netfs.core.stamps import Clock
 from netfs.errors import NetfsError, Unreachable

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import trio
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.core.records import Entry
 from netfs.errors import Damaged, InvalidArgument, NetfsError, Unreachable
 from netfs.protocol import wire

@@ -6,7 +6,7 @@ Its cursor holds one for each backend. A change comes once from each that has it
 import json
 from functools import partial
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.core.records import Changes, Entry
 from netfs.errors import NetfsError
 from netfs.protocol import fields

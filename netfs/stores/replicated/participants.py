@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import trio
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.errors import NetfsError, TimedOut, Unreachable
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job

@@ -7,10 +7,10 @@ from typing import Any
 
 import trio
 
-from netfs.client import nonblocking
 from netfs.client.credentials import NONE, Credentials
-from netfs.client.link import Link
-from netfs.client.runtime import Runtime
+from netfs.client.runtimes import nonblocking
+from netfs.client.runtimes.interface import Runtime
+from netfs.client.server_connection import Link
 from netfs.core.records import Changes, Collected, Scrubbed
 from netfs.core.stamps import Clock
 from netfs.errors import CommitUnknown, InvalidArgument

@@ -5,7 +5,7 @@ from typing import Any, NoReturn, TypeVar
 
 import trio
 
-from netfs.client.link import Put, put_header
+from netfs.client.server_connection import Put, put_header
 from netfs.core.pending import Pending
 from netfs.core.records import (
     ALWAYS,

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import trio
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.core.records import STASHED, Entry
 from netfs.errors import InvalidArgument, NetfsError
 from netfs.protocol import wire

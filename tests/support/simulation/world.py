@@ -12,10 +12,10 @@ import trio
 import trio.testing
 
 from netfs import errors
+from netfs.client.connection_pool import Pool
 from netfs.client.credentials import NONE
 from netfs.client.legacy import LegacyLink
-from netfs.client.link import Put
-from netfs.client.pool import Pool
+from netfs.client.server_connection import Put
 from netfs.client.session import Session
 from netfs.core.records import ALWAYS, PLAIN, WHOLE, Condition
 from support.data import digest

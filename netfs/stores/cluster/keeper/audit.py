@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.errors import NetfsError
 from netfs.protocol.wire import Job
 from netfs.stores.backends import calls

@@ -7,7 +7,7 @@ import contextlib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.core.records import ALWAYS
 from netfs.errors import NetfsError
 from netfs.protocol.wire import Job

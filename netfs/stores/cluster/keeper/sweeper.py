@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.errors import NetfsError
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import trio
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.core import stamps
 from netfs.core.records import MISSING, WHOLE, Entry
 from netfs.errors import Damaged, LimitExceeded, Locked, NetfsError

@@ -4,7 +4,7 @@ import logging
 
 import trio
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.errors import Damaged
 from netfs.protocol import wire
 from netfs.stores.backends import calls

@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import trio
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.core.replica import Feed
 from netfs.errors import Locked, NetfsError
 from netfs.stores.backends import calls

@@ -4,7 +4,7 @@ import math
 
 import trio
 
-from netfs.client.link import Link
+from netfs.client.server_connection import Link
 from netfs.errors import Locked, NetfsError
 from netfs.stores.backends import calls
 from netfs.stores.replicated.repair.copier import Copier, Wanted

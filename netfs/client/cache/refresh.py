@@ -5,11 +5,11 @@ import logging
 import os
 import time
 
-from netfs.client.cache import Cache, Cached
-from netfs.client.drafts import Draft
-from netfs.client.held import remove_source
-from netfs.client.link import Put
-from netfs.client.runtime import Runtime
+from netfs.client.cache.cache import Cache, Cached
+from netfs.client.cache.drafts import Draft
+from netfs.client.cache.pending_copies import remove_source
+from netfs.client.runtimes.interface import Runtime
+from netfs.client.server_connection import Put
 from netfs.client.session import Session
 from netfs.client.sources import Source
 from netfs.client.transfers import Fetch, unwatched

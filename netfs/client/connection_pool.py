@@ -6,8 +6,8 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from netfs.client.credentials import Credentials
 from netfs.client.legacy import LegacyLink
-from netfs.client.link import Link
-from netfs.client.runtime import Runtime
+from netfs.client.runtimes.interface import Runtime
+from netfs.client.server_connection import Link
 from netfs.errors import Busy, NetfsError, TimedOut, Unreachable, reason
 from netfs.net.address import Address
 from netfs.net.sockets import Stream

@@ -11,8 +11,8 @@ import stat
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from netfs.client.cache import Cache
-from netfs.client.drafts import Draft
+from netfs.client.cache.cache import Cache
+from netfs.client.cache.drafts import Draft
 from netfs.client.resources import Resources
 from netfs.core.records import Entry
 from netfs.errors import NetfsError, reason

@@ -12,10 +12,10 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from netfs.client import drafts, ledger
-from netfs.client.drafts import Draft
-from netfs.client.ledger import Ledger
-from netfs.client.notes import Note, Notes, fingerprint
+from netfs.client.cache import drafts, ledger
+from netfs.client.cache.drafts import Draft
+from netfs.client.cache.ledger import Ledger
+from netfs.client.cache.notes import Note, Notes, fingerprint
 from netfs.client.settings import Settings
 from netfs.core.filetree import Tree
 from netfs.core.names import STATE_FOLDER

@@ -1,0 +1,1 @@
+"""The client's cache of committed, verified files on the local disk."""

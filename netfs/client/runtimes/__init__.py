@@ -1,0 +1,1 @@
+"""What drives the client's coroutines: blocking sockets, or trio."""
