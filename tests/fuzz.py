@@ -19,20 +19,20 @@ if __name__ == "__main__":
     atheris.instrument_imports(include=["netfs"]).__enter__()
 
 from netfs.auth import jwks, tokens
-from netfs.cli import proxy
-from netfs.cli.config import Config
+from netfs.cli.commands import proxy
+from netfs.cli.config.sections import Config
 from netfs.core import names
 from netfs.errors import NetfsError
-from netfs.filestores import checkout
-from netfs.filestores.ignores import Rules
 from netfs.net import address
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import Data, ReplyParser, RequestParser
 from netfs.protocol.wire import Job
 from netfs.registry import documents, layout, permissions, uploads
-from netfs.registry.service import Setup
+from netfs.registry.server.service import Setup
 from netfs.stores.cluster import records as cluster_records
 from netfs.stores.cluster.etcd.kv import Item
+from netfs.trees import checkout
+from netfs.trees.ignores import Rules
 from netfs.util import textfiles, units
 from support.data import digest
 from support.servers import ThreadServer

@@ -2,7 +2,16 @@
 
 import click
 
-from netfs.cli import cluster, files, health, proxy, registry, serve, tokens, trees
+from netfs.cli.commands import (
+    cluster,
+    files,
+    health,
+    proxy,
+    registry,
+    serve,
+    tokens,
+    trees,
+)
 from netfs.cli.group import Group
 from netfs.version import VERSION
 

@@ -10,8 +10,9 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from netfs.cli import logs, security
-from netfs.cli.config import Config
+from netfs.cli import security
+from netfs.cli.config import logs
+from netfs.cli.config.sections import Config
 from netfs.cli.options import LOGCONF, Option, parse_path, parse_port
 from netfs.core.names import normalise_prefix
 from netfs.errors import InvalidArgument, NetfsError
@@ -22,7 +23,7 @@ from netfs.util import extras, units
 if TYPE_CHECKING:
     from netfs.core.store import Store
     from netfs.frontends.native.context import Handler
-    from netfs.registry.service import Setup
+    from netfs.registry.server.service import Setup
 
 log = logging.getLogger("netfs.server")
 
@@ -150,7 +151,7 @@ def run(
             store: Store = opened
             registry, cluster = None, cluster_job(opened) if cluster_job else None
             if setup:
-                from netfs.registry.service import open_registry
+                from netfs.registry.server.service import open_registry
 
                 opening = open_registry(store, setup, limits)
                 store, registry = await stack.enter_async_context(opening)
@@ -213,7 +214,7 @@ def _registry_setup(values: Mapping[str, Any]) -> "Setup | None":
         if values["admin"] or staging:
             raise InvalidArgument("--admin and --staging need --registry")
         return None
-    from netfs.registry.service import Setup
+    from netfs.registry.server.service import Setup
 
     staging, folder = (
         path and os.path.realpath(os.path.expanduser(path))

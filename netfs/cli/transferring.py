@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from netfs.cli import logs, output, remote
+from netfs.cli import connecting, output
+from netfs.cli.config import logs
+from netfs.cli.filestores import Stores
 from netfs.cli.group import Failure
 from netfs.cli.options import Option, as_json, flags, parse_path, switch
-from netfs.cli.stores import Stores
 from netfs.errors import InvalidArgument
 from netfs.util import units
 
 if TYPE_CHECKING:
-    from netfs.filestores.interface import Change, File
-    from netfs.filestores.run import Run
+    from netfs.trees.interface import Change, File
+    from netfs.trees.run import Run
 
 #: More would exceed the sockets that a client keeps, and gain nothing.
 _MAX_TRANSFERS = 64
@@ -48,7 +49,7 @@ _OPTIONS = [
         "Named stores and global_ignores.  [default: $NETFS_CONFIG, or "
         "~/.config/netfs/netfs.ini]",
     ),
-    *remote.OPTIONS,
+    *connecting.OPTIONS,
 ]
 
 
@@ -83,8 +84,8 @@ def transferring(command: Callable[..., Awaitable[Outcome]]) -> Callable[..., No
     def wrapper(as_json: bool, **others: Any) -> None:
         import trio
 
-        from netfs.filestores.pacing import Pace
-        from netfs.filestores.run import Run
+        from netfs.trees.pacing import Pace
+        from netfs.trees.run import Run
 
         started = time.monotonic()
         values = {option.key: others.pop(option.key) for option in _OPTIONS}

@@ -1,5 +1,5 @@
 """Immutable, versioned assets, on a server that runs with ``--registry``."""
 
-from netfs.registry.client import Project, Registry, Version
+from netfs.registry.client.api import Project, Registry, Version
 
 __all__ = ["Project", "Registry", "Version"]

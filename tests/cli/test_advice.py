@@ -15,9 +15,9 @@ from support.servers import netfs_command
 @pytest.fixture
 def complaint(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("netfs.cli.logs.set_up", lambda *arguments: None)
+    monkeypatch.setattr("netfs.cli.config.logs.set_up", lambda *arguments: None)
     monkeypatch.setattr("netfs.cli.serving._tune_interpreter", lambda: None)
-    monkeypatch.setattr("netfs.cli.remote.signal", mock.Mock())
+    monkeypatch.setattr("netfs.cli.connecting.signal", mock.Mock())
 
     def complaint(line):
         done = CliRunner().invoke(main, line.split(), catch_exceptions=False)
@@ -66,7 +66,7 @@ def test_an_address_that_cannot_be_had(complaint, monkeypatch, number, advice):
     ("line", "where"),
     [
         ("serve-conf conf", "netfs.util.textfiles.open"),
-        ("keygen", "netfs.cli.tokens.open"),
+        ("keygen", "netfs.cli.commands.tokens.open"),
         ("serve new -h 127.0.0.1 -p 0", "netfs.stores.folder.layout.open"),
     ],
 )

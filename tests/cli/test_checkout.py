@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from netfs.cli.main import main
-from netfs.filestores import transfer
+from netfs.trees import transfer
 from support.data import LARGE, content, digest, files_in
 
 FILES = {"a": b"one", "sub/b c": b"two", "sub/é": b"one", "empty": b""}

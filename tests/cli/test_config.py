@@ -5,8 +5,8 @@ import os
 import pytest
 
 from netfs import InvalidArgument
-from netfs.cli import proxy, serve
-from netfs.cli.config import Config
+from netfs.cli.commands import proxy, serve
+from netfs.cli.config.sections import Config
 from support.servers import Process, netfs_command
 
 CLEAN = """\

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from netfs.cli import stores
+from netfs.cli import filestores
 from netfs.cli.main import main
 from netfs.errors import InvalidArgument
 from support.data import files_in
@@ -175,7 +175,7 @@ def test_a_mistaken_name_gets_one_line_and_makes_no_folder():
 def test_a_file_url_without_a_path_is_not_the_root():
     # As from "file://$UNSET". Not through a command, which would walk the whole disk.
     with pytest.raises(InvalidArgument, match="is not a path"):
-        stores.Stores({"config": None}, None).source("file://")
+        filestores.Stores({"config": None}, None).source("file://")
 
 
 def test_a_mistaken_s3_url_gets_one_line():
@@ -222,7 +222,7 @@ def test_the_limit_flags_set_the_pace(monkeypatch):
     paces = []
     monkeypatch.setattr(
         "netfs.cli.transferring.Stores",
-        lambda flags, pace: paces.append(pace) or stores.Stores(flags, pace),
+        lambda flags, pace: paces.append(pace) or filestores.Stores(flags, pace),
     )
     assert fetched("my tree", "--bwlimit", "2MiB/s", "--request-rate", "7") == FILES
     assert (paces[0].bytes.per_second, paces[0].requests.per_second) == (2 << 20, 7)

@@ -3,8 +3,8 @@ import json
 import pytest
 
 from netfs import InvalidArgument
-from netfs.cli.config import Config
-from netfs.cli.proxy import read_section
+from netfs.cli.commands.proxy import read_section
+from netfs.cli.config.sections import Config
 from support.data import files_in
 from support.fleet import healthy
 from support.servers import BIN, netfs_command

@@ -4,7 +4,7 @@ import pytest
 from click.testing import CliRunner
 
 from netfs.cli.main import main
-from netfs.registry.service import Setup
+from netfs.registry.server.service import Setup
 from support.data import files_in
 
 
@@ -12,7 +12,7 @@ from support.data import files_in
 def run(start_server, monkeypatch, tmp_path):
     monkeypatch.setenv("NETFS_SERVER", start_server(registry=Setup("reg")).address)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("netfs.cli.logs.set_up", lambda *arguments: None)
+    monkeypatch.setattr("netfs.cli.config.logs.set_up", lambda *arguments: None)
     (tmp_path / "in").mkdir()
     (tmp_path / "in/a").write_bytes(b"x" * 2048)
 

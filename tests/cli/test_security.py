@@ -22,7 +22,7 @@ from support.web import ASSETS, metrics
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("netfs.cli.logs.set_up", lambda *arguments: None)
+    monkeypatch.setattr("netfs.cli.config.logs.set_up", lambda *arguments: None)
     monkeypatch.setattr("signal.signal", lambda *arguments: None)
     return lambda *words, **how: CliRunner().invoke(main, list(map(str, words)), **how)
 

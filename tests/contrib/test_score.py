@@ -143,7 +143,11 @@ def test_a_bad_base_gets_one_line(tmp_path, base, why):
     [
         ("django", "import netfs.contrib.django", "django"),
         ("fsspec", "import netfs.contrib.fsspec", "fsspec"),
-        ("score.init", "from netfs.cli.config import Config; Config('c')", "score"),
+        (
+            "score.init",
+            "from netfs.cli.config.sections import Config; Config('c')",
+            "score",
+        ),
     ],
 )
 def test_a_missing_extra_is_named(tmp_path, hidden, use, extra):

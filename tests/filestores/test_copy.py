@@ -5,11 +5,11 @@ import os
 import pytest
 
 from netfs.errors import InvalidArgument, NameClash, NetfsError, NotFound
-from netfs.filestores import run as runs
-from netfs.filestores.local import LocalStore
-from netfs.filestores.local_stage import LocalStage
-from netfs.filestores.remote import RemoteStore
-from netfs.filestores.remote_stage import RemoteStage
+from netfs.trees import run as runs
+from netfs.trees.filestores.local import LocalStore
+from netfs.trees.filestores.local_writer import LocalStage
+from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.filestores.server_writer import RemoteStage
 from support.data import LARGE, content
 from support.fleet import ask
 from support.trees import Remote, before, copy, disguise, read, write
@@ -92,7 +92,7 @@ def test_an_unchanged_tree_reads_no_content(source, dest, monkeypatch):
 def test_files_that_a_copy_placed_are_not_read_by_the_next(
     source, tmp_path, monkeypatch, batch
 ):
-    monkeypatch.setattr("netfs.filestores.local_stage._REMEMBERED", batch)
+    monkeypatch.setattr("netfs.trees.filestores.local_writer._REMEMBERED", batch)
     copy(source, dest := write(tmp_path / "dest", {"a": b"0"}))
     monkeypatch.delattr(LocalStore, "read_small")
     assert copy(source, dest).done.unchanged == len(TREE)

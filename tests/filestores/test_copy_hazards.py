@@ -7,10 +7,10 @@ import unicodedata
 import pytest
 
 from netfs.errors import Damaged, InvalidArgument, NameClash, NetfsError, StorageError
-from netfs.filestores import obstacles
-from netfs.filestores.local_stage import LocalStage
-from netfs.filestores.memory import MemoryStore
 from netfs.protocol import fields
+from netfs.trees.filestores import obstacles
+from netfs.trees.filestores.local_writer import LocalStage
+from netfs.trees.filestores.memory import MemoryStore
 from support.data import LARGE, content, digest, rot
 from support.trees import Remote, before, copy, read, sync, write
 

@@ -10,9 +10,9 @@ import subprocess
 import pytest
 
 from netfs.errors import InvalidArgument
-from netfs.filestores.ignores import Rules
-from netfs.filestores.local import LocalStore
-from netfs.filestores.memory import MemoryStore
+from netfs.trees.filestores.local import LocalStore
+from netfs.trees.filestores.memory import MemoryStore
+from netfs.trees.ignores import Rules
 
 FILES = [
     *("b", "ab", "B", "x.log", ".x", "a/a", "a/x.log", "a/b/a", "a/b/b/x.log", "c/a/b"),

@@ -6,9 +6,9 @@ from functools import partial
 
 import pytest
 
-from netfs.filestores.local_stage import LocalStage
-from netfs.filestores.remote_stage import RemoteStage
-from netfs.filestores.sync_state import SyncState
+from netfs.trees.filestores.local_writer import LocalStage
+from netfs.trees.filestores.server_writer import RemoteStage
+from netfs.trees.sync_state import SyncState
 from support.trees import (
     Killed,
     Remote,

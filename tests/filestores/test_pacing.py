@@ -6,14 +6,14 @@ import trio
 from netfs.client.resources import Resources
 from netfs.client.runtimes import nonblocking
 from netfs.client.settings import Settings
-from netfs.filestores.copy import copy
-from netfs.filestores.interface import File
-from netfs.filestores.memory import MemoryStore
-from netfs.filestores.pacing import Pace, Rate
-from netfs.filestores.remote import RemoteStore
-from netfs.filestores.run import Run
-from netfs.filestores.s3 import S3Store
 from netfs.net.address import parse_addresses
+from netfs.trees.copy import copy
+from netfs.trees.filestores.memory import MemoryStore
+from netfs.trees.filestores.s3 import S3Store
+from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.interface import File
+from netfs.trees.pacing import Pace, Rate
+from netfs.trees.run import Run
 from support.data import content
 from support.s3 import S3Server
 

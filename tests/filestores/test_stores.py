@@ -22,16 +22,16 @@ from netfs.errors import (
     ProtocolError,
     Unreachable,
 )
-from netfs.filestores import interface, transfer
-from netfs.filestores import s3 as s3_module
-from netfs.filestores.ignores import Rules
-from netfs.filestores.interface import EXECUTABLE, Change, Changed, File, Plan
-from netfs.filestores.local import LocalStore
-from netfs.filestores.memory import MemoryStore
-from netfs.filestores.pacing import Pace
-from netfs.filestores.remote import RemoteStore
-from netfs.filestores.s3 import S3Store
 from netfs.net.address import parse_addresses
+from netfs.trees import interface, transfer
+from netfs.trees.filestores import s3 as s3_module
+from netfs.trees.filestores.local import LocalStore
+from netfs.trees.filestores.memory import MemoryStore
+from netfs.trees.filestores.s3 import S3Store
+from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.ignores import Rules
+from netfs.trees.interface import EXECUTABLE, Change, Changed, File, Plan
+from netfs.trees.pacing import Pace
 from support.data import LARGE, content, digest, files_in
 from support.s3 import S3Server
 

@@ -10,8 +10,8 @@ import pytest
 
 from netfs.core.names import covers
 from netfs.errors import NameClash, NotFound, StorageError
-from netfs.filestores.local_stage import LocalStage
-from netfs.filestores.remote_stage import RemoteStage
+from netfs.trees.filestores.local_writer import LocalStage
+from netfs.trees.filestores.server_writer import RemoteStage
 from support.data import LONGEST, rot
 from support.trees import Remote, aside, before, disguise, killed_at, read, sync, write
 

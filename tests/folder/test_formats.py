@@ -5,7 +5,7 @@ import pytest
 from netfs import errors
 from netfs.core.records import Attributes
 from netfs.registry import Registry
-from netfs.registry.service import Setup
+from netfs.registry.server.service import Setup
 from netfs.stores.folder.layout import FORMAT
 from support.data import files_in, unpack
 from support.pool import entry, lacks

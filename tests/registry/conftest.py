@@ -4,7 +4,7 @@ import json
 import pytest
 
 from netfs.registry import Registry
-from netfs.registry.service import Setup
+from netfs.registry.server.service import Setup
 
 
 @pytest.fixture

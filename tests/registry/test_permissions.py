@@ -3,7 +3,7 @@ import datetime
 import pytest
 
 import netfs
-from netfs.registry.service import Setup
+from netfs.registry.server.service import Setup
 from support.data import digest, files_in
 
 UPLOADERS = [

@@ -4,7 +4,7 @@ import os
 import pytest
 
 import netfs
-from netfs.registry.service import Setup
+from netfs.registry.server.service import Setup
 from support.data import digest, files_in
 from support.raw import body
 

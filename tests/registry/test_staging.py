@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import netfs
-from netfs.registry import mailbox, staging
-from netfs.registry.service import Setup
+from netfs.registry.server import request_files, request_folder
+from netfs.registry.server.service import Setup
 from support.data import eventually, files_in
 
 ME, USER = str(os.geteuid()), 54321
@@ -21,7 +21,7 @@ WHERE = {"project": "p", "asset": "x"}
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
     for name in "_POLL", "_SETTLING", "_RETRY":
-        monkeypatch.setattr(staging, name, 0.005)
+        monkeypatch.setattr(request_folder, name, 0.005)
 
 
 @pytest.fixture
@@ -203,7 +203,10 @@ def test_nothing_is_published_that_the_owner_cannot_read(invited, upload, tree, 
 def test_a_swap_mid_copy_gains_nothing(
     step, swapped, invited, upload, tree, box, folder, monkeypatch
 ):
-    place, original = tree({"d/a": b"secret"}), getattr(staging.SourceFolder, step)
+    place, original = (
+        tree({"d/a": b"secret"}),
+        getattr(request_folder.SourceFolder, step),
+    )
     (place / "d/a").chmod(0o600)
 
     def swapping(*args):
@@ -211,7 +214,7 @@ def test_a_swap_mid_copy_gains_nothing(
         (box / "source-1" / swapped).symlink_to(place / swapped)
         return original(*args)
 
-    monkeypatch.setattr(staging.SourceFolder, step, swapping)
+    monkeypatch.setattr(request_folder.SourceFolder, step, swapping)
     assert "may not read" in upload({"d/a": b"public"}, uid=USER)["reason"]
     assert not (folder / "reg/p/x/2").exists()
 
@@ -281,7 +284,7 @@ def test_a_stop_after_the_commit_does_not_publish_twice(
         raise OSError("the server dies here")
 
     with monkeypatch.context() as patch:
-        patch.setattr(mailbox.Mailbox, step, fail)
+        patch.setattr(request_files.Mailbox, step, fail)
         name = post("upload", WHERE | {"source": tree({"a": b""}, box / "s").name})
         eventually(lambda: reached)
         server.stop()

@@ -10,7 +10,7 @@ import trio
 
 import netfs
 from netfs.registry import layout
-from netfs.registry.service import Setup
+from netfs.registry.server.service import Setup
 from netfs.stores.folder.scan import Scanner
 from support.data import digest, eventually, files_in
 from support.kinds import KINDS
@@ -236,8 +236,8 @@ def test_a_clock_that_goes_back_does_not_reorder_versions(registry, tree, monkey
 
 
 def test_listings_page_past_deleted_and_large_folders(registry, tree, monkeypatch):
-    monkeypatch.setattr("netfs.registry.queries._PAGE", 2)
-    monkeypatch.setattr("netfs.registry.shelf._STRIDE", 2)
+    monkeypatch.setattr("netfs.registry.server.queries._PAGE", 2)
+    monkeypatch.setattr("netfs.registry.server.files._STRIDE", 2)
     source, assets = (
         tree(dict.fromkeys("abc", b"")),
         ["a", "a-b", "a0", "b", "gone", "語"],

@@ -12,7 +12,7 @@ import trio
 from netfs.frontends.http.gateway import Gateway
 from netfs.frontends.http.metrics import Metrics
 from netfs.net.address import Address
-from netfs.registry.service import open_registry
+from netfs.registry.server.service import open_registry
 from netfs.server import listener
 from netfs.server.limits import Limits
 from netfs.server.server import Server

@@ -13,11 +13,11 @@ from netfs.client.resources import Resources
 from netfs.client.runtimes import nonblocking
 from netfs.client.server_connection import Link
 from netfs.client.settings import read_settings
-from netfs.filestores.copy import copy as copy_stores
-from netfs.filestores.local import LocalStore
-from netfs.filestores.remote import RemoteStore
-from netfs.filestores.run import Run
-from netfs.filestores.sync import Sync
+from netfs.trees.copy import copy as copy_stores
+from netfs.trees.filestores.local import LocalStore
+from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.run import Run
+from netfs.trees.sync import Sync
 from support.data import digest, eventually, files_in
 from support.fleet import store
 

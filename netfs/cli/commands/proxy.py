@@ -1,0 +1,141 @@
+"""``proxy`` and ``proxy-conf``."""
+
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import click
+
+from netfs.cli import etcd, security, serving
+from netfs.cli.config.sections import Config
+from netfs.cli.options import LOGCONF, Option, flags
+from netfs.errors import InvalidArgument
+from netfs.net.address import Address, parse_address
+from netfs.util import units
+
+if TYPE_CHECKING:
+    from netfs.stores.cluster.store import Settings
+
+#: Where a server that listens everywhere is reached from its own machine.
+_LOCAL = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+def _parse_quorum(text: str) -> int | Literal["majority"]:
+    if text.strip().lower() == "majority":
+        return "majority"
+    try:
+        return units.parse_count(text)
+    except InvalidArgument:
+        raise InvalidArgument(
+            f"{text!r} is not 'majority' or a number from 1"
+        ) from None
+
+
+_BACKEND = Option(
+    "backend", "HOST:PORT", parse_address, None, "A backend. Repeatable.", "-b", True
+)
+_OPTIONS = [
+    Option(
+        "quorum",
+        "N|majority",
+        _parse_quorum,
+        None,
+        "The fewest backends that must answer a read or take a commit.  [default: 1]",
+    ),
+    Option(
+        "backend_timeout",
+        "TIME",
+        units.parse_timeout,
+        "5s",
+        "Drop a backend that is silent for this long.",
+    ),
+    *security.towards("the backends", "backend_"),
+    *serving.OPTIONS,
+    *etcd.OPTIONS,
+]
+
+
+@click.command()
+@flags([_BACKEND, *_OPTIONS])
+def proxy(backend: tuple[Address, ...], **values: Any) -> None:
+    """Serve the files of several backends, keeping a copy on each.
+
+    With --etcd, each file is on only some of them, so that their space adds up.
+    """
+    if not (backend or values["etcd"]):
+        raise click.UsageError("Give at least one backend, with -b HOST:PORT.")
+    serving.set_up_logging(values["logconf"])
+    _serve(values | {"backends": backend})
+
+
+@click.command("proxy-conf")
+@click.argument("conf")
+@flags([LOGCONF])
+def proxy_conf(conf: str, logconf: str | None) -> None:
+    """Run a proxy as the section [proxy] of the INI file CONF says.
+
+    Its keys are "backends", one to a line, and the other flags of "proxy". Without
+    "backends", they are the file's [server], [server-NAME] and [server.NAME].
+    """
+    config = Config(conf)
+    values = read_section(config)
+    serving.set_up_logging(logconf or values["logconf"], config)
+    _serve(values)
+
+
+def read_section(config: Config) -> dict[str, Any]:
+    if not config.parser.has_section("proxy"):
+        raise config.lacks(["proxy"])
+    values = config.read("proxy", [_BACKEND._replace(key="backends"), *_OPTIONS])
+    # A cluster's list is shared, so an address that is only good here has no place.
+    if not (config.parser.has_option("proxy", "backends") or values["etcd"]):
+        for section in config.server_sections():
+            host = config.value(section, serving.HOST)
+            port = config.value(section, serving.PORT)
+            values["backends"] += (Address(_LOCAL.get(host, host), port),)
+    if not (values["backends"] or values["etcd"]):
+        raise config.error("[proxy] needs 'backends', or the file [server] sections")
+    return values
+
+
+def _serve(values: Mapping[str, Any]) -> None:
+    if settings := etcd.read_settings(values):
+        _serve_cluster(settings, values)
+    else:
+        _serve_replicas(values)
+
+
+def _serve_cluster(settings: "Settings", values: Mapping[str, Any]) -> None:
+    from netfs.frontends.native import cluster_jobs
+    from netfs.stores.cluster.store import open_cluster_store
+
+    if values["quorum"]:
+        raise InvalidArgument("--quorum does not go with --etcd; give --copies")
+    if values["redirect"] and values["http"] is None:
+        raise InvalidArgument("--redirect needs --http")
+    serving.run(
+        lambda: open_cluster_store(settings),
+        f"the cluster at {settings.prefix} in {', '.join(settings.etcd.endpoints)} "
+        f"with {settings.copies} copies",
+        values,
+        lambda store: functools.partial(cluster_jobs.handle, store.parts.members),
+    )
+
+
+def _serve_replicas(values: Mapping[str, Any]) -> None:
+    from netfs.stores.replicated.store import open_replicated_store
+
+    backends, quorum = values["backends"], values["quorum"] or 1
+    is_majority = quorum == "majority" or 2 * quorum > len(set(backends))
+    if values["registry"] is not None and not is_majority:
+        raise InvalidArgument(
+            "--registry needs --quorum majority, without which locks may not hold"
+        )
+    credentials = security.read_credentials(values, "backend_")
+    serving.run(
+        lambda: open_replicated_store(
+            backends, quorum, values["backend_timeout"], credentials=credentials
+        ),
+        f"the backends {', '.join(map(str, backends))} with quorum {quorum}",
+        values,
+    )

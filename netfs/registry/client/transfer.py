@@ -1,0 +1,124 @@
+"""A client's side of publishing and fetching."""
+
+import os
+from collections.abc import Sequence
+
+from trio.to_thread import run_sync as in_thread
+
+from netfs.client.server_connection import Link
+from netfs.core.records import PLAIN
+from netfs.errors import Damaged, NotFound
+from netfs.protocol.wire import Header
+from netfs.registry import documents, layout, sources, uploads
+from netfs.registry.client import calls
+from netfs.registry.sources import SourceFolder
+from netfs.registry.uploads import Item
+from netfs.trees import transfer
+from netfs.trees.copy import Copied, copy
+from netfs.trees.filestores.local import LocalStore
+from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.ignores import Rules
+from netfs.trees.interface import EXECUTABLE, File, Listing, Sink, gathering
+from netfs.trees.run import Run
+
+
+async def publish(
+    run: Run, server: RemoteStore, folder: str, request: Header
+) -> tuple[Header, list[Item]]:
+    """`server` has a pool of its own, with no links yet."""
+    pool, header = server.pool, {"action": "upload", "request": request}
+    uploads.read_upload(request)
+
+    async def admit(link: Link) -> None:
+        header.setdefault("started", (await calls.send(link, header))["started"])
+
+    # Which lets a connection use the content pool, whatever its token may write.
+    pool.on_greeted = admit
+    pool.release(await pool.lease())
+    source = SourceFolder(os.path.realpath(folder))
+    items = await _survey(run, source)
+    answer = await calls.ask(pool, header | {"dry_run": True}, items)
+    if run.dry_run:
+        return answer, items
+    async with server.stage() as stage:
+        await transfer.bring(run, _Content(source), stage, map(_as_file, items))
+    return await calls.change(pool, header, items), items
+
+
+async def fetch(
+    run: Run, server: RemoteStore, request: Header, folder: str, delete: bool
+) -> tuple[Header, Copied]:
+    found = await calls.ask(server.pool, {"action": "version", "request": request})
+    source, dest = (
+        _Published(server.pool, found["name"], server.pace),
+        LocalStore(folder),
+    )
+    try:
+        return found, await copy(run, source, dest, delete)
+    finally:
+        dest.close()
+
+
+async def _survey(run: Run, source: SourceFolder) -> list[Item]:
+    files = await in_thread(source.scan)
+    items: list[Item] = []
+    total = sum(file.size for file in files)
+    with run.progress("reading") as progress:
+
+        def describe() -> None:
+            for file in files:
+                items.append(source.describe(file, with_md5=False))
+                run.hashed += file.size
+                progress(run.hashed, total)
+
+        await in_thread(describe)
+    uploads.check_items(items)
+    return items
+
+
+def _as_file(item: Item) -> File:
+    attributes = EXECUTABLE if item.executable else PLAIN
+    return File(item.path, item.size, item.mtime_ns, None, item.sha512, attributes)
+
+
+class _Content:
+    """See :class:`netfs.trees.interface.Content`."""
+
+    def __init__(self, source: SourceFolder) -> None:
+        self._read = source.read
+
+    async def read_small(self, files: Sequence[File]) -> list[bytes]:
+        return await in_thread(lambda: [self._read(f.path, 0, f.size) for f in files])
+
+    async def stream(
+        self, file: File, sink: Sink, offset: int = 0, length: int | None = None
+    ) -> None:
+        end = file.size if length is None else min(file.size, offset + length)
+        for start in range(offset, end, sources.STEP):
+            size = min(sources.STEP, end - start)
+            await sink(await in_thread(self._read, file.path, start, size))
+
+    def remember(self, files: Sequence[File]) -> None:
+        """Every publication reads its files anew."""
+
+
+class _Published(RemoteStore):
+    """A version's files: those of its manifest, and no others."""
+
+    async def scan(self, rules: Rules) -> Listing:
+        """A version comes whole, whatever the user's settings ignore."""
+        return await super().scan(Rules())
+
+    async def all_files(self) -> list[File]:
+        there = {file.path: file for file in await super().all_files()}
+        if layout.MANIFEST not in there:
+            raise NotFound(f"{self.location} has been deleted")
+        pieces: list[bytes] = []
+        await self.stream(there[layout.MANIFEST], gathering(pieces))
+        manifest = documents.read_stored(
+            documents.read_manifest, self.name(layout.MANIFEST), b"".join(pieces)
+        )
+        for path, listed in manifest.items():
+            if path not in there or there[path].sha512 != listed.sha512:
+                raise Damaged(f"{self.name(path)!r} is not as its manifest says")
+        return [there[path] for path in manifest]

@@ -1,0 +1,1 @@
+"""The registry's side on a server: requests, permissions and accounting."""

@@ -1,0 +1,114 @@
+"""Every action but publishing. Each runs under the registry's lock."""
+
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple
+
+from netfs.errors import ConditionFailed, Damaged, NotFound
+from netfs.protocol import fields
+from netfs.protocol.wire import Header
+from netfs.registry import documents, layout
+from netfs.registry.documents import Summary
+from netfs.registry.layout import Place
+from netfs.registry.permissions import User, read_permissions
+from netfs.registry.server import accounting, deleting
+from netfs.registry.server.files import Shelf
+
+
+class Request(NamedTuple):
+    shelf: Shelf
+    user: User
+    #: The project, and the asset and version if the action takes them.
+    path: tuple[str, ...]
+    fields: Header
+
+
+class Action(NamedTuple):
+    run: Callable[[Request], Awaitable[Header | None]]
+    #: How many of project, asset and version it takes, and its other fields.
+    depth: int
+    more: tuple[str, ...] = ()
+    #: What it is called in a refusal, if only administrators may do it.
+    restricted: str | None = None
+
+    def read_path(self, request: Header) -> tuple[str, ...]:
+        keys = Place._fields[: self.depth]
+        documents.only(request, *keys, *self.more)
+        return tuple(layout.check_segment(request.get(key), key) for key in keys)
+
+
+async def _set_permissions(request: Request) -> Header:
+    shelf, user, (project,), given = request
+    wanted = read_permissions(fields.required(given, "permissions", dict))
+    try:
+        granted = await accounting.permissions_of(shelf, project)
+    except Damaged:
+        # Nothing else can replace that file.
+        if not user.admin or None in wanted:
+            raise
+        granted = wanted
+    user.require(granted.is_owner(user), f"set the permissions of {project!r}")
+    await shelf.save(wanted.over(granted).dump(), project, layout.PERMISSIONS)
+    return {}
+
+
+async def _set_quota(request: Request) -> None:
+    shelf, _, (project,), given = request
+    await accounting.permissions_of(shelf, project)
+    if (limit := fields.count(given, "limit")) is None:
+        await shelf.remove(project, layout.QUOTA)
+    else:
+        await shelf.save({"limit": limit}, project, layout.QUOTA)
+
+
+async def _approve(request: Request) -> None:
+    shelf, place = request.shelf, Place(*request.path)
+    summary = (await _on_probation(request, "approve"))._replace(on_probation=False)
+    await shelf.save(summary.dump(), *place, layout.SUMMARY)
+    await accounting.release(shelf, place, summary)
+
+
+async def _reject(request: Request) -> None:
+    await _on_probation(request, "reject", by_uploader=True)
+    await deleting.remove(request.shelf, *request.path)
+
+
+async def _on_probation(
+    request: Request, verb: str, by_uploader: bool = False
+) -> Summary:
+    shelf, user, place = request.shelf, request.user, Place(*request.path)
+    allowed = (await accounting.permissions_of(shelf, place.project)).is_owner(user)
+    summary = await accounting.summary_of(shelf, place)
+    allowed |= by_uploader and summary.user in user.ids
+    user.require(allowed, f"{verb} {str(place)!r}")
+    if not summary.on_probation:
+        raise ConditionFailed(f"{str(place)!r} is not on probation")
+    return summary
+
+
+async def _refresh_usage(request: Request) -> Header:
+    shelf, _, (project,), _ = request
+    await accounting.permissions_of(shelf, project)
+    return {"total": await accounting.find_usage(shelf, project)}
+
+
+async def _refresh_latest(request: Request) -> Header:
+    if not await request.shelf.has(*request.path):
+        raise NotFound(f"{'/'.join(request.path)!r} is not in the registry")
+    return {"latest": await accounting.find_latest(request.shelf, *request.path)}
+
+
+async def _delete(request: Request) -> None:
+    await deleting.delete(request.shelf, *request.path)
+
+
+ACTIONS = {
+    "set_permissions": Action(_set_permissions, 1, ("permissions",)),
+    "set_quota": Action(_set_quota, 1, ("limit",), "set a quota"),
+    "approve_probation": Action(_approve, 3),
+    "reject_probation": Action(_reject, 3),
+    "refresh_usage": Action(_refresh_usage, 1, restricted="refresh"),
+    "refresh_latest": Action(_refresh_latest, 2, restricted="refresh"),
+    "delete_project": Action(_delete, 1, restricted="delete"),
+    "delete_asset": Action(_delete, 2, restricted="delete"),
+    "delete_version": Action(_delete, 3, restricted="delete"),
+}

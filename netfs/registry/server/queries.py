@@ -1,0 +1,99 @@
+"""What can be asked of the registry, by a caller who may read the files concerned."""
+
+import contextlib
+from collections.abc import Awaitable, Callable
+
+from netfs.errors import NotFound
+from netfs.protocol import fields
+from netfs.protocol.wire import Header
+from netfs.registry import documents, layout
+from netfs.registry.layout import Place
+from netfs.registry.server import accounting
+from netfs.registry.server.files import Shelf
+
+#: Each item of a page may cost a read.
+_PAGE = 100
+
+
+async def _project(shelf: Shelf, request: Header) -> Header:
+    (project,) = _path(request, 1)
+    return {
+        **(await accounting.permissions_of(shelf, project)).dump(),
+        "usage": await accounting.usage_of(shelf, project),
+        "quota": await shelf.field("limit", int, project, layout.QUOTA),
+    }
+
+
+async def _version(shelf: Shelf, request: Header) -> Header:
+    asset = _path(request, 2)
+    if request.get("version") is not None:
+        place = documents.read_place(request)
+    elif latest := await accounting.latest_of(shelf, *asset):
+        place = latest
+    else:
+        await _require(shelf, asset)
+        raise NotFound(f"{'/'.join(asset)!r} has no version that is not on probation")
+    return await _describe(shelf, place)
+
+
+async def _list(shelf: Shelf, request: Header) -> Header:
+    depth = sum(request.get(key) is not None for key in Place._fields[:2])
+    path, after = _path(request, depth), fields.text(request, "after") or ""
+    found = await shelf.folders(*path, after=after, limit=_PAGE)
+    if path and not found:
+        await _require(shelf, path)
+    items: list[object] = []
+    for name in found:
+        if depth == 2:
+            # Unless it has just been removed, or is a stray folder.
+            with contextlib.suppress(NotFound):
+                items.append(await _describe(shelf, Place(path[0], path[1], name)))
+        elif depth == 0 or await _is_there(shelf, [*path, name]):
+            items.append(name)
+    return {"items": items, "next": found[-1] if len(found) == _PAGE else None}
+
+
+async def _log(shelf: Shelf, request: Header) -> Header:
+    folder, after = shelf.name(layout.LOGS), fields.text(request, "after") or ""
+    page = await shelf.page(folder, f"{folder}/{after}", _PAGE)
+    if not page.entries:
+        await _require_readable(shelf, layout.LOGS)
+    items = []
+    for name in (entry.name[len(folder) + 1 :] for entry in page.entries):
+        if record := await shelf.load(dict, layout.LOGS, name):  # unless just expired
+            items.append({"name": name, **record})
+    return {"items": items, "next": page.next and page.next[len(folder) + 1 :]}
+
+
+def _path(request: Header, depth: int) -> list[str]:
+    return [layout.check_segment(request.get(k), k) for k in Place._fields[:depth]]
+
+
+async def _is_there(shelf: Shelf, path: list[str]) -> bool:
+    """An asset's series outlasts its last version, but is not an asset by itself."""
+    if len(path) == 2:
+        return bool(await shelf.folders(*path, limit=1))
+    return await shelf.has(*path)
+
+
+async def _require(shelf: Shelf, path: list[str]) -> None:
+    if not await _is_there(shelf, path):
+        await _require_readable(shelf, *path)
+        raise NotFound(f"{'/'.join(path)!r} is not in the registry")
+
+
+async def _require_readable(shelf: Shelf, *path: str) -> None:
+    """A listing leaves out what the token may not read, where a stat says so."""
+    await shelf.is_file(*path)
+
+
+async def _describe(shelf: Shelf, place: Place) -> Header:
+    return accounting.describe(shelf, place, await accounting.summary_of(shelf, place))
+
+
+QUERIES: dict[str, Callable[[Shelf, Header], Awaitable[Header]]] = {
+    "project": _project,
+    "version": _version,
+    "list": _list,
+    "log": _log,
+}

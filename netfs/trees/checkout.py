@@ -1,0 +1,125 @@
+"""Checkouts: new trees under ``checkouts/``, made of content that is mostly known."""
+
+import re
+import sys
+from collections.abc import Sequence
+from functools import partial
+
+from netfs.core import names
+from netfs.errors import ConditionFailed, InvalidArgument, InvalidName, NotFound
+from netfs.trees import transfer
+from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.interface import Change, File, Listing, Plan, Source
+from netfs.trees.run import Run, persist
+from netfs.util.units import MAX_SIZE
+
+FOLDER = "checkouts"
+#: About a million lines.
+MAX_DEFINITION = 256 << 20
+_LINE = re.compile(r"([0-9a-fA-F]{128})[ \t]+([0-9]{1,19})[ \t]+(.+)")
+
+
+def prefix_of(checkout_id: str | bytes) -> str:
+    name = names.normalise(checkout_id)
+    if "/" in name:
+        raise InvalidName(f"a checkout's ID is one segment, without '/': {name!r}")
+    return f"{FOLDER}/{name}"
+
+
+def parse_definition(text: str, where: str, mtime_ns: int) -> list[File]:
+    """Read lines of ``sha512 size path``."""
+    files: dict[str, File] = {}
+    sizes: dict[str, int] = {}
+    for number, match in enumerate(re.finditer(r"([^\r\n]*)(\r\n?|\n|$)", text), 1):
+        if not (line := match[1].strip()) or line.startswith("#"):
+            continue
+        try:
+            file = _parse_line(line, mtime_ns)
+            if files.setdefault(file.path, file) is not file:
+                raise InvalidArgument(f"{file.path!r} is listed a second time")
+            if sizes.setdefault(file.sha512, file.size) != file.size:
+                raise InvalidArgument("an earlier line gives that digest another size")
+        except InvalidArgument as error:
+            raise InvalidArgument(f"{where}, line {number}: {error}") from None
+    for path in files:
+        if clash := next(filter(files.__contains__, names.ancestors(path)), None):
+            raise InvalidArgument(f"{where} has both the file {clash!r} and {path!r}")
+    if not files:
+        raise InvalidArgument(f"{where} lists no files")
+    return list(files.values())
+
+
+async def from_source(run: Run, source: Source, dest: RemoteStore) -> Plan:
+    async def attempt() -> Plan:
+        async with source.steady(), dest.stage(exclusive=True) as stage:
+            listing = await source.scan(run.rules())
+            if not listing.files:
+                state = "has no files" if listing.exists else "does not exist"
+                raise NotFound(f"{source.location} {state}")
+            run.note([listing], keeps_folders=False)
+            if not run.dry_run:
+                await transfer.identify(run, source, listing, stage=stage)
+            plan = _plan(list(listing.files.values()))
+            if not run.dry_run:
+                await transfer.bring(run, source, stage, listing.files.values())
+                refetch = partial(transfer.feed_of, source)
+                await stage.prepare(plan, Listing(run.rules()), refetch)
+                await stage.commit()
+            return plan
+
+    await _require_unused(dest)
+    return await persist(attempt)
+
+
+async def from_definition(
+    run: Run, files: Sequence[File], dest: RemoteStore
+) -> tuple[Plan, list[File]]:
+    """Also return the files whose content is missing. With any, nothing is made."""
+
+    async def attempt() -> tuple[Plan, list[File]]:
+        async with dest.stage(exclusive=True) as stage:
+            if lacking := {f.sha512 for f in await transfer.lacking(stage, files)}:
+                return Plan(()), [file for file in files if file.sha512 in lacking]
+            plan = _plan(files)
+            if not run.dry_run:
+                await stage.prepare(plan, Listing(run.rules()), None)
+                await stage.commit()
+            return plan, []
+
+    await _require_unused(dest)
+    return await persist(attempt)
+
+
+async def erase(run: Run, dest: RemoteStore) -> Plan:
+    async def attempt() -> Plan:
+        plan = Plan([Change(file.path, file, None) for file in await dest.all_files()])
+        if not plan.changes:
+            raise NotFound(f"{dest.location} does not exist")
+        if not run.dry_run:
+            async with dest.stage() as stage:
+                await stage.prepare(plan, Listing(run.rules()), None)
+                await stage.commit()
+        return plan
+
+    return await persist(attempt)
+
+
+async def _require_unused(dest: RemoteStore) -> None:
+    """Early, to save the transfer. The stage makes sure."""
+    if (await dest.page("", 1)).entries:
+        raise ConditionFailed(
+            f"{dest.location} exists; choose another ID, or --erase it"
+        )
+
+
+def _plan(files: Sequence[File]) -> Plan:
+    return Plan([Change(file.path, None, file) for file in files])
+
+
+def _parse_line(line: str, mtime_ns: int) -> File:
+    if not (match := _LINE.fullmatch(line)) or int(match[2]) > MAX_SIZE:
+        raise InvalidArgument(
+            "it is not 'SHA512 SIZE PATH', with 128 hexadecimal digits"
+        )
+    path, sha512 = names.normalise(match[3]), sys.intern(match[1].lower())
+    return File(path, int(match[2]), mtime_ns, None, sha512)

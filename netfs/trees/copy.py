@@ -1,0 +1,185 @@
+"""Making one tree hold the files of another."""
+
+import contextlib
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
+
+from netfs.core.names import ancestors
+from netfs.errors import InvalidArgument, NameClash, NotFound
+from netfs.trees import transfer
+from netfs.trees.filestores.walk import join
+from netfs.trees.ignores import IGNORE_FILES, Rules
+from netfs.trees.interface import (
+    Change,
+    Destination,
+    File,
+    Listing,
+    Plan,
+    Source,
+    Stage,
+)
+from netfs.trees.run import Run, persist
+from netfs.util import tasks
+
+
+class Copied(NamedTuple):
+    plan: Plan
+    unchanged: int
+
+
+class _DestRules(Rules):
+    """Notes the folders around what they ignore and the source's rules do not."""
+
+    def __init__(self, run: Run, wanted: Listing) -> None:
+        super().__init__(run.global_ignores)
+        self._wanted = wanted
+        self._guarded: set[str] = set()
+
+    def match(self, path: str, is_folder: bool) -> bool:
+        ignored = super().match(path, is_folder)
+        if ignored and not self._wanted.hides(path, is_folder):
+            self._guarded.update(["", *ancestors(path)])
+        return ignored
+
+    def guards(self) -> set[str]:
+        """Return the ignore files without which the next copy would delete more."""
+        return {join(folder, name) for folder in self._guarded for name in IGNORE_FILES}
+
+
+async def copy(
+    run: Run,
+    source: Source,
+    dest: Destination,
+    delete: bool = False,
+    force: bool = False,
+) -> Copied:
+    _require_apart(source.location, dest.location)
+    return await persist(partial(_attempt, run, source, dest, delete, force))
+
+
+async def stage_content(
+    run: Run,
+    source: Source,
+    dest: Destination,
+    stage: Stage,
+    changes: Iterable[Change],
+    present: Listing,
+) -> None:
+    """Fetch from `source` only what a local `dest` does not have under any name."""
+    needed = (change.new for change in changes if change.new and change.needs_content)
+    lacking = await transfer.lacking(stage, needed)
+    if lacking and not dest.is_remote:
+        held = {file.sha512: file for file in present.files.values()}
+        at_hand = [held[file.sha512] for file in lacking if file.sha512 in held]
+        lacking = [file for file in lacking if file.sha512 not in held]
+        del held  # it is large, and the transfer is long
+        await transfer.add(run, dest, stage, at_hand, counts=False)
+    await transfer.add(run, source, stage, lacking)
+
+
+async def _attempt(
+    run: Run, source: Source, dest: Destination, delete: bool, force: bool
+) -> Copied:
+    async with contextlib.AsyncExitStack() as stack:
+        await stack.enter_async_context(source.steady())
+        early: list[Listing] = []
+
+        async def scan_early() -> None:
+            early.append(await dest.scan(run.rules()))
+
+        async with tasks.group() as nursery:
+            if dest.is_remote and not delete:  # the server lists while we do
+                nursery.start_soon(scan_early)
+            wanted = await source.scan(run.rules())
+        _require_files(source, wanted, delete, force)
+        run.note([wanted], dest.has_folders)
+        stage = None if run.dry_run else await stack.enter_async_context(dest.stage())
+        rules = _DestRules(run, wanted)
+        # A listing that lacks an ignore file would have the ignored files deleted.
+        async with dest.steady() if delete else contextlib.nullcontext():
+            present = early.pop() if early else await dest.scan(rules)
+        for path in sorted(rules.guards()) if delete else ():
+            if path in present.files and path not in wanted.files:
+                del present.files[path]
+                run.skipped[path] = "not deleted, as files that it may ignore are there"
+        await _add_hidden(dest, present, wanted)
+
+        sizes = {file.size for file in wanted.files.values()}
+        await transfer.identify(run, dest, present, lambda file: file.size in sizes)
+        if stage is None:  # it need not be read to know that it differs
+            sizes = {file.size for file in present.files.values()}
+        await transfer.identify(run, source, wanted, lambda f: f.size in sizes, stage)
+
+        plan = _plan(wanted, present, delete, dest.has_folders)
+        if stage:
+            await stage_content(run, source, dest, stage, plan.changes, present)
+            await stage.prepare(plan, present, partial(transfer.feed_of, source))
+            await stage.commit()
+    return Copied(plan, len(wanted.files) - sum(1 for c in plan.changes if c.new))
+
+
+def _require_apart(source: str, dest: str) -> None:
+    one, other = sorted([source.rstrip("/") + "/", dest.rstrip("/") + "/"])
+    if other.startswith(one):
+        raise InvalidArgument(f"{source} and {dest} overlap")
+
+
+def _require_files(source: Source, listing: Listing, delete: bool, force: bool) -> None:
+    if listing.files or (delete and force):
+        return
+    state = "has no files" if listing.exists else "does not exist"
+    if delete:
+        raise InvalidArgument(
+            f"{source.location} {state}; add --force to delete everything all the same"
+        )
+    if not listing.exists:
+        raise NotFound(f"{source.location} {state}")
+
+
+async def _add_hidden(dest: Destination, present: Listing, wanted: Listing) -> None:
+    """What only the destination ignores is still compared, and overwritten."""
+    if present.ignored:
+        for path in wanted.files:
+            hidden = path not in present.files and present.hides(path)
+            if hidden and (file := await dest.entry(path)):
+                present.files[path] = file
+
+
+def _plan(wanted: Listing, present: Listing, delete: bool, has_folders: bool) -> Plan:
+    changes = [
+        Change(path, old, new)
+        for path, new in wanted.files.items()
+        if _differs(old := present.files.get(path), new)
+    ]
+    empty = wanted.empty_folders if has_folders else []
+    folders = {folder for path in wanted.files for folder in ancestors(path)}
+    folders.update(empty, *map(ancestors, empty))
+    written = {change.path for change in changes if change.old is None}
+    for path, old in present.files.items():
+        if path in wanted.files:
+            continue
+        # A file that is in a folder's way is replaced, like one in a file's way.
+        if (delete or path in folders) and not wanted.hides(path):
+            changes.append(Change(path, old, None))
+        elif blocked := written.intersection(ancestors(path)):
+            why = "is ignored" if delete else "is only removed with --delete"
+            raise NameClash(
+                f"cannot write {blocked.pop()!r}: it is a folder, and {path!r} {why}"
+            )
+    prune = [
+        folder
+        for folder in present.empty_folders
+        if delete and folder not in folders and not wanted.hides(folder, True)
+    ]
+    there = set(present.empty_folders)
+    if empty and not delete:  # which removes the folders that it leaves empty
+        for path in *present.files, *present.empty_folders:
+            there.update(ancestors(path))
+    return Plan(changes, [folder for folder in empty if folder not in there], prune)
+
+
+def _differs(old: File | None, new: File) -> bool:
+    if old is None or old.damaged or old.size != new.size:
+        return True
+    return old.version != new.version

@@ -1,0 +1,246 @@
+"""A prefix on a netfs server, as a source."""
+
+import contextlib
+import logging
+import sys
+import urllib.parse
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import TYPE_CHECKING, TypeVar
+
+import trio
+
+from netfs.client.connection_pool import Pool
+from netfs.client.server_connection import Link
+from netfs.client.session import Session
+from netfs.core.records import Entry, Page, Selection
+from netfs.errors import (
+    ConditionFailed,
+    Damaged,
+    InvalidArgument,
+    NetfsError,
+    NotFound,
+    ProtocolError,
+)
+from netfs.protocol import wire
+from netfs.protocol.wire import Job
+from netfs.trees.filestores import walk
+from netfs.trees.ignores import IGNORE_FILES, Rules
+from netfs.trees.interface import Changed, File, Listing, Sink, gathering
+from netfs.trees.pacing import Pace
+from netfs.util import tasks
+
+if TYPE_CHECKING:
+    from netfs.trees.filestores.server_writer import RemoteStage
+
+log = logging.getLogger("netfs.filestores")
+
+_T = TypeVar("_T")
+
+#: Seconds between signs of life on the connection that keeps the files frozen.
+_PING = 1.0
+#: Seconds between looks at a server that is still scanning its folder.
+_SCAN_PAUSE = 0.2
+
+
+class RemoteStore:
+    """See :class:`netfs.trees.interface.Destination`."""
+
+    is_remote, has_folders = True, False
+
+    def __init__(self, pool: Pool, prefix: str, pace: Pace) -> None:
+        self.pool, self.prefix, self.pace = pool, prefix, pace
+        servers = ",".join(map(str, pool.addresses))
+        self.location = f"netfs://{servers}/{urllib.parse.quote(prefix)}"
+        self._frozen: Link | None = None
+        self._turn = trio.Lock()
+        #: Is told the path and stamp of each delete that a steady scan finds.
+        self.on_deleted: Callable[[str, str], None] = lambda path, stamp: None
+
+    def name(self, path: str) -> str:
+        return walk.join(self.prefix, path)
+
+    def stage(self, exclusive: bool = False) -> "RemoteStage":
+        """With `exclusive`, the commit is the first thing under the prefix."""
+        from netfs.trees.filestores.server_writer import RemoteStage
+
+        return RemoteStage(self, exclusive)
+
+    async def call(
+        self, request: Callable[[Link], Awaitable[_T]], count: int = 1
+    ) -> _T:
+        """Make `count` requests that can be repeated, on any connection."""
+        await self.pace.requests.take(count)
+        return await Session(self.pool).run(request)
+
+    @contextlib.asynccontextmanager
+    async def steady(self) -> AsyncIterator[None]:
+        await self._await_whole_listing()
+        with contextlib.closing(link := await self.pool.lease()):
+            link.require_ability(Job.FREEZE)
+            await link.call(Job.FREEZE, {"prefix": self.prefix})
+            self._frozen = link
+            try:
+                async with tasks.group() as nursery:
+                    nursery.start_soon(self._ping)
+                    yield
+                    nursery.cancel_scope.cancel()
+            finally:
+                self._frozen = None
+
+    async def all_files(self) -> list[File]:
+        """Return the ignored ones too."""
+        files: list[File] = []
+        after: str | None = ""
+        while after is not None:
+            page = await self.page(after)
+            for entry in page.entries:
+                if not entry.deleted:
+                    files.append(self._file(entry))
+                elif entry.name != self.prefix:
+                    self.on_deleted(self._path(entry.name), entry.stamp)
+            after = page.next
+        return files
+
+    async def scan(self, rules: Rules) -> Listing:
+        files = await self.all_files()
+
+        def read(file: File) -> bytes:
+            return trio.from_thread.run(self.read_small, [file])[0]
+
+        # Ahead, because a trip for each would be slow in a tree that has many.
+        texts: dict[str, bytes] = {}
+        wanted = (f for f in files if f.path.rpartition("/")[2] in IGNORE_FILES)
+        for batch in self.pace.batches(
+            f for f in wanted if f.size < 4096 and not f.damaged
+        ):
+            paths = (file.path for file in batch)
+            texts.update(zip(paths, await self.read_small(batch), strict=True))
+        listing = await trio.to_thread.run_sync(
+            walk.walk,
+            walk.by_folder(files),
+            lambda file: texts[file.path] if file.path in texts else read(file),
+            rules,
+        )
+        listing.exists = bool(files)
+        return listing
+
+    async def page(self, after: str, limit: int = wire.MAX_PAGE) -> Page:
+        if self._frozen is None:
+            return await self.call(lambda link: link.page(self.prefix, after, limit))
+        async with self._on_frozen() as link:
+            return await link.page(self.prefix, after, limit, frozen=True)
+
+    async def entry(self, path: str) -> File | None:
+        try:
+            return self._file(await self.call(lambda link: link.stat(self.name(path))))
+        except NotFound:
+            return None
+
+    async def read_small(self, files: Sequence[File]) -> list[bytes]:
+        requests = [
+            (Job.READ, wire.envelope(Job.READ, header))
+            for header in (
+                {"name": self.name(f.path), "if_digest": f.sha512} for f in files
+            )
+        ]
+        await self.pace.bytes.take(sum(file.size for file in files))
+        replies = await self.call(lambda link: link.pipeline(requests), len(requests))
+        contents = []
+        for file, reply in zip(files, replies, strict=True):
+            if isinstance(reply, ConditionFailed | NotFound):
+                pieces: list[bytes] = []
+                await self._stream_frozen(file, Selection(), gathering(pieces))
+                contents.append(b"".join(pieces))
+            elif isinstance(reply, NetfsError):
+                raise reply
+            else:
+                contents.append(reply[1])
+        return contents
+
+    async def stream(
+        self, file: File, sink: Sink, offset: int = 0, length: int | None = None
+    ) -> None:
+        selection = Selection(offset, length, if_digest=file.sha512)
+        await self.pace.requests.take()
+        link = await self.pool.lease()
+        try:
+            try:
+                await link.start_read(self.name(file.path), selection)
+            except (ConditionFailed, NotFound):
+                return await self._stream_frozen(file, selection, sink)
+            await self._pass_on(link, file, sink)
+        finally:
+            self.pool.release(link)
+
+    def remember(self, files: Sequence[File]) -> None:
+        """The server knows every digest."""
+
+    def close(self) -> None:
+        self.pool.close()
+
+    async def _await_whole_listing(self) -> None:
+        """Files that the server has not found yet would look as if they were gone."""
+        told = False
+        while (await self.page("", 1)).scanning:
+            if not told:
+                told = True
+                log.warning("waiting for the server to finish scanning its folder")
+            await trio.sleep(_SCAN_PAUSE)
+
+    @contextlib.asynccontextmanager
+    async def _on_frozen(self) -> AsyncIterator[Link]:
+        await self.pace.requests.take()
+        async with self._turn:
+            if self._frozen is None or not self._frozen.in_step:
+                raise Changed(f"the files at {self.location} keep changing")
+            try:
+                yield self._frozen
+            except ConditionFailed as error:
+                raise Changed(f"{self.location}: {error}") from None
+
+    async def _ping(self) -> None:
+        with contextlib.suppress(NetfsError):
+            while True:
+                await trio.sleep(_PING)
+                await self.page("", 1)
+
+    async def _stream_frozen(
+        self, file: File, selection: Selection, sink: Sink
+    ) -> None:
+        """Get a version that has been replaced since the scan."""
+        async with self._on_frozen() as link:
+            wanted = selection._replace(if_digest=file.sha512)
+            await link.start_read(self.name(file.path), wanted, frozen=True)
+            await self._pass_on(link, file, sink)
+
+    async def _pass_on(self, link: Link, file: File, sink: Sink) -> None:
+        gathered, room = bytearray(), file.size
+        while link.in_body and (data := await link.next_data()) is not None:
+            if (room := room - len(data)) < 0:
+                raise Damaged(f"{file.path!r} is longer than the server said")
+            for start in range(0, len(data), self.pace.piece):
+                await self.pace.bytes.take(min(len(data) - start, self.pace.piece))
+                gathered += data[start : start + self.pace.piece]
+                if len(gathered) >= self.pace.piece:
+                    await sink(bytes(gathered))
+                    gathered.clear()
+        if gathered:
+            await sink(bytes(gathered))
+
+    def _path(self, name: str) -> str:
+        if name == self.prefix:
+            raise InvalidArgument(f"{self.location} is a file, not a folder")
+        if self.prefix and not name.startswith(self.prefix + "/"):
+            raise ProtocolError(f"the server listed {name!r} under {self.prefix!r}")
+        return sys.intern(name[len(self.prefix) + bool(self.prefix) :])
+
+    def _file(self, entry: Entry) -> File:
+        return File(
+            self._path(entry.name),
+            entry.size,
+            entry.mtime_ns,
+            sys.intern(entry.stamp),  # which all the files of a commit share
+            sys.intern(entry.sha512),
+            entry.attributes,
+            bool(entry.damage),
+        )

@@ -1,0 +1,194 @@
+"""A prefix on a netfs server, as a destination: stash, link, and one commit."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Self
+
+import trio
+
+from netfs.client.server_connection import Link, Put, put_header
+from netfs.client.session import Session
+from netfs.core.records import ALWAYS, PLAIN, Condition, Entry
+from netfs.errors import (
+    ConditionFailed,
+    Damaged,
+    Locked,
+    NameClash,
+    NetfsError,
+    NotFound,
+)
+from netfs.protocol import fields, wire
+from netfs.protocol.parser import too_large
+from netfs.protocol.wire import Header, Job
+from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.interface import Change, Changed, Feed, File, Listing, Plan
+
+_ABSENT = Condition(if_absent=True)
+
+
+class RemoteStage:
+    """See :class:`netfs.trees.interface.Stage`."""
+
+    def __init__(self, store: RemoteStore, exclusive: bool) -> None:
+        self._store, self._pace, self._exclusive = store, store.pace, exclusive
+        self.session = Session(store.pool)
+        #: That of the commit, once it is made.
+        self.stamp = ""
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        await self.session.rollback()
+
+    async def lacks(self, files: Sequence[File]) -> list[File]:
+        async def ask(link: Link, digests: list[str]) -> list[str]:
+            link.require_ability(Job.MISSING)
+            reply = await link.call(Job.MISSING, {"digests": digests})
+            return link.decode(fields.required, reply, "missing", list)
+
+        lacking: list[File] = []
+        for start in range(0, len(files), wire.MAX_NAMES):
+            batch = files[start : start + wire.MAX_NAMES]
+            digests = [file.sha512 for file in batch]
+            missing = set(await self._store.call(partial(ask, digests=digests)))
+            lacking += (file for file in batch if file.sha512 in missing)
+        return lacking
+
+    async def add_small(self, files: Sequence[File], contents: Sequence[bytes]) -> None:
+        requests = [
+            (Job.STASH, wire.with_body(Job.STASH, _stash(file), content, file.sha512))
+            for file, content in zip(files, contents, strict=True)
+        ]
+
+        async def send(link: Link) -> None:
+            for file in files:
+                _require_fit(link, file)
+            for file, reply in zip(files, await link.pipeline(requests), strict=True):
+                if isinstance(reply, NetfsError):
+                    raise _about(file, reply)
+
+        await self._pace.bytes.take(sum(file.size for file in files))
+        await self._store.call(send, len(files))
+
+    async def add(self, file: File, feed: Feed) -> None:
+        await self._pace.requests.take()
+        link = await self._store.pool.lease()
+        try:
+            await self._send(link, Job.STASH, _stash(file), file, feed)
+        finally:
+            self._store.pool.release(link)
+
+    async def prepare(
+        self, plan: Plan, listing: Listing, refetch: Callable[[File], Feed] | None
+    ) -> None:
+        if self._exclusive:
+            await self._reserve()
+        # Removals clear the way.
+        ordered = sorted(plan.changes, key=lambda change: change.new is not None)
+        changes = iter(ordered)
+        names = (File(self._store.name(change.path), 0, 0) for change in ordered)
+        try:
+            for batch in self._pace.batches(names, content=False):
+                await self._apply([next(changes) for _ in batch], plan.careful, refetch)
+        except (ConditionFailed, NameClash) as error:
+            if plan.careful:
+                raise Changed(str(error)) from error
+            raise
+        except Locked as error:
+            raise Changed(str(error)) from error
+
+    async def commit(self) -> None:
+        await self._pace.requests.take()
+        self.stamp = await self.session.commit()
+
+    async def _reserve(self) -> None:
+        """Lock the whole prefix, by writing it as a file and taking that back."""
+        name, nothing = self._store.prefix, hashlib.sha512().hexdigest()
+
+        async def reserve(link: Link) -> None:
+            await link.put_whole(Put(name, 0, PLAIN, _ABSENT), b"", nothing)
+
+        try:
+            await self.session.run(reserve, writes=True)
+        except (ConditionFailed, NameClash) as error:
+            raise ConditionFailed(f"{self._store.location} exists ({error})") from None
+        await self.session.run(lambda link: link.delete(name, ALWAYS))
+
+    async def _apply(
+        self,
+        changes: Sequence[Change],
+        careful: bool,
+        refetch: Callable[[File], Feed] | None,
+    ) -> None:
+        requests = [self._request(change, careful) for change in changes]
+
+        async def send(link: Link) -> Sequence[object]:
+            link.require_ability(Job.LINK)
+            return await link.pipeline(requests)
+
+        await self._pace.requests.take(len(requests))
+        replies = await self.session.run(send, writes=True)
+        for change, reply in zip(changes, replies, strict=True):
+            if isinstance(reply, NotFound) and change.new and refetch:
+                # It has just been collected. Within the transaction, it cannot be.
+                await self._put(change, change.new, careful, refetch(change.new))
+            elif isinstance(reply, NetfsError) and (
+                change.new or not isinstance(reply, NotFound)
+            ):
+                raise reply
+
+    def _request(self, change: Change, careful: bool) -> tuple[Job, bytes]:
+        name, new = self._store.name(change.path), change.new
+        condition = _condition(change, careful)
+        if new is None:
+            header = {"name": name, **fields.write_fields(condition)}
+            return Job.DELETE, wire.envelope(Job.DELETE, header)
+        entry = Entry(name, new.size, new.sha512, new.mtime_ns, "", new.attributes)
+        return Job.LINK, wire.envelope(Job.LINK, fields.write_link(entry, condition))
+
+    async def _put(self, change: Change, file: File, careful: bool, feed: Feed) -> None:
+        name, condition = self._store.name(change.path), _condition(change, careful)
+        put = Put(name, file.size, file.attributes, condition, file.mtime_ns)
+        await self._pace.requests.take()
+        await self.session.run(
+            lambda link: self._send(link, Job.PUT, put_header(put), file, feed)
+        )
+
+    async def _send(
+        self, link: Link, job: Job, header: Header, file: File, feed: Feed
+    ) -> None:
+        async def sink(data: bytes) -> None:
+            for start in range(0, len(data), self._pace.piece):
+                piece = data[start : start + self._pace.piece]
+                await self._pace.bytes.take(len(piece))
+                await link.send_data(piece)
+            await trio.lowlevel.checkpoint()
+
+        _require_fit(link, file)
+        await link.start_body(job, header)
+        await feed(sink)
+        try:
+            await link.end_body(file.sha512)
+        except Damaged as error:
+            raise _about(file, error) from None
+
+
+def _stash(file: File) -> Header:
+    return {"size": file.size, "executable": file.attributes.executable}
+
+
+def _condition(change: Change, careful: bool) -> Condition:
+    if not careful:
+        return ALWAYS
+    return Condition(if_digest=change.old.sha512) if change.old else _ABSENT
+
+
+def _require_fit(link: Link, file: File) -> None:
+    if file.size > link.max_file_size:  # the server would hang up
+        raise _about(file, too_large(link.max_file_size))
+
+
+def _about(file: File, error: NetfsError) -> NetfsError:
+    return type(error)(f"cannot send {file.path!r}: {error}")

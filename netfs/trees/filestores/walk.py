@@ -1,0 +1,113 @@
+"""The scan that all stores share. It blocks, so it runs in a thread."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import trio
+
+from netfs.core.names import normalise
+from netfs.errors import InvalidName, LimitExceeded
+from netfs.trees.ignores import IGNORE_FILES, Rules
+from netfs.trees.interface import File, Listing
+from netfs.util import textfiles
+
+FOLDER = "a folder"
+
+
+class Child(NamedTuple):
+    name: str
+    #: The file, FOLDER, or what else it is.
+    what: File | str
+
+
+def join(folder: str, name: str) -> str:
+    return f"{folder}/{name}" if folder else name
+
+
+def walk(
+    children: Callable[[str], Iterable[Child]],
+    read: Callable[[File], bytes],
+    rules: Rules,
+) -> Listing:
+    """Go through the folders in order of path, and never into an ignored one."""
+    listing = Listing(rules)
+    waiting: list[File | str] = [""]
+    while waiting:
+        if isinstance(item := waiting.pop(), File):
+            listing.files[item.path] = item
+            continue
+        trio.from_thread.check_cancelled()
+        found = sorted(children(item), key=_order)
+        if item and not found:
+            listing.empty_folders.append(item)
+        for name, what in found:
+            if name in IGNORE_FILES and isinstance(what, File):
+                rules.add(item, read(require_small(what)), repr(what.path))
+        waiting += reversed(_admit(item, found, listing))
+    return listing
+
+
+def by_folder(
+    files: Iterable[File], folders: Iterable[str] = ()
+) -> Callable[[str], list[Child]]:
+    """Return `children` for a store that has a flat list."""
+    found: dict[str, list[Child]] = {"": []}
+
+    def add(path: str, what: File | str) -> None:
+        while True:
+            folder, slash, name = path.rpartition("/")
+            if slash and not folder:  # no folder can have an empty name
+                name = path
+            known = folder in found
+            found.setdefault(folder, []).append(Child(name, what))
+            if known:
+                return
+            path, what = folder, FOLDER
+
+    for file in files:
+        add(file.path, file)
+    for folder in folders:
+        if folder not in found:
+            found[folder] = []
+            add(folder, FOLDER)
+    return found.pop
+
+
+def require_small(file: File) -> File:
+    if file.size > textfiles.MAX_BYTES:
+        raise LimitExceeded(
+            f"{file.path!r} is over 1 MiB, too large for an ignore file"
+        )
+    return file
+
+
+def _order(child: Child) -> str:
+    return child.name + "/" if child.what is FOLDER else child.name
+
+
+def _admit(folder: str, found: list[Child], listing: Listing) -> list[File | str]:
+    """Return the files, and the paths of the folders, that are part of the tree."""
+    admitted: list[File | str] = []
+    folders = {name for name, what in found if what is FOLDER}
+    for name, what in found:
+        path = what.path if isinstance(what, File) else join(folder, name)
+        if listing.rules.match(path, what is FOLDER):
+            listing.ignored += 1
+        elif isinstance(what, str) and what is not FOLDER:
+            listing.special[path] = what
+        elif why := _fault(path, name):
+            listing.unfit[path or "/"] = why
+        elif isinstance(what, File) and name in folders:
+            listing.unfit[path] = "a folder has the same name"
+        else:
+            admitted.append(what if isinstance(what, File) else path)
+    return admitted
+
+
+def _fault(path: str, name: str) -> str | None:
+    try:
+        if normalise(path) == path and "/" not in name:
+            return None
+    except InvalidName as error:
+        return str(error).rpartition(": ")[2]
+    return "its name is empty or '.'"

@@ -1,0 +1,169 @@
+"""What a file store is. Paths are relative to its root, and follow the naming rule.
+
+Every failure is a :class:`~netfs.errors.NetfsError`.
+"""
+
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from netfs.core.names import ancestors
+from netfs.core.records import PLAIN, Attributes
+from netfs.errors import NetfsError
+from netfs.trees.ignores import Rules
+
+EXECUTABLE = Attributes(executable=True)
+
+#: Takes a file's next bytes.
+Sink = Callable[[bytes], Awaitable[None]]
+#: Gives a sink all of one file's bytes.
+Feed = Callable[[Sink], Awaitable[None]]
+
+
+def gathering(pieces: list[bytes]) -> Sink:
+    """Return a sink that appends to `pieces`."""
+
+    async def take(data: bytes) -> None:
+        pieces.append(data)
+
+    return take
+
+
+class Changed(NetfsError):
+    """Something is no longer as it was scanned. Another attempt may work."""
+
+
+class File(NamedTuple):
+    path: str
+    size: int
+    mtime_ns: int
+    #: Changes whenever the content or the executable bit may have; None if unknown.
+    fingerprint: str | None = None
+    #: Empty until it is known.
+    sha512: str = ""
+    attributes: Attributes = PLAIN
+    #: The store has lost the content.
+    damaged: bool = False
+
+    @property
+    def version(self) -> tuple[str, bool]:
+        """What two files must agree on to count as the same."""
+        return self.sha512, self.attributes.executable
+
+
+@dataclass
+class Listing:
+    """The result of a scan."""
+
+    rules: Rules
+    #: In order of path.
+    files: dict[str, File] = field(default_factory=dict)
+    empty_folders: list[str] = field(default_factory=list)
+    #: Symlinks and the like, each with what it is.
+    special: dict[str, str] = field(default_factory=dict)
+    #: Files and folders whose names cannot be stored, each with the reason.
+    unfit: dict[str, str] = field(default_factory=dict)
+    #: How many files and folders the rules left out.
+    ignored: int = 0
+    exists: bool = True
+
+    def hides(self, path: str, is_folder: bool = False) -> bool:
+        """Whether the scan would have passed over something at `path`."""
+        if (self.special or self.unfit) and any(
+            part in self.special or part in self.unfit
+            for part in (path, *ancestors(path))
+        ):
+            return True
+        return self.rules.covers(path, is_folder)
+
+
+class Change(NamedTuple):
+    """A write, or without `new` a removal."""
+
+    path: str
+    #: What the scan found there.
+    old: File | None
+    #: Its digest is known. Its path may be another.
+    new: File | None
+
+    @property
+    def needs_content(self) -> bool:
+        """False for a removal, and if just the executable bit changes."""
+        old, new = self.old, self.new
+        return bool(new and (not old or old.damaged or old.sha512 != new.sha512))
+
+
+class Plan(NamedTuple):
+    changes: Sequence[Change]
+    #: Empty folders to make, and to remove.
+    make: Sequence[str] = ()
+    prune: Sequence[str] = ()
+    #: Raise ``Changed`` rather than replace anything but each change's `old`.
+    careful: bool = False
+
+
+class Content(Protocol):
+    async def read_small(self, files: Sequence[File]) -> list[bytes]:
+        """Return the content of several small files, or raise ``Changed``."""
+
+    async def stream(
+        self, file: File, sink: Sink, offset: int = 0, length: int | None = None
+    ) -> None:
+        """Give `sink` a range in order, holding few bytes, or raise ``Changed``."""
+
+    def remember(self, files: Sequence[File]) -> None:
+        """Have later scans know these digests; an empty one withdraws it."""
+
+
+class Source(Content, Protocol):
+    @property
+    def location(self) -> str:
+        """A URL without secrets, the same however the store was named."""
+
+    @property
+    def is_remote(self) -> bool: ...
+
+    def steady(self) -> AbstractAsyncContextManager[None]:
+        """Within this, scans and reads see one committed state, if it has commits."""
+
+    async def scan(self, rules: Rules) -> Listing:
+        """List the files, adding the ignore files to `rules` on the way."""
+
+    async def entry(self, path: str) -> File | None:
+        """Describe one file, ignored or not."""
+
+    def close(self) -> None: ...
+
+
+class Stage(Protocol):
+    """Content is gathered first. Nothing shows before ``commit``."""
+
+    async def lacks(self, files: Sequence[File]) -> list[File]:
+        """Return those whose content has yet to be added."""
+
+    async def add_small(self, files: Sequence[File], contents: Sequence[bytes]) -> None:
+        """Take content, or raise ``Damaged`` if it fails its digest."""
+
+    async def add(self, file: File, feed: Feed) -> None:
+        """Like ``add_small``."""
+
+    async def prepare(
+        self, plan: Plan, listing: Listing, refetch: Callable[[File], Feed] | None
+    ) -> None:
+        """Raise if the plan cannot be applied to the tree that gave `listing`.
+
+        `refetch` provides content that has gone since it was added.
+        """
+
+    async def commit(self) -> None:
+        """Apply the prepared plan, durably. Each file appears whole."""
+
+
+class Destination(Source, Protocol):
+    @property
+    def has_folders(self) -> bool:
+        """Whether it can hold an empty folder."""
+
+    def stage(self) -> AbstractAsyncContextManager[Stage]:
+        """What was added and never committed is kept for the next stage."""

@@ -1,0 +1,102 @@
+"""The three-way merge of a sync. It does no I/O."""
+
+import posixpath
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from netfs.core.names import MAX_SEGMENT_BYTES, ancestors
+from netfs.trees.interface import Change, File
+
+#: A digest and an executable bit.
+Version = tuple[str, bool]
+
+
+class Merged(NamedTuple):
+    #: What the folder must do, and what the server must.
+    pull: list[Change]
+    push: list[Change]
+    #: A sentence for each path that both sides changed.
+    conflicts: dict[str, str]
+
+
+def version(file: File | None) -> Version | None:
+    return file.version if file else None
+
+
+def paths_of(one: Mapping[str, object], other: Mapping[str, object]) -> list[str]:
+    """Return the keys of either, in a fraction of the room that a set takes."""
+    return [*one, *(path for path in other if path not in one)]
+
+
+def merge(
+    base: Mapping[str, Version], ours: Mapping[str, File], theirs: Mapping[str, File]
+) -> Merged:
+    """Every version that either side made since `base` is in the result."""
+    #: Where the outcome is not what both sides already have.
+    outcome: dict[str, File | None] = {}
+    conflicts: dict[str, str] = {}
+
+    def set_aside(path: str, file: File, whose: str, why: str) -> None:
+        number = 0
+        while not is_free(name := _conflict_name(path, file, number), file):
+            number += 1
+        outcome[name] = file
+        conflicts[path] = f"{why}; the {whose} version is kept as {name!r}"
+
+    def is_free(name: str, file: File) -> bool:
+        return all(
+            version(side.get(name)) in (None, file.version)
+            for side in (ours, theirs, outcome)
+        )
+
+    losers = []
+    for path in paths_of(ours, theirs):
+        mine, other = ours.get(path), theirs.get(path)
+        if version(mine) == version(other):
+            if other and other.damaged:
+                outcome[path] = mine
+        elif version(mine) == base.get(path):
+            outcome[path] = other
+        elif version(other) == base.get(path):
+            outcome[path] = mine
+        elif mine and other:
+            outcome[path] = other
+            if mine.sha512 != other.sha512:
+                losers.append(mine)
+        else:
+            outcome[path] = mine or other
+            conflicts[path] = "one side changed it and the other deleted it; it is kept"
+    for mine in losers:
+        set_aside(mine.path, mine, "local", "both sides changed it")
+
+    new = (path for path, file in outcome.items() if file)
+    for folder in {folder for path in new for folder in ancestors(path)}:
+        if file := outcome.get(folder, ours.get(folder)):
+            outcome[folder] = None
+            whose = "local" if file is ours.get(folder) else "remote"
+            set_aside(
+                folder, file, whose, "it is a file on one side, a folder on the other"
+            )
+    return Merged(_changes(ours, outcome), _changes(theirs, outcome), conflicts)
+
+
+def _changes(
+    side: Mapping[str, File], outcome: Mapping[str, File | None]
+) -> list[Change]:
+    changes = []
+    for path in sorted(outcome):
+        old, new = side.get(path), outcome[path]
+        if version(old) != version(new) or (old and new and old.damaged > new.damaged):
+            changes.append(Change(path, old, new))
+    return changes
+
+
+def _conflict_name(path: str, file: File, number: int) -> str:
+    """By content, so that an attempt that is repeated chooses the same name."""
+    folder, leaf = posixpath.split(path)
+    stem, extension = posixpath.splitext(leaf)
+    if len(extension) > 16:
+        stem, extension = leaf, ""
+    ending = f".conflict-{file.sha512[:8]}{f'-{number}' if number else ''}{extension}"
+    room = MAX_SEGMENT_BYTES - len(ending.encode())
+    return posixpath.join(folder, stem.encode()[:room].decode(errors="ignore") + ending)

@@ -1,0 +1,73 @@
+"""One command's settings, and its account of what it did."""
+
+import contextlib
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import trio
+
+from netfs.client.transfers import Progress, unwatched
+from netfs.errors import Damaged, NetfsError
+from netfs.trees.ignores import Rules
+from netfs.trees.interface import Changed, Listing
+from netfs.trees.pacing import Pace
+
+_T = TypeVar("_T")
+
+#: Seconds before each further attempt, after something changed under one.
+_PAUSES = (0.0, 0.1, 0.3, 1.0)
+
+
+@dataclass
+class Run:
+    pace: Pace = field(default_factory=Pace)
+    transfers: int = 4
+    dry_run: bool = False
+    global_ignores: Sequence[str] = ()
+    #: Makes a progress bar with a label.
+    progress: Callable[[str], contextlib.AbstractContextManager[Progress]] = (
+        lambda label: contextlib.nullcontext(unwatched)
+    )
+
+    #: Bytes that were read for their digest, and bytes that went to a stage.
+    hashed: int = 0
+    transferred: int = 0
+    ignored: int = 0
+    #: By path: what holds no content and was passed over, and why.
+    skipped: dict[str, str] = field(default_factory=dict)
+    #: The same, for what does hold content.
+    left_out: dict[str, str] = field(default_factory=dict)
+
+    def rules(self) -> Rules:
+        return Rules(self.global_ignores)
+
+    def note(self, listings: Sequence[Listing], keeps_folders: bool) -> None:
+        """Record what these scans passed over."""
+        self.ignored = sum(listing.ignored for listing in listings)
+        self.skipped, self.left_out = {}, {}
+        for listing in listings:
+            self.skipped.update(listing.special)
+            self.left_out.update(listing.unfit)
+            if not keeps_folders:
+                empty = dict.fromkeys(listing.empty_folders, "an empty folder")
+                self.skipped.update(empty)
+
+
+async def persist(attempt: Callable[[], Awaitable[_T]]) -> _T:
+    """Start again when something changes. Digests and staged content are kept."""
+    pauses, damaged = iter(_PAUSES), False
+    while True:
+        try:
+            return await attempt()
+        except Damaged:
+            # Once, for a digest that was out of date or a copy that has a good twin.
+            if damaged:
+                raise
+            damaged = True
+        except Changed as error:
+            if (pause := next(pauses, None)) is None:
+                raise NetfsError(
+                    f"{error}, on each of {len(_PAUSES) + 1} attempts"
+                ) from None
+            await trio.sleep(pause)

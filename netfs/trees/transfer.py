@@ -1,0 +1,198 @@
+"""Learning digests, and getting content from a source into a stage."""
+
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from functools import partial
+
+import trio
+
+from netfs.errors import Damaged, from_os_error
+from netfs.trees.interface import Content, Feed, File, Listing, Sink, Source, Stage
+from netfs.trees.pacing import Pace
+from netfs.trees.run import Run
+from netfs.util import tasks
+
+_UNLIMITED = Pace()
+#: Pieces that a source may be ahead of its sink.
+_AHEAD = 2
+
+
+def read_ahead(feed: Feed) -> Feed:
+    """Let `feed` go on reading while its sink is busy."""
+
+    async def buffered(sink: Sink) -> None:
+        send, receive = trio.open_memory_channel[bytes](_AHEAD)
+
+        async def produce() -> None:
+            await feed(send.send)
+            send.close()  # not after a failure, which must not look like the end
+
+        async with tasks.group() as nursery:
+            nursery.start_soon(produce)
+            async for data in receive:
+                await sink(data)
+
+    return buffered
+
+
+def feed_of(source: Content, file: File) -> Feed:
+    return read_ahead(partial(source.stream, file))
+
+
+async def identify(
+    run: Run,
+    source: Source,
+    listing: Listing,
+    wanted: Callable[[File], bool] = lambda file: True,
+    stage: Stage | None = None,
+) -> None:
+    """Fill in the digests that are not known.
+
+    What had to be fetched for that goes on to `stage`, rather than be fetched again.
+    """
+    unknown = [f for f in listing.files.values() if not f.sha512 and wanted(f)]
+    pace = run.pace if source.is_remote else _UNLIMITED
+    relay = _Relay(run, stage) if stage and source.is_remote else None
+
+    async def work(batch: list[File]) -> None:
+        if pace.is_small(batch[0]):
+            contents = await source.read_small(batch)
+            known = await trio.to_thread.run_sync(_with_digests, batch, contents)
+            if relay:
+                await relay.small(known, contents)
+        elif relay:
+            known = [await relay.large(batch[0], feed_of(source, batch[0]))]
+        else:
+            known = [await _hash(batch[0], feed_of(source, batch[0]))]
+        source.remember(known)
+        listing.files.update((file.path, file) for file in known)
+        run.hashed += sum(file.size for file in known)
+
+    await _in_batches(run, "reading", pace, unknown, lambda batch, count: work(batch))
+
+
+async def bring(run: Run, source: Content, stage: Stage, files: Iterable[File]) -> None:
+    """Add to `stage` whatever it lacks of these files of `source`."""
+    await add(run, source, stage, await lacking(stage, files))
+
+
+async def lacking(stage: Stage, files: Iterable[File]) -> list[File]:
+    """Return one file for each content that has to be added."""
+    unique: dict[str, File] = {}
+    for file in files:
+        if file.sha512 not in unique or unique[file.sha512].damaged:
+            unique[file.sha512] = file
+    return await stage.lacks(list(unique.values())) if unique else []
+
+
+async def add(
+    run: Run, source: Content, stage: Stage, files: Sequence[File], counts: bool = True
+) -> None:
+    pace = run.pace if counts else _UNLIMITED
+
+    async def work(batch: list[File], count: Callable[[int], None]) -> None:
+        async def feed(sink: Sink) -> None:
+            async def counting(data: bytes) -> None:
+                await sink(data)
+                count(len(data))
+
+            await feed_of(source, batch[0])(counting)
+
+        try:
+            if pace.is_small(batch[0]):
+                await stage.add_small(batch, await source.read_small(batch))
+            else:
+                await stage.add(batch[0], feed)
+        except Damaged:
+            source.remember([file._replace(sha512="") for file in batch])
+            raise
+        run.transferred += counts * sum(file.size for file in batch)
+
+    await _in_batches(run, "transferring" if counts else "reusing", pace, files, work)
+
+
+async def _in_batches(
+    run: Run,
+    label: str,
+    pace: Pace,
+    files: Sequence[File],
+    work: Callable[[list[File], Callable[[int], None]], Awaitable[None]],
+) -> None:
+    """`work` may count a batch's bytes as it goes; the rest count at its end."""
+    total, done = sum(file.size for file in files), 0
+
+    async def tracked(batch: list[File]) -> None:
+        left = sum(file.size for file in batch)
+
+        def count(size: int) -> None:
+            nonlocal done, left
+            done, left = done + size, left - size
+            progress(done, total)
+
+        await work(batch, count)
+        count(left)
+
+    if files:
+        with run.progress(label) as progress:
+            await tasks.each(pace.batches(files), tracked, run.transfers)
+
+
+def _with_digests(files: Sequence[File], contents: Sequence[bytes]) -> list[File]:
+    return [
+        file._replace(sha512=sys.intern(hashlib.sha512(content).hexdigest()))
+        for file, content in zip(files, contents, strict=True)
+    ]
+
+
+async def _hash(
+    file: File, feed: Feed, keep: Callable[[bytes], object] | None = None
+) -> File:
+    digest = hashlib.sha512()
+
+    def take(data: bytes) -> None:
+        digest.update(data)
+        if keep:
+            keep(data)
+
+    await feed(lambda data: trio.to_thread.run_sync(take, data))
+    return file._replace(sha512=sys.intern(digest.hexdigest()))
+
+
+class _Relay:
+    """Passes content on to a stage that lacks it, once its digest is known."""
+
+    def __init__(self, run: Run, stage: Stage) -> None:
+        self._run, self._stage = run, stage
+        self._seen: set[str] = set()
+
+    async def small(self, files: Sequence[File], contents: Sequence[bytes]) -> None:
+        content = {f.sha512: data for f, data in zip(files, contents, strict=True)}
+        if wanted := await self._wanted(files):
+            await self._stage.add_small(wanted, [content[f.sha512] for f in wanted])
+
+    async def large(self, file: File, feed: Feed) -> File:
+        async def replay(sink: Sink) -> None:
+            for start in range(0, file.size, 1 << 20):
+                fd = spool.fileno()
+                await sink(await trio.to_thread.run_sync(os.pread, fd, 1 << 20, start))
+
+        try:
+            with tempfile.TemporaryFile() as spool:
+                file = await _hash(file, feed, spool.write)
+                spool.flush()
+                if await self._wanted([file]):
+                    await self._stage.add(file, replay)
+        except OSError as error:
+            doing = f"keep {file.path!r} in {tempfile.gettempdir()!r} (set TMPDIR)"
+            raise from_os_error(error, doing) from error
+        return file
+
+    async def _wanted(self, files: Sequence[File]) -> list[File]:
+        new = [file for file in files if file.sha512 not in self._seen]
+        self._seen.update(file.sha512 for file in new)
+        wanted = await lacking(self._stage, new)
+        self._run.transferred += sum(file.size for file in wanted)
+        return wanted
