@@ -66,6 +66,8 @@ def eventually(condition):
 
 def unpack(store, folder):
     """Put one of the stores that a release wrote into `folder`."""
-    with tarfile.open(Path(__file__).parents[1] / f"stores/{store}.tar.xz") as archive:
+    with tarfile.open(
+        Path(__file__).parents[1] / f"stores/formats/{store}.tar.xz"
+    ) as archive:
         archive.extraction_filter = getattr(tarfile, "data_filter", None)
         archive.extractall(folder)
