@@ -13,7 +13,7 @@ from benchmarks.table import figure, show
 from netfs.stores.cluster import records
 from netfs.stores.cluster.catalog import PAGE, batches
 from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.etcd.client import Access, Etcd
+from netfs.stores.cluster.etcd.client import Etcd, EtcdSettings
 
 CLUSTER, PROXY = peers.NETFS, "proxy"
 _LIMITS = "--max-txn-ops=32768", "--max-request-bytes=33554432"
@@ -77,7 +77,7 @@ def run(lab: Lab) -> None:
 async def _measure_records(lab: Lab, url: str) -> None:
     """Fill an empty etcd with a real record, under as many names."""
     empty = f"http://{lab.etcd().address}"
-    source, target = Etcd(Access([url], 60)), Etcd(Access([empty], 60))
+    source, target = Etcd(EtcdSettings([url], 60)), Etcd(EtcdSettings([empty], 60))
     (found,) = (await source.txn([], [kv.get("/netfs/assets/many/0/0")])).found
     record = records.load("", found.items[0])
     attributes = record.entry.attributes._replace(content_type="image/jpeg")

@@ -28,9 +28,9 @@ from netfs.protocol import fields, wire
 from netfs.protocol.parser import Data, ReplyParser, RequestParser
 from netfs.protocol.wire import Job
 from netfs.registry import documents, layout, permissions, uploads
-from netfs.registry.server.service import Setup
+from netfs.registry.server.service import RegistrySettings
 from netfs.stores.cluster import records as cluster_records
-from netfs.stores.cluster.etcd.kv import Item
+from netfs.stores.cluster.etcd.kv import KeyValue
 from netfs.trees import checkout
 from netfs.trees.ignores import Rules
 from netfs.util import textfiles, units
@@ -162,7 +162,7 @@ SPOT = {"project": "p", "asset": "a", "version": "v", "path": "f"}
 )
 def documents_in_json(data):
     each_of([jwks._parse, lambda raw: tokens.key_id(text(raw))], data)
-    each_of([lambda raw: cluster_records.load("a", Item("a", text(raw), 1))], data)
+    each_of([lambda raw: cluster_records.load("a", KeyValue("a", text(raw), 1))], data)
     readers = [fields.read_page, uploads.read_upload, uploads.read_items]
     readers += [documents.read_manifest, documents.read_summary]
     each_of([*readers, permissions.read_permissions], documents.parse(data, True))
@@ -175,7 +175,11 @@ def running():
     handler.emit = lambda record: record.exc_info and failures.append(record.exc_info)
     logging.getLogger("netfs").addHandler(handler)
     folder = Path(scratch().name, "data")
-    how = {"http": True, "registry": Setup("r", [], None, None), "max_file_size": 9999}
+    how = {
+        "http": True,
+        "registry": RegistrySettings("r", [], None, None),
+        "max_file_size": 9999,
+    }
     return ThreadServer(folder, **how).start(), failures
 
 
@@ -238,5 +242,7 @@ if __name__ == "__main__":
     (corpus := Path(scratch().name, "corpus")).mkdir()
     for number, seed in enumerate(seeds):
         (corpus / str(number)).write_bytes(seed)
-    atheris.Setup([sys.argv[0], str(corpus), "-timeout=20", *sys.argv[2:]], run)
+    atheris.RegistrySettings(
+        [sys.argv[0], str(corpus), "-timeout=20", *sys.argv[2:]], run
+    )
     atheris.Fuzz()

@@ -11,7 +11,7 @@ from netfs.errors import Unreachable
 from netfs.net.address import Network, is_within
 
 
-class Gate:
+class Authenticator:
     def __init__(
         self,
         keys: Sequence[PublicKey],

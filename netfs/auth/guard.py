@@ -25,7 +25,7 @@ from netfs.core.streams import Download, Upload
 
 
 class GuardedStore:
-    """See :class:`netfs.core.store.Store`. A refusal never depends on what is stored."""
+    """A refusal never depends on what is stored."""
 
     def __init__(self, store: Store, grant: Grant) -> None:
         self._store = store

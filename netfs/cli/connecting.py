@@ -17,7 +17,7 @@ from netfs.cli.options import LOGCONF, Option, Parsed, flags, parse_port
 from netfs.client.operations import Operations
 from netfs.client.resources import Resources
 from netfs.client.runtimes import blocking
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.client.settings import Settings
 from netfs.errors import InvalidArgument
 from netfs.net.address import DEFAULT_PORT, Address, parse_addresses
@@ -84,7 +84,7 @@ def read_settings(values: Mapping[str, Any]) -> Settings:
 
 
 def call(operations: Operations, job: Job, header: Header) -> Header:
-    async def request(link: Link) -> Header:
+    async def request(link: ServerConnection) -> Header:
         link.require_ability(job)
         return await link.call(job, header)
 

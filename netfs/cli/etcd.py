@@ -13,7 +13,7 @@ from netfs.errors import InvalidArgument
 from netfs.util import extras, textfiles, units
 
 if TYPE_CHECKING:
-    from netfs.stores.cluster.store import Settings
+    from netfs.stores.cluster.store import ClusterSettings
 
 _PASSWORD = "NETFS_ETCD_PASSWORD"
 
@@ -93,7 +93,7 @@ _DEPENDENT = [
 OPTIONS = [_ETCD, *_DEPENDENT]
 
 
-def read_settings(values: Mapping[str, Any]) -> "Settings | None":
+def read_settings(values: Mapping[str, Any]) -> "ClusterSettings | None":
     """Return None unless the proxy is to be part of a cluster."""
     if not values["etcd"]:
         for option in _DEPENDENT:
@@ -101,19 +101,19 @@ def read_settings(values: Mapping[str, Any]) -> "Settings | None":
                 raise InvalidArgument(f"--{option.key.replace('_', '-')} needs --etcd")
         return None
     extras.require("cluster", "--etcd")
-    from netfs.stores.cluster.etcd.client import Access
-    from netfs.stores.cluster.keeper.keeper import Policy
-    from netfs.stores.cluster.store import Settings
+    from netfs.stores.cluster.etcd.client import EtcdSettings
+    from netfs.stores.cluster.keeper.keeper import KeeperPolicy
+    from netfs.stores.cluster.store import ClusterSettings
 
     def given(**keys: str) -> dict[str, Any]:
         return {field: values[key] for field, key in keys.items() if values[key]}
 
     endpoints = list(dict.fromkeys(url for urls in values["etcd"] for url in urls))
     tls, user = _tls(values, endpoints), _user(values)
-    return Settings(
-        Access(endpoints, tls=tls, user=user, **given(timeout="etcd_timeout")),
+    return ClusterSettings(
+        EtcdSettings(endpoints, tls=tls, user=user, **given(timeout="etcd_timeout")),
         backends=values["backends"],
-        policy=Policy(
+        policy=KeeperPolicy(
             compact=not values["etcd_keep_history"],
             **given(grace="grace", lost_after="lost_after"),
         ),

@@ -16,7 +16,7 @@ from netfs.net.address import parse_addresses
 from netfs.util import extras
 
 if TYPE_CHECKING:
-    from netfs.trees.filestores.server import RemoteStore
+    from netfs.trees.filestores.server import NetfsFileStore
     from netfs.trees.interface import Destination, Source
     from netfs.trees.pacing import Pace
 
@@ -63,11 +63,11 @@ class Stores:
 
     def on_server(
         self, prefix: str, servers: str = "", values: Mapping[str, Any] | None = None
-    ) -> "RemoteStore":
+    ) -> "NetfsFileStore":
         """Return a prefix on `servers`, or else on the server that the flags name."""
         from netfs.client.resources import Resources
         from netfs.client.runtimes import nonblocking
-        from netfs.trees.filestores.server import RemoteStore
+        from netfs.trees.filestores.server import NetfsFileStore
 
         flags = dict(self._flags)
         if servers:
@@ -76,7 +76,7 @@ class Stores:
             if values and not any(flags[key] for key in keys):
                 flags.update({key: values[key] for key in keys})
         pool = Resources(connecting.read_settings(flags)).pool(nonblocking.RUNTIME)
-        self._opened.append(store := RemoteStore(pool, prefix, self._pace))
+        self._opened.append(store := NetfsFileStore(pool, prefix, self._pace))
         return store
 
     def close(self) -> None:
@@ -109,7 +109,7 @@ class Stores:
         return spec, {}
 
     def _writable(self, url: str, values: Mapping[str, Any]) -> "Destination":
-        from netfs.trees.filestores.local import LocalStore
+        from netfs.trees.filestores.local import LocalFileStore
 
         scheme, is_url, rest = url.partition("://")
         place, slash, escaped = rest.partition("/")
@@ -141,12 +141,12 @@ class Stores:
                 f"{url!r} is not a path, file:///PATH, netfs://HOST:PORT/PREFIX or "
                 "s3://BUCKET/PREFIX"
             )
-        self._opened.append(store := LocalStore(root))
+        self._opened.append(store := LocalFileStore(root))
         return store
 
     def _s3(self, url: str, values: Mapping[str, Any]) -> "Source":
         extras.require("s3", "reading from S3")
-        from netfs.trees.filestores.s3 import S3Store
+        from netfs.trees.filestores.s3 import S3FileStore
 
         address, _, query = url.partition("://")[2].partition("?")
         bucket, _, prefix = address.partition("/")
@@ -165,4 +165,4 @@ class Stores:
         except UnicodeError:
             raise InvalidArgument(f"the prefix {prefix!r} is not UTF-8") from None
         timeout = self._flags["timeout"]
-        return S3Store(bucket, prefix, endpoint, region, self._pace, timeout)
+        return S3FileStore(bucket, prefix, endpoint, region, self._pace, timeout)

@@ -14,7 +14,7 @@ from netfs.net.address import parse_network
 from netfs.util import extras
 
 if TYPE_CHECKING:
-    from netfs.auth.authenticator import Gate
+    from netfs.auth.authenticator import Authenticator
     from netfs.server.tls import Certificate
 
 
@@ -98,7 +98,7 @@ def read_credentials(
     return found
 
 
-def gate(values: Mapping[str, Any]) -> "Gate | None":
+def gate(values: Mapping[str, Any]) -> "Authenticator | None":
     if not (values["auth_key"] or values["auth_jwks"]):
         for key in "auth_audience", "public_read", "trust":
             if values[key]:
@@ -109,9 +109,9 @@ def gate(values: Mapping[str, Any]) -> "Gate | None":
         return None
     extras.require("auth", "checking tokens")
     from netfs.auth import keys
-    from netfs.auth.authenticator import Gate
+    from netfs.auth.authenticator import Authenticator
 
-    return Gate(
+    return Authenticator(
         [key for path in values["auth_key"] for key in keys.read_public(path)],
         *(
             values[key]

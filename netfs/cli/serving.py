@@ -23,7 +23,7 @@ from netfs.util import extras, units
 if TYPE_CHECKING:
     from netfs.core.store import Store
     from netfs.frontends.native.context import Handler
-    from netfs.registry.server.service import Setup
+    from netfs.registry.server.service import RegistrySettings
 
 log = logging.getLogger("netfs.server")
 
@@ -204,7 +204,7 @@ def _bind_advice(error: NetfsError, key: str) -> str:
     return "--host must be an address of this machine"
 
 
-def _registry_setup(values: Mapping[str, Any]) -> "Setup | None":
+def _registry_setup(values: Mapping[str, Any]) -> "RegistrySettings | None":
     prefix, staging, folder = (
         values["registry"],
         values["staging"],
@@ -214,7 +214,7 @@ def _registry_setup(values: Mapping[str, Any]) -> "Setup | None":
         if values["admin"] or staging:
             raise InvalidArgument("--admin and --staging need --registry")
         return None
-    from netfs.registry.server.service import Setup
+    from netfs.registry.server.service import RegistrySettings
 
     staging, folder = (
         path and os.path.realpath(os.path.expanduser(path))
@@ -228,7 +228,7 @@ def _registry_setup(values: Mapping[str, Any]) -> "Setup | None":
         raise InvalidArgument("--staging and the served folder must lie apart")
     admins = [each for listed in values["admin"] for each in listed]
     on_disk = folder and os.path.join(folder, prefix).rstrip("/")
-    return Setup(prefix, admins, staging, on_disk)
+    return RegistrySettings(prefix, admins, staging, on_disk)
 
 
 def _tune_interpreter() -> None:

@@ -5,9 +5,9 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 
 from netfs.client.credentials import Credentials
-from netfs.client.legacy import LegacyLink
+from netfs.client.legacy import LegacyConnection
 from netfs.client.runtimes.interface import Runtime
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.errors import Busy, NetfsError, TimedOut, Unreachable, reason
 from netfs.net.address import Address
 from netfs.net.sockets import Stream
@@ -17,7 +17,7 @@ MAX_IDLE = 16
 _EXHAUSTED = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS})
 
 
-class Pool:
+class ConnectionPool:
     """Safe across threads, and with no lock that a ``fork`` could leave held."""
 
     def __init__(
@@ -31,20 +31,20 @@ class Pool:
     ) -> None:
         self.addresses, self.runtime = addresses, runtime
         self._timeout, self.connect_timeout = timeout, connect_timeout
-        self._idle: deque[Link] = deque()
+        self._idle: deque[ServerConnection] = deque()
         self._max_idle = max_idle
         #: The address to try first: the last that worked.
         self._first = 0
         self._greeted: set[Address] = set()
         #: Is given each new link before anybody else.
-        self.on_greeted: Callable[[Link], Awaitable[None]] | None = None
+        self.on_greeted: Callable[[ServerConnection], Awaitable[None]] | None = None
         self._credentials, self._tls = credentials, None
         if credentials.tls:
             from netfs.net import tls
 
             self._tls = tls.client_context(credentials.tls_ca)
 
-    async def lease(self) -> Link:
+    async def lease(self) -> ServerConnection:
         """Return a link for one user at a time."""
         if link := self.lease_idle():
             return link
@@ -62,7 +62,7 @@ class Pool:
         telling = min(failures, key=lambda error: isinstance(error, Unreachable))
         raise type(telling)("; ".join(map(str, failures))) from telling.__cause__
 
-    def lease_idle(self) -> Link | None:
+    def lease_idle(self) -> ServerConnection | None:
         """Like ``lease``, if that takes no new connection."""
         while link := self._take_idle():
             if link.usable() and not link.is_old:
@@ -71,7 +71,7 @@ class Pool:
             link.close()
         return None
 
-    def release(self, link: Link) -> None:
+    def release(self, link: ServerConnection) -> None:
         """Take back a link that has nothing pending."""
         if link.in_step and len(self._idle) < self._max_idle:
             self._idle.append(link)
@@ -87,17 +87,17 @@ class Pool:
         while link := self._take_idle():
             link.close()
 
-    def _take_idle(self) -> Link | None:
+    def _take_idle(self) -> ServerConnection | None:
         try:
             return self._idle.pop()
         except IndexError:
             return None
 
-    async def _dial(self, address: Address) -> Link:
+    async def _dial(self, address: Address) -> ServerConnection:
         token = self._credentials.current_token()
         # One close at hello may be an accident, where hello has been answered before.
         for _ in range(2 if address in self._greeted else 1):
-            link = await self._connect(Link, address)
+            link = await self._connect(ServerConnection, address)
             try:
                 await self._greet(link, token)
             except Unreachable as error:
@@ -111,9 +111,11 @@ class Pool:
                 f"{address} closed the connection at the greeting; if it runs "
                 "score.netfs, it takes neither a token nor TLS"
             )
-        return await self._greet(await self._connect(LegacyLink, address), None)
+        return await self._greet(await self._connect(LegacyConnection, address), None)
 
-    async def _connect(self, kind: type[Link], address: Address) -> Link:
+    async def _connect(
+        self, kind: type[ServerConnection], address: Address
+    ) -> ServerConnection:
         timeout = self.connect_timeout
         try:
             stream = await self.runtime.connect(address, timeout)
@@ -138,7 +140,9 @@ class Pool:
             raise
         return secured
 
-    async def _greet(self, link: Link, token: str | None) -> Link:
+    async def _greet(
+        self, link: ServerConnection, token: str | None
+    ) -> ServerConnection:
         try:
             await link.hello(token)
             link.stream.timeout = self._timeout

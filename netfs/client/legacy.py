@@ -2,7 +2,7 @@
 
 import time
 
-from netfs.client.server_connection import Link, Put, Reading
+from netfs.client.server_connection import Put, Reading, ServerConnection
 from netfs.core.records import ALWAYS, PLAIN, Entry, Selection
 from netfs.errors import (
     CommitFailed,
@@ -15,7 +15,7 @@ from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job, Status
 
 
-class LegacyLink(Link):
+class LegacyConnection(ServerConnection):
     needs_size = True
     _reading: Reading
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 
 from netfs.client import transfers
 from netfs.client.cache import refresh
-from netfs.client.cache.pending_copies import Copy, Held
+from netfs.client.cache.pending_copies import Copy, PendingCopies
 from netfs.client.info import FileInfo, describe
 from netfs.client.resources import Resources
 from netfs.client.runtimes.interface import Runtime
@@ -65,7 +65,7 @@ class Operations:
         self._resources, self._runtime = resources, runtime
         self._local = not resources.settings.server
         self._session = Session(resources.pool(runtime))
-        self._held = Held(resources)
+        self._held = PendingCopies(resources)
         self._guarded = False
 
     @property

@@ -6,7 +6,7 @@ import tempfile
 import weakref
 
 from netfs.client.cache.cache import Cache
-from netfs.client.connection_pool import Pool
+from netfs.client.connection_pool import ConnectionPool
 from netfs.client.runtimes.interface import Runtime
 from netfs.client.settings import Settings
 from netfs.errors import from_os_error
@@ -17,16 +17,18 @@ class Resources:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self._pools: dict[Runtime, Pool] = {}
+        self._pools: dict[Runtime, ConnectionPool] = {}
         #: Each cache, under the one that it replaced.
         self._caches: dict[Cache | None, Cache] = {}
         self._owners: dict[str, int] = {}
 
-    def pool(self, runtime: Runtime) -> Pool:
+    def pool(self, runtime: Runtime) -> ConnectionPool:
         if runtime not in self._pools:
             settings = self.settings
             timeouts = settings.timeout, settings.connect_timeout
-            pool = Pool(settings.server, runtime, *timeouts, settings.credentials)
+            pool = ConnectionPool(
+                settings.server, runtime, *timeouts, settings.credentials
+            )
             self._pools.setdefault(runtime, pool)
         return self._pools[runtime]
 

@@ -47,7 +47,7 @@ class Reading:
     length: int | None
 
 
-class Link:
+class ServerConnection:
     """A request is one call, or a ``start_`` call and those that it names."""
 
     #: Whether a put must say its size beforehand.
@@ -300,7 +300,7 @@ def put_header(put: Put) -> Header:
     }
 
 
-_LINKS: weakref.WeakSet[Link] = weakref.WeakSet()
+_LINKS: weakref.WeakSet[ServerConnection] = weakref.WeakSet()
 
 
 def _close_inherited() -> None:

@@ -6,9 +6,9 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from netfs.client.connection_pool import Pool
-from netfs.client.legacy import LegacyLink
-from netfs.client.server_connection import Link
+from netfs.client.connection_pool import ConnectionPool
+from netfs.client.legacy import LegacyConnection
+from netfs.client.server_connection import ServerConnection
 from netfs.errors import (
     CommitFailed,
     CommitUnknown,
@@ -27,10 +27,10 @@ _OUTCOME_PAUSE = 0.1
 class Session:
     """Holds a link only during a request, and while writes are pending on it."""
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: ConnectionPool) -> None:
         self._pool = pool
         #: The link that has pending writes.
-        self._link: Link | None = None
+        self._link: ServerConnection | None = None
         #: Why the last commit failed, until there is a new write or a rollback.
         self._failure: NetfsError | None = None
 
@@ -48,7 +48,7 @@ class Session:
 
     async def run(
         self,
-        request: Callable[[Link], Awaitable[_T]],
+        request: Callable[[ServerConnection], Awaitable[_T]],
         *,
         writes: bool = False,
         repeatable: Callable[[], bool] = lambda: True,
@@ -107,7 +107,9 @@ class Session:
                 self._pool.release(link)
 
     async def _run_pending(
-        self, link: Link, request: Callable[[Link], Awaitable[_T]]
+        self,
+        link: ServerConnection,
+        request: Callable[[ServerConnection], Awaitable[_T]],
     ) -> _T:
         self.require_alive()
         try:
@@ -126,10 +128,10 @@ class Session:
             if not link.in_step:
                 link.close()
 
-    def _move_on(self, link: Link, error: NetfsError) -> bool:
+    def _move_on(self, link: ServerConnection, error: NetfsError) -> bool:
         """Give up on a link that is at fault. Return whether another may do better."""
         if isinstance(error, Unsupported):
-            if not (isinstance(link, LegacyLink) and link.reused):
+            if not (isinstance(link, LegacyConnection) and link.reused):
                 return False
         elif link.in_step and len(self._pool.addresses) == 1:
             return False  # the server answered that it cannot reach something
@@ -141,7 +143,7 @@ class Session:
         if self._failure:
             raise type(self._failure)(f"the last commit failed: {self._failure}")
 
-    async def _commit(self, link: Link) -> str:
+    async def _commit(self, link: ServerConnection) -> str:
         if not link.usable():
             link.close()
             raise Unreachable(

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 
 from netfs.client.runtimes.interface import Runtime
-from netfs.client.server_connection import Link, Put, Reading
+from netfs.client.server_connection import Put, Reading, ServerConnection
 from netfs.client.session import Session
 from netfs.client.sources import Source
 from netfs.client.targets import Target
@@ -26,7 +26,11 @@ def unwatched(done: int, total: int | None) -> None:
 
 
 async def send(
-    link: Link, runtime: Runtime, put: Put, source: Source, progress: Progress
+    link: ServerConnection,
+    runtime: Runtime,
+    put: Put,
+    source: Source,
+    progress: Progress,
 ) -> Entry:
     """Upload an open source from its start."""
     if source.size is None and link.needs_size:
@@ -48,7 +52,7 @@ async def send(
 
 
 async def _send_pieces(
-    link: Link, runtime: Runtime, source: Source, progress: Progress
+    link: ServerConnection, runtime: Runtime, source: Source, progress: Progress
 ) -> None:
     done = 0
     while piece := await runtime.offload(source.read):
@@ -91,7 +95,7 @@ class Fetch:
             retry, self._begun = retry - 1, False
             await runtime.offload(self._target.undo)
 
-    async def _attempt(self, link: Link, runtime: Runtime) -> Reading:
+    async def _attempt(self, link: ServerConnection, runtime: Runtime) -> Reading:
         reading = await link.start_read(self._name, self._selection)
         if reading.length is None:
             return reading

@@ -28,7 +28,7 @@ def _encode(name: str) -> bytes:
     return name.encode(errors="surrogateescape")
 
 
-class Tree:
+class FileTree:
     """An open root folder."""
 
     def __init__(self, path: str) -> None:
@@ -128,7 +128,7 @@ class Tree:
         finally:
             self._leave(parent)
 
-    def move_to(self, other: "Tree", name: str) -> None:
+    def move_to(self, other: "FileTree", name: str) -> None:
         """Rename `name` into another tree, where it keeps its name."""
         with contextlib.ExitStack() as cleanup:
             source, leaf = self._parent(name)

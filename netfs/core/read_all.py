@@ -12,7 +12,9 @@ from netfs.errors import Damaged
 _STEP = 1 << 20
 
 
-async def pour(download: Download, sink: Callable[[bytes], Awaitable[None]]) -> None:
+async def read_all(
+    download: Download, sink: Callable[[bytes], Awaitable[None]]
+) -> None:
     """Give `sink` a whole file, then raise if it was damaged. Closes `download`."""
     digest = hashlib.sha512()
 

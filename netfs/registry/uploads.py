@@ -36,7 +36,7 @@ class Item(NamedTuple):
         return dict(zip(self._fields[:5], self, strict=False))
 
 
-class Upload(NamedTuple):
+class PublishRequest(NamedTuple):
     #: One of these two is None.
     project: str | None
     prefix: str | None
@@ -47,9 +47,9 @@ class Upload(NamedTuple):
     started: datetime.datetime
 
 
-def read_upload(request: Header, *more: str) -> Upload:
+def read_upload(request: Header, *more: str) -> PublishRequest:
     """`more` are the fields that the caller reads itself."""
-    documents.only(request, *more, *Upload._fields[:-1])
+    documents.only(request, *more, *PublishRequest._fields[:-1])
     project, version = (
         None if request.get(key) is None else layout.check_new(request[key], key)
         for key in ("project", "version")
@@ -57,7 +57,7 @@ def read_upload(request: Header, *more: str) -> Upload:
     prefix = None if project else fields.optional(request, "prefix", str)
     if not project and not re.fullmatch("[A-Z]{1,200}", prefix or ""):
         raise InvalidArgument("give a project, or a prefix of the letters A to Z")
-    return Upload(
+    return PublishRequest(
         project,
         prefix,
         layout.check_new(request.get("asset"), "asset"),

@@ -12,7 +12,7 @@ _LOG_INTERVAL = 1.0
 _LOG_LENGTH = 300
 
 
-class Strangers:
+class AnonymousPeers:
     def __init__(self) -> None:
         #: Their connections, the longest in that state first.
         self._waiting: dict[trio.CancelScope, None] = {}

@@ -11,11 +11,11 @@ from netfs.auth.grants import EVERYTHING, Grant
 from netfs.auth.guard import GuardedStore
 from netfs.core.store import Store
 from netfs.net.address import Address
-from netfs.server.anonymous import Strangers
+from netfs.server.anonymous import AnonymousPeers
 from netfs.server.limits import Limits
 
 if TYPE_CHECKING:
-    from netfs.auth.authenticator import Gate
+    from netfs.auth.authenticator import Authenticator
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 GRACE = 10.0
 
 
-class Visit:
+class Caller:
     """The connection runs in `scope`, and ends when that does."""
 
     def __init__(
@@ -31,8 +31,8 @@ class Visit:
         address: Address,
         store: Store,
         limits: Limits,
-        gate: "Gate | None",
-        strangers: Strangers,
+        gate: "Authenticator | None",
+        strangers: AnonymousPeers,
     ) -> None:
         self.address, self._gate, self._strangers = address, gate, strangers
         self._timeout = limits.request_timeout

@@ -18,15 +18,15 @@ from netfs.frontends.native.frontend import Connection
 from netfs.net.address import Address, is_within
 from netfs.net.channel import Channel
 from netfs.server import listener, tls
-from netfs.server.anonymous import Strangers
-from netfs.server.caller import GRACE, Visit
+from netfs.server.anonymous import AnonymousPeers
+from netfs.server.caller import GRACE, Caller
 from netfs.server.limits import Limits, affordable_connections
 from netfs.server.meter import Meter
 from netfs.server.tls import AnyChannel, Certificate, SecureChannel
 from netfs.version import VERSION
 
 if TYPE_CHECKING:
-    from netfs.auth.authenticator import Gate
+    from netfs.auth.authenticator import Authenticator
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class Front(NamedTuple):
 
     name: str
     #: Serves a connection, and returns whether it ended with an error reply.
-    serve: Callable[[AnyChannel, Visit], Awaitable[bool]]
+    serve: Callable[[AnyChannel, Caller], Awaitable[bool]]
     #: Encodes the reply to a peer that is turned away.
     refusal: Callable[[NetfsError], bytes]
 
@@ -53,7 +53,7 @@ class Server:
         self,
         store: Store,
         limits: Limits,
-        gate: "Gate | None" = None,
+        gate: "Authenticator | None" = None,
         certificate: Certificate | None = None,
         meter: Meter | None = None,
         registry: Handler | None = None,
@@ -68,7 +68,7 @@ class Server:
         self._max_connections = affordable_connections(limits.max_connections)
         self._connections = self._lingering = 0
         self._busy: set[Peer] = set()
-        self._strangers = Strangers()
+        self._strangers = AnonymousPeers()
         self._started = trio.current_time()
         self.instance = os.urandom(16).hex()
         if self._max_connections < limits.max_connections:
@@ -121,7 +121,7 @@ class Server:
     ) -> None:
         """Serve one connection that has been admitted."""
         front = front or self.tcp
-        visit = Visit(address, self._store, self.limits, self._gate, self._strangers)
+        visit = Caller(address, self._store, self.limits, self._gate, self._strangers)
         self._connections += 1
         if self._meter:
             self._meter.opened(front.name, channel)
@@ -152,7 +152,7 @@ class Server:
     def _stalled(self) -> bool:
         return self._store.stalled_for() >= self.limits.request_timeout
 
-    async def _serve_jobs(self, channel: AnyChannel, visit: Visit) -> bool:
+    async def _serve_jobs(self, channel: AnyChannel, visit: Caller) -> bool:
         context = Context(Peer(channel, self.limits), visit, self)
         return await Connection(context, self._busy, self._meter).run()
 

@@ -8,7 +8,7 @@ from functools import partial
 from netfs.core import names
 from netfs.errors import ConditionFailed, InvalidArgument, InvalidName, NotFound
 from netfs.trees import transfer
-from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.interface import Change, File, Listing, Plan, Source
 from netfs.trees.run import Run, persist
 from netfs.util.units import MAX_SIZE
@@ -49,7 +49,7 @@ def parse_definition(text: str, where: str, mtime_ns: int) -> list[File]:
     return list(files.values())
 
 
-async def from_source(run: Run, source: Source, dest: RemoteStore) -> Plan:
+async def from_source(run: Run, source: Source, dest: NetfsFileStore) -> Plan:
     async def attempt() -> Plan:
         async with source.steady(), dest.stage(exclusive=True) as stage:
             listing = await source.scan(run.rules())
@@ -72,7 +72,7 @@ async def from_source(run: Run, source: Source, dest: RemoteStore) -> Plan:
 
 
 async def from_definition(
-    run: Run, files: Sequence[File], dest: RemoteStore
+    run: Run, files: Sequence[File], dest: NetfsFileStore
 ) -> tuple[Plan, list[File]]:
     """Also return the files whose content is missing. With any, nothing is made."""
 
@@ -90,7 +90,7 @@ async def from_definition(
     return await persist(attempt)
 
 
-async def erase(run: Run, dest: RemoteStore) -> Plan:
+async def erase(run: Run, dest: NetfsFileStore) -> Plan:
     async def attempt() -> Plan:
         plan = Plan([Change(file.path, file, None) for file in await dest.all_files()])
         if not plan.changes:
@@ -104,7 +104,7 @@ async def erase(run: Run, dest: RemoteStore) -> Plan:
     return await persist(attempt)
 
 
-async def _require_unused(dest: RemoteStore) -> None:
+async def _require_unused(dest: NetfsFileStore) -> None:
     """Early, to save the transfer. The stage makes sure."""
     if (await dest.page("", 1)).entries:
         raise ConditionFailed(

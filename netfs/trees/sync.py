@@ -12,8 +12,8 @@ from netfs.core.names import STATE_FOLDER, ancestors
 from netfs.errors import NotFound
 from netfs.trees import transfer
 from netfs.trees.copy import stage_content
-from netfs.trees.filestores.local import LocalStore
-from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.filestores.local import LocalFileStore
+from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.ignores import IGNORE_FILES
 from netfs.trees.interface import Change, File, Listing, Plan, Stage
 from netfs.trees.merge import Merged, Version, merge, paths_of, version
@@ -25,7 +25,7 @@ log = logging.getLogger("netfs.filestores")
 
 class Sync:
     def __init__(
-        self, run: Run, local: LocalStore, remote: RemoteStore, named: str
+        self, run: Run, local: LocalFileStore, remote: NetfsFileStore, named: str
     ) -> None:
         """`named` is how later runs can find `remote` again."""
         self._run, self._local, self._remote = run, local, remote

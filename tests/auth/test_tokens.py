@@ -10,7 +10,7 @@ import trio
 
 from netfs import errors
 from netfs.auth import jwks
-from netfs.auth.authenticator import Gate
+from netfs.auth.authenticator import Authenticator
 from support.security import Issuer
 
 
@@ -65,7 +65,7 @@ async def test_only_es256_by_a_known_key_counts(issuer, tmp_path):
 
 async def test_any_of_several_keys_and_the_audience(issuer, tmp_path):
     keys = [Issuer(tmp_path, "other").key.public_key(), issuer.key.public_key()]
-    gate = Gate(keys, audience="files", public_read=["static"])
+    gate = Authenticator(keys, audience="files", public_read=["static"])
     grant = await gate.with_token(issuer.token(aud="files", read=["a/"], iat=2**40))
     assert grant.subject == "test"
     assert grant.read.within("") == ["a", "static"]
@@ -103,7 +103,7 @@ async def test_a_new_key_is_fetched_and_an_old_one_withdrawn(
 ):
     monkeypatch.setattr(jwks, "MIN_GAP", 0)
     provider.body = {"keys": [{"kty": "RSA"}, None, issuer.jwk()]}
-    gate = Gate([], provider.url)
+    gate = Authenticator([], provider.url)
     nursery.start_soon(gate.run)
     grant = await gate.with_token(issuer.token())
     grant.require_valid()
@@ -127,7 +127,7 @@ async def test_the_last_good_keys_survive_an_outage(
     monkeypatch.setattr(jwks, "REFRESH", 0.01)
     monkeypatch.setattr(jwks, "RETRY", 0.01)
     good = provider.body = {"keys": [issuer.jwk()]}
-    gate = Gate([], provider.url)
+    gate = Authenticator([], provider.url)
     nursery.start_soon(gate.run)
     await until(lambda: gate.ready)
     provider.status, provider.body = status, body
@@ -143,7 +143,7 @@ async def test_unknown_keys_cannot_flood_the_provider(
 ):
     monkeypatch.setattr(jwks, "MIN_GAP", 3600)
     provider.body = {"keys": [issuer.jwk()]}
-    gate, unknown = Gate([], provider.url), Issuer(tmp_path, "unknown")
+    gate, unknown = Authenticator([], provider.url), Issuer(tmp_path, "unknown")
     nursery.start_soon(gate.run)
     for _ in range(10):
         with pytest.raises(errors.AccessDenied):
@@ -152,7 +152,7 @@ async def test_unknown_keys_cannot_flood_the_provider(
 
 
 async def test_without_any_key_the_server_is_unavailable(issuer, nobody, nursery):
-    gate = Gate([], f"http://{nobody.address}/keys")
+    gate = Authenticator([], f"http://{nobody.address}/keys")
     nursery.start_soon(gate.run)
     with pytest.raises(errors.Unreachable, match="not yet got its keys"):
         await gate.with_token(issuer.token())

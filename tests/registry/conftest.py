@@ -4,7 +4,7 @@ import json
 import pytest
 
 from netfs.registry import Registry
-from netfs.registry.server.service import Setup
+from netfs.registry.server.service import RegistrySettings
 
 
 @pytest.fixture
@@ -25,7 +25,7 @@ def tree(tmp_path):
 
 @pytest.fixture
 def server(start_server):
-    return start_server(registry=Setup("reg"))
+    return start_server(registry=RegistrySettings("reg"))
 
 
 @pytest.fixture

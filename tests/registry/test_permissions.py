@@ -3,7 +3,7 @@ import datetime
 import pytest
 
 import netfs
-from netfs.registry.server.service import Setup
+from netfs.registry.server.service import RegistrySettings
 from support.data import digest, files_in
 
 UPLOADERS = [
@@ -37,7 +37,7 @@ HEADS, *ROWS = map(str.split, MATRIX.strip().splitlines())
 @pytest.fixture
 def server(start_server, issuer):
     gate = issuer.gate(public_read=["reg/open"])
-    return start_server(gate=gate, registry=Setup("reg", ["listed"]))
+    return start_server(gate=gate, registry=RegistrySettings("reg", ["listed"]))
 
 
 @pytest.fixture

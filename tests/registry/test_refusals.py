@@ -4,7 +4,7 @@ import os
 import pytest
 
 import netfs
-from netfs.registry.server.service import Setup
+from netfs.registry.server.service import RegistrySettings
 from support.data import digest, files_in
 from support.raw import body
 
@@ -106,7 +106,7 @@ def test_an_oversized_list_is_cut_off(wire, monkeypatch):
 def test_a_version_has_at_most_as_many_files_as_a_transaction(
     start_server, client, tree
 ):
-    registry = client(start_server(registry=Setup(""), max_operations=2))
+    registry = client(start_server(registry=RegistrySettings(""), max_operations=2))
     with pytest.raises(netfs.LimitExceeded, match="at most 2 files"):
         registry.publish(tree(dict.fromkeys("abc", b"")), "p", "x")
     assert registry.publish(tree(dict.fromkeys("ab", b"")), "p", "x").name == "p/x/1"

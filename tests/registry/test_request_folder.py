@@ -10,7 +10,7 @@ import pytest
 
 import netfs
 from netfs.registry.server import request_files, request_folder
-from netfs.registry.server.service import Setup
+from netfs.registry.server.service import RegistrySettings
 from support.data import eventually, files_in
 
 ME, USER = str(os.geteuid()), 54321
@@ -39,7 +39,9 @@ def box(tmp_path):
 
 @pytest.fixture
 def server(tmp_path, start_server, box, folder):
-    return start_server(registry=Setup("reg", [ME], str(box), str(folder / "reg")))
+    return start_server(
+        registry=RegistrySettings("reg", [ME], str(box), str(folder / "reg"))
+    )
 
 
 @pytest.fixture
@@ -236,7 +238,9 @@ def test_a_request_cannot_borrow_an_owner(invited, box, response, tmp_path, fold
 
 def test_the_folder_is_made_safe_or_refused(start_server, box, tmp_path, tree):
     def start(name):
-        return start_server(tmp_path / name, registry=Setup("reg", [], str(box)))
+        return start_server(
+            tmp_path / name, registry=RegistrySettings("reg", [], str(box))
+        )
 
     box.mkdir()
     box.chmod(0o777)
@@ -284,7 +288,7 @@ def test_a_stop_after_the_commit_does_not_publish_twice(
         raise OSError("the server dies here")
 
     with monkeypatch.context() as patch:
-        patch.setattr(request_files.Mailbox, step, fail)
+        patch.setattr(request_files.RequestFiles, step, fail)
         name = post("upload", WHERE | {"source": tree({"a": b""}, box / "s").name})
         eventually(lambda: reached)
         server.stop()

@@ -10,7 +10,7 @@ import trio
 
 import netfs
 from netfs.registry import layout
-from netfs.registry.server.service import Setup
+from netfs.registry.server.service import RegistrySettings
 from netfs.stores.folder.scan import Scanner
 from support.data import digest, eventually, files_in
 from support.kinds import KINDS
@@ -35,7 +35,7 @@ def logged(registry):
 
 @pytest.mark.parametrize("kind", [k for k in KINDS if k != "proxy"])
 def test_a_version_comes_back_as_it_went_in(kind, start_server, client, tree, tmp_path):
-    registry = client(start_server(kind=kind, registry=Setup("a/reg")))
+    registry = client(start_server(kind=kind, registry=RegistrySettings("a/reg")))
     files = {"a": b"1", "x/語/large": random.Random(1).randbytes(3 << 20), "none": b""}
     source = tree(files | {".hidden": b"", "x/.git/config": b""})
     (source / "a").chmod(0o755)
@@ -273,7 +273,7 @@ def test_a_copied_version_is_not_replaced_before_the_scan_finds_it(
     registry.publish(tree({"a": b"1"}), "p", "x", "1")
     shutil.copytree(folder / "reg", tmp_path / "copy/reg")
     monkeypatch.setattr(Scanner, "scan", lambda self: trio.lowlevel.checkpoint())
-    server = start_server(tmp_path / "copy", registry=Setup("reg"))
+    server = start_server(tmp_path / "copy", registry=RegistrySettings("reg"))
     server.store.parts.scanner.caught_up = trio.Event()  # as if it were still at work
     copy = client(server)
     with pytest.raises(netfs.ConditionFailed, match="never change"):
@@ -299,7 +299,7 @@ async def test_logs_are_kept_for_seven_days(folder, start_server):
     kept = {log(6.9): b"{}"}
     async with opened(folder) as store:
         await commit(store, {log(7.1 + n): b"{}" for n in range(120)} | kept)
-    server = start_server(registry=Setup("reg"))
+    server = start_server(registry=RegistrySettings("reg"))
     with netfs.connect(server.address) as conn:
         eventually(lambda: [file.name for file in conn.list()] == [*kept])
 
@@ -307,7 +307,7 @@ async def test_logs_are_kept_for_seven_days(folder, start_server):
 def test_ordinary_writes_are_refused_on_every_front(
     start_server, client, configure, raw, web, tree, folder
 ):
-    server = start_server(registry=Setup("a/reg"), http=True)
+    server = start_server(registry=RegistrySettings("a/reg"), http=True)
     conn, wire, http = configure(server).connect(), raw(server).hello(), web(server)
     with pytest.raises(netfs.AccessDenied):
         conn.upload("a", io.BytesIO())

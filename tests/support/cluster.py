@@ -6,7 +6,7 @@ import trio
 
 from netfs.net.address import parse_address
 from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.keeper.keeper import Policy
+from netfs.stores.cluster.keeper.keeper import KeeperPolicy
 from netfs.stores.cluster.store import open_cluster_store
 from support.kinds import settings
 from support.servers import ThreadServer
@@ -28,7 +28,7 @@ class Cluster:
 
     def proxy(self, urls=None, grace=3600, lost_after=3600, **others):
         addresses = list(map(parse_address, self.backends))
-        others["policy"] = Policy(grace, lost_after, compact=urls is not None)
+        others["policy"] = KeeperPolicy(grace, lost_after, compact=urls is not None)
         return open_cluster_store(settings(self._place, addresses, urls, **others))
 
     def stored(self):

@@ -10,8 +10,8 @@ from netfs.net.address import Address
 from netfs.server import listener
 from netfs.server.limits import Limits
 from netfs.server.server import Server
-from netfs.stores.cluster.etcd.client import Access
-from netfs.stores.cluster.store import Settings, open_cluster_store
+from netfs.stores.cluster.etcd.client import EtcdSettings
+from netfs.stores.cluster.store import ClusterSettings, open_cluster_store
 from netfs.stores.replicated.store import open_replicated_store
 from support import etcd
 from support.stores import opened
@@ -51,6 +51,8 @@ async def store_of_kind(kind, folder):
 
 def settings(folder, backends, urls=None, **others):
     """Those of a cluster that has a prefix of its own, and a lot of patience."""
-    access = Access(urls or etcd.shared().urls, timeout=60)
-    patient = Settings(access, str(folder), backends, lease=60, backend_timeout=60)
+    access = EtcdSettings(urls or etcd.shared().urls, timeout=60)
+    patient = ClusterSettings(
+        access, str(folder), backends, lease=60, backend_timeout=60
+    )
     return patient._replace(**others)

@@ -8,7 +8,7 @@ import trustme
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from netfs.auth.authenticator import Gate
+from netfs.auth.authenticator import Authenticator
 from netfs.server.tls import Certificate
 
 
@@ -36,7 +36,7 @@ class Issuer:
         return json.loads(text) | {"kid": self.name}
 
     def gate(self, **how):
-        return Gate([self.key.public_key()], **how)
+        return Authenticator([self.key.public_key()], **how)
 
 
 class Authority:

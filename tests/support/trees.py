@@ -11,11 +11,11 @@ import trio
 
 from netfs.client.resources import Resources
 from netfs.client.runtimes import nonblocking
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.client.settings import read_settings
 from netfs.trees.copy import copy as copy_stores
-from netfs.trees.filestores.local import LocalStore
-from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.filestores.local import LocalFileStore
+from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.run import Run
 from netfs.trees.sync import Sync
 from support.data import digest, eventually, files_in
@@ -105,11 +105,13 @@ def _command(command, places, settings):
 
     def open_store(place):
         if isinstance(place, Path):
-            return LocalStore(str(place))
+            return LocalFileStore(str(place))
         if not isinstance(place, Remote):
             return place
         resources = Resources(read_settings({"server": place.address}))
-        return RemoteStore(resources.pool(nonblocking.RUNTIME), place.prefix, run.pace)
+        return NetfsFileStore(
+            resources.pool(nonblocking.RUNTIME), place.prefix, run.pace
+        )
 
     async def main():
         _in_command.set(True)
@@ -173,7 +175,7 @@ def killed_at(step, command):
     with contextlib.ExitStack() as stack:
         for owner, wrap, names in [
             (os, on_disk, "mkdir rmdir unlink rename replace write fchmod"),
-            (Link, on_wire, "pipeline end_body commit"),
+            (ServerConnection, on_wire, "pipeline end_body commit"),
         ]:
             for name in names.split():
                 wrapper = wrap(getattr(owner, name))

@@ -6,9 +6,9 @@ import pytest
 
 from netfs.errors import InvalidArgument, NameClash, NetfsError, NotFound
 from netfs.trees import run as runs
-from netfs.trees.filestores.local import LocalStore
+from netfs.trees.filestores.local import LocalFileStore
 from netfs.trees.filestores.local_writer import LocalStage
-from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.filestores.server_writer import RemoteStage
 from support.data import LARGE, content
 from support.fleet import ask
@@ -81,7 +81,7 @@ def test_a_folder_is_untouched_until_everything_is_staged(source, tmp_path):
 
 def test_an_unchanged_tree_reads_no_content(source, dest, monkeypatch):
     assert copy(source, dest).transferred == 6  # the twins travel once
-    for store in LocalStore, RemoteStore:
+    for store in LocalFileStore, NetfsFileStore:
         monkeypatch.delattr(store, "read_small")
         monkeypatch.delattr(store, "stream")
     for run in copy(source, dest), copy(dest, source):
@@ -94,7 +94,7 @@ def test_files_that_a_copy_placed_are_not_read_by_the_next(
 ):
     monkeypatch.setattr("netfs.trees.filestores.local_writer._REMEMBERED", batch)
     copy(source, dest := write(tmp_path / "dest", {"a": b"0"}))
-    monkeypatch.delattr(LocalStore, "read_small")
+    monkeypatch.delattr(LocalFileStore, "read_small")
     assert copy(source, dest).done.unchanged == len(TREE)
 
 
@@ -150,7 +150,7 @@ def test_a_file_that_changes_while_it_is_read_arrives_whole(
     source, dest, monkeypatch, reading
 ):
     write(source, {"large": content(LARGE)})
-    real, passes = LocalStore._part, []
+    real, passes = LocalFileStore._part, []
 
     def part(self, file, fd, offset, size):
         if offset == 1 << 20:
@@ -159,7 +159,7 @@ def test_a_file_that_changes_while_it_is_read_arrives_whole(
                 disguise(source / "large", content(LARGE, 1))
         return real(self, file, fd, offset, size)
 
-    monkeypatch.setattr(LocalStore, "_part", part)
+    monkeypatch.setattr(LocalFileStore, "_part", part)
     copy(source, dest)
     assert read(dest) == TREE | {"large": content(LARGE, 1)}
 
@@ -170,7 +170,7 @@ def test_a_file_that_never_rests_fails_the_copy_by_name(source, dest, monkeypatc
 
     monkeypatch.setattr(runs, "_PAUSES", (0, 0))
     with (
-        before(LocalStore, "read_small", grow, times=99),
+        before(LocalFileStore, "read_small", grow, times=99),
         pytest.raises(NetfsError, match=r"'a' changed .* each of 3 attempts"),
     ):
         copy(source, dest)

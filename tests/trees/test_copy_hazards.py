@@ -10,7 +10,7 @@ from netfs.errors import Damaged, InvalidArgument, NameClash, NetfsError, Storag
 from netfs.protocol import fields
 from netfs.trees.filestores import obstacles
 from netfs.trees.filestores.local_writer import LocalStage
-from netfs.trees.filestores.memory import MemoryStore
+from netfs.trees.filestores.memory import MemoryFileStore
 from support.data import LARGE, content, digest, rot
 from support.trees import Remote, before, copy, read, sync, write
 
@@ -119,7 +119,7 @@ def test_nor_is_one_that_appears_at_the_last_moment(source, dest, tmp_path):
 
 @pytest.mark.parametrize("name", ["../out", "d/../../out"])
 def test_a_listed_path_that_leads_outside_is_left_out(dest, tmp_path, name):
-    source = MemoryStore()
+    source = MemoryFileStore()
     source.write("a", b"1")
     source.write(name, b"2")
     assert copy(source, dest).left_out

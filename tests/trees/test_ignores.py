@@ -10,8 +10,8 @@ import subprocess
 import pytest
 
 from netfs.errors import InvalidArgument
-from netfs.trees.filestores.local import LocalStore
-from netfs.trees.filestores.memory import MemoryStore
+from netfs.trees.filestores.local import LocalFileStore
+from netfs.trees.filestores.memory import MemoryFileStore
 from netfs.trees.ignores import Rules
 
 FILES = [
@@ -85,7 +85,7 @@ def git(tmp_path):
 
 
 async def kept(files, *global_ignores):
-    store = MemoryStore()
+    store = MemoryFileStore()
     for path, data in files.items():
         store.write(path, data)
     return set((await store.scan(Rules(global_ignores))).files)
@@ -95,7 +95,7 @@ async def test_a_scan_of_a_folder_lists_what_git_lists(git, tmp_path, closing):
     for number, texts in enumerate(TABLE):
         ignores = dict(zip([".gitignore", "a/.gitignore"], texts, strict=False))
         write(tmp_path / str(number), dict.fromkeys(FILES, b"") | ignores)
-    ours = (await closing(LocalStore(str(tmp_path))).scan(Rules())).files.keys()
+    ours = (await closing(LocalFileStore(str(tmp_path))).scan(Rules())).files.keys()
     theirs = git("ls-files", "-z", "--others", "--exclude-standard")
     assert [(TABLE[int(p.partition("/")[0])], p) for p in ours ^ theirs] == []
     assert len(TABLE) < len(theirs) < len(TABLE) * len(FILES)
@@ -149,7 +149,7 @@ async def test_a_tfsignore_continues_the_gitignore_beside_it(git, tmp_path):
 async def test_an_ignore_file_that_is_a_symlink_is_not_followed(tmp_path, closing):
     write(tmp_path, {"patterns": b"*\n"})
     (tmp_path / ".gitignore").symlink_to("patterns")
-    listing = await closing(LocalStore(str(tmp_path))).scan(Rules())
+    listing = await closing(LocalFileStore(str(tmp_path))).scan(Rules())
     assert (list(listing.files), list(listing.special)) == (
         ["patterns"],
         [".gitignore"],

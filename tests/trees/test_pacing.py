@@ -8,9 +8,9 @@ from netfs.client.runtimes import nonblocking
 from netfs.client.settings import Settings
 from netfs.net.address import parse_addresses
 from netfs.trees.copy import copy
-from netfs.trees.filestores.memory import MemoryStore
-from netfs.trees.filestores.s3 import S3Store
-from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.filestores.memory import MemoryFileStore
+from netfs.trees.filestores.s3 import S3FileStore
+from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.interface import File
 from netfs.trees.pacing import Pace, Rate
 from netfs.trees.run import Run
@@ -82,10 +82,10 @@ def transfer(request, closing, tmp_path, monkeypatch):
     def remote(pace):
         settings = Settings(parse_addresses(server.address))
         pool = Resources(settings).pool(nonblocking.RUNTIME)
-        return closing(RemoteStore(pool, "top", pace))
+        return closing(NetfsFileStore(pool, "top", pace))
 
     async def transfer(files, pace):
-        source, dest = MemoryStore(), MemoryStore()
+        source, dest = MemoryFileStore(), MemoryFileStore()
         for path, data in files.items():
             source.write(path, data)
         if request.param == "to netfs":
@@ -97,7 +97,7 @@ def transfer(request, closing, tmp_path, monkeypatch):
             bucket = s3.bucket()
             for path, data in files.items():
                 (bucket / path).write_bytes(data)
-            source = closing(S3Store(bucket.name, "", s3.endpoint, None, pace, 60))
+            source = closing(S3FileStore(bucket.name, "", s3.endpoint, None, pace, 60))
         await copy(run := Run(pace), source, dest)
         assert run.transferred == sum(map(len, files.values()))
 

@@ -14,7 +14,7 @@ from netfs.net.address import Address, parse_address
 from netfs.util import units
 
 if TYPE_CHECKING:
-    from netfs.stores.cluster.store import Settings
+    from netfs.stores.cluster.store import ClusterSettings
 
 #: Where a server that listens everywhere is reached from its own machine.
 _LOCAL = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -105,7 +105,7 @@ def _serve(values: Mapping[str, Any]) -> None:
         _serve_replicas(values)
 
 
-def _serve_cluster(settings: "Settings", values: Mapping[str, Any]) -> None:
+def _serve_cluster(settings: "ClusterSettings", values: Mapping[str, Any]) -> None:
     from netfs.frontends.native import cluster_jobs
     from netfs.stores.cluster.store import open_cluster_store
 

@@ -77,7 +77,7 @@ def serve_conf(conf: str, name: str | None, logconf: str | None) -> None:
 
 
 def _serve(values: Mapping[str, Any]) -> None:
-    from netfs.stores.folder.pool.collector import Policy
+    from netfs.stores.folder.pool.collector import CollectionPolicy
     from netfs.stores.folder.store import open_folder_store
 
     folder = os.path.abspath(os.path.expanduser(values["folder"]))
@@ -85,7 +85,7 @@ def _serve(values: Mapping[str, Any]) -> None:
     for path in extra:
         if not os.path.isdir(path):
             raise InvalidArgument(f"--gc-extra-path {path!r} is not a folder")
-    policy = Policy(values["gc_max_age"], values["gc_period"], extra)
+    policy = CollectionPolicy(values["gc_max_age"], values["gc_period"], extra)
     serving.run(
         lambda: open_folder_store(folder, values["scan_interval"], policy=policy),
         repr(folder),

@@ -54,19 +54,19 @@ async def sync(run: "Run", stores: Stores, folder: str, remote: str | None) -> O
     REMOTE is netfs://HOST:PORT/PREFIX or the name of a configured store, and is
     remembered. If both sides changed a file, both versions are kept.
     """
-    from netfs.trees.filestores.local import LocalStore
-    from netfs.trees.filestores.server import RemoteStore
+    from netfs.trees.filestores.local import LocalFileStore
+    from netfs.trees.filestores.server import NetfsFileStore
     from netfs.trees.sync import Sync
     from netfs.trees.sync_state import SyncState
 
     local = stores.destination(folder if "/" in folder else f"./{folder}")
-    if not isinstance(local, LocalStore):
+    if not isinstance(local, LocalFileStore):
         raise InvalidArgument("FOLDER comes first, and is a local folder")
     if remote is None:
         if (head := SyncState(local.root).head()) is None:
             raise InvalidArgument(f"{folder!r} was never synced; give a REMOTE")
         remote = head["remote"]
-    if not isinstance(far := stores.destination(remote), RemoteStore):
+    if not isinstance(far := stores.destination(remote), NetfsFileStore):
         raise InvalidArgument("REMOTE must be on a netfs server")
     # Not netfs:///PREFIX, which the environment could lead elsewhere next time.
     done = await Sync(

@@ -17,7 +17,7 @@ from netfs.client.cache.drafts import Draft
 from netfs.client.cache.ledger import Ledger
 from netfs.client.cache.notes import Note, Notes, fingerprint
 from netfs.client.settings import Settings
-from netfs.core.filetree import Tree
+from netfs.core.filetree import FileTree
 from netfs.core.names import STATE_FOLDER
 from netfs.core.records import Entry
 from netfs.errors import InvalidArgument, NameClash, from_os_error
@@ -138,7 +138,7 @@ class Cache:
                     blank = note._replace(sha512="", stamp="", fingerprint="")
                     self._notes.put(blank, self._draft_path())
 
-    def _record(self, tree: Tree, book: Ledger, entry: Entry, seen: str) -> None:
+    def _record(self, tree: FileTree, book: Ledger, entry: Entry, seen: str) -> None:
         old, now = self._notes.get(entry.name), time.time_ns()
         note = Note(now, now, entry.name, entry.size, entry.sha512, entry.stamp, seen)
         self._notes.put(note, self._draft_path())
@@ -147,7 +147,7 @@ class Cache:
         if limit is not None and (book.used is None or book.used > limit):
             self._evict(tree, book, limit, spare=entry.name)
 
-    def _evict(self, tree: Tree, book: Ledger, limit: int, spare: str) -> None:
+    def _evict(self, tree: FileTree, book: Ledger, limit: int, spare: str) -> None:
         files = sorted((note.used_ns, note.name, note.size) for note in self._notes)
         book.used = sum(size for _, _, size in files)
         extra = len(files) // _HEADROOM if book.used > limit else 0
@@ -157,7 +157,7 @@ class Cache:
             if name != spare:
                 self._remove(tree, book, name)
 
-    def _clear_the_way(self, tree: Tree, book: Ledger, name: str) -> None:
+    def _clear_the_way(self, tree: FileTree, book: Ledger, name: str) -> None:
         """On the server, a file may have become a folder, or the reverse."""
         for obstacle in list(_obstacles(tree, name)):
             if not self._notes.get(obstacle):
@@ -167,7 +167,7 @@ class Cache:
                 )
             self._remove(tree, book, obstacle)
 
-    def _remove(self, tree: Tree, book: Ledger, name: str) -> None:
+    def _remove(self, tree: FileTree, book: Ledger, name: str) -> None:
         tree.remove(name)
         self._forget(book, name)
 
@@ -198,22 +198,22 @@ class Cache:
         self._ready = True
 
     @contextlib.contextmanager
-    def _tree(self) -> Iterator[Tree]:
+    def _tree(self) -> Iterator[FileTree]:
         try:
             if not os.path.isdir(self.root):
                 self._set_up()
-            with contextlib.closing(Tree(self.root)) as tree:
+            with contextlib.closing(FileTree(self.root)) as tree:
                 yield tree
         except OSError as error:
             raise from_os_error(error, f"use the cache {self.root!r}") from error
 
 
-def _look(tree: Tree, name: str) -> str | None:
+def _look(tree: FileTree, name: str) -> str | None:
     found = tree.lstat(name)
     return fingerprint(found) if found and stat.S_ISREG(found.st_mode) else None
 
 
-def _obstacles(tree: Tree, name: str) -> Iterator[str]:
+def _obstacles(tree: FileTree, name: str) -> Iterator[str]:
     """Yield what keeps a file from being put at `name`."""
     reached, found, parent = tree.furthest(name)
     os.close(parent)

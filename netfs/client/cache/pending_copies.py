@@ -35,7 +35,7 @@ class _Moved(NamedTuple):
     link: str | None
 
 
-class Held:
+class PendingCopies:
     def __init__(self, resources: Resources) -> None:
         self._resources = resources
         self._pid = os.getpid()

@@ -5,15 +5,15 @@ from typing import NamedTuple
 from netfs.core.store import Transaction
 from netfs.frontends.http import errors
 from netfs.frontends.http.errors import Headers
-from netfs.frontends.http.exchange import Exchange, Request
-from netfs.server.caller import Visit
+from netfs.frontends.http.exchange import Exchange, HttpRequest
+from netfs.server.caller import Caller
 from netfs.server.limits import Limits
 
 
 class Call(NamedTuple):
     exchange: Exchange
-    request: Request
-    visit: Visit
+    request: HttpRequest
+    visit: Caller
     limits: Limits
     #: Rolled back afterwards.
     transaction: Transaction

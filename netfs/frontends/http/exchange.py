@@ -21,7 +21,7 @@ _RECEIVE, _RECEIVE_BODY = 64 * 1024, 256 * 1024
 _ORIGIN = re.compile("https?://[^/?]*", re.IGNORECASE)
 
 
-class Request:
+class HttpRequest:
     """Text is Latin-1, as it came."""
 
     def __init__(self, event: h11.Request) -> None:
@@ -73,14 +73,14 @@ class Exchange:
     def has_responded(self) -> bool:
         return self._http.our_state not in (h11.IDLE, h11.SEND_RESPONSE)
 
-    async def next_request(self) -> Request:
+    async def next_request(self) -> HttpRequest:
         event = await self._event(_RECEIVE)
         if not isinstance(event, h11.Request):
             raise Hangup
         # The parser checks only what it has had to wait for.
         if len(event.target) + sum(len(k + v) for k, v in event.headers) > MAX_HEAD:
             raise _too_long()
-        request = Request(event)
+        request = HttpRequest(event)
         self._head_only = request.method == "HEAD"
         chunked = "transfer-encoding" in request.headers
         self._has_body = chunked or bool(int(request.headers.get("content-length", 0)))

@@ -13,10 +13,10 @@ from netfs.errors import NetfsError, Unreachable
 from netfs.frontends.http import errors, listing, metrics, reading, writing
 from netfs.frontends.http.call import Call
 from netfs.frontends.http.errors import Refusal
-from netfs.frontends.http.exchange import Exchange, Request, unescape
+from netfs.frontends.http.exchange import Exchange, HttpRequest, unescape
 from netfs.frontends.native.connection import Hangup
 from netfs.frontends.native.frontend import log_level
-from netfs.server.caller import Visit
+from netfs.server.caller import Caller
 from netfs.server.server import Front, Server
 from netfs.server.tls import AnyChannel
 
@@ -44,7 +44,7 @@ class Gateway:
             "/metrics": {"GET": ("metrics", self._metrics)},
         }
 
-    async def _serve(self, channel: AnyChannel, visit: Visit) -> bool:
+    async def _serve(self, channel: AnyChannel, visit: Caller) -> bool:
         # A peer without any rights gets one answer, so that it cannot stay.
         exchange = Exchange(channel, lambda: visit.grant.is_void)
         try:
@@ -60,7 +60,7 @@ class Gateway:
                 visit.log(logging.INFO, f"connection closed: {hangup.cause}")
             return False
 
-    async def _answer(self, exchange: Exchange, visit: Visit) -> None:
+    async def _answer(self, exchange: Exchange, visit: Caller) -> None:
         operation, started, code = "other", time.perf_counter(), None
         request = None
         try:
@@ -93,7 +93,7 @@ class Gateway:
                 self._meter.answered("http", operation, seconds, code)
 
     def _route(
-        self, request: Request
+        self, request: HttpRequest
     ) -> tuple[str, tuple[str, Callable[[Call], Awaitable[None]]]]:
         path, method = request.path, request.method
         for route, methods in self._routes.items():
@@ -117,7 +117,7 @@ class Gateway:
 
 
 async def _sign_in(
-    visit: Visit, request: Request, exchange: Exchange, anybody: bool
+    visit: Caller, request: HttpRequest, exchange: Exchange, anybody: bool
 ) -> None:
     if not visit.checked:
         return

@@ -9,14 +9,14 @@ from netfs.errors import InvalidArgument, LimitExceeded
 from netfs.frontends.native.connection import Peer
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
-from netfs.server.caller import Visit
+from netfs.server.caller import Caller
 
 if TYPE_CHECKING:
     from netfs.server.server import Server
 
 
 class Context:
-    def __init__(self, peer: Peer, visit: Visit, server: "Server") -> None:
+    def __init__(self, peer: Peer, visit: Caller, server: "Server") -> None:
         self.peer, self.visit, self.server = peer, visit, server
         self.store, self.limits = visit.store, server.limits
         self.transaction = self.store.begin()

@@ -17,7 +17,7 @@ from netfs.errors import InvalidArgument
 from netfs.protocol.wire import Header
 from netfs.registry import documents, layout
 from netfs.registry.client import calls, transfer
-from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.run import Run
 
 _T = TypeVar("_T")
@@ -221,7 +221,7 @@ class Registry:
         if trio.lowlevel.in_trio_run():
             raise InvalidArgument("this blocks; call it with trio.to_thread.run_sync")
         run, pool = Run(), Resources(self._settings).pool(nonblocking.RUNTIME)
-        with contextlib.closing(RemoteStore(pool, "", run.pace)) as server:
+        with contextlib.closing(NetfsFileStore(pool, "", run.pace)) as server:
             return trio.run(work, run, server, *args)
 
 

@@ -3,8 +3,8 @@
 import json
 from collections.abc import Sequence
 
-from netfs.client.connection_pool import Pool
-from netfs.client.server_connection import Link
+from netfs.client.connection_pool import ConnectionPool
+from netfs.client.server_connection import ServerConnection
 from netfs.client.session import Session
 from netfs.errors import (
     CommitUnknown,
@@ -19,7 +19,9 @@ from netfs.registry.uploads import MAX_LIST, Item
 from netfs.util.units import format_size
 
 
-async def send(link: Link, header: Header, items: Sequence[Item] = ()) -> Header:
+async def send(
+    link: ServerConnection, header: Header, items: Sequence[Item] = ()
+) -> Header:
     if "registry" not in link.abilities:
         raise Unsupported(f"{link.address} has no registry; start it with --registry")
     try:
@@ -36,12 +38,16 @@ async def send(link: Link, header: Header, items: Sequence[Item] = ()) -> Header
     return await link.send_whole(Job.REGISTRY, header, body, "")
 
 
-async def ask(pool: Pool, header: Header, items: Sequence[Item] = ()) -> Header:
+async def ask(
+    pool: ConnectionPool, header: Header, items: Sequence[Item] = ()
+) -> Header:
     """Make a request that changes nothing, and so can be repeated."""
     return await Session(pool).run(lambda link: send(link, header, items))
 
 
-async def change(pool: Pool, header: Header, items: Sequence[Item] = ()) -> Header:
+async def change(
+    pool: ConnectionPool, header: Header, items: Sequence[Item] = ()
+) -> Header:
     link = await pool.lease()
     try:
         return await send(link, header, items)

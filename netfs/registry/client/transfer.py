@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from trio.to_thread import run_sync as in_thread
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.core.records import PLAIN
 from netfs.errors import Damaged, NotFound
 from netfs.protocol.wire import Header
@@ -15,21 +15,21 @@ from netfs.registry.sources import SourceFolder
 from netfs.registry.uploads import Item
 from netfs.trees import transfer
 from netfs.trees.copy import Copied, copy
-from netfs.trees.filestores.local import LocalStore
-from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.filestores.local import LocalFileStore
+from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.ignores import Rules
 from netfs.trees.interface import EXECUTABLE, File, Listing, Sink, gathering
 from netfs.trees.run import Run
 
 
 async def publish(
-    run: Run, server: RemoteStore, folder: str, request: Header
+    run: Run, server: NetfsFileStore, folder: str, request: Header
 ) -> tuple[Header, list[Item]]:
     """`server` has a pool of its own, with no links yet."""
     pool, header = server.pool, {"action": "upload", "request": request}
     uploads.read_upload(request)
 
-    async def admit(link: Link) -> None:
+    async def admit(link: ServerConnection) -> None:
         header.setdefault("started", (await calls.send(link, header))["started"])
 
     # Which lets a connection use the content pool, whatever its token may write.
@@ -46,12 +46,12 @@ async def publish(
 
 
 async def fetch(
-    run: Run, server: RemoteStore, request: Header, folder: str, delete: bool
+    run: Run, server: NetfsFileStore, request: Header, folder: str, delete: bool
 ) -> tuple[Header, Copied]:
     found = await calls.ask(server.pool, {"action": "version", "request": request})
     source, dest = (
         _Published(server.pool, found["name"], server.pace),
-        LocalStore(folder),
+        LocalFileStore(folder),
     )
     try:
         return found, await copy(run, source, dest, delete)
@@ -102,7 +102,7 @@ class _Content:
         """Every publication reads its files anew."""
 
 
-class _Published(RemoteStore):
+class _Published(NetfsFileStore):
     """A version's files: those of its manifest, and no others."""
 
     async def scan(self, rules: Rules) -> Listing:

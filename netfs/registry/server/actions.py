@@ -11,11 +11,11 @@ from netfs.registry.documents import Summary
 from netfs.registry.layout import Place
 from netfs.registry.permissions import User, read_permissions
 from netfs.registry.server import accounting, deleting
-from netfs.registry.server.files import Shelf
+from netfs.registry.server.files import RegistryFiles
 
 
-class Request(NamedTuple):
-    shelf: Shelf
+class ActionRequest(NamedTuple):
+    shelf: RegistryFiles
     user: User
     #: The project, and the asset and version if the action takes them.
     path: tuple[str, ...]
@@ -23,7 +23,7 @@ class Request(NamedTuple):
 
 
 class Action(NamedTuple):
-    run: Callable[[Request], Awaitable[Header | None]]
+    run: Callable[[ActionRequest], Awaitable[Header | None]]
     #: How many of project, asset and version it takes, and its other fields.
     depth: int
     more: tuple[str, ...] = ()
@@ -36,7 +36,7 @@ class Action(NamedTuple):
         return tuple(layout.check_segment(request.get(key), key) for key in keys)
 
 
-async def _set_permissions(request: Request) -> Header:
+async def _set_permissions(request: ActionRequest) -> Header:
     shelf, user, (project,), given = request
     wanted = read_permissions(fields.required(given, "permissions", dict))
     try:
@@ -51,7 +51,7 @@ async def _set_permissions(request: Request) -> Header:
     return {}
 
 
-async def _set_quota(request: Request) -> None:
+async def _set_quota(request: ActionRequest) -> None:
     shelf, _, (project,), given = request
     await accounting.permissions_of(shelf, project)
     if (limit := fields.count(given, "limit")) is None:
@@ -60,20 +60,20 @@ async def _set_quota(request: Request) -> None:
         await shelf.save({"limit": limit}, project, layout.QUOTA)
 
 
-async def _approve(request: Request) -> None:
+async def _approve(request: ActionRequest) -> None:
     shelf, place = request.shelf, Place(*request.path)
     summary = (await _on_probation(request, "approve"))._replace(on_probation=False)
     await shelf.save(summary.dump(), *place, layout.SUMMARY)
     await accounting.release(shelf, place, summary)
 
 
-async def _reject(request: Request) -> None:
+async def _reject(request: ActionRequest) -> None:
     await _on_probation(request, "reject", by_uploader=True)
     await deleting.remove(request.shelf, *request.path)
 
 
 async def _on_probation(
-    request: Request, verb: str, by_uploader: bool = False
+    request: ActionRequest, verb: str, by_uploader: bool = False
 ) -> Summary:
     shelf, user, place = request.shelf, request.user, Place(*request.path)
     allowed = (await accounting.permissions_of(shelf, place.project)).is_owner(user)
@@ -85,19 +85,19 @@ async def _on_probation(
     return summary
 
 
-async def _refresh_usage(request: Request) -> Header:
+async def _refresh_usage(request: ActionRequest) -> Header:
     shelf, _, (project,), _ = request
     await accounting.permissions_of(shelf, project)
     return {"total": await accounting.find_usage(shelf, project)}
 
 
-async def _refresh_latest(request: Request) -> Header:
+async def _refresh_latest(request: ActionRequest) -> Header:
     if not await request.shelf.has(*request.path):
         raise NotFound(f"{'/'.join(request.path)!r} is not in the registry")
     return {"latest": await accounting.find_latest(request.shelf, *request.path)}
 
 
-async def _delete(request: Request) -> None:
+async def _delete(request: ActionRequest) -> None:
     await deleting.delete(request.shelf, *request.path)
 
 

@@ -10,12 +10,12 @@ from netfs.registry import documents
 from netfs.registry.documents import Link, Manifest, Spot, Summary
 from netfs.registry.layout import Place
 from netfs.registry.server import accounting
-from netfs.registry.server.files import Shelf
+from netfs.registry.server.files import RegistryFiles
 
 log = logging.getLogger(__name__)
 
 
-async def delete(shelf: Shelf, *path: str) -> None:
+async def delete(shelf: RegistryFiles, *path: str) -> None:
     """Delete a project, an asset or a version."""
     if not await shelf.has(*path):
         raise NotFound(f"{'/'.join(path)!r} is not in the registry")
@@ -30,7 +30,7 @@ async def delete(shelf: Shelf, *path: str) -> None:
     await accounting.log(shelf, kind, **details)
 
 
-async def remove(shelf: Shelf, *path: str) -> None:
+async def remove(shelf: RegistryFiles, *path: str) -> None:
     """Remove just the files, and their usage."""
     size = None
     if len(path) > 1:
@@ -44,7 +44,7 @@ async def remove(shelf: Shelf, *path: str) -> None:
             await accounting.find_usage(shelf, path[0])
 
 
-async def _mend_links(shelf: Shelf, gone: tuple[str, ...]) -> None:
+async def _mend_links(shelf: RegistryFiles, gone: tuple[str, ...]) -> None:
     def is_gone(spot: Spot) -> bool:
         return spot.place[: len(gone)] == gone
 

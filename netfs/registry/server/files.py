@@ -8,7 +8,7 @@ from typing import TypeVar
 import trio
 
 from netfs.core import names
-from netfs.core.read_all import pour
+from netfs.core.read_all import read_all
 from netfs.core.records import Attributes, Page
 from netfs.core.store import Transaction
 from netfs.errors import NotFound
@@ -27,7 +27,7 @@ _STRIDE = 50
 _SCAN_PAUSE = 0.2
 
 
-class Shelf:
+class RegistryFiles:
     def __init__(self, transaction: Transaction, prefix: str) -> None:
         self.transaction, self._prefix = transaction, prefix
 
@@ -41,7 +41,7 @@ class Shelf:
             data.extend(piece)
 
         try:
-            await pour(await self.transaction.read(name), take)
+            await read_all(await self.transaction.read(name), take)
         except NotFound:
             return None
         if len(data) > _LARGE_BYTES:

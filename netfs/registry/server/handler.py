@@ -14,10 +14,10 @@ from netfs.protocol.wire import Header
 from netfs.registry import layout, uploads
 from netfs.registry.permissions import User
 from netfs.registry.server import accounting
-from netfs.registry.server.actions import ACTIONS, Request
-from netfs.registry.server.files import Shelf
+from netfs.registry.server.actions import ACTIONS, ActionRequest
+from netfs.registry.server.files import RegistryFiles
 from netfs.registry.server.publishing import Publication
-from netfs.registry.uploads import Item, Upload
+from netfs.registry.uploads import Item, PublishRequest
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ _PATIENCE, _PAUSE = 600, 0.05
 _EXPIRY = 3600
 
 
-class Desk:
+class RequestHandler:
     def __init__(
         self, store: Store, prefix: str, admins: Collection[str], max_files: int
     ) -> None:
@@ -42,10 +42,10 @@ class Desk:
         return User(tuple(ids), admin or not self._admins.isdisjoint(ids), reach)
 
     @contextlib.asynccontextmanager
-    async def shelf(self) -> AsyncIterator[Shelf]:
+    async def shelf(self) -> AsyncIterator[RegistryFiles]:
         transaction = self._store.begin()
         try:
-            yield Shelf(transaction, self.prefix)
+            yield RegistryFiles(transaction, self.prefix)
         finally:
             await transaction.rollback()
 
@@ -61,18 +61,20 @@ class Desk:
             user.require_admin(action.restricted)
         async with self.shelf() as shelf:
             answer = await self._commit(
-                shelf, lambda: action.run(Request(shelf, user, path, request)), receipt
+                shelf,
+                lambda: action.run(ActionRequest(shelf, user, path, request)),
+                receipt,
             )
         log.info("%.80r: %s %r", user.ids[0], name, "/".join(path))
         return answer
 
-    async def admit(self, user: User, upload: Upload) -> None:
+    async def admit(self, user: User, upload: PublishRequest) -> None:
         """Raise unless `user` may publish that, whatever the files."""
         async with self.shelf() as shelf:
             await Publication(shelf, user, upload).admit()
 
     async def rehearse(
-        self, user: User, upload: Upload, items: Sequence[Item]
+        self, user: User, upload: PublishRequest, items: Sequence[Item]
     ) -> Header:
         await self._check(items)
         async with self.shelf() as shelf:
@@ -81,7 +83,7 @@ class Desk:
     async def publish(
         self,
         user: User,
-        upload: Upload,
+        upload: PublishRequest,
         items: Sequence[Item],
         receipt: str | None = None,
     ) -> Header:
@@ -112,7 +114,7 @@ class Desk:
 
     async def _commit(
         self,
-        shelf: Shelf,
+        shelf: RegistryFiles,
         work: Callable[[], Awaitable[Header | None]],
         receipt: str | None,
     ) -> Header:
@@ -130,10 +132,10 @@ class Desk:
             finally:
                 await shelf.transaction.rollback()
 
-    async def receipt(self, shelf: Shelf, receipt: str) -> Header | None:
+    async def receipt(self, shelf: RegistryFiles, receipt: str) -> Header | None:
         return await shelf.load(dict, layout.RECEIPTS, receipt)
 
-    async def _lock(self, shelf: Shelf) -> None:
+    async def _lock(self, shelf: RegistryFiles) -> None:
         """Keep other proxies out: a pending delete holds a name, and leaves no file."""
         deadline = trio.current_time() + _PATIENCE
         while True:

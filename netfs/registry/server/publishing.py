@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import trio
 
 from netfs.core import names
-from netfs.core.read_all import pour
+from netfs.core.read_all import read_all
 from netfs.core.records import Attributes, Entry
 from netfs.errors import ConditionFailed, InvalidName, LimitExceeded, NotFound
 from netfs.protocol import wire
@@ -18,8 +18,8 @@ from netfs.registry.documents import Link, Listed, Manifest, Spot, Summary
 from netfs.registry.layout import PERMISSIONS, SERIES, SUMMARY, Place
 from netfs.registry.permissions import Permissions, User, read_permissions
 from netfs.registry.server import accounting
-from netfs.registry.server.files import Shelf
-from netfs.registry.uploads import Item, Upload
+from netfs.registry.server.files import RegistryFiles
+from netfs.registry.uploads import Item, PublishRequest
 from netfs.util.units import format_size
 
 _TICK = datetime.timedelta(microseconds=1)
@@ -28,7 +28,9 @@ _TICK = datetime.timedelta(microseconds=1)
 class Publication:
     """Only ``write`` needs the registry's lock, so the slow steps come before it."""
 
-    def __init__(self, shelf: Shelf, user: User, upload: Upload) -> None:
+    def __init__(
+        self, shelf: RegistryFiles, user: User, upload: PublishRequest
+    ) -> None:
         self._shelf, self._user, self._upload = shelf, user, upload
 
     async def admit(self) -> tuple[Place, Permissions | None, bool]:
@@ -187,5 +189,5 @@ class Publication:
         async def take(data: bytes) -> None:
             digest.update(data)
 
-        await pour(await self._shelf.transaction.read(name), take)
+        await read_all(await self._shelf.transaction.read(name), take)
         return digest.hexdigest()

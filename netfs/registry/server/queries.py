@@ -9,13 +9,13 @@ from netfs.protocol.wire import Header
 from netfs.registry import documents, layout
 from netfs.registry.layout import Place
 from netfs.registry.server import accounting
-from netfs.registry.server.files import Shelf
+from netfs.registry.server.files import RegistryFiles
 
 #: Each item of a page may cost a read.
 _PAGE = 100
 
 
-async def _project(shelf: Shelf, request: Header) -> Header:
+async def _project(shelf: RegistryFiles, request: Header) -> Header:
     (project,) = _path(request, 1)
     return {
         **(await accounting.permissions_of(shelf, project)).dump(),
@@ -24,7 +24,7 @@ async def _project(shelf: Shelf, request: Header) -> Header:
     }
 
 
-async def _version(shelf: Shelf, request: Header) -> Header:
+async def _version(shelf: RegistryFiles, request: Header) -> Header:
     asset = _path(request, 2)
     if request.get("version") is not None:
         place = documents.read_place(request)
@@ -36,7 +36,7 @@ async def _version(shelf: Shelf, request: Header) -> Header:
     return await _describe(shelf, place)
 
 
-async def _list(shelf: Shelf, request: Header) -> Header:
+async def _list(shelf: RegistryFiles, request: Header) -> Header:
     depth = sum(request.get(key) is not None for key in Place._fields[:2])
     path, after = _path(request, depth), fields.text(request, "after") or ""
     found = await shelf.folders(*path, after=after, limit=_PAGE)
@@ -53,7 +53,7 @@ async def _list(shelf: Shelf, request: Header) -> Header:
     return {"items": items, "next": found[-1] if len(found) == _PAGE else None}
 
 
-async def _log(shelf: Shelf, request: Header) -> Header:
+async def _log(shelf: RegistryFiles, request: Header) -> Header:
     folder, after = shelf.name(layout.LOGS), fields.text(request, "after") or ""
     page = await shelf.page(folder, f"{folder}/{after}", _PAGE)
     if not page.entries:
@@ -69,29 +69,29 @@ def _path(request: Header, depth: int) -> list[str]:
     return [layout.check_segment(request.get(k), k) for k in Place._fields[:depth]]
 
 
-async def _is_there(shelf: Shelf, path: list[str]) -> bool:
+async def _is_there(shelf: RegistryFiles, path: list[str]) -> bool:
     """An asset's series outlasts its last version, but is not an asset by itself."""
     if len(path) == 2:
         return bool(await shelf.folders(*path, limit=1))
     return await shelf.has(*path)
 
 
-async def _require(shelf: Shelf, path: list[str]) -> None:
+async def _require(shelf: RegistryFiles, path: list[str]) -> None:
     if not await _is_there(shelf, path):
         await _require_readable(shelf, *path)
         raise NotFound(f"{'/'.join(path)!r} is not in the registry")
 
 
-async def _require_readable(shelf: Shelf, *path: str) -> None:
+async def _require_readable(shelf: RegistryFiles, *path: str) -> None:
     """A listing leaves out what the token may not read, where a stat says so."""
     await shelf.is_file(*path)
 
 
-async def _describe(shelf: Shelf, place: Place) -> Header:
+async def _describe(shelf: RegistryFiles, place: Place) -> Header:
     return accounting.describe(shelf, place, await accounting.summary_of(shelf, place))
 
 
-QUERIES: dict[str, Callable[[Shelf, Header], Awaitable[Header]]] = {
+QUERIES: dict[str, Callable[[RegistryFiles, Header], Awaitable[Header]]] = {
     "project": _project,
     "version": _version,
     "list": _list,

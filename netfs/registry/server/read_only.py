@@ -9,7 +9,7 @@ from netfs.core.streams import Upload
 from netfs.errors import AccessDenied, Unsupported
 
 
-class SealedStore:
+class ReadOnlyPrefix:
     """See :class:`netfs.core.store.Store`."""
 
     # A proxy's repair would write past the seal.
@@ -33,14 +33,14 @@ class SealedStore:
     def serving(self) -> bool:
         return self._store.serving
 
-    def begin(self) -> "SealedTransaction":
-        return SealedTransaction(self._store.begin(), self._prefix)
+    def begin(self) -> "ReadOnlyPrefixTransaction":
+        return ReadOnlyPrefixTransaction(self._store.begin(), self._prefix)
 
     async def status(self) -> dict[str, Any]:
         return await self._store.status() | {"registry": self._prefix}
 
 
-class SealedTransaction:
+class ReadOnlyPrefixTransaction:
     """See :class:`netfs.core.store.Transaction`."""
 
     def __init__(self, inner: Transaction, prefix: str) -> None:

@@ -45,7 +45,7 @@ class Letter(NamedTuple):
         return hashlib.sha256(ascii(tuple(self)).encode()).hexdigest()
 
 
-class Mailbox:
+class RequestFiles:
     def __init__(self, path: str) -> None:
         self.path, self._open = os.path.realpath(path), contextlib.ExitStack()
         try:

@@ -16,8 +16,8 @@ from netfs.protocol.wire import Header
 from netfs.registry import layout, sources, uploads
 from netfs.registry.documents import Spot
 from netfs.registry.server.accounts import Account
-from netfs.registry.server.handler import UPLOAD, Desk
-from netfs.registry.server.request_files import RESPONSES, Letter, Mailbox
+from netfs.registry.server.handler import UPLOAD, RequestHandler
+from netfs.registry.server.request_files import RESPONSES, Letter, RequestFiles
 from netfs.registry.sources import SourceFolder
 from netfs.registry.uploads import Item
 
@@ -34,9 +34,13 @@ _TIDY_EVERY = 3600
 _AT_ONCE = 8
 
 
-class Staging:
+class RequestFolder:
     def __init__(
-        self, desk: Desk, mailbox: Mailbox, on_disk: str | None, max_file_size: int
+        self,
+        desk: RequestHandler,
+        mailbox: RequestFiles,
+        on_disk: str | None,
+        max_file_size: int,
     ) -> None:
         """`on_disk` is the registry's real path, if it is on this machine."""
         self._desk, self._mailbox = desk, mailbox

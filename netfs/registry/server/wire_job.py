@@ -11,8 +11,8 @@ from netfs.protocol import fields
 from netfs.protocol.wire import Header
 from netfs.registry import documents, layout, uploads
 from netfs.registry.permissions import User, check_id
-from netfs.registry.server.files import Shelf
-from netfs.registry.server.handler import UPLOAD, Desk
+from netfs.registry.server.files import RegistryFiles
+from netfs.registry.server.handler import UPLOAD, RequestHandler
 from netfs.registry.server.queries import QUERIES
 from netfs.util.units import format_size
 
@@ -22,8 +22,8 @@ _ANONYMOUS = "anonymous"
 _LONGEST = datetime.timedelta(days=7)
 
 
-class WireFront:
-    def __init__(self, desk: Desk) -> None:
+class WireJob:
+    def __init__(self, desk: RequestHandler) -> None:
         self._desk = desk
 
     async def answer(self, context: Context, header: Header) -> Header:
@@ -32,7 +32,9 @@ class WireFront:
         if action != UPLOAD:
             await context.peer.skip_body()
             if query := QUERIES.get(action):
-                return await query(Shelf(context.transaction, desk.prefix), request)
+                return await query(
+                    RegistryFiles(context.transaction, desk.prefix), request
+                )
             return await desk.act(self._user(context), action, request)
         user, upload = self._user(context), uploads.read_upload(request)
         if (started := fields.optional(header, "started", str)) is not None:

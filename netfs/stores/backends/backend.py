@@ -6,10 +6,10 @@ import weakref
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from netfs.client.connection_pool import Pool
+from netfs.client.connection_pool import ConnectionPool
 from netfs.client.credentials import Credentials
 from netfs.client.runtimes.interface import Runtime
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.errors import AccessDenied, Busy, NetfsError, TimedOut, Unreachable
 from netfs.net.address import Address
 from netfs.protocol.wire import Header
@@ -17,7 +17,7 @@ from netfs.protocol.wire import Header
 log = logging.getLogger("netfs.proxy")
 
 _T = TypeVar("_T")
-Request = Callable[[Link], Awaitable[_T]]
+Request = Callable[[ServerConnection], Awaitable[_T]]
 
 #: Idle links that are kept: one for each request that a busy proxy has under way.
 _MAX_IDLE = 128
@@ -32,7 +32,9 @@ class Backend:
         credentials: Credentials,
     ) -> None:
         self.address = address
-        self.pool = Pool([address], runtime, timeout, timeout, credentials, _MAX_IDLE)
+        self.pool = ConnectionPool(
+            [address], runtime, timeout, timeout, credentials, _MAX_IDLE
+        )
         #: Whether requests go to it. Only the monitor turns this on.
         self.up = False
         #: Its latest status, and from that its store's id and its process's.
@@ -43,7 +45,7 @@ class Backend:
         self.last_error: str | None = None
         self.failed_at: float | None = None
         self._logged: str | None = None
-        self._leased: weakref.WeakKeyDictionary[Link, None] = (
+        self._leased: weakref.WeakKeyDictionary[ServerConnection, None] = (
             weakref.WeakKeyDictionary()
         )
 
@@ -96,7 +98,7 @@ class Backend:
         self.pool.release(link)
         return result
 
-    async def hold(self, request: Request[_T]) -> tuple[Link, _T]:
+    async def hold(self, request: Request[_T]) -> tuple[ServerConnection, _T]:
         """Make a request, and keep the link. The caller releases it to the pool."""
         while True:
             link = await self.lease()
@@ -117,7 +119,7 @@ class Backend:
                 link.close()
                 raise
 
-    def lease_idle(self) -> Link | None:
+    def lease_idle(self) -> ServerConnection | None:
         """Like ``lease``, if that takes no new connection."""
         if self.up and (link := self.pool.lease_idle()):
             if link.store == self.store:
@@ -126,7 +128,7 @@ class Backend:
             link.close()
         return None
 
-    async def lease(self) -> Link:
+    async def lease(self) -> ServerConnection:
         while self.up:
             try:
                 link = await self.pool.lease()

@@ -15,7 +15,7 @@ Quorum = int | Literal["majority"]
 _GRACE = 0.5
 
 
-class Fleet:
+class BackendSet:
     def __init__(
         self, backends: Sequence[Backend], quorum: Quorum, timeout: float
     ) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.core.records import Entry, Page, Selection
 from netfs.core.replica import Claim, Feed, Holdings, Peek
 from netfs.errors import NetfsError
@@ -10,11 +10,13 @@ from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
 
 
-async def status(link: Link) -> Header:
+async def status(link: ServerConnection) -> Header:
     return await link.call(Job.STATUS, {})
 
 
-async def peek(link: Link, name: str, selection: Selection | None = None) -> Peek:
+async def peek(
+    link: ServerConnection, name: str, selection: Selection | None = None
+) -> Peek:
     """With a `selection`, a body may follow."""
     request: Header = {"name": name}
     if selection:
@@ -23,7 +25,7 @@ async def peek(link: Link, name: str, selection: Selection | None = None) -> Pee
 
 
 async def peek_all(
-    link: Link, names: Iterable[str], **request: object
+    link: ServerConnection, names: Iterable[str], **request: object
 ) -> list[tuple[Peek, bytes]]:
     """Peek at many names in few round trips. Return any content too."""
     found = []
@@ -36,7 +38,7 @@ async def peek_all(
 
 
 async def all_of(
-    link: Link, requests: Sequence[tuple[Job, bytes]]
+    link: ServerConnection, requests: Sequence[tuple[Job, bytes]]
 ) -> list[tuple[Header, bytes]]:
     """Pipeline requests, and raise the first error."""
     replies = []
@@ -47,22 +49,22 @@ async def all_of(
     return replies
 
 
-async def entries(link: Link, names: Iterable[str]) -> list[Entry | None]:
+async def entries(link: ServerConnection, names: Iterable[str]) -> list[Entry | None]:
     return [found.entry for found, _ in await peek_all(link, names)]
 
 
-async def lease(link: Link, wanted: bool) -> bool:
+async def lease(link: ServerConnection, wanted: bool) -> bool:
     return bool((await link.call(Job.LEASE, {"wanted": wanted}))["granted"])
 
 
 async def versions(
-    link: Link, prefix: str, after: str, limit: int, damaged: bool = False
+    link: ServerConnection, prefix: str, after: str, limit: int, damaged: bool = False
 ) -> Page:
     request = {"prefix": prefix, "after": after, "limit": limit, "damaged": damaged}
     return link.decode(fields.read_page, await link.call(Job.VERSIONS, request))
 
 
-async def holdings(link: Link, names: Iterable[str]) -> Holdings:
+async def holdings(link: ServerConnection, names: Iterable[str]) -> Holdings:
     held = Holdings({}, set(), set())
     for part in _parts(names):
         reply = await link.call(Job.HOLDINGS, {"names": part})
@@ -72,7 +74,7 @@ async def holdings(link: Link, names: Iterable[str]) -> Holdings:
     return held
 
 
-async def members(link: Link, stamp: str) -> list[str] | None:
+async def members(link: ServerConnection, stamp: str) -> list[str] | None:
     names: list[str] = []
     while True:
         after = names[-1] if names else ""
@@ -84,21 +86,23 @@ async def members(link: Link, stamp: str) -> list[str] | None:
             return names
 
 
-async def note(link: Link, stamp: str, names: Iterable[str]) -> None:
+async def note(link: ServerConnection, stamp: str, names: Iterable[str]) -> None:
     for part in _parts(names):
         await link.call(Job.NOTE, {"stamp": stamp, "names": part})
 
 
-async def feed(link: Link, cursor: str | None) -> Feed:
+async def feed(link: ServerConnection, cursor: str | None) -> Feed:
     reply = await link.call(Job.FEED, {"cursor": cursor})
     return Feed(reply["stamps"], reply["cursor"], reply["more"])
 
 
-async def backlog(link: Link, cursor: str | None) -> int:
+async def backlog(link: ServerConnection, cursor: str | None) -> int:
     return int((await link.call(Job.FEED, {"cursor": cursor, "count": True}))["count"])
 
 
-async def cursor(link: Link, source: str, save: str | None = None) -> str | None:
+async def cursor(
+    link: ServerConnection, source: str, save: str | None = None
+) -> str | None:
     reply = await link.call(Job.CURSOR, {"source": source, "save": save})
     return link.decode(fields.text, reply, "cursor")
 
@@ -108,7 +112,7 @@ def read_claim(reply: Header) -> Claim:
     return Claim(entry and fields.read_entry(entry), reply["floor"], reply["clash"])
 
 
-def _read_peek(link: Link, reply: Header) -> Peek:
+def _read_peek(link: ServerConnection, reply: Header) -> Peek:
     found = reply.get("entry")
     entry = None if found is None else link.decode(fields.read_entry, found)
     return Peek(entry, reply["locked"], reply["siblings"])

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.core.records import Entry, Selection
 from netfs.core.replica import Peek
 from netfs.errors import Damaged, NetfsError, Unreachable
@@ -19,7 +19,7 @@ class Tap(NamedTuple):
     """One backend's answer to a read. Content follows while ``link.in_body``."""
 
     backend: Backend
-    link: Link
+    link: ServerConnection
     peek: Peek
     #: Whether the link is from the pool, rather than a transaction's.
     pooled: bool = True

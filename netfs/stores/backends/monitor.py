@@ -4,13 +4,13 @@ import contextlib
 
 import trio
 
-from netfs.client.legacy import LegacyLink
-from netfs.client.server_connection import Link
+from netfs.client.legacy import LegacyConnection
+from netfs.client.server_connection import ServerConnection
 from netfs.errors import NetfsError, TimedOut, Unreachable, Unsupported
 from netfs.protocol.wire import Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.backend import Backend
-from netfs.stores.backends.backend_set import Fleet
+from netfs.stores.backends.backend_set import BackendSet
 
 #: Seconds between looks. Repair starts within about this long of a return.
 INTERVAL = 0.5
@@ -20,7 +20,7 @@ _MIN_INTERVAL = 0.05
 _UNFIT_PAUSE = 5
 
 
-async def watch(fleet: Fleet, backend: Backend) -> None:
+async def watch(fleet: BackendSet, backend: Backend) -> None:
     while True:
         answered = False
         try:
@@ -40,14 +40,14 @@ async def watch(fleet: Fleet, backend: Backend) -> None:
                     await trio.sleep(_UNFIT_PAUSE)
 
 
-def require_backend(link: Link) -> None:
-    if isinstance(link, LegacyLink):
+def require_backend(link: ServerConnection) -> None:
+    if isinstance(link, LegacyConnection):
         raise Unsupported("it runs score.netfs, which is too old; upgrade it to netfs")
     if "join" not in link.abilities:
         raise Unsupported("it is a proxy, and a backend must serve a folder")
 
 
-async def _look(fleet: Fleet, backend: Backend, link: Link) -> None:
+async def _look(fleet: BackendSet, backend: Backend, link: ServerConnection) -> None:
     while True:
         report = await calls.status(link)
         if report["stalled"]:
@@ -72,7 +72,7 @@ async def _look(fleet: Fleet, backend: Backend, link: Link) -> None:
             await link.call(Job.JOIN, {"renew": True})
 
 
-async def _pause(fleet: Fleet, backend: Backend) -> None:
+async def _pause(fleet: BackendSet, backend: Backend) -> None:
     hurry = fleet.hurry
     fleet.looked_at(backend)
     await trio.sleep(_MIN_INTERVAL)

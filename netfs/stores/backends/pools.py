@@ -4,18 +4,18 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.core.records import STASHED, Collected, Entry, Reach
 from netfs.protocol import fields
 from netfs.protocol.wire import Header, Job
 from netfs.stores.backends.answers import Answers, gather, naming
-from netfs.stores.backends.backend_set import Fleet
-from netfs.stores.replicated.participants import Team
+from netfs.stores.backends.backend_set import BackendSet
+from netfs.stores.replicated.participants import Participants
 from netfs.stores.replicated.upload import ReplicatedUpload
 
 
 async def missing(
-    fleet: Fleet, digests: Sequence[str], reach: Reach | None
+    fleet: BackendSet, digests: Sequence[str], reach: Reach | None
 ) -> Sequence[str]:
     """What one backend lacks is missing, or that one would drop out at the link."""
     request = {"digests": digests, **fields.write_reach(reach)}
@@ -25,11 +25,15 @@ async def missing(
 
 
 async def stash(
-    fleet: Fleet, size: int | None, executable: bool, reach: Reach | None, waiting: Team
+    fleet: BackendSet,
+    size: int | None,
+    executable: bool,
+    reach: Reach | None,
+    waiting: Participants,
 ) -> ReplicatedUpload:
     """`waiting` is the caller's transaction, which must outlast a slow upload."""
     # Links of its own: a backend that misses this is not out of any transaction.
-    team = Team(fleet)
+    team = Participants(fleet)
 
     async def ended() -> None:
         await team.dismiss(team.links, clean=True)
@@ -53,7 +57,7 @@ async def stash(
     return upload
 
 
-async def collect(fleet: Fleet, max_age: float | None, dry_run: bool) -> Collected:
+async def collect(fleet: BackendSet, max_age: float | None, dry_run: bool) -> Collected:
     age = None if max_age is None else round(max_age * 1000)
     request = {"max_age_ms": age, "dry_run": dry_run}
     call = partial(_call, job=Job.GC, header=request)
@@ -68,6 +72,6 @@ async def collect(fleet: Fleet, max_age: float | None, dry_run: bool) -> Collect
     )
 
 
-async def _call(link: Link, job: Job, header: Header) -> Header:
+async def _call(link: ServerConnection, job: Job, header: Header) -> Header:
     link.require_ability(job)
     return await link.call(job, header)

@@ -10,8 +10,8 @@ from netfs.errors import InvalidArgument, Unreachable
 from netfs.stores.cluster import records
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.client import Etcd
-from netfs.stores.cluster.etcd.kv import Found, Item, Message, Reply, Span
-from netfs.stores.cluster.records import Layout, Record
+from netfs.stores.cluster.etcd.kv import KeyValue, Message, RangeResult, Span, TxnReply
+from netfs.stores.cluster.records import ContentPaths, Record
 
 FORMAT = 1
 #: Keys to a request, where there is no other limit.
@@ -32,14 +32,14 @@ class Catalog:
     def __init__(self, etcd: Etcd, prefix: str) -> None:
         self.etcd, self.prefix = etcd, prefix
         self._identity = ""
-        self._layout: Layout | None = None
+        self._layout: ContentPaths | None = None
 
     @property
     def joined(self) -> bool:
         return self._layout is not None
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> ContentPaths:
         if self._layout is None:
             raise Unreachable(self.etcd.outage or "etcd has not answered yet")
         return self._layout
@@ -50,7 +50,7 @@ class Catalog:
     def under(self, *parts: str) -> Span:
         return kv.under(self.key(*parts))
 
-    def rest(self, item: Item, *parts: str) -> str:
+    def rest(self, item: KeyValue, *parts: str) -> str:
         """Return what follows `parts` in the key of `item`."""
         return item.key[len(self.key(*parts)) + 1 :]
 
@@ -64,7 +64,7 @@ class Catalog:
         identity = fresh if reply.succeeded else reply.found[0].value or ""
         try:
             found = json.loads(identity)
-            is_newer, layout = found["format"] > FORMAT, Layout(found["id"])
+            is_newer, layout = found["format"] > FORMAT, ContentPaths(found["id"])
         except (ValueError, KeyError, TypeError):
             raise InvalidArgument(
                 f"etcd has other data under {self.prefix!r}; give another --etcd-prefix"
@@ -81,7 +81,7 @@ class Catalog:
         success: Sequence[Message],
         failure: Sequence[Message] = (),
         probe: bool = False,
-    ) -> Reply:
+    ) -> TxnReply:
         cluster, key = self.layout.cluster, self.key("cluster")
         reply = await self.etcd.txn(
             [*compare, kv.holds(key, self._identity)],
@@ -95,7 +95,7 @@ class Catalog:
             )
         return reply
 
-    async def read(self, *requests: Message) -> list[Found]:
+    async def read(self, *requests: Message) -> list[RangeResult]:
         return (await self.txn([], requests)).found
 
     async def revision(self) -> int:
@@ -103,11 +103,13 @@ class Catalog:
 
     def scanning(
         self, span: Span, values: bool = True
-    ) -> "aclosing[AsyncGenerator[list[Item], None]]":
+    ) -> "aclosing[AsyncGenerator[list[KeyValue], None]]":
         """Give all the keys, a page at a time. Each page is of its own moment."""
         return aclosing(self._scan(span, values))
 
-    async def _scan(self, span: Span, values: bool) -> AsyncGenerator[list[Item], None]:
+    async def _scan(
+        self, span: Span, values: bool
+    ) -> AsyncGenerator[list[KeyValue], None]:
         while True:
             (found,) = await self.read(kv.get(span, PAGE, values=values))
             if found.items:
@@ -116,14 +118,14 @@ class Catalog:
                 return
             span = span.after(found.items[-1].key)
 
-    def record(self, found: Found, name: str) -> Record | None:
+    def record(self, found: RangeResult, name: str) -> Record | None:
         return records.load(name, found.items[0]) if found.items else None
 
     def versions(self, name: str, revision: int = 0) -> list[Message]:
         """Return the two reads whose results ``version`` takes."""
         return [kv.get(self.key(k, name), 0, revision) for k in ("assets", "deleted")]
 
-    def version(self, name: str, live: Found, dead: Found) -> Record | None:
+    def version(self, name: str, live: RangeResult, dead: RangeResult) -> Record | None:
         """Return a name's record, or else its tombstone."""
         return self.record(live, name) or self.record(dead, name)
 

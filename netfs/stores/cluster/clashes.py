@@ -6,9 +6,9 @@ from netfs.core.names import ancestors
 from netfs.core.pending import Pending
 from netfs.errors import NameClash
 from netfs.stores.cluster.catalog import Catalog
-from netfs.stores.cluster.commit import Write
+from netfs.stores.cluster.commit import ClusterWrite
 from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.etcd.kv import Found, Message
+from netfs.stores.cluster.etcd.kv import Message, RangeResult
 
 
 def reads(catalog: Catalog, name: str) -> list[Message]:
@@ -18,7 +18,10 @@ def reads(catalog: Catalog, name: str) -> list[Message]:
 
 
 async def find(
-    catalog: Catalog, name: str, found: Sequence[Found], pending: Pending[Write]
+    catalog: Catalog,
+    name: str,
+    found: Sequence[RangeResult],
+    pending: Pending[ClusterWrite],
 ) -> list[str]:
     """Return the committed files in the way. Raise unless `pending` deletes them."""
     names = [catalog.rest(item, "assets") for each in found for item in each.items]
@@ -32,7 +35,9 @@ async def find(
     return names
 
 
-def require_none(name: str, committed: Sequence[str], pending: Pending[Write]) -> None:
+def require_none(
+    name: str, committed: Sequence[str], pending: Pending[ClusterWrite]
+) -> None:
     others = [other for other in committed if not pending.deletes(other)]
     others += filter(pending.puts, ancestors(name))
     if pending.puts_below(name) or any(len(other) > len(name) for other in others):

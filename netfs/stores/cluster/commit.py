@@ -16,21 +16,21 @@ from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.errors import Uncertain
 from netfs.stores.cluster.etcd.kv import Message
 from netfs.stores.cluster.garbage import Garbage
-from netfs.stores.cluster.locks import Locks
+from netfs.stores.cluster.locks import ClusterLocks
 from netfs.stores.cluster.outcomes import FENCED
 from netfs.stores.cluster.parts import Parts
 from netfs.stores.cluster.records import Record
-from netfs.stores.cluster.staged_content import Cargo
+from netfs.stores.cluster.staged_content import StagedContent
 
 
-class Write(NamedTuple):
+class ClusterWrite(NamedTuple):
     record: Record
     #: What is committed under the name, be that a tombstone.
     before: Record | None
     #: Committed files above or below it, which the transaction must delete.
     in_the_way: Sequence[str] = ()
     #: The pending write that it replaced.
-    earlier: "Write | None" = None
+    earlier: "ClusterWrite | None" = None
 
     @property
     def entry(self) -> Entry:
@@ -39,9 +39,9 @@ class Write(NamedTuple):
 
 async def publish(
     parts: Parts,
-    locks: Locks,
-    cargo: Cargo,
-    writes: Mapping[str, Write],
+    locks: ClusterLocks,
+    cargo: StagedContent,
+    writes: Mapping[str, ClusterWrite],
     members: Message,
     commit_id: str,
     stamp: str,
@@ -87,8 +87,8 @@ async def publish(
 def _operations(
     parts: Parts,
     transaction: str,
-    cargo: Cargo,
-    writes: Mapping[str, Write],
+    cargo: StagedContent,
+    writes: Mapping[str, ClusterWrite],
     stamp: str,
 ) -> list[Message]:
     key = parts.catalog.key

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import trio
 
-from netfs.client.server_connection import Link, Put, put_header
+from netfs.client.server_connection import Put, ServerConnection, put_header
 from netfs.core.records import ALWAYS, Condition, Entry, Selection
 from netfs.errors import NetfsError, NotFound
 from netfs.protocol import wire
@@ -70,7 +70,7 @@ class Copies:
         """Give `target` a copy, in one commit with the writes of `also`."""
         header = self.put_header(record.entry, record.id)
 
-        async def send(link: Link) -> None:
+        async def send(link: ServerConnection) -> None:
             link.require_fit(record.entry.size)
             download = await self.read(record, Selection(verify=True))
             async with contextlib.aclosing(download):
@@ -108,7 +108,7 @@ def put_empty(name: str) -> Request:
 async def remove(backend: Backend, names: Sequence[str]) -> None:
     """Delete those of `names` that are there."""
 
-    async def delete(link: Link) -> None:
+    async def delete(link: ServerConnection) -> None:
         for part in batches(names):
             deletes = (wire.envelope(Job.DELETE, {"name": name}) for name in part)
             requests = [(Job.DELETE, request) for request in deletes]
@@ -121,7 +121,7 @@ async def remove(backend: Backend, names: Sequence[str]) -> None:
 
 
 async def stored(
-    link: Link, names: Iterable[str], verify: bool = False
+    link: ServerConnection, names: Iterable[str], verify: bool = False
 ) -> dict[str, Entry]:
     """Return those of `names` that a backend has, damaged or not."""
     known = list((await calls.holdings(link, names)).stamps)

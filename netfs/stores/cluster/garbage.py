@@ -10,7 +10,7 @@ from typing import NamedTuple
 from netfs.stores.cluster import records
 from netfs.stores.cluster.catalog import BATCH, Catalog
 from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.etcd.kv import Item, Message, Span
+from netfs.stores.cluster.etcd.kv import KeyValue, Message, Span
 
 #: Bytes of lists to a request, unless one list is longer.
 _PAGE_BYTES = 500_000
@@ -33,14 +33,14 @@ def mark(catalog: Catalog, garbage: Garbage) -> Message:
 
 def scanning(
     catalog: Catalog, span: Span, ripe: float = math.inf
-) -> "aclosing[AsyncGenerator[list[Item], None]]":
+) -> "aclosing[AsyncGenerator[list[KeyValue], None]]":
     """Give the lists up to the revision `ripe`, in pages that etcd sends in time."""
     return aclosing(_scan(catalog, span, ripe))
 
 
 async def _scan(
     catalog: Catalog, span: Span, ripe: float
-) -> AsyncGenerator[list[Item], None]:
+) -> AsyncGenerator[list[KeyValue], None]:
     async with catalog.scanning(span, values=False) as pages:
         async for page in pages:
             for keys in _loads(item.key for item in page if item.revision <= ripe):
@@ -63,5 +63,5 @@ def _loads(keys: Iterable[str]) -> Iterator[list[str]]:
         yield part
 
 
-def load(item: Item) -> Garbage:
+def load(item: KeyValue) -> Garbage:
     return Garbage(**json.loads(item.value))

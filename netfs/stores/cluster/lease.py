@@ -25,7 +25,7 @@ _HASTE = 1
 _CLOSED = "closed"
 
 
-class Presence:
+class ProxyLease:
     def __init__(self, catalog: Catalog, members: Members, seconds: float) -> None:
         self._catalog, self._members, self._seconds = catalog, members, seconds
         self._session = os.urandom(8).hex()
@@ -122,7 +122,7 @@ class Presence:
             if self._lease:
                 await self._catalog.etcd.revoke(self._lease)
 
-    async def _close(self, transaction: str, item: kv.Item) -> None:
+    async def _close(self, transaction: str, item: kv.KeyValue) -> None:
         catalog = self._catalog
         closing = kv.put(item.key, _CLOSED, await self.lease())
         unchanged = kv.written_at(item.key, item.revision)

@@ -16,8 +16,8 @@ from netfs.errors import Locked, Unreachable
 from netfs.stores.cluster.catalog import BATCH, Catalog, batches
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.errors import LeaseGone
-from netfs.stores.cluster.etcd.kv import Found, Message
-from netfs.stores.cluster.lease import Presence
+from netfs.stores.cluster.etcd.kv import Message, RangeResult
+from netfs.stores.cluster.lease import ProxyLease
 
 
 def lost() -> Unreachable:
@@ -27,10 +27,10 @@ def lost() -> Unreachable:
     )
 
 
-class Locks:
+class ClusterLocks:
     """A lock on a name also keeps others from the names above and below it."""
 
-    def __init__(self, catalog: Catalog, presence: Presence) -> None:
+    def __init__(self, catalog: Catalog, presence: ProxyLease) -> None:
         self._catalog, self._presence = catalog, presence
         self.id = presence.new_transaction()
         self.key = catalog.key("open", self.id)
@@ -45,14 +45,14 @@ class Locks:
             return kv.absent(self.key)
         return kv.holds(self.key, self._value)
 
-    def require_intact(self, found: Found) -> None:
+    def require_intact(self, found: RangeResult) -> None:
         """`found` is what ``key`` holds."""
         if found.value != self._value:
             raise lost()
 
     async def acquire(
         self, name: str, writes: Sequence[Message], reads: Sequence[Message]
-    ) -> list[Found]:
+    ) -> list[RangeResult]:
         """Lock `name`, and write and read in the same step, or raise ``Locked``."""
         catalog = self._catalog
         compare = []
@@ -120,7 +120,7 @@ class Locks:
         writes: Sequence[Message],
         reads: Sequence[Message],
         lock: str | None = None,
-    ) -> list[Found] | None:
+    ) -> list[RangeResult] | None:
         """Return what was read, or None if `compare` does not hold."""
         catalog, value = self._catalog, str(next(self._steps))
         self._presence.open.add(self.id)

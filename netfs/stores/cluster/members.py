@@ -13,11 +13,11 @@ from netfs.net.address import Address, parse_address
 from netfs.stores.backends import monitor
 from netfs.stores.backends.answers import naming
 from netfs.stores.backends.backend import Backend
-from netfs.stores.backends.backend_set import Fleet
+from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.cluster import records
 from netfs.stores.cluster.catalog import Catalog
 from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.etcd.kv import Found, Message
+from netfs.stores.cluster.etcd.kv import Message, RangeResult
 from netfs.stores.cluster.records import Record
 from netfs.util.tasks import keep_up
 
@@ -41,7 +41,7 @@ class Members:
         self._catalog, self.connect, self._nursery = catalog, connect, nursery
         self.copies = copies
         self._backends: list[Backend] = []
-        self.fleet = Fleet(self._backends, copies, timeout)
+        self.fleet = BackendSet(self._backends, copies, timeout)
         self.key = catalog.key("backends")
         self.states: dict[str, str] = {}
         #: When the list was last written.
@@ -57,7 +57,7 @@ class Members:
         """
         return kv.written_at(self.key, self.revision)
 
-    def take(self, found: Found) -> None:
+    def take(self, found: RangeResult) -> None:
         """Go by a fresh reading of the list."""
         self.revision = found.items[0].revision if found.items else 0
         self.states = json.loads(found.value or "{}")

@@ -8,7 +8,7 @@ from netfs.errors import CommitUnknown, NetfsError, Unreachable
 from netfs.stores.cluster.catalog import Catalog
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.errors import LeaseGone, Uncertain
-from netfs.stores.cluster.etcd.kv import Message, Reply
+from netfs.stores.cluster.etcd.kv import Message, TxnReply
 
 #: Seconds that etcd keeps an id.
 _KEPT = 3600
@@ -21,7 +21,7 @@ _SHARED = 60
 FENCED = "failed"
 
 
-class Outcomes:
+class ClusterOutcomes:
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
         self._lease, self._until = 0, float("-inf")
@@ -33,14 +33,14 @@ class Outcomes:
         compare: Sequence[Message] = (),
         success: Sequence[Message] = (),
         failure: Sequence[Message] = (),
-    ) -> Reply:
+    ) -> TxnReply:
         """Run a transaction that gives an undecided id its outcome.
 
         If it fails, the last thing found is the outcome that the id has.
         """
         key = self._catalog.key("commits", commit_id)
 
-        async def attempt() -> Reply:
+        async def attempt() -> TxnReply:
             if trio.current_time() > self._until:
                 until = trio.current_time() + _SHARED
                 self._lease, self._until = await self._grant(), until

@@ -5,15 +5,15 @@ from typing import NamedTuple
 from netfs.core.stamps import Clock
 from netfs.stores.cluster.catalog import Catalog
 from netfs.stores.cluster.copies import Copies
-from netfs.stores.cluster.lease import Presence
+from netfs.stores.cluster.lease import ProxyLease
 from netfs.stores.cluster.members import Members
-from netfs.stores.cluster.outcomes import Outcomes
+from netfs.stores.cluster.outcomes import ClusterOutcomes
 
 
 class Parts(NamedTuple):
     catalog: Catalog
     members: Members
-    presence: Presence
-    outcomes: Outcomes
+    presence: ProxyLease
+    outcomes: ClusterOutcomes
     copies: Copies
     clock: Clock

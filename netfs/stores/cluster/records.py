@@ -6,7 +6,7 @@ from typing import NamedTuple
 from netfs.core import names
 from netfs.core.records import NO_OPTIONS, Attributes, Entry
 from netfs.errors import Damaged
-from netfs.stores.cluster.etcd.kv import Item
+from netfs.stores.cluster.etcd.kv import KeyValue
 
 #: Bytes of a name's folder and of its last segment that fit beside the id.
 _FOLDER_BYTES, _LAST_BYTES = 1700, 200
@@ -39,7 +39,7 @@ def dump(record: Record) -> str:
     return to_json(fields)
 
 
-def load(name: str, item: Item) -> Record:
+def load(name: str, item: KeyValue) -> Record:
     try:
         fields = json.loads(item.value)
         entry = Entry(name, 0, "", fields["date"], fields["stamp"])
@@ -62,7 +62,7 @@ def to_json(value: object) -> str:
     return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
 
 
-class Layout(NamedTuple):
+class ContentPaths(NamedTuple):
     """The names that one cluster uses on its backends."""
 
     cluster: str

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.core.names import MAX_NAME_BYTES
 from netfs.core.records import Reach
 from netfs.errors import InvalidArgument, NotFound
@@ -20,7 +20,7 @@ from netfs.stores.cluster.records import Record
 from netfs.stores.cluster.upload import shortage, spread
 
 
-class Cargo:
+class StagedContent:
     def __init__(self, parts: Parts, transaction: str) -> None:
         self._parts, self._transaction = parts, transaction
         #: The name for each id that may have reached a backend.
@@ -115,7 +115,7 @@ async def ask_missing(
     """Ask every backend that is up which of `digests` it lacks."""
     request = {"digests": digests, **_reach(parts, reach)}
 
-    async def ask(link: Link) -> set[str]:
+    async def ask(link: ServerConnection) -> set[str]:
         return set((await link.call(Job.MISSING, request))["missing"])
 
     answers = await gather(parts.members.fleet.up, lambda backend: backend.call(ask))

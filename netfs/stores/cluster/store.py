@@ -20,12 +20,12 @@ from netfs.stores.backends.backend import Backend
 from netfs.stores.cluster import status, view
 from netfs.stores.cluster.catalog import BATCH, Catalog
 from netfs.stores.cluster.copies import Copies
-from netfs.stores.cluster.etcd.client import Access, Etcd
+from netfs.stores.cluster.etcd.client import Etcd, EtcdSettings
 from netfs.stores.cluster.keeper import repair
-from netfs.stores.cluster.keeper.keeper import Keeper, Policy
-from netfs.stores.cluster.lease import Presence
+from netfs.stores.cluster.keeper.keeper import Keeper, KeeperPolicy
+from netfs.stores.cluster.lease import ProxyLease
 from netfs.stores.cluster.members import ACTIVE, Members
-from netfs.stores.cluster.outcomes import Outcomes
+from netfs.stores.cluster.outcomes import ClusterOutcomes
 from netfs.stores.cluster.parts import Parts
 from netfs.stores.cluster.transaction import ClusterTransaction
 from netfs.stores.cluster.view import ClusterView
@@ -37,15 +37,15 @@ log = logging.getLogger("netfs.cluster")
 _SCRUB_BYTES = 256 << 20
 
 
-class Settings(NamedTuple):
-    etcd: Access
+class ClusterSettings(NamedTuple):
+    etcd: EtcdSettings
     prefix: str = "/netfs"
     #: They join the cluster, unless it has ever had them.
     backends: Sequence[Address] = ()
     copies: int = 2
     #: Seconds that a proxy's locks outlast it.
     lease: float = 10
-    policy: Policy = Policy()
+    policy: KeeperPolicy = KeeperPolicy()
     backend_timeout: float = 5
     credentials: Credentials = NONE
 
@@ -118,7 +118,7 @@ class ClusterStore:
 
 
 @contextlib.asynccontextmanager
-async def open_cluster_store(settings: Settings) -> AsyncIterator[ClusterStore]:
+async def open_cluster_store(settings: ClusterSettings) -> AsyncIterator[ClusterStore]:
     """Join the cluster now, or if etcd is away, as soon as it is back."""
 
     def connect(address: Address) -> Backend:
@@ -132,9 +132,11 @@ async def open_cluster_store(settings: Settings) -> AsyncIterator[ClusterStore]:
         members = Members(
             catalog, settings.copies, connect, settings.backend_timeout, nursery
         )
-        presence = Presence(catalog, members, settings.lease)
+        presence = ProxyLease(catalog, members, settings.lease)
         copies = Copies(catalog, members)
-        parts = Parts(catalog, members, presence, Outcomes(catalog), copies, Clock())
+        parts = Parts(
+            catalog, members, presence, ClusterOutcomes(catalog), copies, Clock()
+        )
         try:
             await nursery.start(_take_part, parts, settings, nursery)
             yield ClusterStore(parts)
@@ -146,7 +148,7 @@ async def open_cluster_store(settings: Settings) -> AsyncIterator[ClusterStore]:
 
 async def _take_part(
     parts: Parts,
-    settings: Settings,
+    settings: ClusterSettings,
     nursery: trio.Nursery,
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
@@ -164,7 +166,7 @@ async def _take_part(
     )
 
 
-async def _join(parts: Parts, settings: Settings) -> bool:
+async def _join(parts: Parts, settings: ClusterSettings) -> bool:
     def newcomers(states: dict[str, str]) -> dict[str, str]:
         return dict.fromkeys(set(map(str, settings.backends)) - set(states), ACTIVE)
 

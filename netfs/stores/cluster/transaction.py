@@ -29,13 +29,13 @@ from netfs.stores.backends.backend import Backend
 from netfs.stores.cluster import clashes, garbage
 from netfs.stores.cluster import staged_content as cargo
 from netfs.stores.cluster.catalog import batches
-from netfs.stores.cluster.commit import Write, publish
+from netfs.stores.cluster.commit import ClusterWrite, publish
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.garbage import Garbage
-from netfs.stores.cluster.locks import Locks
+from netfs.stores.cluster.locks import ClusterLocks
 from netfs.stores.cluster.parts import Parts
 from netfs.stores.cluster.records import Record
-from netfs.stores.cluster.staged_content import Cargo
+from netfs.stores.cluster.staged_content import StagedContent
 from netfs.stores.cluster.upload import ClusterUpload, Errand
 
 
@@ -51,9 +51,9 @@ class ClusterTransaction:
         self._reset()
 
     def _reset(self) -> None:
-        self._pending: Pending[Write] = Pending()
-        self._locks = Locks(self._catalog, self._parts.presence)
-        self._cargo = Cargo(self._parts, self._locks.id)
+        self._pending: Pending[ClusterWrite] = Pending()
+        self._locks = ClusterLocks(self._catalog, self._parts.presence)
+        self._cargo = StagedContent(self._parts, self._locks.id)
 
     @property
     def pending(self) -> int:
@@ -194,7 +194,7 @@ class ClusterTransaction:
             raise Unfinished(f"{name!r} does not exist; its upload is not committed")
         raise NotFound(f"{name!r} does not exist")
 
-    async def _claim(self, entry: Entry, condition: Condition) -> Write:
+    async def _claim(self, entry: Entry, condition: Condition) -> ClusterWrite:
         """Lock a name and check that it can be written, recording the intent."""
         catalog, name = self._catalog, entry.name
         record, intents = Record(entry), []
@@ -210,12 +210,12 @@ class ClusterTransaction:
         condition.check(name, current.entry if current else None)
         if not entry.deleted:
             in_the_way = await clashes.find(catalog, name, around, self._pending)
-            return Write(record, before, in_the_way)
+            return ClusterWrite(record, before, in_the_way)
         if current is None or current.entry.deleted:
             raise NotFound(f"{name!r} does not exist")
-        return Write(record, before)
+        return ClusterWrite(record, before)
 
-    def _add(self, write: Write, record: Record) -> None:
+    def _add(self, write: ClusterWrite, record: Record) -> None:
         name = record.entry.name
         if earlier := self._pending.writes.get(name):
             earlier = earlier._replace(earlier=None)

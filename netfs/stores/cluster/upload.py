@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import trio
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.core.records import Entry
 from netfs.errors import Damaged, InvalidArgument, NetfsError, Unreachable
 from netfs.protocol import wire
@@ -69,7 +69,7 @@ class ClusterUpload:
         self._size = 0
         self._open = True
         #: Those that are in the middle of the body; None before it starts.
-        self._links: dict[Backend, Link] | None = None
+        self._links: dict[Backend, ServerConnection] | None = None
         self._failed: dict[Backend, NetfsError] = {}
 
     async def start(self) -> None:
@@ -87,7 +87,7 @@ class ClusterUpload:
         if self._links is not None:
             piece, self._buffer = bytes(self._buffer), bytearray()
 
-            async def send(backend: Backend, link: Link) -> None:
+            async def send(backend: Backend, link: ServerConnection) -> None:
                 link.require_fit(self._size)
                 await link.send_data(piece)
 
@@ -101,7 +101,7 @@ class ClusterUpload:
             holders = await self._send_whole(sha512)
         else:
 
-            async def end(backend: Backend, link: Link) -> None:
+            async def end(backend: Backend, link: ServerConnection) -> None:
                 await link.end_body(sha512)
                 await calls.all_of(link, errand.closing(backend))
 
@@ -131,7 +131,7 @@ class ClusterUpload:
         request = errand.job, wire.with_body(errand.job, errand.header, data, sha512)
 
         async def send(backend: Backend) -> None:
-            async def ask(link: Link) -> None:
+            async def ask(link: ServerConnection) -> None:
                 link.require_fit(self._size)
                 await calls.all_of(link, [request, *errand.closing(backend)])
 
@@ -142,7 +142,7 @@ class ClusterUpload:
     async def _start_streaming(self) -> None:
         links = self._links = {}
 
-        async def ask(link: Link) -> None:
+        async def ask(link: ServerConnection) -> None:
             link.require_fit(self._announced or 0)
             await link.start_body(self._errand.job, self._errand.header)
 
@@ -160,7 +160,9 @@ class ClusterUpload:
             raise shortage(self._errand.name, answers.failed)
         return list(answers.ok)
 
-    async def _each(self, send: Callable[[Backend, Link], Awaitable[None]]) -> None:
+    async def _each(
+        self, send: Callable[[Backend, ServerConnection], Awaitable[None]]
+    ) -> None:
         """One that fails drops out. The others make up for it afterwards."""
         links = self._links or {}
         answers = await gather(list(links), lambda b: send(b, links[b]))

@@ -8,11 +8,11 @@ import trio
 
 from netfs.errors import CommitFailed, StorageError, from_os_error
 from netfs.stores.folder import targets
-from netfs.stores.folder.catalog.reader import Record, Row
+from netfs.stores.folder.catalog.reader import JournalRecord, Row
 from netfs.stores.folder.catalog.writer import CatalogWriter
 from netfs.stores.folder.parts import Parts
 from netfs.stores.folder.staging import SMALL
-from netfs.stores.folder.writes import Write, Writes
+from netfs.stores.folder.writes import FolderWrite, Writes
 from netfs.util.disk import SyncFailed
 
 #: A commit carries at most this much in the journal. Beyond it, syncing the small
@@ -83,7 +83,7 @@ async def land(
 
     Without `stamp`, each write has its own. `also` writes more to the catalog.
     """
-    records: list[Record] = []
+    records: list[JournalRecord] = []
 
     def record(catalog: CatalogWriter) -> None:
         records.clear()
@@ -119,7 +119,7 @@ async def land(
         parts.recent.forget_all(pending.writes)
 
 
-async def discard(parts: Parts, writes: Collection[Write]) -> None:
+async def discard(parts: Parts, writes: Collection[FolderWrite]) -> None:
     """Remove the writes' files from staging, even when cancelled."""
 
     def remove() -> None:
@@ -139,7 +139,7 @@ def _put(catalog: CatalogWriter, row: Row) -> None:
         raise CommitFailed(f"{row.entry.name!r} already has a newer version")
 
 
-def _check_staged(path: str, write: Write) -> None:
+def _check_staged(path: str, write: FolderWrite) -> None:
     name = write.entry.name
     try:
         found = os.lstat(path)
@@ -152,7 +152,7 @@ def _check_staged(path: str, write: Write) -> None:
         raise StorageError(f"the upload of {name!r} was changed in staging")
 
 
-def _sync(parts: Parts, writes: list[Write]) -> None:
+def _sync(parts: Parts, writes: list[FolderWrite]) -> None:
     paths = [parts.staging.path(w.staged.token) for w in writes if w.staged]
     fds = (os.open(path, os.O_RDONLY) for path in [*paths, parts.staging.folder])
     parts.journal.bulk_sync(len(paths), fds, parts.workers.step)

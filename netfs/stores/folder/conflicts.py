@@ -5,16 +5,16 @@ import logging
 import os
 import time
 
-from netfs.core.filetree import Tree
+from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors
-from netfs.stores.folder.layout import Layout, make_folder
+from netfs.stores.folder.layout import StateFolder, make_folder
 from netfs.util import disk
 
 log = logging.getLogger("netfs.folder")
 
 
 class Conflicts:
-    def __init__(self, layout: Layout, tree: Tree) -> None:
+    def __init__(self, layout: StateFolder, tree: FileTree) -> None:
         self._layout, self._tree = layout, tree
 
     def set_aside(self, name: str, why: str) -> None:
@@ -22,7 +22,7 @@ class Conflicts:
         now = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
         folder = os.path.join(self._layout.conflicts, f"{now}-{os.urandom(4).hex()}")
         make_folder(folder)
-        with contextlib.closing(Tree(folder)) as aside:
+        with contextlib.closing(FileTree(folder)) as aside:
             self._tree.move_to(aside, name)
             fds = map(aside.open_folder, ["", *ancestors(name)])
             disk.sync_each((fd for fd in fds if fd is not None), lambda: None)

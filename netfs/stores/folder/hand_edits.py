@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from netfs.core import stamps
-from netfs.core.filetree import Tree
+from netfs.core.filetree import FileTree
 from netfs.core.records import CORRUPT, MISSING, PLAIN, Entry
 from netfs.stores.folder.catalog.reader import Row
-from netfs.stores.folder.layout import Layout
+from netfs.stores.folder.layout import StateFolder
 from netfs.util import disk
 
 log = logging.getLogger("netfs.folder")
@@ -55,7 +55,12 @@ def agrees(row: Row | None, seen: Fingerprint) -> bool:
 
 
 def examine(
-    tree: Tree, name: str, row: Row | None, step: Callable[[], None], *, verify: bool
+    tree: FileTree,
+    name: str,
+    row: Row | None,
+    step: Callable[[], None],
+    *,
+    verify: bool,
 ) -> Finding | None:
     """Hash the file if it is in doubt, or if `verify`. None if it is changing."""
     step()
@@ -92,7 +97,7 @@ def without_edits(finding: Finding) -> Finding:
     return finding._replace(after=after, intruder=True)
 
 
-def without_shared_edits(finding: Finding, layout: Layout) -> Finding:
+def without_shared_edits(finding: Finding, layout: StateFolder) -> Finding:
     """An edit of content that names share was meant for one of them at most."""
     before, after, seen = finding.before, finding.after, finding.seen
     if before and after and seen and after.change == NEW and not before.entry.deleted:

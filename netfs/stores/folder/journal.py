@@ -10,10 +10,10 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from netfs.core.filetree import Tree
+from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors
 from netfs.errors import StorageError, reason
-from netfs.stores.folder.catalog.reader import CatalogReader, Record, Row
+from netfs.stores.folder.catalog.reader import CatalogReader, JournalRecord, Row
 from netfs.stores.folder.catalog.writer import CatalogWriter
 from netfs.stores.folder.conflicts import Conflicts
 from netfs.stores.folder.staging import Staging
@@ -30,7 +30,7 @@ _CLOCK_SLACK_NS = 2 * 10**9
 class Stuck(NamedTuple):
     """A committed record that could not be carried out yet."""
 
-    record: Record
+    record: JournalRecord
     reason: str
 
 
@@ -38,7 +38,7 @@ class Journal:
     def __init__(
         self,
         conflicts: Conflicts,
-        tree: Tree,
+        tree: FileTree,
         catalog: CatalogWriter,
         staging: Staging,
         workers: Workers,
@@ -49,9 +49,9 @@ class Journal:
         #: For these names the folder is behind the catalog.
         self.stuck: dict[str, Stuck] = {}
         #: Records that a checkpoint may sync and drop, oldest first.
-        self.done: deque[Record] = deque()
+        self.done: deque[JournalRecord] = deque()
 
-    def apply(self, records: Iterable[Record]) -> None:
+    def apply(self, records: Iterable[JournalRecord]) -> None:
         """Carry out a commit's records. Those that fail become stuck."""
         for record in _deletes_first(records):
             superseded = self.stuck.pop(record.name, None)
@@ -78,7 +78,9 @@ class Journal:
         """Try the stuck records again."""
         self._replay([stuck.record for stuck in self.stuck.values()])
 
-    def open_stuck(self, record: Record, catalog: CatalogReader) -> bytes | int | None:
+    def open_stuck(
+        self, record: JournalRecord, catalog: CatalogReader
+    ) -> bytes | int | None:
         """Return a stuck file's content, or a descriptor to read it from.
 
         None means that a retry has just moved it into place.
@@ -91,12 +93,12 @@ class Journal:
         except FileNotFoundError:
             return None
 
-    def sync(self, records: Sequence[Record]) -> None:
+    def sync(self, records: Sequence[JournalRecord]) -> None:
         """Put the effects of `records` on disk."""
         count = max(len(records), *(record.name.count("/") for record in records))
         self.bulk_sync(count, self._open_touched(records), self._workers.step)
 
-    def _open_touched(self, records: Sequence[Record]) -> Iterator[int]:
+    def _open_touched(self, records: Sequence[JournalRecord]) -> Iterator[int]:
         names = {record.name for record in records}
         for name in names:
             if opened := self._tree.open(name):
@@ -106,24 +108,24 @@ class Journal:
                 yield fd
         yield os.open(self._staging.folder, os.O_RDONLY)
 
-    def _replay(self, records: Iterable[Record]) -> None:
+    def _replay(self, records: Iterable[JournalRecord]) -> None:
         for record in _deletes_first(records):
             self._attempt(self._redo, record)
 
-    def _do(self, record: Record) -> None:
+    def _do(self, record: JournalRecord) -> None:
         if record.staged:
             self._tree.place(self._staging.path(record.staged), record.name)
         else:
             self._tree.remove(record.name)
 
-    def _redo(self, record: Record) -> None:
+    def _redo(self, record: JournalRecord) -> None:
         if record.staged:
             self._redo_put(record, self._staging.path(record.staged))
         else:
             self._rescue_hand_edit(record)
             self._tree.remove(record.name)
 
-    def _redo_put(self, record: Record, staged: str) -> None:
+    def _redo_put(self, record: JournalRecord, staged: str) -> None:
         body = self._catalog.body(record)
         if body is not None:
             # Even if the file looks right: after a failed sync, the page cache
@@ -139,13 +141,13 @@ class Journal:
         # A rename onto another link to the same file leaves both in place.
         self._staging.discard([os.path.basename(staged)])
 
-    def _restage(self, record: Record, body: bytes) -> None:
+    def _restage(self, record: JournalRecord, body: bytes) -> None:
         assert record.staged
         row = self._row(record)
         executable = row.entry.attributes.executable
         self._staging.write(record.staged, body, executable, row.disk_mtime_ns)
 
-    def _rescue_hand_edit(self, record: Record) -> None:
+    def _rescue_hand_edit(self, record: JournalRecord) -> None:
         """Keep a file that somebody wrote after the commit from being replaced."""
         found = self._tree.lstat(record.name)
         if (
@@ -157,12 +159,14 @@ class Journal:
             why = "was edited by hand before its commit was complete"
             self._conflicts.set_aside(record.name, why)
 
-    def _row(self, record: Record) -> Row:
+    def _row(self, record: JournalRecord) -> Row:
         row = self._catalog.get(record.name)
         assert row, "rows are written with their records, and never removed"
         return row
 
-    def _attempt(self, action: Callable[[Record], None], record: Record) -> None:
+    def _attempt(
+        self, action: Callable[[JournalRecord], None], record: JournalRecord
+    ) -> None:
         try:
             action(record)
         except (OSError, StorageError) as error:
@@ -179,6 +183,6 @@ class Journal:
         self._workers.step()
 
 
-def _deletes_first(records: Iterable[Record]) -> list[Record]:
+def _deletes_first(records: Iterable[JournalRecord]) -> list[JournalRecord]:
     """A delete may clear the way for a file, never the reverse."""
     return sorted(records, key=lambda record: record.staged is not None)

@@ -16,7 +16,7 @@ log = logging.getLogger("netfs.folder")
 FORMAT = 1
 
 
-class Layout:
+class StateFolder:
     """The paths of one served folder."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:

@@ -20,7 +20,7 @@ class Owner:
     brief = False
 
 
-class Locks:
+class FolderLocks:
     """A lock on a name also keeps others from the names above and below it."""
 
     def __init__(self) -> None:

@@ -28,7 +28,7 @@ def remember(catalog: CatalogWriter, commit_id: str, stamp: str) -> None:
         catalog.forget_commits(time.time_ns() - KEPT_SECONDS * 10**9, KEPT_COUNT)
 
 
-class Outcomes:
+class FolderOutcomes:
     def __init__(self, catalog: CatalogReader, writer: Writer) -> None:
         self._catalog, self._writer = catalog, writer
         self._landing: dict[str, trio.Event] = {}

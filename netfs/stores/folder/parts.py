@@ -6,7 +6,7 @@ import sqlite3
 
 import trio
 
-from netfs.core.filetree import Tree
+from netfs.core.filetree import FileTree
 from netfs.core.stamps import Clock
 from netfs.errors import StorageError, from_os_error
 from netfs.stores.folder.catalog.reader import CatalogReader
@@ -14,13 +14,13 @@ from netfs.stores.folder.catalog.writer import CatalogWriter
 from netfs.stores.folder.checkpoint import Checkpointer
 from netfs.stores.folder.conflicts import Conflicts
 from netfs.stores.folder.journal import Journal
-from netfs.stores.folder.layout import Layout
-from netfs.stores.folder.locks import Locks
-from netfs.stores.folder.outcomes import Outcomes
-from netfs.stores.folder.pool.files import Pool
-from netfs.stores.folder.recent import Recent
-from netfs.stores.folder.replication.identity import Standing
-from netfs.stores.folder.resolver import Inspector
+from netfs.stores.folder.layout import StateFolder
+from netfs.stores.folder.locks import FolderLocks
+from netfs.stores.folder.outcomes import FolderOutcomes
+from netfs.stores.folder.pool.files import ContentPool
+from netfs.stores.folder.recent import RecentFiles
+from netfs.stores.folder.replication.identity import Identity
+from netfs.stores.folder.resolver import Resolver
 from netfs.stores.folder.scan import Scanner
 from netfs.stores.folder.space import BALLAST, Space
 from netfs.stores.folder.staging import Staging
@@ -33,15 +33,15 @@ class Parts:
     """Making one blocks: it claims the folder and recovers from a crash."""
 
     def __init__(
-        self, layout: Layout, workers: Workers, cleanup: contextlib.ExitStack
+        self, layout: StateFolder, workers: Workers, cleanup: contextlib.ExitStack
     ) -> None:
         self.layout, self.workers = layout, workers
         self.epoch = os.urandom(8).hex()
-        self.clock, self.locks = Clock(), Locks()
+        self.clock, self.locks = Clock(), FolderLocks()
         self.staging = Staging(layout, self.epoch)
         try:
             cleanup.enter_context(layout.claim())
-            self.tree = cleanup.enter_context(contextlib.closing(Tree(layout.root)))
+            self.tree = cleanup.enter_context(contextlib.closing(FileTree(layout.root)))
             self.space = Space(layout)
             if self.space.measure()[0] < BALLAST:
                 self.space.drop_ballast()
@@ -57,16 +57,16 @@ class Parts:
         except OSError as error:
             raise from_os_error(error, f"serve {layout.root!r}") from error
         self.writer = Writer(writing, self.space, workers)
-        self.standing = Standing(self.catalog, self.writer)
+        self.standing = Identity(self.catalog, self.writer)
         #: Repairs commit one at a time, so that only clients can be in their way.
         self.repairing = trio.Lock()
         #: Who has the lease on background repair.
         self.repairer: object = None
-        self.outcomes = Outcomes(self.catalog, self.writer)
+        self.outcomes = FolderOutcomes(self.catalog, self.writer)
         self.checkpointer = Checkpointer(self.journal, self.writer, self.space, workers)
-        self.recent = Recent(self.tree)
-        self.views, self.pool = Views(), Pool(self)
-        self.inspector = Inspector(self)
+        self.recent = RecentFiles(self.tree)
+        self.views, self.pool = Views(), ContentPool(self)
+        self.inspector = Resolver(self)
         self.scanner = Scanner(self.tree, self.catalog, self.inspector, workers)
 
     def _open_catalog(

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from netfs.core.filetree import Tree
+from netfs.core.filetree import FileTree
 from netfs.core.records import Entry
 from netfs.stores.folder.hand_edits import Fingerprint, fingerprint
 
@@ -14,22 +14,22 @@ CAPACITY = 8 << 20
 _OVERHEAD = 4096
 
 
-class Kept(NamedTuple):
+class RecentFile(NamedTuple):
     entry: Entry
     #: It matches the entry's digest.
     content: bytes
     seen: Fingerprint
 
 
-class Recent:
+class RecentFiles:
     """A file is used while its row is unwritten and it looks the same on disk."""
 
-    def __init__(self, tree: Tree) -> None:
+    def __init__(self, tree: FileTree) -> None:
         self._tree = tree
-        self._files: OrderedDict[str, Kept] = OrderedDict()
+        self._files: OrderedDict[str, RecentFile] = OrderedDict()
         self._size = 0
 
-    def get(self, name: str) -> Kept | None:
+    def get(self, name: str) -> RecentFile | None:
         if (kept := self._files.get(name)) is None:
             return None
         try:
@@ -44,7 +44,7 @@ class Recent:
 
     def keep(self, entry: Entry, content: bytes, seen: Fingerprint) -> None:
         self.forget(entry.name)
-        self._files[entry.name] = Kept(entry, content, seen)
+        self._files[entry.name] = RecentFile(entry, content, seen)
         self._size += _cost(entry)
         while self._size > CAPACITY:
             self.forget(next(iter(self._files)))

@@ -28,7 +28,7 @@ _ATTEMPTS = 4
 _CORRUPT_KEPT = 1000
 
 
-class Version(NamedTuple):
+class Resolved(NamedTuple):
     entry: Entry | None
     #: The content, or an open descriptor to read it from.
     source: bytes | int | None
@@ -40,7 +40,7 @@ class Version(NamedTuple):
             os.close(self.source)
 
 
-class Inspector:
+class Resolver:
     def __init__(self, parts: "Parts") -> None:
         self._tree, self._catalog, self._locks = parts.tree, parts.catalog, parts.locks
         self._journal, self._writer = parts.journal, parts.writer
@@ -53,14 +53,14 @@ class Inspector:
         #: Rotten files, so that not every request hashes them again.
         self._corrupt: dict[str, Finding] = {}
 
-    async def open(self, name: str, verify: bool = False) -> Version:
+    async def open(self, name: str, verify: bool = False) -> Resolved:
         """Return the committed version with its content. The caller closes it.
 
         With `verify`, a file that has rotted comes back as damaged.
         """
         self.opened += 1
         if self._locks.owner(name) is None and (kept := self._recent.get(name)):
-            return Version(kept.entry, kept.content)
+            return Resolved(kept.entry, kept.content)
         try:
             version = await self._open(name)
             entry, source, _ = version
@@ -73,9 +73,9 @@ class Inspector:
         except OSError as error:
             raise from_os_error(error, f"read {name!r}") from error
         if verified is not None:
-            return Version(entry, verified)
+            return Resolved(entry, verified)
         await self.survey([name], verify=True)
-        return Version(entry._replace(damage=CORRUPT), None)
+        return Resolved(entry._replace(damage=CORRUPT), None)
 
     async def entry(self, name: str) -> Entry | None:
         """Return the committed version, which may be a tombstone."""
@@ -108,7 +108,7 @@ class Inspector:
         await self._workers.run("survey", examine_all)
         return await self._record([item for item in found if item]), unreadable
 
-    async def _open(self, name: str) -> Version:
+    async def _open(self, name: str) -> Resolved:
         finding = self._corrupt.get(name)
         attempts = 0
         while attempts < _ATTEMPTS:
@@ -140,20 +140,20 @@ class Inspector:
 
     def _open_if_known(
         self, name: str, row: Row | None, finding: Finding | None
-    ) -> Version | None:
+    ) -> Resolved | None:
         """Must not await: that is what makes the row and the file belong together."""
         if row and (stuck := self._journal.stuck.get(name)):
             source = self._journal.open_stuck(stuck.record, self._catalog)
             if row.entry.deleted or source is not None:
-                return Version(row.entry, source)
+                return Resolved(row.entry, source)
         fd, found = self._tree.open(name) or (None, None)
         seen = hand_edits.fingerprint(found)
         if finding and finding.seen == seen and row in (finding.before, finding.after):
             row = finding.after  # true even if a full disk kept it from the catalog
         elif not hand_edits.agrees(row, seen):
-            Version(None, fd).close()
+            Resolved(None, fd).close()
             return None
-        return Version(row.entry if row else None, fd, seen)
+        return Resolved(row.entry if row else None, fd, seen)
 
     async def _examine(self, name: str, row: Row | None) -> Finding | None:
         # Other readers of the name wait for this hash instead of repeating it.

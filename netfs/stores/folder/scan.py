@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import trio
 
-from netfs.core.filetree import Tree
+from netfs.core.filetree import FileTree
 from netfs.core.names import normalise
 from netfs.core.records import Scrubbed
 from netfs.errors import InvalidName, NetfsError, reason
 from netfs.stores.folder.catalog.reader import CatalogReader
-from netfs.stores.folder.resolver import Inspector
+from netfs.stores.folder.resolver import Resolver
 from netfs.stores.folder.workers import Workers
 
 log = logging.getLogger("netfs.folder")
@@ -30,7 +30,11 @@ class Scanner:
     """Lets listings catch up with changes that were made by hand."""
 
     def __init__(
-        self, tree: Tree, catalog: CatalogReader, inspector: Inspector, workers: Workers
+        self,
+        tree: FileTree,
+        catalog: CatalogReader,
+        inspector: Resolver,
+        workers: Workers,
     ) -> None:
         self._tree, self._catalog = tree, catalog
         self._inspector, self._workers = inspector, workers

@@ -5,7 +5,7 @@ import os
 import time
 
 from netfs.errors import NoSpace
-from netfs.stores.folder.layout import Layout
+from netfs.stores.folder.layout import StateFolder
 from netfs.util import disk
 from netfs.util.units import format_size
 
@@ -20,7 +20,7 @@ _BLOCK = 4096
 
 
 class Space:
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: StateFolder) -> None:
         self._layout = layout
         self.reserve = min(RESERVE, self.measure()[1] // 8)
         self._credit, self._expires = 0, 0.0

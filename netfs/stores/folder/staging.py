@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from netfs.core.records import Entry
-from netfs.stores.folder.layout import Layout
+from netfs.stores.folder.layout import StateFolder
 from netfs.stores.folder.space import Space
 from netfs.util import disk
 from netfs.util.hashing import Hasher
@@ -36,7 +36,7 @@ class Staged(NamedTuple):
 
 
 class Staging:
-    def __init__(self, layout: Layout, epoch: str) -> None:
+    def __init__(self, layout: StateFolder, epoch: str) -> None:
         self.folder = layout.staging
         # Never the name of a file that an earlier run's journal refers to.
         self._epoch, self._numbers = epoch, itertools.count()

@@ -12,9 +12,9 @@ from netfs.core.records import Changes, Collected, Scrubbed
 from netfs.errors import NoSpace, from_os_error
 from netfs.stores.folder import checkpoint
 from netfs.stores.folder.catalog import feed
-from netfs.stores.folder.layout import FORMAT, Layout
+from netfs.stores.folder.layout import FORMAT, StateFolder
 from netfs.stores.folder.parts import Parts
-from netfs.stores.folder.pool.collector import Collector, Policy
+from netfs.stores.folder.pool.collector import CollectionPolicy, Collector
 from netfs.stores.folder.transaction import FolderTransaction
 from netfs.stores.folder.views import FolderView
 from netfs.stores.folder.workers import Workers
@@ -28,7 +28,7 @@ _NAMED = 20
 class FolderStore:
     can_replicate = serving = True
 
-    def __init__(self, parts: Parts, policy: Policy) -> None:
+    def __init__(self, parts: Parts, policy: CollectionPolicy) -> None:
         self.parts, self.collector = parts, Collector(parts, policy)
 
     @property
@@ -110,12 +110,12 @@ async def open_folder_store(
     folder: str | os.PathLike[str],
     scan_interval: float = SCAN_INTERVAL,
     workers: Workers | None = None,
-    policy: Policy | None = None,
+    policy: CollectionPolicy | None = None,
 ) -> AsyncIterator[FolderStore]:
     """Open `folder`, creating or recovering it; leave with an empty journal."""
     workers = workers or Workers()
     with contextlib.ExitStack() as cleanup:
-        parts = await workers.run("open", Parts, Layout(folder), workers, cleanup)
+        parts = await workers.run("open", Parts, StateFolder(folder), workers, cleanup)
         async with trio.open_nursery() as outer:
             outer.start_soon(parts.writer.run)
             try:
@@ -124,7 +124,7 @@ async def open_folder_store(
                     background.start_soon(parts.checkpointer.run)
                     background.start_soon(parts.scanner.run, scan_interval)
                     background.start_soon(_guard, parts.layout)
-                    store = FolderStore(parts, policy or Policy())
+                    store = FolderStore(parts, policy or CollectionPolicy())
                     background.start_soon(parts.pool.run, checkpoint.INTERVAL)
                     background.start_soon(store.collector.run)
                     yield store
@@ -135,7 +135,7 @@ async def open_folder_store(
                     await parts.checkpointer.checkpoint()
 
 
-async def _guard(layout: Layout) -> None:
+async def _guard(layout: StateFolder) -> None:
     while True:
         await trio.sleep(1)
         layout.require_present()

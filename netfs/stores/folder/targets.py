@@ -5,7 +5,7 @@ import os
 import stat
 from typing import NamedTuple
 
-from netfs.core.filetree import Tree
+from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors
 from netfs.errors import NameClash, StorageError, from_os_error
 from netfs.stores.folder.catalog.reader import CatalogReader
@@ -21,7 +21,11 @@ class Work(NamedTuple):
 
 
 def is_new(
-    name: str, catalog: CatalogReader, tree: Tree, pending: Writes, checked: str | None
+    name: str,
+    catalog: CatalogReader,
+    tree: FileTree,
+    pending: Writes,
+    checked: str | None,
 ) -> bool:
     """Whether it is plain that nothing is at `name` or in its way, which is usual.
 
@@ -54,7 +58,12 @@ def check_names(name: str, catalog: CatalogReader, pending: Writes) -> None:
 
 
 def check_disk(
-    name: str, tree: Tree, pending: Writes, *, delete: bool, fit: set[str] | None = None
+    name: str,
+    tree: FileTree,
+    pending: Writes,
+    *,
+    delete: bool,
+    fit: set[str] | None = None,
 ) -> Work:
     """Refuse a write for which the rename or unlink would fail.
 
@@ -81,7 +90,11 @@ def check_disk(
 
 
 def _check_obstacle(
-    name: str, reached: str, found: os.stat_result | None, tree: Tree, pending: Writes
+    name: str,
+    reached: str,
+    found: os.stat_result | None,
+    tree: FileTree,
+    pending: Writes,
 ) -> None:
     if found is None:
         return
@@ -98,7 +111,7 @@ def _check_obstacle(
 
 
 def _check_folder(
-    name: str, parent: int, found: os.stat_result | None, tree: Tree
+    name: str, parent: int, found: os.stat_result | None, tree: FileTree
 ) -> None:
     folder = os.fstat(parent)
     if folder.st_dev != tree.device or _other_mount(parent, tree):
@@ -115,7 +128,7 @@ def _check_folder(
         )
 
 
-def _other_mount(parent: int, tree: Tree) -> bool:
+def _other_mount(parent: int, tree: FileTree) -> bool:
     """A bind mount has the same device. Linux refuses it before any other check."""
     try:
         os.replace(".", ".", src_dir_fd=tree.fd, dst_dir_fd=parent)

@@ -28,9 +28,9 @@ from netfs.stores.folder.locks import Owner
 from netfs.stores.folder.parts import Parts
 from netfs.stores.folder.pool import sharing
 from netfs.stores.folder.replication.replica import FolderReplica
-from netfs.stores.folder.resolver import Version
+from netfs.stores.folder.resolver import Resolved
 from netfs.stores.folder.transfers import FolderDownload, FolderUpload
-from netfs.stores.folder.writes import TURN, Write, Writes, in_turns
+from netfs.stores.folder.writes import TURN, FolderWrite, Writes, in_turns
 
 
 class FolderTransaction(Owner):
@@ -85,7 +85,7 @@ class FolderTransaction(Owner):
         condition: Condition = ALWAYS,
         mtime_ns: int | None = None,
     ) -> FolderUpload:
-        def ended(write: Write | None) -> None:
+        def ended(write: FolderWrite | None) -> None:
             self._add(write) if write else self._unlock_if_unused(name)
 
         judged = name == self._claimed
@@ -113,14 +113,16 @@ class FolderTransaction(Owner):
         with await self._locking(entry.name):
             if not judged:
                 await self._check_put(entry.name, condition)
-            self._add(Write(entry, await sharing.stage(self._parts, entry, reach)))
+            self._add(
+                FolderWrite(entry, await sharing.stage(self._parts, entry, reach))
+            )
 
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
         judged = name == self._claimed
         with await self._locking(name):
             if not (judged or await self._check(name, condition, strictly=True)):
                 raise NotFound(f"{name!r} does not exist")
-            self._add(Write(Entry(name, 0, "", time.time_ns()), None))
+            self._add(FolderWrite(Entry(name, 0, "", time.time_ns()), None))
 
     async def claim(self, name: str, delete: bool) -> tuple[Entry | None, str | None]:
         """Lock `name`. Return its committed version, and why it cannot be a file."""
@@ -200,19 +202,19 @@ class FolderTransaction(Owner):
     async def rollback(self) -> None:
         await self._end(discard=True)
 
-    async def _open(self, name: str, verify: bool = False) -> Version:
+    async def _open(self, name: str, verify: bool = False) -> Resolved:
         write = self._pending.writes.get(name)
         if write is None:
             return await self._parts.inspector.open(name, verify)
         if not write.staged:
-            return Version(None, None)
+            return Resolved(None, None)
         if (content := self._parts.staging.held(write.staged.token)) is not None:
-            return Version(write.entry, content)
+            return Resolved(write.entry, content)
         try:
             fd = os.open(self._parts.staging.path(write.staged.token), os.O_RDONLY)
         except OSError as error:
             raise from_os_error(error, f"read {name!r}") from error
-        return Version(write.entry, fd)
+        return Resolved(write.entry, fd)
 
     def _existing(self, name: str, entry: Entry | None) -> Entry:
         if entry and not entry.deleted:
@@ -258,7 +260,7 @@ class FolderTransaction(Owner):
             targets.check_names(name, self._parts.catalog, self._pending)
         targets.check_disk(name, self._parts.tree, self._pending, delete=False)
 
-    def _add(self, write: Write) -> None:
+    def _add(self, write: FolderWrite) -> None:
         write.earlier = earlier = self._pending.writes.get(write.entry.name)
         if earlier and earlier.earlier:
             self._parts.staging.discard(earlier.earlier.tokens())

@@ -11,9 +11,9 @@ import trio
 from netfs.core.records import Attributes, Entry, Selection
 from netfs.core.streams import FileSpan
 from netfs.errors import Damaged, InvalidArgument, from_os_error
-from netfs.stores.folder.resolver import Version
+from netfs.stores.folder.resolver import Resolved
 from netfs.stores.folder.staging import SMALL, Staged, StagingFile
-from netfs.stores.folder.writes import Write
+from netfs.stores.folder.writes import FolderWrite
 
 if TYPE_CHECKING:
     from netfs.stores.folder.parts import Parts
@@ -34,7 +34,7 @@ class FolderUpload:
         size: int | None,
         attributes: Attributes,
         mtime_ns: int | None,
-        ended: Callable[[Write | None], None],
+        ended: Callable[[FolderWrite | None], None],
         sync_above: int = SMALL,
     ) -> None:
         """Calls `ended` once: with the write, or with None if it is aborted."""
@@ -76,7 +76,7 @@ class FolderUpload:
             mtime_ns = time.time_ns() if held else staged.mtime_ns
         entry = Entry(self._name, self._size, sha512, mtime_ns, "", self._attributes)
         self._open = False
-        self._ended(Write(entry, staged))
+        self._ended(FolderWrite(entry, staged))
         return entry
 
     async def abort(self) -> None:
@@ -130,9 +130,9 @@ class FolderUpload:
 class FolderDownload:
     """See :class:`netfs.core.streams.Download`. Takes over `version`."""
 
-    def __init__(self, version: Version, selection: Selection) -> None:
+    def __init__(self, version: Resolved, selection: Selection) -> None:
         assert version.entry and version.source is not None
-        self._version: Version | None = version
+        self._version: Resolved | None = version
         self._source = version.source
         self.entry = version.entry
         self.length = selection.length_in(self.entry)

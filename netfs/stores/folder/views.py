@@ -11,14 +11,14 @@ from netfs.core.records import Condition, Entry, Page, Selection
 from netfs.errors import ConditionFailed, InvalidArgument, NotFound, from_os_error
 from netfs.stores.folder import hand_edits
 from netfs.stores.folder.catalog.reader import CatalogReader, Row, page_of
-from netfs.stores.folder.resolver import Version
+from netfs.stores.folder.resolver import Resolved
 from netfs.stores.folder.transfers import FolderDownload
 
 if TYPE_CHECKING:
     from netfs.stores.folder.parts import Parts
 
 
-class _Kept(NamedTuple):
+class _Replaced(NamedTuple):
     row: Row | None
     #: A hard link to its file, in staging.
     token: str | None
@@ -33,7 +33,7 @@ class FolderView:
 
     def __init__(self, parts: "Parts", prefix: str, room: int) -> None:
         self._parts, self._prefix, self._room = parts, prefix, room
-        self._kept: dict[str, _Kept] = {}
+        self._kept: dict[str, _Replaced] = {}
         self._intact = True
 
     async def open(self) -> None:
@@ -95,17 +95,17 @@ class FolderView:
         except OSError:
             self._intact = False
         if self._intact:
-            self._kept[name] = _Kept(row, token)
+            self._kept[name] = _Replaced(row, token)
         return self._intact
 
-    def _open_kept(self, name: str, kept: _Kept) -> Version:
+    def _open_kept(self, name: str, kept: _Replaced) -> Resolved:
         if kept.token is None:
-            return Version(kept.entry, None)
+            return Resolved(kept.entry, None)
         try:
             path = self._parts.staging.path(kept.token)
             if not hand_edits.agrees(kept.row, hand_edits.fingerprint(os.lstat(path))):
                 raise ConditionFailed(f"{name!r} was changed on the server's disk")
-            return Version(kept.entry, os.open(path, os.O_RDONLY | os.O_NOFOLLOW))
+            return Resolved(kept.entry, os.open(path, os.O_RDONLY | os.O_NOFOLLOW))
         except OSError as error:
             raise from_os_error(error, f"read {name!r}") from error
 

@@ -32,7 +32,7 @@ _SLOW, _WARINESS = 0.01, 100
 
 
 @dataclass(slots=True)
-class _Job:
+class _Queued:
     record: Callable[[CatalogWriter], None]
     apply: Callable[[], None] | None
     frees_space: bool
@@ -46,7 +46,7 @@ class Writer:
 
     def __init__(self, catalog: CatalogWriter, space: Space, workers: Workers) -> None:
         self._catalog, self._space, self._workers = catalog, space, workers
-        self._waiting: list[_Job] = []
+        self._waiting: list[_Queued] = []
         self._idle = trio.lowlevel.ParkingLot()
         self._closed = False
         self._wary_until = -math.inf
@@ -69,7 +69,7 @@ class Writer:
         """
         if self._closed:
             raise StorageError("the store is closed")
-        job = _Job(record, apply, frees_space, weight, trio.lowlevel.current_task())
+        job = _Queued(record, apply, frees_space, weight, trio.lowlevel.current_task())
         self._waiting.append(job)
         self._idle.unpark()
         await trio.lowlevel.wait_task_rescheduled(_cannot_be_cancelled)
@@ -111,7 +111,7 @@ class Writer:
         for job in group:
             trio.lowlevel.reschedule(job.task)
 
-    async def _write(self, group: list[_Job], in_thread: Runner) -> None:
+    async def _write(self, group: list[_Queued], in_thread: Runner) -> None:
         weight = sum(job.weight for job in group)
         light = weight <= _LIGHT and trio.current_time() >= self._wary_until
         try:
@@ -136,7 +136,7 @@ class Writer:
             else:
                 group[0].error = error
 
-    async def _apply_here(self, group: list[_Job], in_thread: Runner) -> None:
+    async def _apply_here(self, group: list[_Queued], in_thread: Runner) -> None:
         """Apply on the loop, until the disk turns out to be slow."""
         started, jobs = trio.current_time(), iter(group)
         for job in jobs:
@@ -146,17 +146,17 @@ class Writer:
                 return await in_thread(lambda: _apply(jobs))
         return None
 
-    def _write_whole(self, group: list[_Job]) -> None:
+    def _write_whole(self, group: list[_Queued]) -> None:
         self._record(group)
         self._catalog.finish()
         _apply(group)
 
-    def _give_up(self, group: list[_Job], cause: str) -> None:
+    def _give_up(self, group: list[_Queued], cause: str) -> None:
         self.halt(cause)
         for job in group:
             job.error = CommitUnknown(self.halted)
 
-    def _record(self, group: list[_Job]) -> None:
+    def _record(self, group: list[_Queued]) -> None:
         self.require_running()
         try:
             self._catalog.begin()
@@ -165,7 +165,7 @@ class Writer:
         except OSError as error:
             raise from_os_error(error, "record the commit") from error
 
-    def _made_room(self, job: _Job, error: NetfsError) -> bool:
+    def _made_room(self, job: _Queued, error: NetfsError) -> bool:
         return (
             isinstance(error, NoSpace)
             and job.frees_space
@@ -173,7 +173,7 @@ class Writer:
         )
 
 
-def _apply(group: Iterable[_Job]) -> None:
+def _apply(group: Iterable[_Queued]) -> None:
     try:
         for job in group:
             if job.apply:

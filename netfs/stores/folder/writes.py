@@ -17,12 +17,12 @@ TURN = 200
 
 
 @dataclass(slots=True)
-class Write:
+class FolderWrite:
     entry: Entry
     #: None for a delete, and for a repair that brings no content.
     staged: Staged | None
     #: The pending write it replaced, kept for ``withdraw``.
-    earlier: "Write | None" = None
+    earlier: "FolderWrite | None" = None
 
     def tokens(self) -> Iterator[str]:
         """Yield the files in staging that it keeps."""
@@ -31,7 +31,7 @@ class Write:
                 yield write.staged.token
 
 
-Writes = Pending[Write]
+Writes = Pending[FolderWrite]
 
 
 class in_turns(AsyncIterator[_T]):

@@ -11,10 +11,10 @@ from netfs.protocol import wire
 from netfs.protocol.wire import Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers
-from netfs.stores.replicated.participants import Team
+from netfs.stores.replicated.participants import Participants
 from netfs.stores.replicated.parts import Parts
 from netfs.stores.replicated.survey import Survey
-from netfs.stores.replicated.writes import Write
+from netfs.stores.replicated.writes import ReplicatedWrite
 
 #: Seconds to wait, in turn, for a rival that got some of the locks to give them up.
 _RACE_PAUSES = (0.002, 0.01, 0.03, 0.1)
@@ -25,7 +25,9 @@ _CATCH_UP = 0.5
 
 
 class Claims:
-    def __init__(self, parts: Parts, team: Team, pending: Pending[Write]) -> None:
+    def __init__(
+        self, parts: Parts, team: Participants, pending: Pending[ReplicatedWrite]
+    ) -> None:
         self._parts, self._team, self._pending = parts, team, pending
 
     async def take(self, name: str, delete: bool, condition: Condition) -> str:

@@ -6,7 +6,7 @@ Its cursor holds one for each backend. A change comes once from each that has it
 import json
 from functools import partial
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.core.records import Changes, Entry
 from netfs.errors import NetfsError
 from netfs.protocol import fields
@@ -24,7 +24,7 @@ async def read(parts: Parts, cursor: str | None, limit: int) -> Changes:
         request = {"cursor": cursors.get(store), "limit": limit}
         try:
             reply = await backend.call(
-                partial(Link.call, job=Job.CHANGES, header=request)
+                partial(ServerConnection.call, job=Job.CHANGES, header=request)
             )
         except NetfsError as error:
             if not is_away(error):

@@ -6,13 +6,13 @@ from typing import TypeVar
 
 import trio
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.errors import NetfsError, TimedOut, Unreachable
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job
 from netfs.stores.backends.answers import Answers, gather, too_few
 from netfs.stores.backends.backend import Backend, Request
-from netfs.stores.backends.backend_set import Fleet
+from netfs.stores.backends.backend_set import BackendSet
 
 _T = TypeVar("_T")
 
@@ -22,12 +22,12 @@ _QUIET = 0.25
 _HASTE = 0.5
 
 
-class Team:
+class Participants:
     """A backend that misses one write is out of the whole transaction."""
 
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, fleet: BackendSet) -> None:
         self._fleet = fleet
-        self.links: dict[Backend, Link] = {}
+        self.links: dict[Backend, ServerConnection] = {}
         self._gone: dict[Backend, NetfsError] = {}
         self._last_request = 0.0
 

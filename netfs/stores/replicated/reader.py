@@ -10,15 +10,17 @@ from netfs.errors import NetfsError, NotFound, Unfinished
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers, gather
 from netfs.stores.backends.backend import Backend
-from netfs.stores.backends.backend_set import Fleet
+from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.backends.download import ReplicatedDownload, Sources, Tap, open_tap
-from netfs.stores.replicated.repair.read_repair import Leveller
+from netfs.stores.replicated.repair.read_repair import ReadRepair
 from netfs.stores.replicated.repair.suspects import Suspects
 from netfs.stores.replicated.survey import Survey, merge
 
 
-class Reader:
-    def __init__(self, fleet: Fleet, suspects: Suspects, leveller: Leveller) -> None:
+class ReplicatedReader:
+    def __init__(
+        self, fleet: BackendSet, suspects: Suspects, leveller: ReadRepair
+    ) -> None:
         self._fleet, self._suspects, self._leveller = fleet, suspects, leveller
         self._turn = itertools.count()
 

@@ -8,11 +8,13 @@ from netfs.errors import NetfsError
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
-from netfs.stores.backends.backend_set import Fleet
-from netfs.stores.replicated.repair.feed_repair import Follower
+from netfs.stores.backends.backend_set import BackendSet
+from netfs.stores.replicated.repair.feed_repair import FeedRepair
 
 
-async def status(fleet: Fleet, followers: Mapping[Backend, Follower]) -> dict[str, Any]:
+async def status(
+    fleet: BackendSet, followers: Mapping[Backend, FeedRepair]
+) -> dict[str, Any]:
     reports = (await gather(fleet.up, lambda backend: backend.call(calls.status))).ok
     behind = (
         await gather(fleet.backends, lambda b: _behind(fleet, b, followers[b]))
@@ -42,7 +44,7 @@ async def status(fleet: Fleet, followers: Mapping[Backend, Follower]) -> dict[st
 
 
 def describe(
-    fleet: Fleet, backend: Backend, report: Mapping[str, Any], behind: int | None
+    fleet: BackendSet, backend: Backend, report: Mapping[str, Any], behind: int | None
 ) -> dict[str, Any]:
     state = "up" if backend.up else "down" if backend in fleet.down else "duplicate"
     return {
@@ -58,12 +60,14 @@ def describe(
     }
 
 
-def _has_caught_up(fleet: Fleet, backend: Backend, follower: Follower) -> bool:
+def _has_caught_up(fleet: BackendSet, backend: Backend, follower: FeedRepair) -> bool:
     positions = [follower.positions.get(b.store) for b in fleet.up if b is not backend]
     return all(position and position.caught_up for position in positions)
 
 
-async def _behind(fleet: Fleet, backend: Backend, follower: Follower) -> int | None:
+async def _behind(
+    fleet: BackendSet, backend: Backend, follower: FeedRepair
+) -> int | None:
     """Count the changes that it has yet to be compared on, or that it was left."""
     counts = []
     for source in fleet.up:

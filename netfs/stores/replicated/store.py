@@ -10,7 +10,7 @@ import trio
 from netfs.client.credentials import NONE, Credentials
 from netfs.client.runtimes import nonblocking
 from netfs.client.runtimes.interface import Runtime
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.core.records import Changes, Collected, Scrubbed
 from netfs.core.stamps import Clock
 from netfs.errors import CommitUnknown, InvalidArgument
@@ -18,11 +18,11 @@ from netfs.net.address import Address
 from netfs.stores.backends import monitor, pools
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
-from netfs.stores.backends.backend_set import Fleet, Quorum
+from netfs.stores.backends.backend_set import BackendSet, Quorum
 from netfs.stores.replicated import feeds, scrub
 from netfs.stores.replicated import status as report
 from netfs.stores.replicated.parts import Parts
-from netfs.stores.replicated.repair.feed_repair import Follower
+from netfs.stores.replicated.repair.feed_repair import FeedRepair
 from netfs.stores.replicated.transaction import ReplicatedTransaction
 from netfs.stores.replicated.view import ReplicatedView
 from netfs.util.tasks import keep_up
@@ -36,7 +36,7 @@ class ReplicatedStore:
 
     def __init__(self, parts: Parts) -> None:
         self.parts, self._fleet = parts, parts.fleet
-        self.followers = {b: Follower(parts, b) for b in parts.fleet.backends}
+        self.followers = {b: FeedRepair(parts, b) for b in parts.fleet.backends}
         # The same on every proxy for these backends, whichever of them are up.
         addresses = " ".join(sorted(map(str, parts.fleet.backends)))
         self.id = hashlib.sha256(addresses.encode()).hexdigest()[:32]
@@ -49,7 +49,7 @@ class ReplicatedStore:
         return ReplicatedTransaction(self.parts)
 
     async def outcome(self, commit_id: str, age: float) -> str | None:
-        async def ask(link: Link) -> str | None:
+        async def ask(link: ServerConnection) -> str | None:
             return await link.outcome(commit_id, link.store, age)
 
         answers = await gather(self._fleet.up, lambda backend: backend.call(ask))
@@ -99,7 +99,7 @@ async def open_replicated_store(
         Backend(each, runtime, timeout, credentials)
         for each in dict.fromkeys(addresses)
     ]
-    fleet = Fleet(backends, quorum, timeout)
+    fleet = BackendSet(backends, quorum, timeout)
     if fleet.quorum > len(backends):
         raise InvalidArgument(
             f"a quorum of {fleet.quorum} needs as many backends, not {len(backends)}"

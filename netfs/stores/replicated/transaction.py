@@ -27,10 +27,10 @@ from netfs.stores.backends.answers import Answers
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.download import ReplicatedDownload, Sources, Tap
 from netfs.stores.replicated.claims import Claims
-from netfs.stores.replicated.participants import Team
+from netfs.stores.replicated.participants import Participants
 from netfs.stores.replicated.parts import Parts
 from netfs.stores.replicated.upload import ReplicatedUpload
-from netfs.stores.replicated.writes import Write
+from netfs.stores.replicated.writes import ReplicatedWrite
 
 _T = TypeVar("_T")
 
@@ -39,11 +39,11 @@ class ReplicatedTransaction:
     """See :class:`netfs.core.store.Transaction`."""
 
     def __init__(self, parts: Parts) -> None:
-        self._parts, self._team = parts, Team(parts.fleet)
+        self._parts, self._team = parts, Participants(parts.fleet)
         self._reset()
 
     def _reset(self) -> None:
-        self._pending: Pending[Write] = Pending()
+        self._pending: Pending[ReplicatedWrite] = Pending()
         self._claims = Claims(self._parts, self._team, self._pending)
         self._above = ""
         #: The stamp of the commit, once it is prepared.
@@ -149,7 +149,9 @@ class ReplicatedTransaction:
             raise NotFound(f"no write of {name!r} is pending")
         answers = await self._team.call(Job.WITHDRAW, {"name": name})
         await self._team.go_on_with(answers, f"withdrawing {name!r}")
-        self._pending.record(name, write.earlier and Write(write.earlier, None))
+        self._pending.record(
+            name, write.earlier and ReplicatedWrite(write.earlier, None)
+        )
         self._stamp, self._withdrew = "", True
         if not self.pending:
             await self._team.dismiss(self._team.links, clean=True)
@@ -226,7 +228,7 @@ class ReplicatedTransaction:
     def _add(self, entry: Entry) -> Entry:
         earlier = self._pending.writes.get(entry.name)
         self._pending.record(
-            entry.name, Write(entry, earlier.entry if earlier else None)
+            entry.name, ReplicatedWrite(entry, earlier.entry if earlier else None)
         )
         self._stamp = ""
         return entry

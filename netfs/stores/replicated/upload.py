@@ -5,14 +5,14 @@ from typing import Any, TypeVar
 
 import trio
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.core.records import STASHED, Entry
 from netfs.errors import InvalidArgument, NetfsError
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job
 from netfs.stores.backends.answers import Answers
 from netfs.stores.backends.backend import Backend, Request
-from netfs.stores.replicated.participants import Team
+from netfs.stores.replicated.participants import Participants
 
 _T = TypeVar("_T")
 
@@ -29,11 +29,11 @@ class ReplicatedUpload:
         self,
         job: Job,
         header: Header,
-        team: Team,
+        team: Participants,
         quorum: int,
         finished: Callable[[Answers[Any], int, str], Awaitable[Entry]],
         aborted: Callable[[], Awaitable[None]],
-        waiting: Team | None = None,
+        waiting: Participants | None = None,
     ) -> None:
         """`finished` is given the answers, the size and the digest.
 
@@ -90,15 +90,19 @@ class ReplicatedUpload:
         if self._open:
             self._open = False
             with trio.CancelScope(shield=True):
-                await self._team.each(Link.abandon_body, self._streaming or ())
+                await self._team.each(
+                    ServerConnection.abandon_body, self._streaming or ()
+                )
                 await self._aborted()
 
-    async def _put_whole(self, link: Link, data: bytes, sha512: str) -> Header:
+    async def _put_whole(
+        self, link: ServerConnection, data: bytes, sha512: str
+    ) -> Header:
         link.require_fit(self._size)
         return await link.send_whole(self._job, self._header, data, sha512)
 
     async def _start_streaming(self) -> None:
-        async def start(link: Link) -> None:
+        async def start(link: ServerConnection) -> None:
             link.require_fit(self._announced or 0)
             await link.start_body(self._job, self._header)
 
@@ -107,7 +111,7 @@ class ReplicatedUpload:
     async def _flush(self) -> None:
         data, self._buffer = bytes(self._buffer), bytearray()
 
-        async def send(link: Link) -> None:
+        async def send(link: ServerConnection) -> None:
             if self._size > link.max_file_size:
                 await link.abandon_body()
             link.require_fit(self._size)

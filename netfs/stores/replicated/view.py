@@ -10,7 +10,7 @@ from netfs.protocol import fields
 from netfs.protocol.wire import Job
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.download import ReplicatedDownload, Sources, Tap
-from netfs.stores.replicated.participants import Team
+from netfs.stores.replicated.participants import Participants
 from netfs.stores.replicated.parts import Parts
 from netfs.stores.replicated.survey import Survey, merge
 
@@ -19,7 +19,7 @@ class ReplicatedView:
     """See :class:`netfs.core.store.View`. Call ``open`` first."""
 
     def __init__(self, parts: Parts) -> None:
-        self._parts, self._team = parts, Team(parts.fleet)
+        self._parts, self._team = parts, Participants(parts.fleet)
         self._members: set[Backend] = set()
 
     async def open(self, prefix: str, room: int) -> None:
@@ -53,7 +53,7 @@ class ReplicatedView:
             self._tap,
             lambda name: None,
         )
-        download = _Download(entry, selection, sources, self._team)
+        download = _ViewDownload(entry, selection, sources, self._team)
         if selection.unless_digest != entry.sha512:
             await download.start()
         return download
@@ -81,11 +81,11 @@ class ReplicatedView:
         return Tap(backend, link, Peek(reading.entry, False), pooled=False)
 
 
-class _Download(ReplicatedDownload):
+class _ViewDownload(ReplicatedDownload):
     """While one backend sends a large file, the others must not time the view out."""
 
     def __init__(
-        self, entry: Entry, selection: Selection, sources: Sources, team: Team
+        self, entry: Entry, selection: Selection, sources: Sources, team: Participants
     ) -> None:
         super().__init__(entry, selection, sources, None)
         self._team = team

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from netfs.core.records import Entry
 
 
-class Write(NamedTuple):
+class ReplicatedWrite(NamedTuple):
     entry: Entry
     #: The pending write it replaced, which the backends keep for ``withdraw``.
     earlier: Entry | None

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from netfs.core.filetree import Tree
+from netfs.core.filetree import FileTree
 from netfs.core.records import PLAIN
 from netfs.errors import InvalidArgument, from_os_error
 from netfs.trees.filestores import walk
@@ -38,7 +38,7 @@ def without_ctime(fingerprint: str) -> str:
     return fingerprint.rpartition(":")[0]
 
 
-class LocalStore:
+class LocalFileStore:
     """See :class:`netfs.trees.interface.Destination`."""
 
     is_remote, has_folders = False, True
@@ -48,12 +48,12 @@ class LocalStore:
         self.location = "file://" + urllib.parse.quote(os.fsencode(self.root))
         self._digests = Digests(self.location)
         self._cache = os.path.relpath(os.path.realpath(self._digests.folder), self.root)
-        self._tree: Tree | None = None
+        self._tree: FileTree | None = None
 
     @property
-    def tree(self) -> Tree:
+    def tree(self) -> FileTree:
         if self._tree is None:
-            self._tree = Tree(self.root)
+            self._tree = FileTree(self.root)
         return self._tree
 
     def steady(self) -> contextlib.nullcontext[None]:

@@ -15,7 +15,7 @@ from netfs.core.names import STATE_FOLDER, ancestors
 from netfs.errors import Damaged, InvalidArgument, StorageError
 from netfs.stores.folder.layout import make_folder
 from netfs.trees.filestores import obstacles
-from netfs.trees.filestores.local import LocalStore, fingerprint, without_ctime
+from netfs.trees.filestores.local import LocalFileStore, fingerprint, without_ctime
 from netfs.trees.interface import Change, Changed, Feed, File, Listing, Plan
 from netfs.util import disk
 
@@ -26,7 +26,7 @@ _REMEMBERED = 1000
 class LocalStage:
     """See :class:`netfs.trees.interface.Stage`."""
 
-    def __init__(self, store: LocalStore) -> None:
+    def __init__(self, store: LocalFileStore) -> None:
         self._store = store
         self._state = os.path.join(store.root, STATE_FOLDER)
         self._folder = os.path.join(self._state, "stage")

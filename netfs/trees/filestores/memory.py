@@ -25,7 +25,7 @@ from netfs.trees.interface import (
 _CHUNK = 1 << 20
 
 
-class MemoryStore:
+class MemoryFileStore:
     """See :class:`netfs.trees.interface.Destination`. It is its own stage."""
 
     is_remote, has_folders = False, True
@@ -46,7 +46,7 @@ class MemoryStore:
     def steady(self) -> contextlib.nullcontext[None]:
         return contextlib.nullcontext()
 
-    def stage(self) -> "contextlib.nullcontext[MemoryStore]":
+    def stage(self) -> "contextlib.nullcontext[MemoryFileStore]":
         return contextlib.nullcontext(self)
 
     async def scan(self, rules: Rules) -> Listing:

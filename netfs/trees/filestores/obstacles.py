@@ -6,7 +6,7 @@ import tempfile
 import unicodedata
 from collections.abc import Callable, Iterable
 
-from netfs.core.filetree import Tree
+from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors
 from netfs.errors import NameClash, StorageError
 from netfs.trees.interface import Listing, Plan
@@ -29,7 +29,7 @@ def folding(folder: str) -> Fold | None:
     return fold if case or form else None
 
 
-def check(tree: Tree, plan: Plan, listing: Listing, fold: Fold | None) -> None:
+def check(tree: FileTree, plan: Plan, listing: Listing, fold: Fold | None) -> None:
     removed = {change.path for change in plan.changes if change.new is None}
     written = [change for change in plan.changes if change.new]
     if fold:
@@ -48,7 +48,7 @@ def check(tree: Tree, plan: Plan, listing: Listing, fold: Fold | None) -> None:
 
 
 def _check(
-    tree: Tree,
+    tree: FileTree,
     path: str,
     is_removed: Callable[[str], bool],
     fit: set[str],

@@ -38,7 +38,7 @@ _PAGE = 1000
 _MAX_FINGERPRINT = 128
 
 
-class S3Store:
+class S3FileStore:
     """See :class:`netfs.trees.interface.Source`."""
 
     is_remote = True

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 import trio
 
-from netfs.client.connection_pool import Pool
-from netfs.client.server_connection import Link
+from netfs.client.connection_pool import ConnectionPool
+from netfs.client.server_connection import ServerConnection
 from netfs.client.session import Session
 from netfs.core.records import Entry, Page, Selection
 from netfs.errors import (
@@ -42,16 +42,16 @@ _PING = 1.0
 _SCAN_PAUSE = 0.2
 
 
-class RemoteStore:
+class NetfsFileStore:
     """See :class:`netfs.trees.interface.Destination`."""
 
     is_remote, has_folders = True, False
 
-    def __init__(self, pool: Pool, prefix: str, pace: Pace) -> None:
+    def __init__(self, pool: ConnectionPool, prefix: str, pace: Pace) -> None:
         self.pool, self.prefix, self.pace = pool, prefix, pace
         servers = ",".join(map(str, pool.addresses))
         self.location = f"netfs://{servers}/{urllib.parse.quote(prefix)}"
-        self._frozen: Link | None = None
+        self._frozen: ServerConnection | None = None
         self._turn = trio.Lock()
         #: Is told the path and stamp of each delete that a steady scan finds.
         self.on_deleted: Callable[[str, str], None] = lambda path, stamp: None
@@ -66,7 +66,7 @@ class RemoteStore:
         return RemoteStage(self, exclusive)
 
     async def call(
-        self, request: Callable[[Link], Awaitable[_T]], count: int = 1
+        self, request: Callable[[ServerConnection], Awaitable[_T]], count: int = 1
     ) -> _T:
         """Make `count` requests that can be repeated, on any connection."""
         await self.pace.requests.take(count)
@@ -188,7 +188,7 @@ class RemoteStore:
             await trio.sleep(_SCAN_PAUSE)
 
     @contextlib.asynccontextmanager
-    async def _on_frozen(self) -> AsyncIterator[Link]:
+    async def _on_frozen(self) -> AsyncIterator[ServerConnection]:
         await self.pace.requests.take()
         async with self._turn:
             if self._frozen is None or not self._frozen.in_step:
@@ -213,7 +213,7 @@ class RemoteStore:
             await link.start_read(self.name(file.path), wanted, frozen=True)
             await self._pass_on(link, file, sink)
 
-    async def _pass_on(self, link: Link, file: File, sink: Sink) -> None:
+    async def _pass_on(self, link: ServerConnection, file: File, sink: Sink) -> None:
         gathered, room = bytearray(), file.size
         while link.in_body and (data := await link.next_data()) is not None:
             if (room := room - len(data)) < 0:

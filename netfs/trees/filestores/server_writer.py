@@ -7,7 +7,7 @@ from typing import Self
 
 import trio
 
-from netfs.client.server_connection import Link, Put, put_header
+from netfs.client.server_connection import Put, ServerConnection, put_header
 from netfs.client.session import Session
 from netfs.core.records import ALWAYS, PLAIN, Condition, Entry
 from netfs.errors import (
@@ -21,7 +21,7 @@ from netfs.errors import (
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import too_large
 from netfs.protocol.wire import Header, Job
-from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.interface import Change, Changed, Feed, File, Listing, Plan
 
 _ABSENT = Condition(if_absent=True)
@@ -30,7 +30,7 @@ _ABSENT = Condition(if_absent=True)
 class RemoteStage:
     """See :class:`netfs.trees.interface.Stage`."""
 
-    def __init__(self, store: RemoteStore, exclusive: bool) -> None:
+    def __init__(self, store: NetfsFileStore, exclusive: bool) -> None:
         self._store, self._pace, self._exclusive = store, store.pace, exclusive
         self.session = Session(store.pool)
         #: That of the commit, once it is made.
@@ -43,7 +43,7 @@ class RemoteStage:
         await self.session.rollback()
 
     async def lacks(self, files: Sequence[File]) -> list[File]:
-        async def ask(link: Link, digests: list[str]) -> list[str]:
+        async def ask(link: ServerConnection, digests: list[str]) -> list[str]:
             link.require_ability(Job.MISSING)
             reply = await link.call(Job.MISSING, {"digests": digests})
             return link.decode(fields.required, reply, "missing", list)
@@ -62,7 +62,7 @@ class RemoteStage:
             for file, content in zip(files, contents, strict=True)
         ]
 
-        async def send(link: Link) -> None:
+        async def send(link: ServerConnection) -> None:
             for file in files:
                 _require_fit(link, file)
             for file, reply in zip(files, await link.pipeline(requests), strict=True):
@@ -107,7 +107,7 @@ class RemoteStage:
         """Lock the whole prefix, by writing it as a file and taking that back."""
         name, nothing = self._store.prefix, hashlib.sha512().hexdigest()
 
-        async def reserve(link: Link) -> None:
+        async def reserve(link: ServerConnection) -> None:
             await link.put_whole(Put(name, 0, PLAIN, _ABSENT), b"", nothing)
 
         try:
@@ -124,7 +124,7 @@ class RemoteStage:
     ) -> None:
         requests = [self._request(change, careful) for change in changes]
 
-        async def send(link: Link) -> Sequence[object]:
+        async def send(link: ServerConnection) -> Sequence[object]:
             link.require_ability(Job.LINK)
             return await link.pipeline(requests)
 
@@ -157,7 +157,7 @@ class RemoteStage:
         )
 
     async def _send(
-        self, link: Link, job: Job, header: Header, file: File, feed: Feed
+        self, link: ServerConnection, job: Job, header: Header, file: File, feed: Feed
     ) -> None:
         async def sink(data: bytes) -> None:
             for start in range(0, len(data), self._pace.piece):
@@ -185,7 +185,7 @@ def _condition(change: Change, careful: bool) -> Condition:
     return Condition(if_digest=change.old.sha512) if change.old else _ABSENT
 
 
-def _require_fit(link: Link, file: File) -> None:
+def _require_fit(link: ServerConnection, file: File) -> None:
     if file.size > link.max_file_size:  # the server would hang up
         raise _about(file, too_large(link.max_file_size))
 

@@ -4,13 +4,15 @@ import pytest
 from click.testing import CliRunner
 
 from netfs.cli.main import main
-from netfs.registry.server.service import Setup
+from netfs.registry.server.service import RegistrySettings
 from support.data import files_in
 
 
 @pytest.fixture
 def run(start_server, monkeypatch, tmp_path):
-    monkeypatch.setenv("NETFS_SERVER", start_server(registry=Setup("reg")).address)
+    monkeypatch.setenv(
+        "NETFS_SERVER", start_server(registry=RegistrySettings("reg")).address
+    )
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("netfs.cli.config.logs.set_up", lambda *arguments: None)
     (tmp_path / "in").mkdir()

@@ -11,9 +11,9 @@ from netfs import errors
 from netfs.core.records import WHOLE, Attributes
 from netfs.stores.cluster.etcd import errors as refusals
 from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.etcd.client import Access
+from netfs.stores.cluster.etcd.client import EtcdSettings
 from netfs.stores.cluster.keeper import sweeper
-from netfs.stores.cluster.staged_content import Cargo
+from netfs.stores.cluster.staged_content import StagedContent
 from support import etcd
 from support.cluster import holders, keys, settled, swept, until
 from support.data import LARGE, content, digest
@@ -142,7 +142,7 @@ async def test_a_proxy_past_its_lease_cannot_publish(cluster):
 @pytest.mark.parametrize("step", ["locks/b", f"commits/{ID}"])
 async def test_a_lost_message_is_made_up_for(cluster, flaky, lost, step):
     cluster.add(2)
-    async with cluster.proxy(etcd=Access(flaky.urls, 60)) as store:
+    async with cluster.proxy(etcd=EtcdSettings(flaky.urls, 60)) as store:
         flaky.lose(store.parts.catalog.key(step), lost)
         stamp = await commit(store, {"a": b"1", "b": b"2"}, ID)
         assert not flaky.losses
@@ -154,7 +154,7 @@ async def test_a_lost_message_is_made_up_for(cluster, flaky, lost, step):
 @pytest.mark.parametrize("lost", ["request", "reply"])
 async def test_an_unanswered_commit_is_resolved_by_its_id(cluster, flaky, lost):
     cluster.add(2)
-    hasty = Access(flaky.urls, timeout=3)
+    hasty = EtcdSettings(flaky.urls, timeout=3)
     async with cluster.proxy(grace=0.05) as other, cluster.proxy(etcd=hasty) as store:
         flaky.lose(store.parts.catalog.key("commits", ID), lost, times=10_000)
         with pytest.raises(errors.CommitUnknown):
@@ -175,7 +175,7 @@ async def test_an_unanswered_commit_is_resolved_by_its_id(cluster, flaky, lost):
 async def test_whoever_confirms_a_commit_removes_its_markers(
     cluster, proxies, monkeypatch
 ):
-    monkeypatch.setattr(Cargo, "unmark", lambda self: trio.sleep(0))
+    monkeypatch.setattr(StagedContent, "unmark", lambda self: trio.sleep(0))
     monkeypatch.setattr(sweeper, "_remove_markers", lambda *_: trio.sleep(0))
     await settled(proxies[0])
     stamp = await commit(proxies[0], {"a": b"1"}, ID)

@@ -9,7 +9,7 @@ import trio
 from netfs import errors
 from netfs.stores.cluster.etcd import client as etcd_module
 from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.etcd.client import Access, Etcd
+from netfs.stores.cluster.etcd.client import Etcd, EtcdSettings
 from netfs.stores.cluster.etcd.errors import Compacted, LeaseGone, Uncertain, translate
 from support import etcd as servers
 from support.cluster import until
@@ -17,7 +17,7 @@ from support.relay import Relay, cut
 
 
 def client(urls, timeout=60, **how):
-    return contextlib.aclosing(Etcd(Access(urls, timeout, **how)))
+    return contextlib.aclosing(Etcd(EtcdSettings(urls, timeout, **how)))
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ import trio
 import netfs
 from netfs.stores.cluster import records
 from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.etcd.client import Access, Etcd
+from netfs.stores.cluster.etcd.client import Etcd, EtcdSettings
 from support.cluster import content_in, until
 from support.data import digest, eventually
 from support.fleet import Fleet, ask, healthy, served, store
@@ -90,7 +90,7 @@ class Load:
 async def states_of(urls):
     """Return the catalog after each revision, up to the commit of the name "end"."""
     seen = []
-    etcd = Etcd(Access(urls, 60))
+    etcd = Etcd(EtcdSettings(urls, 60))
     async with contextlib.aclosing(etcd), trio.open_nursery() as nursery:
         nursery.start_soon(etcd.watch, kv.under("/netfs"), 0, seen.extend)
         await until(lambda: any(item.key.endswith("assets/end") for item in seen))

@@ -5,8 +5,8 @@ import json
 
 from netfs.core.records import Attributes
 from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.etcd.client import Access, Etcd
-from netfs.stores.cluster.keeper.keeper import Policy
+from netfs.stores.cluster.etcd.client import Etcd, EtcdSettings
+from netfs.stores.cluster.keeper.keeper import KeeperPolicy
 from netfs.stores.cluster.store import open_cluster_store
 from support import etcd
 from support.cluster import settled, swept
@@ -20,10 +20,12 @@ async def test_format_1_opens_whole(tmp_path, start_server):
     keys = (tmp_path / "etcd.json").read_text().replace('"/netfs/', f'"{tmp_path}/')
     for name in "ab":
         keys = keys.replace(f"BACKEND-{name}", start_server(tmp_path / name).address)
-    async with contextlib.aclosing(Etcd(Access(etcd.shared().urls, 60))) as client:
+    async with contextlib.aclosing(
+        Etcd(EtcdSettings(etcd.shared().urls, 60))
+    ) as client:
         await client.txn([], [kv.put(*each) for each in json.loads(keys).items()])
     async with open_cluster_store(
-        settings(tmp_path, [], policy=Policy(grace=0.05, compact=False))
+        settings(tmp_path, [], policy=KeeperPolicy(grace=0.05, compact=False))
     ) as store:
         await swept(store)
         await settled(store)

@@ -7,7 +7,7 @@ import pytest
 
 from netfs import errors
 from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.etcd.client import Access, Etcd
+from netfs.stores.cluster.etcd.client import Etcd, EtcdSettings
 from netfs.stores.cluster.keeper import repair, sweeper
 from support import etcd
 from support.cluster import reports, swept, until
@@ -116,7 +116,9 @@ async def test_a_restored_record_whose_content_is_gone_is_damaged(cluster):
 async def test_a_foreign_or_newer_prefix_is_refused_untouched(
     cluster, tmp_path, key, value, words
 ):
-    async with contextlib.aclosing(Etcd(Access(etcd.shared().urls, 60))) as client:
+    async with contextlib.aclosing(
+        Etcd(EtcdSettings(etcd.shared().urls, 60))
+    ) as client:
         await client.txn([], [kv.put(f"{tmp_path}/{key}", value)])
         with pytest.raises(errors.InvalidArgument, match=words):
             async with cluster.proxy():

@@ -10,7 +10,7 @@ from netfs import errors
 from netfs.core.records import Collected, Reach
 from netfs.stores.folder.pool import collector
 from netfs.stores.folder.pool import files as pool
-from netfs.stores.folder.pool.collector import Collector, Policy
+from netfs.stores.folder.pool.collector import CollectionPolicy, Collector
 from support.data import files_in, staged
 from support.pool import edit, entry, lacks, pool_files, pooled, share, stash
 from support.stores import commit, opened
@@ -79,13 +79,15 @@ async def test_symlinks_under_an_extra_path_keep_content(store, folder, tmp_path
     (tmp_path / "elsewhere").symlink_to(pooled(folder, b"elsewhere"))
     for name, target in {"1": "../../hop", "2": "2", "3": "nowhere", "4": ".."}.items():
         (deep / name).symlink_to(target)
-    await Collector(store.parts, Policy(0, 0, [str(deep.parent)])).collect(None, False)
+    await Collector(store.parts, CollectionPolicy(0, 0, [str(deep.parent)])).collect(
+        None, False
+    )
     assert {path.read_bytes() for path in pool_files(folder)} == {b"direct", b"chained"}
 
 
 async def test_nothing_is_collected_while_an_extra_path_is_gone(store, folder):
     await stash(store.begin(), b"1")
-    policy = Policy(0, 0, [str(folder / "unmounted")])
+    policy = CollectionPolicy(0, 0, [str(folder / "unmounted")])
     with pytest.raises(errors.StorageError, match="unmounted"):
         await Collector(store.parts, policy).collect(None, False)
     assert pool_files(folder) == [pooled(folder, b"1")]
@@ -99,7 +101,7 @@ async def test_collections_come_every_period_despite_failures(
         started.append(trio.current_time() / 3600)
         raise errors.StorageError("no luck")
 
-    started, periodic = [], Collector(None, Policy(period=period))
+    started, periodic = [], Collector(None, CollectionPolicy(period=period))
     periodic.collect = collect
     with trio.move_on_after(20 * 3600):
         await periodic.run()

@@ -5,7 +5,7 @@ import pytest
 from netfs import errors
 from netfs.core.records import Attributes
 from netfs.registry import Registry
-from netfs.registry.server.service import Setup
+from netfs.registry.server.service import RegistrySettings
 from netfs.stores.folder.layout import FORMAT
 from support.data import files_in, unpack
 from support.pool import entry, lacks
@@ -46,7 +46,7 @@ def test_a_backend_of_format_1_keeps_its_pool_and_its_registry(
     folder, start_server, configure, tmp_path
 ):
     unpack("format-1-backend", folder)
-    server = start_server(registry=Setup("r", [], None, None))
+    server = start_server(registry=RegistrySettings("r", [], None, None))
     conn, tree = configure(server).connect(), {"d/one": b"shared", "two": b"shared"}
     assert (conn.read("a/text"), conn.read("語")) == (b"hello", bytes(100_000))
     assert {name: conn.read(f"tree/{name}") for name in tree} == tree

@@ -11,7 +11,7 @@ from netfs.core.records import WHOLE
 from netfs.net.address import Address
 from netfs.stores.folder.transaction import FolderTransaction
 from netfs.stores.replicated import participants
-from netfs.stores.replicated.repair.feed_repair import Follower
+from netfs.stores.replicated.repair.feed_repair import FeedRepair
 from netfs.stores.replicated.store import open_replicated_store
 from support.data import LARGE, content, eventually, files_in
 from support.pool import entry, frozen, lacks, pooled, share, shown, stash
@@ -26,8 +26,8 @@ def backends(start_server, tmp_path):
 @contextlib.asynccontextmanager
 async def proxy(*backends, repair=False):
     addresses = [Address("127.0.0.1", backend.port) for backend in backends]
-    run = Follower.run if repair else lambda follower: trio.sleep_forever()
-    with mock.patch.object(Follower, "run", run):
+    run = FeedRepair.run if repair else lambda follower: trio.sleep_forever()
+    with mock.patch.object(FeedRepair, "run", run):
         async with open_replicated_store(addresses, 1, 60) as store:
             yield store
 

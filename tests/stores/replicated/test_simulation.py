@@ -7,7 +7,7 @@ import pytest
 from netfs import CommitFailed
 from netfs.stores.replicated import survey, transaction
 from netfs.stores.replicated.repair import copier
-from netfs.stores.replicated.repair.read_repair import Leveller
+from netfs.stores.replicated.repair.read_repair import ReadRepair
 from support.simulation.history import Violation
 from support.simulation.world import simulate
 
@@ -51,7 +51,7 @@ BUGS = {
     "repair by the file": (copier.Copier, "_expand", nothing, "a torn transaction"),
     "repair never commits": (copier.Copier, "_commit", nothing, "no convergence"),
     "the first answer wins": (survey, "_rank", lambda entry: 0, "a stale read"),
-    "reads do not repair": (Leveller, "confirm", nothing, "a stale read"),
+    "reads do not repair": (ReadRepair, "confirm", nothing, "a stale read"),
     "doubt is failure": (transaction, "CommitUnknown", CommitFailed, "a failed commit"),
 }
 

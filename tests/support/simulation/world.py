@@ -12,9 +12,9 @@ import trio
 import trio.testing
 
 from netfs import errors
-from netfs.client.connection_pool import Pool
+from netfs.client.connection_pool import ConnectionPool
 from netfs.client.credentials import NONE
-from netfs.client.legacy import LegacyLink
+from netfs.client.legacy import LegacyConnection
 from netfs.client.server_connection import Put
 from netfs.client.session import Session
 from netfs.core.records import ALWAYS, PLAIN, WHOLE, Condition
@@ -46,11 +46,11 @@ def simulate(seed):
     return world.history
 
 
-class WithoutFallback(Pool):
+class WithoutFallback(ConnectionPool):
     """The base jobs tell no stamps, which the history needs."""
 
     async def _connect(self, kind, address):
-        if kind is LegacyLink:
+        if kind is LegacyConnection:
             raise errors.Unreachable("closed at hello")
         return await super()._connect(kind, address)
 

@@ -25,10 +25,10 @@ from netfs.errors import (
 from netfs.net.address import parse_addresses
 from netfs.trees import interface, transfer
 from netfs.trees.filestores import s3 as s3_module
-from netfs.trees.filestores.local import LocalStore
-from netfs.trees.filestores.memory import MemoryStore
-from netfs.trees.filestores.s3 import S3Store
-from netfs.trees.filestores.server import RemoteStore
+from netfs.trees.filestores.local import LocalFileStore
+from netfs.trees.filestores.memory import MemoryFileStore
+from netfs.trees.filestores.s3 import S3FileStore
+from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.ignores import Rules
 from netfs.trees.interface import EXECUTABLE, Change, Changed, File, Plan
 from netfs.trees.pacing import Pace
@@ -99,12 +99,14 @@ class Tree:
 
 @pytest.fixture
 def local(closing, tmp_path):
-    return Tree(lambda: closing(LocalStore(str(tmp_path / "tree"))), tmp_path / "tree")
+    return Tree(
+        lambda: closing(LocalFileStore(str(tmp_path / "tree"))), tmp_path / "tree"
+    )
 
 
 @pytest.fixture
 def memory():
-    store = MemoryStore()
+    store = MemoryFileStore()
     return Tree(lambda: store)
 
 
@@ -112,7 +114,9 @@ def memory():
 def netfs(closing, server):
     def reopen():
         resources = Resources(Settings(parse_addresses(server.address)))
-        return closing(RemoteStore(resources.pool(nonblocking.RUNTIME), "top", Pace()))
+        return closing(
+            NetfsFileStore(resources.pool(nonblocking.RUNTIME), "top", Pace())
+        )
 
     return Tree(reopen)
 
@@ -125,7 +129,7 @@ def s3_server(closing, tmp_path, monkeypatch):
 @pytest.fixture
 def open_s3(closing, s3_server):
     def open_s3(bucket, prefix="top", endpoint=s3_server.endpoint):
-        return closing(S3Store(bucket, prefix, endpoint, None, Pace(), 60))
+        return closing(S3FileStore(bucket, prefix, endpoint, None, Pace(), 60))
 
     return open_s3
 
@@ -169,7 +173,7 @@ async def test_awkward_names_and_empty_files_are_read_back(source):
 async def test_a_tree_that_was_never_written_has_no_files(source):
     listing = await scan(source.store)
     assert not listing.files
-    assert listing.exists == isinstance(source.store, MemoryStore)
+    assert listing.exists == isinstance(source.store, MemoryFileStore)
 
 
 async def test_a_scan_honours_ignores_and_an_entry_does_not(source):

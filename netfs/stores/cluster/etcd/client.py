@@ -14,7 +14,7 @@ import trio
 from netfs.errors import AccessDenied, NetfsError, Unreachable, first_of, reason
 from netfs.stores.cluster.etcd import errors, kv
 from netfs.stores.cluster.etcd.errors import Compacted, LeaseGone, TokenGone, Uncertain
-from netfs.stores.cluster.etcd.kv import Item, Message, Reply, Span
+from netfs.stores.cluster.etcd.kv import KeyValue, Message, Span, TxnReply
 
 log = logging.getLogger("netfs.cluster")
 
@@ -30,7 +30,7 @@ _WATCH_SILENCE = 60
 _HEADERS = {"Grpc-Metadata-Hasleader": "true", "Content-Type": "application/json"}
 
 
-class Access(NamedTuple):
+class EtcdSettings(NamedTuple):
     """How to reach etcd."""
 
     endpoints: Sequence[str]
@@ -44,7 +44,7 @@ class Access(NamedTuple):
 class Etcd:
     """A request is repeated until a member answers, so each must be safe to repeat."""
 
-    def __init__(self, access: Access) -> None:
+    def __init__(self, access: EtcdSettings) -> None:
         self._access, self._endpoints = access, list(access.endpoints)
         # Not a client, which would bring cookies, $HTTP_PROXY and a log of requests.
         self._http = httpx.AsyncHTTPTransport(
@@ -66,7 +66,7 @@ class Etcd:
         success: Sequence[Message],
         failure: Sequence[Message] = (),
         probe: bool = False,
-    ) -> Reply:
+    ) -> TxnReply:
         request = {"compare": compare, "success": success, "failure": failure}
         return kv.read_reply(await self._call("kv/txn", request, probe))
 
@@ -87,7 +87,7 @@ class Etcd:
             await self._call("lease/revoke", {"ID": str(lease)})
 
     async def watch(
-        self, span: Span, after: int, take: Callable[[list[Item]], None]
+        self, span: Span, after: int, take: Callable[[list[KeyValue]], None]
     ) -> None:
         """Pass on what is put after a revision, until that is ``Compacted``."""
 
@@ -255,7 +255,7 @@ def _read(data: bytes) -> Message:
     raise errors.translate(reply)
 
 
-def _read_events(message: Message) -> list[Item]:
+def _read_events(message: Message) -> list[KeyValue]:
     if "compact_revision" in message:
         raise Compacted("etcd has compacted what a watch had yet to see")
     if message.get("canceled"):

@@ -14,7 +14,7 @@ Message = dict[str, Any]
 MAX_OPERATIONS = 128
 
 
-class Item(NamedTuple):
+class KeyValue(NamedTuple):
     key: str
     value: str
     #: When it was last written.
@@ -31,10 +31,10 @@ class Span(NamedTuple):
         return Span(min(max(self.start, key + "\0"), self.end), self.end)
 
 
-class Found(NamedTuple):
+class RangeResult(NamedTuple):
     """What one ``get`` of a transaction found."""
 
-    items: list[Item]
+    items: list[KeyValue]
     #: How many there are in all, whatever the limit.
     total: int
 
@@ -43,10 +43,10 @@ class Found(NamedTuple):
         return self.items[0].value if self.items else None
 
 
-class Reply(NamedTuple):
+class TxnReply(NamedTuple):
     succeeded: bool
     #: For each operation of the branch that ran; empty for a write.
-    found: list[Found]
+    found: list[RangeResult]
     revision: int
 
 
@@ -105,18 +105,22 @@ def keys(where: str | Span) -> Message:
     return {"key": _encode(where.start), "range_end": _encode(where.end)}
 
 
-def read_reply(reply: Mapping[str, Any]) -> Reply:
+def read_reply(reply: Mapping[str, Any]) -> TxnReply:
     ranges = (each.get("response_range", {}) for each in reply.get("responses", ()))
     found = [
-        Found(list(map(read_item, each.get("kvs", ()))), int(each.get("count", 0)))
+        RangeResult(
+            list(map(read_item, each.get("kvs", ()))), int(each.get("count", 0))
+        )
         for each in ranges
     ]
-    return Reply(reply.get("succeeded", False), found, int(reply["header"]["revision"]))
+    return TxnReply(
+        reply.get("succeeded", False), found, int(reply["header"]["revision"])
+    )
 
 
-def read_item(item: Mapping[str, Any]) -> Item:
+def read_item(item: Mapping[str, Any]) -> KeyValue:
     key, value = _decode(item["key"]), _decode(item.get("value", ""))
-    return Item(key, value, int(item["mod_revision"]))
+    return KeyValue(key, value, int(item["mod_revision"]))
 
 
 def _encode(text: str) -> str:

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.errors import NetfsError
 from netfs.protocol.wire import Job
 from netfs.stores.backends import calls
@@ -100,7 +100,7 @@ async def _mend_all(
     report.problems += [f"{b} was not checked: {why}" for b, why in unchecked.items()]
 
 
-async def _newest_stamp(link: Link) -> str:
+async def _newest_stamp(link: ServerConnection) -> str:
     reply = await link.call(Job.CLAIM, {"name": "cluster", "delete": True})
     await link.rollback()
     return calls.read_claim(reply).floor

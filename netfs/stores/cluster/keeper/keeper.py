@@ -16,7 +16,7 @@ from netfs.errors import AccessDenied, NetfsError
 from netfs.stores.cluster import records
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.errors import Compacted
-from netfs.stores.cluster.etcd.kv import Item
+from netfs.stores.cluster.etcd.kv import KeyValue
 from netfs.stores.cluster.keeper import audit, sweeper
 from netfs.stores.cluster.keeper.audit import Report
 from netfs.stores.cluster.members import DRAINED, DRAINING, is_crowded
@@ -33,7 +33,7 @@ _ROUTINE, _RETRY = 3600, 5
 _SWEEPS, _SWEEP_PAUSE = 4, 300
 
 
-class Policy(NamedTuple):
+class KeeperPolicy(NamedTuple):
     #: Seconds that content, and etcd's history, outlast their last use.
     grace: float = 900
     #: Seconds that a backend may be down before its copies are made elsewhere.
@@ -44,7 +44,7 @@ class Policy(NamedTuple):
 class Keeper:
     """For one term of office. Its periods start afresh, so no clocks are compared."""
 
-    def __init__(self, parts: Parts, policy: Policy) -> None:
+    def __init__(self, parts: Parts, policy: KeeperPolicy) -> None:
         self._parts, self._policy = parts, policy
         self._down_since: dict[str, float] = {}
         #: Counts the reasons for a pass that the watch has found.
@@ -122,7 +122,7 @@ class Keeper:
         """Other proxies may write fewer copies, or see a backend that we do not."""
         catalog, members = self._parts.catalog, self._parts.members
 
-        def take(items: list[Item]) -> None:
+        def take(items: list[KeyValue]) -> None:
             lost = self._lost()
             for item in items:
                 holders = records.load(catalog.rest(item, "assets"), item).backends

@@ -7,7 +7,7 @@ import contextlib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.core.records import ALWAYS
 from netfs.errors import NetfsError
 from netfs.protocol.wire import Job
@@ -60,7 +60,7 @@ async def check(
             for backend, stored in answers.ok.items()
             if name in stored and stored[name].has_content_of(record.entry)
         ]
-        job = _Mending(parts, record, findings)
+        job = _FileRepair(parts, record, findings)
         await job.run(sound, answers.ok.keys(), lost)
         findings.records.append(job.record)
 
@@ -68,7 +68,7 @@ async def check(
     return findings
 
 
-class _Mending:
+class _FileRepair:
     def __init__(self, parts: Parts, record: Record, findings: Findings) -> None:
         self._parts, self._members, self._findings = parts, parts.members, findings
         self.record, self._name = record, record.entry.name
@@ -121,7 +121,7 @@ class _Mending:
     async def _copy(
         self, candidates: list[Backend], count: int, sound: list[Backend]
     ) -> list[Backend]:
-        async def is_there(link: Link) -> bool:
+        async def is_there(link: ServerConnection) -> bool:
             # A lock shows that nobody is about to trim it.
             await link.call(Job.CLAIM, {"name": self._stored})
             await link.rollback()
@@ -177,7 +177,7 @@ class _Mending:
             if not await holder.call(self._is_sound):
                 return
 
-        async def remove(link: Link) -> None:
+        async def remove(link: ServerConnection) -> None:
             await link.delete(self._stored, ALWAYS)
             try:
                 # Whoever means to put this copy on record now fails to.
@@ -189,7 +189,7 @@ class _Mending:
 
         await backend.call(remove)
 
-    async def _is_sound(self, link: Link) -> bool:
+    async def _is_sound(self, link: ServerConnection) -> bool:
         found = (await copies.stored(link, [self._stored], True)).get(self._stored)
         return bool(found and found.has_content_of(self.record.entry))
 

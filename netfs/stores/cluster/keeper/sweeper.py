@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.errors import NetfsError
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
@@ -11,7 +11,7 @@ from netfs.stores.backends.backend import Backend
 from netfs.stores.cluster import copies, garbage
 from netfs.stores.cluster.catalog import batches
 from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.etcd.kv import Item, Message
+from netfs.stores.cluster.etcd.kv import KeyValue, Message
 from netfs.stores.cluster.garbage import Garbage
 from netfs.stores.cluster.members import DRAINED
 from netfs.stores.cluster.parts import Parts
@@ -35,7 +35,7 @@ async def _mark_abandoned(parts: Parts) -> None:
     catalog = parts.catalog
     async with catalog.scanning(catalog.under("intents")) as pages:
         async for page in pages:
-            intents: dict[str, list[Item]] = {}
+            intents: dict[str, list[KeyValue]] = {}
             for item in page:
                 intents.setdefault(item.key.split("/")[-2], []).append(item)
             for transaction, items in intents.items():
@@ -50,7 +50,7 @@ async def _mark_abandoned(parts: Parts) -> None:
                         break
 
 
-async def _collect(parts: Parts, items: Sequence[Item]) -> None:
+async def _collect(parts: Parts, items: Sequence[KeyValue]) -> None:
     """Each backend is looked at, since repair may have made copies anywhere."""
     catalog, members = parts.catalog, parts.members
     doomed = await _unreferenced(parts, items)
@@ -79,7 +79,7 @@ async def _pay_debts(parts: Parts) -> None:
                         await _forget(parts, page)
 
 
-async def _unreferenced(parts: Parts, items: Sequence[Item]) -> list[Garbage]:
+async def _unreferenced(parts: Parts, items: Sequence[KeyValue]) -> list[Garbage]:
     """Nothing published is ever marked, unless keys were restored from two backups."""
     marked = list(map(garbage.load, items))
     names = list({name for each in marked for name in each.content.values()})
@@ -93,7 +93,7 @@ async def _unreferenced(parts: Parts, items: Sequence[Item]) -> list[Garbage]:
 async def _delete(parts: Parts, backend: Backend, doomed: Sequence[Garbage]) -> None:
     layout = parts.catalog.layout
 
-    async def present(link: Link) -> list[str]:
+    async def present(link: ServerConnection) -> list[str]:
         asked = {layout.marker(each.transaction) for each in doomed if each.abandoned}
         markers = await copies.stored(link, asked)
         names = [
@@ -107,7 +107,7 @@ async def _delete(parts: Parts, backend: Backend, doomed: Sequence[Garbage]) -> 
     await copies.remove(backend, await backend.call(present))
 
 
-async def _forget(parts: Parts, items: Sequence[Item]) -> None:
+async def _forget(parts: Parts, items: Sequence[KeyValue]) -> None:
     for part in batches(items):
         await parts.catalog.txn([], [kv.delete(item.key) for item in part])
 
@@ -124,7 +124,7 @@ async def _remove_markers(parts: Parts, backend: Backend) -> None:
             kv.count(catalog.under("owed", str(backend), transaction)),
         ]
 
-    async def listed(link: Link) -> list[str]:
+    async def listed(link: ServerConnection) -> list[str]:
         page = await link.page(catalog.layout.markers, after)
         return [entry.name for entry in page.entries]
 

@@ -40,7 +40,7 @@ class Row(NamedTuple):
     disk_mtime_ns: int
 
 
-class Record(NamedTuple):
+class JournalRecord(NamedTuple):
     """A journal record, without its body."""
 
     id: int
@@ -196,11 +196,11 @@ class CatalogReader:
         )
         return stamp
 
-    def journal(self) -> list[Record]:
+    def journal(self) -> list[JournalRecord]:
         sql = "SELECT id, name, change, time_ns, staged FROM journal ORDER BY id"
-        return [Record(*values) for values in self._all(sql)]
+        return [JournalRecord(*values) for values in self._all(sql)]
 
-    def body(self, record: Record) -> bytes | None:
+    def body(self, record: JournalRecord) -> bytes | None:
         body: bytes | None = self._value(
             "SELECT body FROM journal WHERE id = ?", record.id
         )

@@ -13,8 +13,8 @@ from netfs.errors import NoSpace, StorageError
 from netfs.stores.folder.catalog.reader import (
     FIELDS,
     CatalogReader,
+    JournalRecord,
     Key,
-    Record,
     Row,
     translate,
 )
@@ -153,13 +153,13 @@ class CatalogWriter(CatalogReader):
 
     def add_record(
         self, name: str, change: int, staged: str | None, body: bytes | None
-    ) -> Record:
+    ) -> JournalRecord:
         now = time.time_ns()
         sql = "INSERT INTO journal VALUES (NULL, ?, ?, ?, ?, ?)"
         record_id = self._insert(sql, name, change, now, staged, body)
-        return Record(record_id, name, change, now, staged)
+        return JournalRecord(record_id, name, change, now, staged)
 
-    def drop_records(self, records: Iterable[Record]) -> None:
+    def drop_records(self, records: Iterable[JournalRecord]) -> None:
         # One statement for each run of consecutive ids.
         ids = sorted(record.id for record in records)
         for _, pairs in itertools.groupby(

@@ -22,7 +22,7 @@ log = logging.getLogger("netfs.folder")
 _FILE = re.compile(r"[0-9a-f]{128}(\.x)?(\.damaged-[0-9]+)?")
 
 
-class Policy(NamedTuple):
+class CollectionPolicy(NamedTuple):
     #: Seconds that content must have been unused.
     max_age: float = 31 * 86400
     #: Seconds between collections; 0 is never.
@@ -34,7 +34,7 @@ class Policy(NamedTuple):
 class Collector:
     """Whatever refers to content has a hard link to it, which also sets its ctime."""
 
-    def __init__(self, parts: Parts, policy: Policy) -> None:
+    def __init__(self, parts: Parts, policy: CollectionPolicy) -> None:
         self._parts, self._policy = parts, policy
         self._one_at_a_time = trio.Lock()
 

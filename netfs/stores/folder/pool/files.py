@@ -19,7 +19,7 @@ from netfs.stores.folder import hand_edits
 from netfs.stores.folder.catalog.reader import Key
 from netfs.stores.folder.catalog.writer import CatalogWriter
 from netfs.stores.folder.staging import SMALL
-from netfs.stores.folder.writes import Write
+from netfs.stores.folder.writes import FolderWrite
 from netfs.util import disk
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ _MAX_FRESH = 10_000
 _TRUSTED_FOR = 86400
 
 
-class Pool:
+class ContentPool:
     def __init__(self, parts: "Parts") -> None:
         self._parts, self._catalog = parts, parts.catalog
         self._path = parts.layout.pooled
@@ -73,7 +73,7 @@ class Pool:
         if len(self._fresh) + len(self._senders) >= _MAX_FRESH:
             await self.flush()
 
-    async def take(self, write: Write, sender: str | None) -> None:
+    async def take(self, write: FolderWrite, sender: str | None) -> None:
         """Move a verified upload from staging into the pool."""
         assert write.staged
         staging, entry, token = self._parts.staging, write.entry, write.staged.token

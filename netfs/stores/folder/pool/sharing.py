@@ -16,10 +16,10 @@ from netfs.errors import (
 )
 from netfs.stores.folder.catalog.reader import Key
 from netfs.stores.folder.parts import Parts
-from netfs.stores.folder.resolver import Version
+from netfs.stores.folder.resolver import Resolved
 from netfs.stores.folder.staging import Staged, StagingFile
 from netfs.stores.folder.transfers import FolderDownload, FolderUpload
-from netfs.stores.folder.writes import Write, in_turns
+from netfs.stores.folder.writes import FolderWrite, in_turns
 
 _STEP = 1 << 20
 #: Smaller stashes are synced together, before they get a row or a name.
@@ -32,7 +32,7 @@ class Stashing:
     def __init__(
         self, parts: Parts, size: int | None, executable: bool, sender: str | None
     ) -> None:
-        self._ended: list[Write | None] = []
+        self._ended: list[FolderWrite | None] = []
         self._pool, self._sender = parts.pool, sender
         attributes = Attributes(executable=executable)
         self._upload = FolderUpload(
@@ -106,7 +106,7 @@ async def _has(parts: Parts, sha512: str, reach: Reach | None) -> bool:
     return version is not None
 
 
-async def _open_holder(parts: Parts, sha512: str, after: str = "") -> Version | None:
+async def _open_holder(parts: Parts, sha512: str, after: str = "") -> Resolved | None:
     """Open the first name past `after` whose file still seems to have it."""
     while held := parts.catalog.holder(sha512, "", after):
         after = held.name
@@ -117,7 +117,7 @@ async def _open_holder(parts: Parts, sha512: str, after: str = "") -> Version | 
     return None
 
 
-async def _open_sound(parts: Parts, held: Entry) -> Version | None:
+async def _open_sound(parts: Parts, held: Entry) -> Resolved | None:
     key = held.sha512, held.attributes.executable
     found = parts.tree.lstat(held.name)
     # Its row may not know yet that the content it shares is damaged.
@@ -137,7 +137,7 @@ async def _bring(parts: Parts, key: Key) -> os.stat_result | None:
         entry = Entry("", found.st_size, sha512, 0)
         with contextlib.suppress(FileNotFoundError, Damaged):
             fd = os.open(parts.layout.pooled(*twin), os.O_RDONLY)
-            await _take_in(parts, Version(entry, fd), key)
+            await _take_in(parts, Resolved(entry, fd), key)
             return await parts.pool.find(key)
     name = ""
     while version := await _open_holder(parts, sha512, name):
@@ -151,7 +151,7 @@ async def _bring(parts: Parts, key: Key) -> os.stat_result | None:
     return None
 
 
-async def _take_in(parts: Parts, version: Version, key: Key) -> None:
+async def _take_in(parts: Parts, version: Resolved, key: Key) -> None:
     async with contextlib.aclosing(FolderDownload(version, WHOLE)) as download:
         upload = await stash(parts, download.length, key[1], None)
         try:

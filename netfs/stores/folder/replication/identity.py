@@ -14,7 +14,7 @@ log = logging.getLogger("netfs.folder")
 _PROMISE_AHEAD_NS = 10 * 10**9
 
 
-class Standing:
+class Identity:
     def __init__(self, catalog: CatalogReader, writer: Writer) -> None:
         self._writer = writer
         self.id, self._joined, self._ceiling = catalog.standing()

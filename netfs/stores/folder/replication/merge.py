@@ -7,10 +7,10 @@ from netfs.core.names import ancestors
 from netfs.core.records import Entry
 from netfs.errors import CommitFailed
 from netfs.stores.folder.catalog.reader import CatalogReader
-from netfs.stores.folder.writes import Write, Writes, in_turns
+from netfs.stores.folder.writes import FolderWrite, Writes, in_turns
 
 
-def outranks(write: Write, ours: Entry | None) -> bool:
+def outranks(write: FolderWrite, ours: Entry | None) -> bool:
     """Whether `write` is newer than our version, or mends it."""
     if ours is None or write.entry.stamp > ours.stamp:
         return True
@@ -28,7 +28,7 @@ class Merge:
         #: Files that are not replaced by a later write of their name, and why.
         self.aside: dict[str, str] = {}
 
-    async def take(self, writes: list[Write]) -> None:
+    async def take(self, writes: list[FolderWrite]) -> None:
         async for write in in_turns(writes):
             if outranks(write, ours := self._ours(write.entry.name)):
                 self._plan(self._checked(write, ours))
@@ -57,17 +57,17 @@ class Merge:
         row = self._catalog.get(name)
         return row.entry if row else None
 
-    def _checked(self, write: Write, ours: Entry | None) -> Write:
+    def _checked(self, write: FolderWrite, ours: Entry | None) -> FolderWrite:
         theirs = write.entry
         if write.staged or theirs.deleted:
             return write
         if ours and ours.has_content_of(theirs):
-            return Write(theirs._replace(damage=None), None)
+            return FolderWrite(theirs._replace(damage=None), None)
         if theirs.damage:
             return write
         raise CommitFailed(f"a repair lacks the content of {theirs.name!r}")
 
-    def _plan(self, write: Write) -> None:
+    def _plan(self, write: FolderWrite) -> None:
         theirs = write.entry
         ours = self._ours(theirs.name)
         self.plan.record(theirs.name, write)
@@ -92,7 +92,9 @@ class Merge:
         async for loser in in_turns(rivals if wins else [entry]):
             # Every replica that sees the clash makes this same tombstone.
             stamp = stamps.defeat(loser.stamp)
-            self._plan(Write(Entry(loser.name, 0, "", loser.mtime_ns, stamp), None))
+            self._plan(
+                FolderWrite(Entry(loser.name, 0, "", loser.mtime_ns, stamp), None)
+            )
 
     def _rivals(self, name: str) -> Iterator[Entry]:
         writes = self.plan.writes

@@ -13,7 +13,7 @@ from netfs.stores.folder.locks import Owner
 from netfs.stores.folder.parts import Parts
 from netfs.stores.folder.replication.merge import Merge, outranks
 from netfs.stores.folder.transfers import FolderUpload
-from netfs.stores.folder.writes import Write, in_turns
+from netfs.stores.folder.writes import FolderWrite, in_turns
 
 #: Clashing names in one reply.
 _NAMED = 250
@@ -33,7 +33,7 @@ class Repair(Owner):
 
     def _reset(self) -> None:
         self.noted = 0
-        self.writes: dict[str, Write] = {}
+        self.writes: dict[str, FolderWrite] = {}
         self.members: dict[str, set[str]] = {}
         self._reported: set[str] = set()
 
@@ -53,10 +53,10 @@ class Repair(Owner):
         self._active = trio.current_time()
         self._parts.writer.require_running()
         if not content:
-            self._add(Write(entry, None))
+            self._add(FolderWrite(entry, None))
             return None
 
-        def ended(write: Write | None) -> None:
+        def ended(write: FolderWrite | None) -> None:
             self._uploading, self._active = False, trio.current_time()
             if write:
                 write.entry = write.entry._replace(stamp=entry.stamp)
@@ -97,7 +97,7 @@ class Repair(Owner):
         recently = trio.current_time() < self._active + _LEASE
         return recently or self._uploading or self.landing is not None
 
-    def _add(self, write: Write) -> None:
+    def _add(self, write: FolderWrite) -> None:
         name = write.entry.name
         kept = self.writes.setdefault(name, write)
         if kept is not write:
@@ -105,7 +105,7 @@ class Repair(Owner):
                 self.writes[name], write = write, kept
             self._parts.staging.discard(write.tokens())
 
-    async def _commit_locked(self, wanted: list[Write]) -> list[str]:
+    async def _commit_locked(self, wanted: list[FolderWrite]) -> list[str]:
         self.landing = landed = trio.Event()
         try:
             async for write in in_turns(wanted):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import trio
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.core import stamps
 from netfs.core.records import MISSING, WHOLE, Entry
 from netfs.errors import Damaged, LimitExceeded, Locked, NetfsError
@@ -19,7 +19,7 @@ from netfs.protocol.wire import Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
-from netfs.stores.backends.backend_set import Fleet
+from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.backends.download import ReplicatedDownload, Sources, open_tap
 from netfs.stores.replicated.repair.suspects import Suspects
 
@@ -50,10 +50,10 @@ class _Lacking(NamedTuple):
 class Copier:
     def __init__(
         self,
-        fleet: Fleet,
+        fleet: BackendSet,
         suspects: Suspects,
         receiver: Backend,
-        link: Link,
+        link: ServerConnection,
         pace: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint,
     ) -> None:
         self._fleet, self._suspects = fleet, suspects

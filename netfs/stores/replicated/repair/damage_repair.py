@@ -4,7 +4,7 @@ import logging
 
 import trio
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.errors import Damaged
 from netfs.protocol import wire
 from netfs.stores.backends import calls
@@ -15,8 +15,10 @@ from netfs.stores.replicated.repair.pacing import Pass, in_turn
 log = logging.getLogger("netfs.proxy")
 
 
-class Mending:
-    def __init__(self, receiver: Backend, link: Link, copier: Copier) -> None:
+class DamageRepair:
+    def __init__(
+        self, receiver: Backend, link: ServerConnection, copier: Copier
+    ) -> None:
         self._receiver, self._link, self._copier = receiver, link, copier
         self._after: str | None = None
         self._attempt = Pass()

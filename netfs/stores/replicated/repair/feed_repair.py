@@ -7,14 +7,14 @@ from collections.abc import Collection
 
 import trio
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.core.replica import Feed
 from netfs.errors import Locked, NetfsError
 from netfs.stores.backends import calls
 from netfs.stores.backends.backend import Backend
 from netfs.stores.replicated.parts import Parts
 from netfs.stores.replicated.repair.copier import Copier, Wanted
-from netfs.stores.replicated.repair.damage_repair import Mending
+from netfs.stores.replicated.repair.damage_repair import DamageRepair
 from netfs.stores.replicated.repair.pacing import Pass, Throttle, in_turn
 
 log = logging.getLogger("netfs.proxy")
@@ -64,7 +64,7 @@ class Position:
             self._was_level = True
 
 
-class Follower:
+class FeedRepair:
     def __init__(self, parts: Parts, receiver: Backend) -> None:
         self._parts, self._receiver = parts, receiver
         #: By the source's store id. They outlast an outage, for ``status``.
@@ -82,14 +82,14 @@ class Follower:
                 receiver.blame(error, "repair")
             await trio.sleep(_IDLE)
 
-    async def _follow(self, link: Link) -> None:
+    async def _follow(self, link: ServerConnection) -> None:
         """What is known of the receiver holds for this link: it may be restored."""
         parts, receiver = self._parts, self._receiver
         copier = Copier(
             parts.fleet, parts.suspects, receiver, link, self._throttle.pace
         )
         self.positions = {}
-        mending = Mending(receiver, link, copier)
+        mending = DamageRepair(receiver, link, copier)
         while receiver.up and link.usable() and link.instance == receiver.instance:
             busy = False
             self._throttle.restart()
@@ -106,7 +106,9 @@ class Follower:
             if link.is_old:
                 return
 
-    async def _step(self, source: Backend, link: Link, copier: Copier) -> bool:
+    async def _step(
+        self, source: Backend, link: ServerConnection, copier: Copier
+    ) -> bool:
         """Follow one page of the feed. Return whether there is more."""
         store, latest = source.store, (source.instance, source.report["last_change"])
         if store not in self.positions:
@@ -138,7 +140,7 @@ class Follower:
         self,
         stamps: dict[str, str],
         source: Backend,
-        link: Link,
+        link: ServerConnection,
         copier: Copier,
         attempt: Pass,
     ) -> dict[str, NetfsError]:

@@ -4,7 +4,7 @@ import math
 
 import trio
 
-from netfs.client.server_connection import Link
+from netfs.client.server_connection import ServerConnection
 from netfs.errors import Locked, NetfsError
 from netfs.stores.backends import calls
 from netfs.stores.replicated.repair.copier import Copier, Wanted
@@ -62,7 +62,7 @@ class Pass:
 
 
 async def in_turn(
-    link: Link, copier: Copier, wanted: list[Wanted], attempt: Pass
+    link: ServerConnection, copier: Copier, wanted: list[Wanted], attempt: Pass
 ) -> dict[str, NetfsError]:
     """Copy, once no other proxy is repairing this backend."""
     if not wanted:

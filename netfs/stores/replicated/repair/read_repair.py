@@ -11,7 +11,7 @@ from netfs.errors import Locked, NetfsError, Unreachable
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
-from netfs.stores.backends.backend_set import Fleet
+from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.replicated.repair.copier import Copier, Wanted
 from netfs.stores.replicated.repair.suspects import Suspects
 from netfs.stores.replicated.survey import short_of
@@ -26,8 +26,8 @@ class Levelled(NamedTuple):
     left: list[tuple[Backend, str, NetfsError]]
 
 
-class Leveller:
-    def __init__(self, fleet: Fleet, suspects: Suspects) -> None:
+class ReadRepair:
+    def __init__(self, fleet: BackendSet, suspects: Suspects) -> None:
         self._fleet, self._suspects = fleet, suspects
         self._turns: weakref.WeakValueDictionary[tuple[Backend, str], trio.Lock]
         self._turns = weakref.WeakValueDictionary()

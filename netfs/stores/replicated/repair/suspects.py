@@ -7,7 +7,7 @@ import trio
 from netfs.protocol.wire import Job
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
-from netfs.stores.backends.backend_set import Fleet
+from netfs.stores.backends.backend_set import BackendSet
 
 log = logging.getLogger("netfs.proxy")
 
@@ -15,7 +15,7 @@ log = logging.getLogger("netfs.proxy")
 class Suspects:
     """Has every backend check its copy. It marks a bad one, and repair replaces it."""
 
-    def __init__(self, fleet: Fleet, nursery: trio.Nursery) -> None:
+    def __init__(self, fleet: BackendSet, nursery: trio.Nursery) -> None:
         self._fleet, self._nursery = fleet, nursery
         self._checking: dict[str, trio.Event] = {}
 
