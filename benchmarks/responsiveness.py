@@ -18,7 +18,7 @@ _SLOW_SYNC = """
 import os, sys, time
 from netfs.cli.main import main
 from netfs.stores.folder.catalog.writer import CatalogWriter as Writer
-from netfs.folder import disk
+from netfs.util import disk
 fsync, commit, syncfs = os.fsync, Writer.commit, disk._syncfs
 disk._syncfs = syncfs and (lambda fd: time.sleep(0.2) or syncfs(fd))
 os.fsync = lambda fd: time.sleep(0.2) or fsync(fd)
