@@ -1,4 +1,4 @@
-"""The Store around a Store that lets one caller do only what it was granted."""
+"""Enforces a grant: a wrapper that lets one caller do only what it may."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,75 +20,61 @@ from netfs.core.records import (
     Selection,
 )
 from netfs.core.replica import Replica
-from netfs.core.store import Store, Transaction, View
+from netfs.core.store import Reader, Store, Transaction, View
 from netfs.core.streams import Download, Upload
+from netfs.core.wrappers import StoreWrapper, TransactionWrapper
 
 
-class GuardedStore:
-    """A refusal never depends on what is stored."""
+class GuardedStore(StoreWrapper):
+    """A Store as one caller may use it.
+
+    A refusal never depends on what is stored, so it gives nothing away.
+    """
 
     def __init__(self, store: Store, grant: Grant) -> None:
-        self._store = store
+        super().__init__(store)
         #: Replaced when the caller signs in.
         self.grant = grant
 
-    @property
-    def id(self) -> str:
-        return self._store.id
-
-    @property
-    def can_replicate(self) -> bool:
-        return self._store.can_replicate
-
-    @property
-    def serving(self) -> bool:
-        return self._store.serving
-
     def begin(self) -> "GuardedTransaction":
-        return GuardedTransaction(self._store.begin(), self)
+        return GuardedTransaction(self._inner.begin(), self)
 
     async def outcome(self, commit_id: str, age: float) -> str | None:
         self.grant.require(bool(self.grant.write), "ask about a commit")
-        return await self._store.outcome(commit_id, age)
+        return await self._inner.outcome(commit_id, age)
 
     async def changes(self, cursor: str | None, limit: int) -> Changes:
         # A cursor holds a name, so a filtered feed would still show unreadable ones.
         self.grant.require_admin("follow the changes")
         self.grant.require(self.grant.read.everything, "read every name's changes")
-        return await self._store.changes(cursor, limit)
+        return await self._inner.changes(cursor, limit)
 
     async def scrub(self, prefix: str, after: str) -> Scrubbed:
         self.grant.require_admin("scrub")
-        return await self._store.scrub(prefix, after)
+        return await self._inner.scrub(prefix, after)
 
     async def freeze(self, prefix: str, room: int) -> "GuardedView":
         grant = self.grant
         grant.require(bool(grant.read.within(prefix)), f"read {prefix or '/'!r}")
-        # A stranger's view must not hold memory or disk.
-        view = await self._store.freeze(prefix, 0 if grant.stranger else room)
+        # An anonymous caller's view must not hold memory or disk.
+        view = await self._inner.freeze(prefix, 0 if grant.stranger else room)
         return GuardedView(view, self)
 
     async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
         self.grant.require_admin("collect garbage")
-        return await self._store.collect(max_age, dry_run)
+        return await self._inner.collect(max_age, dry_run)
 
     async def status(self) -> dict[str, Any]:
         self.grant.require_admin("see the status")
-        return await self._store.status()
-
-    def stalled_for(self) -> float:
-        return self._store.stalled_for()
+        return await self._inner.status()
 
 
-class GuardedTransaction:
-    """See :class:`netfs.core.store.Transaction`."""
+class GuardedTransaction(TransactionWrapper):
+    """A transaction that checks the caller's grant before each operation."""
 
     def __init__(self, transaction: Transaction, guard: GuardedStore) -> None:
-        self._inner, self._guard = transaction, guard
-
-    @property
-    def pending(self) -> int:
-        return self._inner.pending
+        super().__init__(transaction)
+        self._guard = guard
 
     async def stat(self, name: str) -> Entry:
         self._guard.grant.require_read(name)
@@ -147,18 +133,16 @@ class GuardedTransaction:
         except BaseException:
             await self._inner.rollback()
             raise
-        # An id is stored even with no writes, and a reader must not cost disk.
+        # A commit's id is stored even if it writes nothing, which would let a caller
+        # that may only read fill the disk.
         return await self._inner.commit(commit_id if grant.write else None)
-
-    async def rollback(self) -> None:
-        await self._inner.rollback()
 
     def replica(self) -> Replica:
         self._guard.grant.require_proxy()
         return self._inner.replica()
 
     def _reach(self, asked: Reach | None) -> Reach | None:
-        """Only a proxy can say on whose behalf it asks."""
+        """Return the content that the caller may use. A proxy passes its client's."""
         grant = self._guard.grant
         grant.require(bool(grant.write or grant.publisher), "use the content pool")
         if asked is None:
@@ -174,7 +158,7 @@ class GuardedTransaction:
 
 
 class GuardedView:
-    """See :class:`netfs.core.store.View`."""
+    """A frozen view that shows only what the caller may read."""
 
     def __init__(self, view: View, guard: GuardedStore) -> None:
         self._inner, self._guard, self.aclose = view, guard, view.aclose
@@ -188,8 +172,9 @@ class GuardedView:
 
 
 async def _list(
-    source: Transaction | View, grant: Grant, prefix: str, after: str, limit: int
+    source: Reader, grant: Grant, prefix: str, after: str, limit: int
 ) -> Page:
+    """List the parts of `prefix` that the grant covers, merged into one page."""
     grant.require_valid()
     entries: list[Entry] = []
     end, scanning = None, False

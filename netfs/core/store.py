@@ -1,13 +1,19 @@
-"""The interface between a front (the server) and whatever holds the files.
+"""The Store interfaces: what a frontend may ask of whatever holds the files.
 
-Duties of every implementation:
+They are small, so that a caller can name just the ones that it needs::
+
+    Store = Transactional + History + Upkeep + Health
+    Transaction = FileTransaction (a Reader) + ContentPool + Replicable
+    View = Reader
+
+Duties of every implementation, besides those written on each interface:
 
 - Names and prefixes arrive in canonical form (:mod:`netfs.core.names`).
 - Every failure is a :class:`~netfs.errors.NetfsError`. ``NotFound`` means known not
   to exist, never "could not tell".
 - A method that raises leaves the transaction as it was, except ``commit``.
 - A transaction is used by one task, for one operation at a time.
-- Methods that clean up do their work even when cancelled, and do not raise.
+- Methods marked "Clean up" do their work even when cancelled, and do not raise.
 """
 
 from collections.abc import Sequence
@@ -31,10 +37,36 @@ from netfs.core.replica import Replica
 from netfs.core.streams import Download, Upload
 
 
-class Transaction(Protocol):
-    """Pending writes, and a view of the store that includes them.
+class Reader(Protocol):
+    """Lists files and opens them.
 
-    After ``commit`` or ``rollback`` it is empty and ready for more.
+    It never shows part of a commit, or another transaction's pending writes. A file
+    that is known to be damaged is listed, but not opened.
+    """
+
+    async def list(self, prefix: str, after: str, limit: int) -> Page:
+        """Return up to `limit` files under `prefix`, in order, past `after`."""
+
+    async def read(self, name: str, selection: Selection = WHOLE) -> Download:
+        """Open the current version, or raise ``NotFound`` or ``Damaged``."""
+
+
+class View(Reader, Protocol):
+    """The committed files under a prefix, as they were at one moment.
+
+    Its listings include tombstones. Once it cannot show that moment any more, it
+    raises ``ConditionFailed``.
+    """
+
+    async def aclose(self) -> None:
+        """Clean up."""
+
+
+class FileTransaction(Reader, Protocol):
+    """Writes that become visible together or not at all, and reads that include them.
+
+    A write locks its name until the transaction ends. After ``commit`` or
+    ``rollback`` the transaction is empty and ready for more.
     """
 
     @property
@@ -43,12 +75,6 @@ class Transaction(Protocol):
 
     async def stat(self, name: str) -> Entry:
         """Return the current version, damaged or not, or raise ``NotFound``."""
-
-    async def list(self, prefix: str, after: str, limit: int) -> Page:
-        """Return up to `limit` files under `prefix`, in order, past `after`."""
-
-    async def read(self, name: str, selection: Selection = WHOLE) -> Download:
-        """Open the current version, or raise ``NotFound`` or ``Damaged``."""
 
     async def put(
         self,
@@ -66,24 +92,6 @@ class Transaction(Protocol):
 
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
         """Lock `name` and make its removal pending, or raise ``NotFound``."""
-
-    async def missing(
-        self, digests: Sequence[str], reach: Reach | None = None
-    ) -> Sequence[str]:
-        """Return those that ``link`` would not find.
-
-        Content outside `reach` is answered exactly like content that is not there.
-        """
-
-    async def stash(
-        self, size: int | None, executable: bool, reach: Reach | None = None
-    ) -> Upload:
-        """Take content for a later ``link``. It outlasts a rollback."""
-
-    async def link(
-        self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None
-    ) -> None:
-        """Like a whole ``put``, with content that is there, or raise ``NotFound``."""
 
     async def withdraw(self, name: str) -> None:
         """Undo the last write of `name`, or raise ``NotFound`` if there is none.
@@ -106,27 +114,49 @@ class Transaction(Protocol):
     async def rollback(self) -> None:
         """Clean up: drop all pending writes and their locks."""
 
+
+class ContentPool(Protocol):
+    """Content by its digest, so that bytes which the store has are not sent again.
+
+    Content is verified before it can be linked. A `reach` limits the caller to what
+    it has stashed itself or may read; None is everything.
+    """
+
+    async def missing(
+        self, digests: Sequence[str], reach: Reach | None = None
+    ) -> Sequence[str]:
+        """Return those that ``link`` would not find.
+
+        Content outside `reach` is answered exactly like content that is not there.
+        """
+
+    async def stash(
+        self, size: int | None, executable: bool, reach: Reach | None = None
+    ) -> Upload:
+        """Take content for a later ``link``. It outlasts a rollback."""
+
+    async def link(
+        self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None
+    ) -> None:
+        """Like a whole ``put``, with content that is there, or raise ``NotFound``."""
+
+
+class Replicable(Protocol):
+    """Lets a proxy use the store as one of its backends.
+
+    :mod:`netfs.core.replica` has the duties of a backend.
+    """
+
     def replica(self) -> Replica:
         """Return what a proxy needs to use the store, or raise ``Unsupported``."""
 
 
-class View(Protocol):
-    """The committed files under a prefix, as they were at one moment.
-
-    Once it cannot show that moment any more, it raises ``ConditionFailed``.
-    """
-
-    async def list(self, prefix: str, after: str, limit: int) -> Page:
-        """Like that of a transaction, but with the tombstones."""
-
-    async def read(self, name: str, selection: Selection) -> Download: ...
-
-    async def aclose(self) -> None:
-        """Clean up."""
+class Transaction(FileTransaction, ContentPool, Replicable, Protocol):
+    """All that ``begin`` returns. Only a store or a wrapper needs to name it."""
 
 
-class Store(Protocol):
-    """A set of named files, changed through transactions."""
+class Transactional(Protocol):
+    """Begins transactions, and says what became of a commit whose reply was lost."""
 
     @property
     def id(self) -> str:
@@ -135,10 +165,6 @@ class Store(Protocol):
     @property
     def can_replicate(self) -> bool:
         """Whether its transactions have a ``replica``."""
-
-    @property
-    def serving(self) -> bool:
-        """Whether it expects to answer requests, going by what it already knows."""
 
     def begin(self) -> Transaction:
         """Return an empty transaction. The caller ends it with ``rollback``."""
@@ -150,17 +176,31 @@ class Store(Protocol):
         where neither answer is certain.
         """
 
+
+class History(Protocol):
+    """Shows what has changed since some moment, or keeps showing one moment.
+
+    Neither makes a writer wait.
+    """
+
     async def changes(self, cursor: str | None, limit: int) -> Changes:
         """Return what changed since `cursor`.
 
         Start from the beginning if it is None or not of this store's own history.
         """
 
-    async def scrub(self, prefix: str, after: str) -> Scrubbed:
-        """Verify some files under `prefix`, past `after`, against their digests."""
-
     async def freeze(self, prefix: str, room: int) -> View:
         """Open a view that survives the replacement of up to `room` names."""
+
+
+class Upkeep(Protocol):
+    """The maintenance that an operator asks for, done while the store is serving.
+
+    It loses no committed file, and names each backend that it had to leave out.
+    """
+
+    async def scrub(self, prefix: str, after: str) -> Scrubbed:
+        """Verify some files under `prefix`, past `after`, against their digests."""
 
     async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
         """Remove stashed content that has had no name for `max_age` seconds.
@@ -168,8 +208,20 @@ class Store(Protocol):
         None is the store's own setting. No commit loses anything by it.
         """
 
-    async def status(self) -> dict[str, Any]:
-        """Describe the store in JSON values. ``problems`` is a list of sentences."""
+
+class Health(Protocol):
+    """Says whether the store works. Only ``status`` may wait or do I/O."""
+
+    @property
+    def serving(self) -> bool:
+        """Whether it expects to answer requests, going by what it already knows."""
 
     def stalled_for(self) -> float:
         """For how many seconds the slowest work under way has made no progress."""
+
+    async def status(self) -> dict[str, Any]:
+        """Describe the store in JSON values. ``problems`` is a list of sentences."""
+
+
+class Store(Transactional, History, Upkeep, Health, Protocol):
+    """A set of named files, changed through transactions."""

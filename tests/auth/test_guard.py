@@ -5,9 +5,10 @@ from hypothesis import strategies as st
 
 from netfs import errors
 from netfs.auth.grants import ALL, Grant, Prefixes
-from netfs.auth.guard import GuardedStore
+from netfs.auth.guard import GuardedStore, GuardedTransaction
 from netfs.core import names
 from netfs.core.records import Condition
+from netfs.core.store import Store, Transaction
 from support import stores
 from support.data import digest
 from support.stores import commit, opened, put, read
@@ -106,3 +107,15 @@ async def test_writes_are_dropped_if_the_token_expires_before_the_commit(store):
         await transaction.commit()
     assert transaction.pending == 0
     assert await read(store.begin(), "b") == b"x"
+
+
+@pytest.mark.parametrize(
+    ("guard", "interface", "harmless"),
+    [
+        (GuardedStore, Store, {"id", "can_replicate", "serving", "stalled_for"}),
+        (GuardedTransaction, Transaction, {"pending", "rollback"}),
+    ],
+)
+def test_no_method_is_passed_on_unchecked_by_oversight(guard, interface, harmless):
+    methods = {name for name in dir(interface) if not name.startswith("_")}
+    assert methods - set(vars(guard)) == harmless

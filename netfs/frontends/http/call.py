@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from netfs.core.store import Transaction
+from netfs.core.store import FileTransaction
 from netfs.frontends.http import errors
 from netfs.frontends.http.errors import Headers
 from netfs.frontends.http.exchange import Exchange, HttpRequest
@@ -16,7 +16,7 @@ class Call(NamedTuple):
     visit: Caller
     limits: Limits
     #: Rolled back afterwards.
-    transaction: Transaction
+    transaction: FileTransaction
     #: The file's name, on the routes that have one.
     name: str
 

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING
 
 from netfs.core.replica import Replica
-from netfs.core.store import Transaction, View
+from netfs.core.store import Reader, View
 from netfs.errors import InvalidArgument, LimitExceeded
 from netfs.frontends.native.connection import Peer
 from netfs.protocol import fields
@@ -46,7 +46,7 @@ class Context:
                 f"{self.limits.max_operations}; commit more often"
             )
 
-    def reader(self, header: Header) -> Transaction | View:
+    def reader(self, header: Header) -> Reader:
         """Return what a listing or a read goes to."""
         if not fields.flag(header, "frozen"):
             return self.transaction

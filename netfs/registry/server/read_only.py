@@ -1,4 +1,4 @@
-"""The Store around a Store that refuses ordinary writes in the registry."""
+"""Keeps published versions immutable, by refusing ordinary writes to them."""
 
 from typing import Any, NoReturn
 
@@ -6,53 +6,34 @@ from netfs.core.names import covers
 from netfs.core.records import ALWAYS, PLAIN, Attributes, Condition, Entry, Reach
 from netfs.core.store import Store, Transaction
 from netfs.core.streams import Upload
+from netfs.core.wrappers import StoreWrapper, TransactionWrapper
 from netfs.errors import AccessDenied, Unsupported
 
 
-class ReadOnlyPrefix:
-    """See :class:`netfs.core.store.Store`."""
-
-    # A proxy's repair would write past the seal.
-    can_replicate = False
+class ReadOnlyPrefix(StoreWrapper):
+    """A Store that refuses writes under the registry's prefix."""
 
     def __init__(self, store: Store, prefix: str) -> None:
-        self._store, self._prefix = store, prefix
-        self.outcome, self.changes, self.scrub = (
-            store.outcome,
-            store.changes,
-            store.scrub,
-        )
-        self.freeze, self.collect = store.freeze, store.collect
-        self.stalled_for = store.stalled_for
+        super().__init__(store)
+        self._prefix = prefix
 
     @property
-    def id(self) -> str:
-        return self._store.id
-
-    @property
-    def serving(self) -> bool:
-        return self._store.serving
+    def can_replicate(self) -> bool:
+        return False  # a proxy's repair would write under the prefix
 
     def begin(self) -> "ReadOnlyPrefixTransaction":
-        return ReadOnlyPrefixTransaction(self._store.begin(), self._prefix)
+        return ReadOnlyPrefixTransaction(self._inner.begin(), self._prefix)
 
     async def status(self) -> dict[str, Any]:
-        return await self._store.status() | {"registry": self._prefix}
+        return await self._inner.status() | {"registry": self._prefix}
 
 
-class ReadOnlyPrefixTransaction:
-    """See :class:`netfs.core.store.Transaction`."""
+class ReadOnlyPrefixTransaction(TransactionWrapper):
+    """A transaction that refuses to write or delete under a prefix."""
 
     def __init__(self, inner: Transaction, prefix: str) -> None:
-        self._inner, self._prefix = inner, prefix
-        self.stat, self.list, self.read = inner.stat, inner.list, inner.read
-        self.missing, self.stash = inner.missing, inner.stash
-        self.withdraw, self.prepare = inner.withdraw, inner.prepare
-        self.commit, self.rollback = inner.commit, inner.rollback
-
-    @property
-    def pending(self) -> int:
-        return self._inner.pending
+        super().__init__(inner)
+        self._prefix = prefix
 
     async def put(
         self,

@@ -1,0 +1,131 @@
+"""Base classes for a Store around another Store, which pass every call on.
+
+A wrapper overrides only the methods that it changes.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from netfs.core.records import (
+    ALWAYS,
+    PLAIN,
+    WHOLE,
+    Attributes,
+    Changes,
+    Collected,
+    Condition,
+    Entry,
+    Page,
+    Reach,
+    Scrubbed,
+    Selection,
+)
+from netfs.core.replica import Replica
+from netfs.core.store import Store, Transaction, View
+from netfs.core.streams import Download, Upload
+
+
+class StoreWrapper:
+    """Passes every call on to another :class:`~netfs.core.store.Store`."""
+
+    def __init__(self, inner: Store) -> None:
+        self._inner = inner
+
+    @property
+    def id(self) -> str:
+        return self._inner.id
+
+    @property
+    def can_replicate(self) -> bool:
+        return self._inner.can_replicate
+
+    def begin(self) -> Transaction:
+        return self._inner.begin()
+
+    async def outcome(self, commit_id: str, age: float) -> str | None:
+        return await self._inner.outcome(commit_id, age)
+
+    async def changes(self, cursor: str | None, limit: int) -> Changes:
+        return await self._inner.changes(cursor, limit)
+
+    async def freeze(self, prefix: str, room: int) -> View:
+        return await self._inner.freeze(prefix, room)
+
+    async def scrub(self, prefix: str, after: str) -> Scrubbed:
+        return await self._inner.scrub(prefix, after)
+
+    async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
+        return await self._inner.collect(max_age, dry_run)
+
+    @property
+    def serving(self) -> bool:
+        return self._inner.serving
+
+    def stalled_for(self) -> float:
+        return self._inner.stalled_for()
+
+    async def status(self) -> dict[str, Any]:
+        return await self._inner.status()
+
+
+class TransactionWrapper:
+    """Passes every call on to another :class:`~netfs.core.store.Transaction`."""
+
+    def __init__(self, inner: Transaction) -> None:
+        self._inner = inner
+
+    async def list(self, prefix: str, after: str, limit: int) -> Page:
+        return await self._inner.list(prefix, after, limit)
+
+    async def read(self, name: str, selection: Selection = WHOLE) -> Download:
+        return await self._inner.read(name, selection)
+
+    @property
+    def pending(self) -> int:
+        return self._inner.pending
+
+    async def stat(self, name: str) -> Entry:
+        return await self._inner.stat(name)
+
+    async def put(
+        self,
+        name: str,
+        size: int | None,
+        attributes: Attributes = PLAIN,
+        condition: Condition = ALWAYS,
+        mtime_ns: int | None = None,
+    ) -> Upload:
+        return await self._inner.put(name, size, attributes, condition, mtime_ns)
+
+    async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
+        await self._inner.delete(name, condition)
+
+    async def withdraw(self, name: str) -> None:
+        await self._inner.withdraw(name)
+
+    async def prepare(self) -> None:
+        await self._inner.prepare()
+
+    async def commit(self, commit_id: str | None = None) -> str:
+        return await self._inner.commit(commit_id)
+
+    async def rollback(self) -> None:
+        await self._inner.rollback()
+
+    async def missing(
+        self, digests: Sequence[str], reach: Reach | None = None
+    ) -> Sequence[str]:
+        return await self._inner.missing(digests, reach)
+
+    async def stash(
+        self, size: int | None, executable: bool, reach: Reach | None = None
+    ) -> Upload:
+        return await self._inner.stash(size, executable, reach)
+
+    async def link(
+        self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None
+    ) -> None:
+        await self._inner.link(entry, condition, reach)
+
+    def replica(self) -> Replica:
+        return self._inner.replica()
