@@ -220,7 +220,7 @@ def test_imports_are_lazy():
     assert not loaded_by("netfs") & {"django", "fsspec", "score.init", "transaction"}
     assert not loaded_by("netfs.cli.main") & {"trio", "tqdm", "sqlite3"}
     extras = {"jwt", "cryptography", "httpx", "h11", "prometheus_client"}
-    assert not loaded_by("netfs.cli.main, netfs.server.server") & extras
+    assert not loaded_by("netfs.cli.main, netfs.app") & extras
 
 
 def test_ci_runs_the_readme_test_command():

@@ -1,4 +1,4 @@
-"""Turns a peer's token, or its lack of one, into a grant."""
+"""Where tokens are checked: turns a token, or the lack of one, into a grant."""
 
 import hashlib
 from collections.abc import Sequence
@@ -8,10 +8,12 @@ from netfs.auth.grants import ALL, Grant, NotSignedIn, Prefixes
 from netfs.auth.jwks import KeySet
 from netfs.auth.keys import PublicKey
 from netfs.errors import Unreachable
-from netfs.net.address import Network, is_within
+from netfs.util.networks import Network, is_within
 
 
 class Authenticator:
+    """Holds the keys and the rules by which a server decides what a caller may do."""
+
     def __init__(
         self,
         keys: Sequence[PublicKey],
@@ -39,12 +41,13 @@ class Authenticator:
             await self._jwks.run()
 
     def without_token(self, host: str | None) -> Grant:
-        """`host` is None if the peer only passes on somebody else's request."""
+        """Return the grant of a peer at `host`; None for one behind a reverse proxy."""
         if host is not None and is_within(host, self._trust):
             return Grant(ALL, ALL, sender=f"host {host}")
-        return Grant(self._public, stranger=True)
+        return Grant(self._public, anonymous=True)
 
     async def with_token(self, token: str) -> Grant:
+        """Verify a token, and return what it grants."""
         name = tokens.key_id(token)
         grant = self._by_given_keys(token) or self._by_fetched_keys(token, name)
         if grant is None and self._jwks:

@@ -11,10 +11,12 @@ from netfs.errors import AccessDenied
 
 
 class NotSignedIn(AccessDenied):
-    """The token is missing or no good, as opposed to not reaching far enough."""
+    """The token is missing or invalid, as opposed to granting too little."""
 
 
 class Prefixes:
+    """A set of name prefixes; the empty prefix covers every name."""
+
     def __init__(self, prefixes: Iterable[str] = ()) -> None:
         self._all = frozenset(prefixes)
         self.everything = "" in self._all
@@ -40,6 +42,8 @@ ALL = Prefixes([""])
 
 
 class Grant(NamedTuple):
+    """The rights of one caller, and how long they last."""
+
     read: Prefixes = Prefixes()
     write: Prefixes = Prefixes()
     admin: bool = False
@@ -49,8 +53,8 @@ class Grant(NamedTuple):
     sender: str = ""
     #: It may use the content pool even without `write`.
     publisher: bool = False
-    #: Neither a token nor its address vouches for the caller.
-    stranger: bool = False
+    #: The caller has neither a token nor a trusted address.
+    anonymous: bool = False
     #: Seconds since the epoch.
     expires: float = math.inf
     #: Whether the key that signed the token has been withdrawn since.
@@ -58,7 +62,8 @@ class Grant(NamedTuple):
 
     @property
     def is_void(self) -> bool:
-        return self.stranger and not self.read
+        """Whether it allows nothing at all."""
+        return self.anonymous and not self.read
 
     @property
     def reach(self) -> Reach:
@@ -77,7 +82,7 @@ class Grant(NamedTuple):
         self.require_valid()
         if allowed:
             return
-        if self.stranger:
+        if self.anonymous:
             raise NotSignedIn(f"the server needs a token to {action}")
         who = "a peer without a token" if self.expires == math.inf else "the token"
         raise AccessDenied(f"{who} may not {action}")
@@ -95,5 +100,5 @@ class Grant(NamedTuple):
         self.require(self.admin, f"{action}, which takes the claim 'admin'")
 
 
-#: With checks off.
+#: The grant of every caller on a server that checks no tokens.
 EVERYTHING = Grant(ALL, ALL, admin=True)

@@ -57,7 +57,7 @@ class GuardedStore(StoreWrapper):
         grant = self.grant
         grant.require(bool(grant.read.within(prefix)), f"read {prefix or '/'!r}")
         # An anonymous caller's view must not hold memory or disk.
-        view = await self._inner.freeze(prefix, 0 if grant.stranger else room)
+        view = await self._inner.freeze(prefix, 0 if grant.anonymous else room)
         return GuardedView(view, self)
 
     async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
@@ -166,7 +166,7 @@ class GuardedView:
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         return await _list(self._inner, self._guard.grant, prefix, after, limit)
 
-    async def read(self, name: str, selection: Selection) -> Download:
+    async def read(self, name: str, selection: Selection = WHOLE) -> Download:
         self._guard.grant.require_read(name)
         return await self._inner.read(name, selection)
 

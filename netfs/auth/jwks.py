@@ -18,7 +18,7 @@ log = logging.getLogger("netfs.access")
 
 #: Seconds between fetches, and after one that failed.
 REFRESH, RETRY = 300.0, 5.0
-#: Seconds between the fetches that unknown keys cause, which anybody can send.
+#: The fewest seconds between fetches for unknown keys, since anybody can cause one.
 MIN_GAP = 5.0
 #: Seconds for one fetch: within a client's default time for its greeting.
 _TIMEOUT = 4.0
@@ -28,11 +28,15 @@ _MAX_KEYS = 32
 
 
 class Key(NamedTuple):
+    """A public key, and the ``kid`` by which tokens name it."""
+
     id: str | None
     public: PublicKey
 
 
 class KeySet:
+    """The keys at a JWKS URL, fetched again from time to time."""
+
     def __init__(self, url: str) -> None:
         self._url, parts = url, urllib.parse.urlsplit(url)
         #: The URL without a password or a query, for messages.
@@ -109,7 +113,7 @@ def _parse(body: bytes) -> dict[object, Key]:
 
 
 def _key(item: Any) -> Key | None:
-    """An issuer may list keys of other kinds too."""
+    """Return a key for ES256, or None: an issuer may list other kinds too."""
     try:
         if item.get("use", "sig") != "sig" or item.get("alg", "ES256") != "ES256":
             return None

@@ -10,8 +10,8 @@ from netfs.client import credentials
 from netfs.client.settings import CREDENTIALS
 from netfs.core.names import normalise_prefix
 from netfs.errors import InvalidArgument
-from netfs.net.address import parse_network
 from netfs.util import extras
+from netfs.util.networks import parse_network
 
 if TYPE_CHECKING:
     from netfs.auth.authenticator import Authenticator
@@ -98,7 +98,7 @@ def read_credentials(
     return found
 
 
-def gate(values: Mapping[str, Any]) -> "Authenticator | None":
+def authenticator(values: Mapping[str, Any]) -> "Authenticator | None":
     if not (values["auth_key"] or values["auth_jwks"]):
         for key in "auth_audience", "public_read", "trust":
             if values[key]:

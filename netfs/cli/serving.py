@@ -1,14 +1,12 @@
-"""What every command that runs a server shares: its options, and its main loop."""
+"""What every command that runs a server shares: its options, and its start."""
 
 import contextlib
 import errno
-import gc
 import logging
 import os
 import socket
-import sys
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from netfs.cli import security
 from netfs.cli.config import logs
@@ -16,22 +14,20 @@ from netfs.cli.config.sections import Config
 from netfs.cli.options import LOGCONF, Option, parse_path, parse_port
 from netfs.core.names import normalise_prefix
 from netfs.errors import InvalidArgument, NetfsError
-from netfs.net.address import DEFAULT_PORT, Address, parse_host, parse_network
+from netfs.net.address import DEFAULT_PORT, Address, parse_host
 from netfs.server.limits import PRIVATE, Limits
 from netfs.util import extras, units
+from netfs.util.networks import parse_network
 
 if TYPE_CHECKING:
-    from netfs.core.store import Store
-    from netfs.frontends.native.context import Handler
+    from netfs.app import OpenStore
     from netfs.registry.server.service import RegistrySettings
 
 log = logging.getLogger("netfs.server")
 
-_S = TypeVar("_S", bound="Store")
-
 
 def _parse_registry(text: str) -> str:
-    if not text.strip():  # an unset variable must not seal the whole store
+    if not text.strip():  # an unset variable must not make everything read-only
         raise InvalidArgument("it is empty; for everything, write /")
     return normalise_prefix(text)
 
@@ -122,59 +118,33 @@ def set_up_logging(logconf: str | None, config: Config | None = None) -> None:
         logs.set_up(logconf, logging.INFO)
 
 
-def run(
-    open_store: "Callable[[], contextlib.AbstractAsyncContextManager[_S]]",
-    what: str,
-    values: Mapping[str, Any],
-    cluster_job: "Callable[[_S], Handler] | None" = None,
-) -> None:
+def run(open_store: "OpenStore", what: str, values: Mapping[str, Any]) -> None:
     """Serve a store until a signal. `values` holds those of ``OPTIONS``."""
-    import trio
-
-    from netfs.server import listener, signals
-    from netfs.server.server import Server
+    from netfs import app
+    from netfs.server import listener
 
     limits = Limits(
         allow=values["allow"] or PRIVATE,
         **{option.key: values[option.key] for option in _LIMITS},
     )
     admitted = ", ".join(map(str, values["allow"])) or "loopback and private networks"
-    gate, certificate = security.gate(values), security.certificate(values)
+    authenticator, certificate = (
+        security.authenticator(values),
+        security.certificate(values),
+    )
     if values["http"] is not None:
         extras.require("http", "--http")
 
-    setup = _registry_setup(values)
+    registry = _registry_settings(values)
 
-    async def serve() -> None:
-        async with contextlib.AsyncExitStack() as stack:
-            opened = await stack.enter_async_context(open_store())
-            store: Store = opened
-            registry, cluster = None, cluster_job(opened) if cluster_job else None
-            if setup:
-                from netfs.registry.server.service import open_registry
-
-                opening = open_registry(store, setup, limits)
-                store, registry = await stack.enter_async_context(opening)
-            where, others, metrics = listed(sockets), [], None
-            if http_sockets:
-                from netfs.frontends.http.gateway import Gateway
-                from netfs.frontends.http.metrics import Metrics
-
-                metrics = Metrics()
-            server = Server(
-                store, limits, gate, certificate, metrics, registry, cluster
-            )
-            if metrics:
-                redirect = bool(values.get("redirect")) and not gate
-                front = Gateway(server, metrics, redirect).front
-                server.http_port = listener.bound_address(http_sockets[0]).port
-                others = [(sock, front) for sock in http_sockets]
-                where += f" and by HTTP on {listed(http_sockets)}"
-            log.info("%s", security.describe(values))
-            if setup and not gate:
-                log.warning("without tokens, every client administers the registry")
-            log.info("serving %s on %s, to %s", what, where, admitted)
-            await server.run(sockets, others)
+    def announce() -> None:
+        where = listed(sockets)
+        if http_sockets:
+            where += f" and by HTTP on {listed(http_sockets)}"
+        log.info("%s", security.describe(values))
+        if registry and not authenticator:
+            log.warning("without tokens, every client administers the registry")
+        log.info("serving %s on %s, to %s", what, where, admitted)
 
     def bind(key: str) -> list[socket.socket]:
         if values[key] is None:
@@ -191,8 +161,17 @@ def run(
     with contextlib.ExitStack() as cleanup:
         # First, so that a port that is taken leaves the folder untouched.
         sockets, http_sockets = bind("port"), bind("http")
-        _tune_interpreter()
-        trio.run(signals.run_until_signal, serve)
+        redirect = bool(values.get("redirect"))
+        settings = app.ServiceSettings(
+            sockets,
+            http_sockets,
+            limits,
+            authenticator,
+            certificate,
+            registry,
+            redirect,
+        )
+        app.run(open_store, settings, announce)
 
 
 def _bind_advice(error: NetfsError, key: str) -> str:
@@ -204,7 +183,7 @@ def _bind_advice(error: NetfsError, key: str) -> str:
     return "--host must be an address of this machine"
 
 
-def _registry_setup(values: Mapping[str, Any]) -> "RegistrySettings | None":
+def _registry_settings(values: Mapping[str, Any]) -> "RegistrySettings | None":
     prefix, staging, folder = (
         values["registry"],
         values["staging"],
@@ -229,12 +208,3 @@ def _registry_setup(values: Mapping[str, Any]) -> "RegistrySettings | None":
     admins = [each for listed in values["admin"] for each in listed]
     on_disk = folder and os.path.join(folder, prefix).rstrip("/")
     return RegistrySettings(prefix, admins, staging, on_disk)
-
-
-def _tune_interpreter() -> None:
-    """Keep the event loop responsive beside large work."""
-    # The loop waits this long for a busy thread after each of its system calls.
-    sys.setswitchinterval(0.001)
-    # A full collection stops everything while it visits a large transaction's writes.
-    gc.freeze()
-    gc.set_threshold(*gc.get_threshold()[:2], 200)

@@ -29,7 +29,7 @@ def _encode(name: str) -> bytes:
 
 
 class FileTree:
-    """An open root folder."""
+    """An open folder, and the operations on the names below it."""
 
     def __init__(self, path: str) -> None:
         self.fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)

@@ -1,4 +1,4 @@
-"""The one rule for file names, shared by every front and the cache."""
+"""The one rule for file names, shared by every frontend and the cache."""
 
 import os
 import re

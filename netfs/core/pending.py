@@ -11,6 +11,8 @@ from netfs.core.records import Entry, Page
 
 
 class _HasEntry(Protocol):
+    """A pending write of any Store."""
+
     @property
     def entry(self) -> Entry: ...
 
@@ -19,6 +21,8 @@ _W = TypeVar("_W", bound=_HasEntry)
 
 
 class Pending(Generic[_W]):
+    """A transaction's writes by name, which can be laid over a listing."""
+
     def __init__(self) -> None:
         #: Read freely; change through ``record``.
         self.writes: dict[str, _W] = {}

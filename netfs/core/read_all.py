@@ -1,4 +1,4 @@
-"""Reading a store's file within the server, for code that needs the bytes."""
+"""Reads a Store's file within the server, for code that needs the bytes."""
 
 import contextlib
 import hashlib
@@ -15,7 +15,7 @@ _STEP = 1 << 20
 async def read_all(
     download: Download, sink: Callable[[bytes], Awaitable[None]]
 ) -> None:
-    """Give `sink` a whole file, then raise if it was damaged. Closes `download`."""
+    """Pass a whole file to `sink` and close it. Then raise if it was damaged."""
     digest = hashlib.sha512()
 
     def hashed(read: Callable[[], bytes]) -> bytes:

@@ -1,4 +1,4 @@
-"""The values that pass between clients, fronts and stores."""
+"""The values that pass between clients, frontends and stores."""
 
 import json
 import re
@@ -141,16 +141,16 @@ class Scrubbed(NamedTuple):
     next: str | None
     #: Copies that were replaced from a good one.
     mended: int = 0
-    #: Why each backend that was not checked was not.
+    #: For each backend that was left out, the reason.
     unchecked: tuple[str, ...] = ()
 
 
 class Reach(NamedTuple):
     """The content that one caller may detect and link."""
 
-    #: What was stashed under this identity ...
+    #: Content that was stashed by this sender is within reach.
     sender: str
-    #: ... and what a name under one of these has.
+    #: So is the content of each file under these prefixes.
     prefixes: tuple[str, ...]
 
 
@@ -159,7 +159,7 @@ class Collected(NamedTuple):
 
     files: int
     size: int
-    #: Why each backend that was left out was.
+    #: For each backend that was left out, the reason.
     unchecked: tuple[str, ...] = ()
 
 

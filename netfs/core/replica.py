@@ -1,4 +1,4 @@
-"""What a store offers a proxy, besides the Store interface, to be one of its copies.
+"""The replication interface: what a backend offers to its proxy.
 
 The duties of :mod:`netfs.core.store` apply. A replica never replaces a version with one
 of a lower stamp, and never holds part of a commit: if it has one name at a commit's
@@ -13,7 +13,7 @@ from netfs.core.streams import Download, Upload
 
 
 class Peek(NamedTuple):
-    """A name's committed version."""
+    """A name's committed version on one replica, and whether it is being written."""
 
     #: It may be a tombstone, or damaged. None if the name was never used.
     entry: Entry | None
@@ -34,7 +34,7 @@ class Claim(NamedTuple):
 
 
 class Holdings(NamedTuple):
-    """What a replica has of some names."""
+    """The stamps that a replica has for some names, and their state."""
 
     #: Without the names that were never used.
     stamps: dict[str, str]
@@ -51,7 +51,12 @@ class Feed(NamedTuple):
 
 
 class Replica(Protocol):
-    """One connection's view. It shares that connection's transaction."""
+    """A store as one connection from a proxy uses it.
+
+    It shares that connection's transaction. ``claim``, ``promise`` and ``commit`` serve
+    the proxy's commits; ``copy``, ``note`` and ``repair`` bring in versions from other
+    replicas; the rest let the proxy compare replicas.
+    """
 
     async def join(self, renew: bool) -> str:
         """Stop adopting hand edits, for good. Return the store's id, new if `renew`."""
@@ -64,12 +69,14 @@ class Replica(Protocol):
     def versions(self, prefix: str, after: str, limit: int, damaged: bool) -> Page:
         """List committed versions with the tombstones, or just the damaged ones."""
 
-    def holdings(self, names: Sequence[str]) -> Holdings: ...
+    def holdings(self, names: Sequence[str]) -> Holdings:
+        """Return the stamps of these names, and which are locked or damaged."""
 
     def members(self, stamp: str, after: str, limit: int) -> list[str] | None:
         """Return the names that a commit wrote, in order; None if none still has it."""
 
-    def feed(self, cursor: str | None, limit: int) -> Feed: ...
+    def feed(self, cursor: str | None, limit: int) -> Feed:
+        """Return the names that changed after `cursor`, with their stamps."""
 
     def backlog(self, cursor: str | None) -> int:
         """Count the changes past `cursor`, up to some large number."""

@@ -43,7 +43,7 @@ def just_above(stamp: str, sha512: str) -> str:
 
 
 def defeat(stamp: str) -> str:
-    """Rank the tombstone of a version that lost a clash of file against folder."""
+    """Rank the tombstone of a version that lost a clash between file and folder."""
     return just_above(stamp, _DEFEAT)
 
 

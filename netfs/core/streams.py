@@ -9,7 +9,7 @@ from netfs.errors import Damaged, reason
 
 
 class FileSpan(NamedTuple):
-    """Bytes in an open file, which a front can send without copying them."""
+    """Bytes in an open file, which a frontend can send without copying them."""
 
     fd: int
     offset: int
@@ -20,7 +20,7 @@ class FileSpan(NamedTuple):
             yield FileSpan(self.fd, self.offset + start, min(size, self.length - start))
 
     def read(self) -> bytes:
-        """Return the bytes, for a front that must see them. Blocks."""
+        """Return the bytes, for a frontend that must see them. Blocks."""
         try:
             data = os.pread(self.fd, self.length, self.offset)
         except OSError as error:

@@ -1,18 +1,17 @@
-"""Addresses (``host``, ``host:port``, ``::1`` or ``[::1]:port``) and networks."""
+"""Server addresses: ``host``, ``host:port``, ``::1`` or ``[::1]:port``."""
 
 import ipaddress
 import re
-from collections.abc import Iterable
 from typing import NamedTuple
 
 from netfs.errors import InvalidArgument
 
 DEFAULT_PORT = 14000
 
-Network = ipaddress.IPv4Network | ipaddress.IPv6Network
-
 
 class Address(NamedTuple):
+    """A host and a port."""
+
     host: str
     port: int
 
@@ -57,19 +56,3 @@ def parse_addresses(text: str) -> tuple[Address, ...]:
     if not words:
         raise InvalidArgument("no server address is given")
     return tuple(dict.fromkeys(map(parse_address, words)))
-
-
-def parse_network(text: str) -> Network:
-    try:
-        return ipaddress.ip_network(text.strip(), strict=False)
-    except ValueError:
-        raise InvalidArgument(
-            f"{text!r} is not a network such as 10.1.0.0/16"
-        ) from None
-
-
-def is_within(host: str, networks: Iterable[Network]) -> bool:
-    """Whether a peer's IP address lies in one of `networks`."""
-    peer = ipaddress.ip_address(host.partition("%")[0])
-    peer = getattr(peer, "ipv4_mapped", None) or peer
-    return any(peer in network for network in networks)

@@ -9,14 +9,16 @@ import socket
 
 import trio
 
-#: Seconds between two looks at the waits, at least: each look is at all of them.
+#: The fewest seconds between two checks of the deadlines, as each visits them all.
 _GRAIN = 0.02
 
 
 class _Alarm:
+    """The task that wakes each wait for input whose time has run out."""
+
     def __init__(self) -> None:
         self._deadlines: dict[socket.socket, float] = {}
-        self._rung: set[socket.socket] = set()
+        self._expired: set[socket.socket] = set()
         self._sleep = trio.CancelScope()
         self._next_look = math.inf
         trio.lowlevel.spawn_system_task(self._watch, name="netfs time-outs")
@@ -28,12 +30,12 @@ class _Alarm:
         try:
             await trio.lowlevel.wait_readable(sock)
         except trio.ClosedResourceError:
-            if sock in self._rung:
+            if sock in self._expired:
                 return False
             raise
         finally:
             del self._deadlines[sock]
-            self._rung.discard(sock)
+            self._expired.discard(sock)
         return True
 
     async def _watch(self) -> None:
@@ -44,7 +46,7 @@ class _Alarm:
             now = trio.current_time()
             for sock, deadline in self._deadlines.items():
                 if deadline <= now and sock.fileno() >= 0:
-                    self._rung.add(sock)
+                    self._expired.add(sock)
                     trio.lowlevel.notify_closing(sock)  # only wakes the waiter
             later = (when for when in self._deadlines.values() if when > now)
             self._next_look = max(min(later, default=math.inf), now + _GRAIN)

@@ -9,14 +9,14 @@ import trio
 from netfs.core.streams import FileSpan
 from netfs.errors import Damaged, Unreachable, reason
 from netfs.net import alarm
-from netfs.net.sockets import Patience, abort, has_input, no_progress, tune
+from netfs.net.sockets import SendTimeout, abort, has_input, no_progress, tune
 
 #: Bytes per ``sendfile``: a cold read of this much does not hold the loop for long.
 _SENDFILE_STEP = 1 << 20
 
 
 class Channel:
-    """Raises :class:`Unreachable` for whatever goes wrong with the socket."""
+    """A connected socket. Whatever goes wrong with it raises ``Unreachable``."""
 
     def __init__(
         self, sock: socket.socket, timeout: float, *, heeds_input: bool = False
@@ -28,7 +28,7 @@ class Channel:
         self._heeds_input = heeds_input
         #: Seconds without progress after which a wait fails.
         self.timeout = timeout
-        #: The last input did not have to be waited for.
+        #: Whether the last input was already there, which means that we are busy.
         self.behind = False
         #: Bytes so far, in each direction.
         self.received = self.sent = 0
@@ -114,8 +114,8 @@ class Channel:
         self._sock.close()
 
     async def _wait_for_room(self) -> None:
-        patience = Patience(self._sock, self.timeout, self._heeds_input)
+        timeout = SendTimeout(self._sock, self.timeout, self._heeds_input)
         while True:
-            with trio.move_on_after(patience.interval):
+            with trio.move_on_after(timeout.interval):
                 return await trio.lowlevel.wait_writable(self._sock)
-            patience.check()
+            timeout.check()

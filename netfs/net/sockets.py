@@ -63,7 +63,7 @@ def has_input(sock: socket.socket) -> bool:
     return bool(poller.poll(0))
 
 
-class Patience:
+class SendTimeout:
     """Times out a wait for room to send, unless the peer shows signs of life.
 
     A socket becomes writable only once much of its buffer has drained, which a slow

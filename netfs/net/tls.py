@@ -48,7 +48,7 @@ def load_chain(context: ssl.SSLContext, cert: str, key: str) -> None:
 
 
 class TlsStream(Generic[_S]):
-    """A :class:`~netfs.net.sockets.Stream`. Call ``handshake`` first."""
+    """A :class:`~netfs.net.sockets.Stream` with TLS. Call ``handshake`` first."""
 
     def __init__(self, inner: _S, context: ssl.SSLContext, host: str | None) -> None:
         """`host` is what the server must prove to be; None on the server's side."""
@@ -90,7 +90,7 @@ class TlsStream(Generic[_S]):
                 if not (piece := self._tls.read(min(room, _RECORD))):
                     break
             except ssl.SSLWantReadError:
-                # The messages inside have lengths, so a bare close cannot forge an end.
+                # A close without TLS's goodbye is safe: our messages carry lengths.
                 if pieces or not (data := await self.inner.receive(limit)):
                     break
                 self._incoming.write(data)

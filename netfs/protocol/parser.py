@@ -16,21 +16,29 @@ from netfs.protocol.wire import Header, Job, Status
 
 
 class Request(NamedTuple):
+    """The start of a request: its job and its header."""
+
     job: Job
     #: For a base job, its fields: ``name`` (bytes), ``size`` and ``body``.
     header: Header
 
 
 class Reply(NamedTuple):
+    """The start of a reply: its status and its header."""
+
     status: Status
     header: Header
 
 
 class Data(NamedTuple):
+    """A piece of a message's content."""
+
     data: memoryview
 
 
 class End(NamedTuple):
+    """The end of a message's content, with the trailer that follows it."""
+
     trailer: Header
 
 
@@ -44,7 +52,7 @@ _JOBS = {job.value: job for job in Job}
 
 
 class Parser:
-    """What the two directions have in common."""
+    """The base of both parsers: buffers input, and reads headers and bodies."""
 
     _max_header: int
 
@@ -125,7 +133,7 @@ class Parser:
             start = self._at
             self._at = min(start + count, len(self._input))
             count -= self._at - start
-            # In no variable, which would keep the buffer alive.
+            # Not put in a variable, which would keep the buffer alive while we wait.
             yield (
                 Data(memoryview(self._input)[start : self._at])
                 if self._at > start

@@ -1,1 +1,1 @@
-"""The TCP front: one connection loop in front of any Store."""
+"""Listening, admission, limits and shutdown, for any frontend and any Store."""

@@ -1,4 +1,4 @@
-"""One connection's caller: who it is, and how long it may keep the server waiting."""
+"""Who is calling on a connection, what it may do, and how long it may stay."""
 
 import logging
 import math
@@ -11,7 +11,6 @@ from netfs.auth.grants import EVERYTHING, Grant
 from netfs.auth.guard import GuardedStore
 from netfs.core.store import Store
 from netfs.net.address import Address
-from netfs.server.anonymous import AnonymousPeers
 from netfs.server.limits import Limits
 
 if TYPE_CHECKING:
@@ -19,54 +18,110 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-#: Seconds for a TLS handshake and a token, and after the token has expired.
+#: Seconds that a peer gets for its TLS handshake and its token, and that an idle
+#: connection stays open after the token has expired.
 GRACE = 10.0
+#: Seconds between log lines about anonymous peers, and their greatest length.
+_LOG_INTERVAL = 1.0
+_LOG_LENGTH = 300
+
+
+class AnonymousPeers:
+    """The connections that have neither a token nor a trusted address.
+
+    Anybody can open those, so they make room when the server is full, and their lines
+    in the log are limited.
+    """
+
+    def __init__(self) -> None:
+        #: Their connections, the longest in that state first.
+        self._waiting: dict[trio.CancelScope, None] = {}
+        self._answered: dict[trio.CancelScope, None] = {}
+        self._logged = -math.inf
+
+    def add(self, connection: trio.CancelScope, answered: bool = False) -> None:
+        self.remove(connection)
+        if not connection.cancel_called:
+            (self._answered if answered else self._waiting)[connection] = None
+
+    def remove(self, connection: trio.CancelScope) -> None:
+        self._waiting.pop(connection, None)
+        self._answered.pop(connection, None)
+
+    def evict(self) -> bool:
+        """End one connection, if possible an idle one. False if there is none."""
+        for connection in self._waiting or self._answered:
+            self.remove(connection)
+            connection.cancel()
+            return True
+        return False
+
+    def log(self, level: int, line: str) -> None:
+        """Log a line, at the level DEBUG if there has just been another."""
+        if level > logging.DEBUG:
+            if trio.current_time() < self._logged + _LOG_INTERVAL:
+                level = logging.DEBUG
+            else:
+                self._logged = trio.current_time()
+        log.log(level, "%.*s", _LOG_LENGTH, line)
 
 
 class Caller:
-    """The connection runs in `scope`, and ends when that does."""
+    """One connection's session: who the peer is, and the Store as it may use it.
+
+    Frontends pass tokens to ``sign_in``. The connection runs in `scope`, which is
+    cancelled when it runs out of time or has to make room.
+    """
 
     def __init__(
         self,
         address: Address,
         store: Store,
         limits: Limits,
-        gate: "Authenticator | None",
-        strangers: AnonymousPeers,
+        authenticator: "Authenticator | None",
+        anonymous: AnonymousPeers,
     ) -> None:
-        self.address, self._gate, self._strangers = address, gate, strangers
+        self.address, self._authenticator, self._anonymous = (
+            address,
+            authenticator,
+            anonymous,
+        )
         self._timeout = limits.request_timeout
         self.scope = trio.CancelScope()
         self._guard = GuardedStore(store, EVERYTHING)
-        #: What a front must use on the caller's behalf.
-        self.store: Store = self._guard if gate else store
-        #: Whether checks are on.
-        self.checked = gate is not None
+        #: What a frontend must use on the caller's behalf.
+        self.store: Store = self._guard if authenticator else store
+        #: Whether the server checks tokens.
+        self.checked = authenticator is not None
         self._token: str | None = None
-        if gate:
-            self._take(gate.without_token(address.host))
+        if authenticator:
+            self._take(authenticator.without_token(address.host))
 
     @property
     def grant(self) -> Grant:
         return self._guard.grant
 
     async def sign_in(self, token: str | None, forwarded: bool = False) -> None:
-        """Raises if the token is no good. With checks off, it is ignored."""
-        if self._gate and (token is None or token != self._token):
+        """Check a token and take its grant, or raise. Without checks, ignore it.
+
+        `forwarded` says that the peer is a reverse proxy, whose address proves nothing
+        about the caller.
+        """
+        if self._authenticator and (token is None or token != self._token):
             self._token = None
             host = None if forwarded or token is not None else self.address.host
-            self._take(self._gate.without_token(host))
+            self._take(self._authenticator.without_token(host))
             if token is not None:
-                self._take(await self._gate.with_token(token))
+                self._take(await self._authenticator.with_token(token))
                 self._token = token
 
-    def open_pool(self) -> None:
-        """The registry has let the caller publish."""
+    def allow_publishing(self) -> None:
+        """Let the caller use the content pool, as the registry has agreed."""
         self._take(self.grant._replace(publisher=True))
 
     def expect_request(self, first: bool = False) -> None:
         """Set the time for the whole of the next request, however it trickles in."""
-        if not self.grant.stranger:
+        if not self.grant.anonymous:
             left = self.grant.expires - time.time() + GRACE
         elif first or self.grant.is_void:
             left = min(GRACE, self._timeout)
@@ -76,13 +131,13 @@ class Caller:
         self._take(self.grant)
 
     def got_request(self) -> None:
-        """An answer may take as long as it makes progress."""
+        """Lift the deadline: an answer may take as long as it makes progress."""
         self.scope.deadline = math.inf
         self._take(self.grant, answered=True)
 
     def log(self, level: int, message: str) -> None:
-        if self.grant.stranger:
-            self._strangers.log(level, f"{self.address}: {message}")
+        if self.grant.anonymous:
+            self._anonymous.log(level, f"{self.address}: {message}")
         elif self.grant.subject:
             log.log(level, "%s (%.80r): %s", self.address, self.grant.subject, message)
         else:
@@ -90,7 +145,7 @@ class Caller:
 
     def _take(self, grant: Grant, answered: bool = False) -> None:
         self._guard.grant = grant
-        if grant.stranger:
-            self._strangers.add(self.scope, answered)
+        if grant.anonymous:
+            self._anonymous.add(self.scope, answered)
         else:
-            self._strangers.remove(self.scope)
+            self._anonymous.remove(self.scope)

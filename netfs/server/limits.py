@@ -5,7 +5,7 @@ import ipaddress
 import resource
 from dataclasses import dataclass
 
-from netfs.net.address import Network
+from netfs.util.networks import Network
 
 #: Loopback, RFC 1918 and unique local addresses.
 PRIVATE = tuple(
@@ -21,6 +21,8 @@ _OWN_DESCRIPTORS = 48
 
 @dataclass(frozen=True)
 class Limits:
+    """The operator's bounds on files, transactions, connections and waits."""
+
     max_file_size: int = 1 << 40
     max_operations: int = 1_000_000
     max_connections: int = 10_000

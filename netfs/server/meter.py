@@ -1,4 +1,4 @@
-"""What the fronts report for metrics."""
+"""The interface through which frontends report their work, for metrics."""
 
 from typing import Protocol
 
@@ -6,16 +6,16 @@ from netfs.net.channel import Channel
 
 
 class Meter(Protocol):
-    """`front` is "tcp" or "http"."""
+    """Is told of each connection and request. `frontend` is the frontend's name."""
 
-    def opened(self, front: str, channel: Channel) -> None: ...
+    def opened(self, frontend: str, channel: Channel) -> None: ...
 
-    def closed(self, front: str, channel: Channel) -> None: ...
+    def closed(self, frontend: str, channel: Channel) -> None: ...
 
-    def refused(self, front: str, code: str) -> None:
+    def refused(self, frontend: str, code: str) -> None:
         """A connection was turned away."""
 
     def answered(
-        self, front: str, operation: str, seconds: float, code: str | None
+        self, frontend: str, operation: str, seconds: float, code: str | None
     ) -> None:
         """A request has ended; with an error, if there is a `code`."""

@@ -1,28 +1,25 @@
-"""The server: admits connections and keeps them apart."""
+"""The server: admits connections, and hands each to the frontend of its port."""
 
 import contextlib
 import logging
 import os
 import socket
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import trio
 
 from netfs.core.store import Store
 from netfs.errors import AccessDenied, Busy, NetfsError, ProtocolError, Unreachable
-from netfs.frontends.native import extended_jobs
-from netfs.frontends.native.connection import Peer
-from netfs.frontends.native.context import Context, Handler
-from netfs.frontends.native.frontend import Connection
-from netfs.net.address import Address, is_within
+from netfs.net.address import Address
 from netfs.net.channel import Channel
 from netfs.server import listener, tls
-from netfs.server.anonymous import AnonymousPeers
-from netfs.server.caller import GRACE, Caller
+from netfs.server.caller import GRACE, AnonymousPeers, Caller
+from netfs.server.frontend import Frontend
 from netfs.server.limits import Limits, affordable_connections
 from netfs.server.meter import Meter
 from netfs.server.tls import AnyChannel, Certificate, SecureChannel
+from netfs.util.networks import is_within
 from netfs.version import VERSION
 
 if TYPE_CHECKING:
@@ -30,46 +27,35 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-#: Seconds between signs of life to a client that is waiting for its reply.
-HEARTBEAT = 0.25
 #: Seconds a peer gets to read the error before its connection is closed.
 _LINGER = 1.0
 #: Refused peers that get that time; the rest of a flood is closed at once.
 _MAX_LINGERING = 16
 
 
-class Front(NamedTuple):
-    """What is spoken on a port."""
-
-    name: str
-    #: Serves a connection, and returns whether it ended with an error reply.
-    serve: Callable[[AnyChannel, Caller], Awaitable[bool]]
-    #: Encodes the reply to a peer that is turned away.
-    refusal: Callable[[NetfsError], bytes]
-
-
 class Server:
+    """Serves one Store on any number of ports, within the limits.
+
+    An error on one connection never affects another.
+    """
+
     def __init__(
         self,
         store: Store,
         limits: Limits,
-        gate: "Authenticator | None" = None,
+        authenticator: "Authenticator | None" = None,
         certificate: Certificate | None = None,
         meter: Meter | None = None,
-        registry: Handler | None = None,
-        cluster: Handler | None = None,
     ) -> None:
-        self.registry, self.cluster = registry, cluster
-        #: That of its HTTP gateway.
+        #: The port of the HTTP frontend, which a cluster redirects downloads to.
         self.http_port: int | None = None
-        self._store, self.limits, self._gate = store, limits, gate
-        self._certificate, self._meter = certificate, meter
-        self.tcp = Front("tcp", self._serve_jobs, extended_jobs.refusal)
+        self._store, self.limits, self._authenticator = store, limits, authenticator
+        self._certificate, self.meter = certificate, meter
         self._max_connections = affordable_connections(limits.max_connections)
         self._connections = self._lingering = 0
-        self._busy: set[Peer] = set()
-        self._strangers = AnonymousPeers()
+        self._anonymous = AnonymousPeers()
         self._started = trio.current_time()
+        #: Tells this process from any other, and from itself after a restart.
         self.instance = os.urandom(16).hex()
         if self._max_connections < limits.max_connections:
             log.warning(
@@ -77,109 +63,104 @@ class Server:
                 self._max_connections,
             )
 
-    async def run(
-        self,
-        listeners: Sequence[socket.socket],
-        others: Sequence[tuple[socket.socket, Front]] = (),
-    ) -> None:
+    async def run(self, ports: Sequence[tuple[socket.socket, Frontend]]) -> None:
         """Serve until cancelled; commits under way then finish. Closes the sockets."""
+        # Shielded, since those commits still need their frontend's heartbeats.
+        background = trio.CancelScope(shield=True)
+
+        async def run_frontends() -> None:
+            with background:
+                async with trio.open_nursery() as nursery:
+                    for frontend in {frontend for _, frontend in ports}:
+                        nursery.start_soon(frontend.run)
+
         async with trio.open_nursery() as outer:
-            heartbeat = trio.CancelScope(shield=True)
-            outer.start_soon(self.reassure, heartbeat)
+            outer.start_soon(run_frontends)
             try:
                 async with trio.open_nursery() as nursery:
-                    if self._gate:
-                        nursery.start_soon(self._gate.run)
-                    for sock, front in [*((s, self.tcp) for s in listeners), *others]:
-                        nursery.start_soon(self._accept, sock, front, nursery)
+                    if self._authenticator:
+                        nursery.start_soon(self._authenticator.run)
+                    for sock, frontend in ports:
+                        nursery.start_soon(self._accept, sock, frontend, nursery)
             finally:
-                heartbeat.cancel()
+                background.cancel()
 
     @property
     def ready(self) -> bool:
         """Whether requests can be served. Asking costs nothing."""
-        has_keys = self._gate is None or self._gate.ready
-        return has_keys and self._store.serving and not self._stalled()
+        has_keys = self._authenticator is None or self._authenticator.ready
+        return has_keys and self._store.serving and not self.stalled
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the store has made no progress for a whole request time-out."""
+        return self._store.stalled_for() >= self.limits.request_timeout
 
     def status(self, store: Mapping[str, Any]) -> dict[str, Any]:
         """Add the server's part to the store's status."""
         http = {"port": self.http_port, "tls": self._certificate is not None}
         return {
             **store,
-            "public_http": http if self.http_port and not self._gate else None,
+            "public_http": http if self.http_port and not self._authenticator else None,
             "version": VERSION,
             "instance": self.instance,
-            "stalled": self._stalled(),
+            "stalled": self.stalled,
             "uptime": round(trio.current_time() - self._started),
             "connections": self._connections,
             "max_connections": self._max_connections,
-            "problems": store["problems"] + (self._gate.problems if self._gate else []),
+            "problems": store["problems"]
+            + (self._authenticator.problems if self._authenticator else []),
         }
 
     async def serve(
-        self, channel: Channel, address: Address, front: Front | None = None
+        self, channel: Channel, address: Address, frontend: Frontend
     ) -> None:
         """Serve one connection that has been admitted."""
-        front = front or self.tcp
-        visit = Caller(address, self._store, self.limits, self._gate, self._strangers)
+        caller = Caller(
+            address, self._store, self.limits, self._authenticator, self._anonymous
+        )
         self._connections += 1
-        if self._meter:
-            self._meter.opened(front.name, channel)
+        if self.meter:
+            self.meter.opened(frontend.name, channel)
         try:
-            with visit.scope:
-                visit.expect_request(first=True)
-                ours = await self._secured(channel, address, front)
-                if ours and await front.serve(ours, visit):
+            with caller.scope:
+                caller.expect_request(first=True)
+                ours = await self._secured(channel, address, frontend)
+                if ours and await frontend.serve(ours, caller):
                     await ours.linger(_LINGER)
-            if visit.scope.cancelled_caught:
+            if caller.scope.cancelled_caught:
                 why = "without a valid token, it ran out of time or had to make room"
-                self._note_refusal(address, front, AccessDenied(why), logging.DEBUG)
+                self._note_refusal(address, frontend, AccessDenied(why), logging.DEBUG)
         finally:
-            self._strangers.remove(visit.scope)
+            self._anonymous.remove(caller.scope)
             self._connections -= 1
-            if self._meter:
-                self._meter.closed(front.name, channel)
-
-    async def reassure(self, scope: trio.CancelScope) -> None:
-        """Keep clients from timing out while the store is slow, but not if it hangs."""
-        with scope:
-            while True:
-                await trio.sleep(HEARTBEAT)
-                if not self._stalled():
-                    for peer in self._busy:
-                        peer.reassure()
-
-    def _stalled(self) -> bool:
-        return self._store.stalled_for() >= self.limits.request_timeout
-
-    async def _serve_jobs(self, channel: AnyChannel, visit: Caller) -> bool:
-        context = Context(Peer(channel, self.limits), visit, self)
-        return await Connection(context, self._busy, self._meter).run()
+            if self.meter:
+                self.meter.closed(frontend.name, channel)
 
     async def _accept(
-        self, sock: socket.socket, front: Front, nursery: trio.Nursery
+        self, sock: socket.socket, frontend: Frontend, nursery: trio.Nursery
     ) -> None:
         with sock:
             while True:
-                nursery.start_soon(self._handle, *await listener.accept(sock), front)
+                nursery.start_soon(self._handle, *await listener.accept(sock), frontend)
 
     async def _handle(
-        self, sock: socket.socket, address: Address, front: Front
+        self, sock: socket.socket, address: Address, frontend: Frontend
     ) -> None:
         try:
             with sock:
                 channel = Channel(sock, self.limits.request_timeout)
                 if refusal := self._refusal(address):
-                    await self._refuse(channel, address, front, refusal)
+                    await self._refuse(channel, address, frontend, refusal)
                 else:
-                    await self.serve(channel, address, front)
+                    await self.serve(channel, address, frontend)
         except Exception:
             log.exception("%s: connection closed after an internal error", address)
 
     async def _secured(
-        self, channel: Channel, address: Address, front: Front
+        self, channel: Channel, address: Address, frontend: Frontend
     ) -> AnyChannel | None:
-        """Shake hands, if TLS is on. None if that fails."""
+        """Do the TLS handshake, if TLS is on. Return None if that fails."""
         if self._certificate is None:
             return channel
         with trio.move_on_after(GRACE):
@@ -188,39 +169,39 @@ class Server:
                     return None  # a probe of the port
                 if first[0] != tls.HANDSHAKE:
                     why = ProtocolError("the server requires TLS")
-                    self._note_refusal(address, front, why)
-                    await channel.send(front.refusal(why))
+                    self._note_refusal(address, frontend, why)
+                    await channel.send(frontend.refusal(why))
                 else:
                     secured = SecureChannel(channel, self._certificate.context())
                     await secured.handshake(first)
                     return secured
             except Unreachable as error:
-                self._note_refusal(address, front, error)
+                self._note_refusal(address, frontend, error)
             await channel.linger(_LINGER)
         return None
 
     def _refusal(self, address: Address) -> NetfsError | None:
         if not is_within(address.host, self.limits.allow):
             return AccessDenied(f"{address.host} is not on the server's --allow list")
-        if self._connections < self._max_connections or self._strangers.evict():
+        if self._connections < self._max_connections or self._anonymous.evict():
             return None
         return Busy(
             f"the server is at its --max-connections of {self._max_connections}"
         )
 
     async def _refuse(
-        self, channel: Channel, address: Address, front: Front, why: NetfsError
+        self, channel: Channel, address: Address, frontend: Frontend, why: NetfsError
     ) -> None:
-        self._note_refusal(address, front, why)
-        # A bare close would pass for an old server that does not know hello.
+        self._note_refusal(address, frontend, why)
+        # Always reply: a client takes a bare close to mean a score.netfs server.
         if self._lingering >= _MAX_LINGERING:
-            channel.offer(front.refusal(why))
+            channel.offer(frontend.refusal(why))
             return
         self._lingering += 1
         try:
             with contextlib.suppress(Unreachable), trio.move_on_after(2 * _LINGER):
-                if ours := await self._secured(channel, address, front):
-                    await ours.send(front.refusal(why))
+                if ours := await self._secured(channel, address, frontend):
+                    await ours.send(frontend.refusal(why))
                     await ours.linger(_LINGER)
         finally:
             self._lingering -= 1
@@ -228,10 +209,10 @@ class Server:
     def _note_refusal(
         self,
         address: Address,
-        front: Front,
+        frontend: Frontend,
         why: NetfsError,
         level: int = logging.WARNING,
     ) -> None:
-        if self._meter:
-            self._meter.refused(front.name, why.code)
-        self._strangers.log(level, f"{address}: connection refused: {why}")
+        if self.meter:
+            self.meter.refused(frontend.name, why.code)
+        self._anonymous.log(level, f"{address}: connection refused: {why}")

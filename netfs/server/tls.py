@@ -21,7 +21,7 @@ _STEP = 256 * 1024
 
 
 class Certificate:
-    """Follows its files, so that a renewal needs no restart."""
+    """The server's certificate, read again when its files change."""
 
     def __init__(self, cert: str, key: str) -> None:
         self._paths = cert, key
@@ -55,7 +55,7 @@ def _load(cert: str, key: str) -> ssl.SSLContext:
 
 
 class SecureChannel(TlsStream[Channel]):
-    """What the server needs of a :class:`~netfs.net.channel.Channel`."""
+    """A :class:`~netfs.net.channel.Channel` with TLS, on the server's side."""
 
     def __init__(self, inner: Channel, context: ssl.SSLContext) -> None:
         super().__init__(inner, context, None)

@@ -12,7 +12,7 @@ _permits = [None] * ((os.cpu_count() or 1) - 1)
 
 
 class Hasher:
-    """Its methods block, and it holds on to one piece at most."""
+    """A running SHA-512. Its methods block, and it keeps one piece at most."""
 
     def __init__(self) -> None:
         self._hash = hashlib.sha512()

@@ -28,6 +28,7 @@ async def group() -> AsyncIterator[trio.Nursery]:
 async def each(
     items: Iterable[_T], work: Callable[[_T], Awaitable[None]], at_once: int
 ) -> None:
+    """Do `work` for every item, at most `at_once` at a time."""
     waiting = iter(items)
 
     async def worker() -> None:
@@ -39,8 +40,11 @@ async def each(
             nursery.start_soon(worker)
 
 
-async def keep_up(task: Callable[..., Awaitable[None]], *args: object) -> None:
-    """Run a background task. One peer's nonsense must not take a proxy down."""
+async def keep_running(task: Callable[..., Awaitable[None]], *args: object) -> None:
+    """Run a background task forever, starting it again if it fails.
+
+    A backend's malformed reply must not take a proxy down.
+    """
     while True:
         try:
             await task(*args)

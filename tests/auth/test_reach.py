@@ -9,7 +9,9 @@ from support.raw import body
 
 @pytest.fixture(params=["folder", "proxy"])
 def caller(request, start_server, issuer, raw):
-    server = start_server(kind=request.param, gate=issuer.gate(public_read=["pub"]))
+    server = start_server(
+        kind=request.param, authenticator=issuer.authenticator(public_read=["pub"])
+    )
     admin = raw(server).hello(token=issuer.full())
     for name in "a/1", "ab/1", "pub/1":
         admin.call("put", body(name.encode()), name=name, body=True)

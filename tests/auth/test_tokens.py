@@ -43,7 +43,7 @@ def forged(token, part, value):
 )
 async def test_bad_claims_are_refused_by_name(issuer, claims, why):
     with pytest.raises(errors.AccessDenied, match=why):
-        await issuer.gate().with_token(issuer.token(**claims))
+        await issuer.authenticator().with_token(issuer.token(**claims))
 
 
 async def test_only_es256_by_a_known_key_counts(issuer, tmp_path):
@@ -60,17 +60,19 @@ async def test_only_es256_by_a_known_key_counts(issuer, tmp_path):
         ("é.\ud800.x", "not a JWT"),
     ]:
         with pytest.raises(errors.AccessDenied, match=why):
-            await issuer.gate().with_token(token)
+            await issuer.authenticator().with_token(token)
 
 
 async def test_any_of_several_keys_and_the_audience(issuer, tmp_path):
     keys = [Issuer(tmp_path, "other").key.public_key(), issuer.key.public_key()]
-    gate = Authenticator(keys, audience="files", public_read=["static"])
-    grant = await gate.with_token(issuer.token(aud="files", read=["a/"], iat=2**40))
+    authenticator = Authenticator(keys, audience="files", public_read=["static"])
+    grant = await authenticator.with_token(
+        issuer.token(aud="files", read=["a/"], iat=2**40)
+    )
     assert grant.subject == "test"
     assert grant.read.within("") == ["a", "static"]
     with pytest.raises(errors.AccessDenied, match="'aud'"):
-        await gate.with_token(issuer.token())
+        await authenticator.with_token(issuer.token())
 
 
 @pytest.fixture
@@ -103,17 +105,17 @@ async def test_a_new_key_is_fetched_and_an_old_one_withdrawn(
 ):
     monkeypatch.setattr(jwks, "MIN_GAP", 0)
     provider.body = {"keys": [{"kty": "RSA"}, None, issuer.jwk()]}
-    gate = Authenticator([], provider.url)
-    nursery.start_soon(gate.run)
-    grant = await gate.with_token(issuer.token())
+    authenticator = Authenticator([], provider.url)
+    nursery.start_soon(authenticator.run)
+    grant = await authenticator.with_token(issuer.token())
     grant.require_valid()
     successor = Issuer(tmp_path, "successor")
     provider.body = {"keys": [successor.jwk()]}
-    await gate.with_token(successor.token())
+    await authenticator.with_token(successor.token())
     with pytest.raises(errors.AccessDenied, match="withdrawn"):
         grant.require_valid()
     with pytest.raises(errors.AccessDenied, match="not signed by a key"):
-        await gate.with_token(issuer.token())
+        await authenticator.with_token(issuer.token())
 
 
 @pytest.mark.parametrize(
@@ -127,15 +129,15 @@ async def test_the_last_good_keys_survive_an_outage(
     monkeypatch.setattr(jwks, "REFRESH", 0.01)
     monkeypatch.setattr(jwks, "RETRY", 0.01)
     good = provider.body = {"keys": [issuer.jwk()]}
-    gate = Authenticator([], provider.url)
-    nursery.start_soon(gate.run)
-    await until(lambda: gate.ready)
+    authenticator = Authenticator([], provider.url)
+    nursery.start_soon(authenticator.run)
+    await until(lambda: authenticator.ready)
     provider.status, provider.body = status, body
-    await until(lambda: gate.problems)
-    (await gate.with_token(issuer.token())).require_valid()
-    assert "hush" not in caplog.text + gate.problems[0]
+    await until(lambda: authenticator.problems)
+    (await authenticator.with_token(issuer.token())).require_valid()
+    assert "hush" not in caplog.text + authenticator.problems[0]
     provider.status, provider.body = 200, good
-    await until(lambda: not gate.problems)
+    await until(lambda: not authenticator.problems)
 
 
 async def test_unknown_keys_cannot_flood_the_provider(
@@ -143,17 +145,20 @@ async def test_unknown_keys_cannot_flood_the_provider(
 ):
     monkeypatch.setattr(jwks, "MIN_GAP", 3600)
     provider.body = {"keys": [issuer.jwk()]}
-    gate, unknown = Authenticator([], provider.url), Issuer(tmp_path, "unknown")
-    nursery.start_soon(gate.run)
+    authenticator, unknown = (
+        Authenticator([], provider.url),
+        Issuer(tmp_path, "unknown"),
+    )
+    nursery.start_soon(authenticator.run)
     for _ in range(10):
         with pytest.raises(errors.AccessDenied):
-            await gate.with_token(unknown.token())
+            await authenticator.with_token(unknown.token())
     assert provider.fetches == 1
 
 
 async def test_without_any_key_the_server_is_unavailable(issuer, nobody, nursery):
-    gate = Authenticator([], f"http://{nobody.address}/keys")
-    nursery.start_soon(gate.run)
+    authenticator = Authenticator([], f"http://{nobody.address}/keys")
+    nursery.start_soon(authenticator.run)
     with pytest.raises(errors.Unreachable, match="not yet got its keys"):
-        await gate.with_token(issuer.token())
-    assert not gate.ready
+        await authenticator.with_token(issuer.token())
+    assert not authenticator.ready

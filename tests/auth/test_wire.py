@@ -7,8 +7,8 @@ import time
 import pytest
 
 import netfs
-from netfs.net.address import parse_network
 from netfs.server import caller
+from netfs.util.networks import parse_network
 from support import raw as wire
 from support.data import eventually, files_in, staged
 from support.fleet import store
@@ -25,7 +25,7 @@ def later(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["folder", "proxy"])
 def test_a_token_reaches_as_far_as_its_prefixes(start_server, issuer, configure, kind):
-    server = start_server(kind=kind, gate=issuer.gate())
+    server = start_server(kind=kind, authenticator=issuer.authenticator())
     store(configure(server, token=issuer.full()).connect(), {"a/1": b"1", "b/1": b"2"})
     conn = configure(server, token=issuer.token(read=["a"], write=["a/w"])).connect()
     assert [file.name for file in conn.list()] == ["a/1"]
@@ -39,7 +39,7 @@ def test_a_token_reaches_as_far_as_its_prefixes(start_server, issuer, configure,
 
 
 def test_without_a_token_a_peer_gets_nothing(start_server, issuer, configure, raw):
-    server = start_server(gate=issuer.gate())
+    server = start_server(authenticator=issuer.authenticator())
     with pytest.raises(netfs.AccessDenied, match="needs a token"):
         configure(server).connect().exists("a")
     assert set(raw(server).hello().greeting) == {"error", "message"}
@@ -51,19 +51,21 @@ def test_without_a_token_a_peer_gets_nothing(start_server, issuer, configure, ra
 
 @pytest.mark.parametrize("job", [*list(wire.JOBS)[11:28], "gc", "commit"])
 def test_each_administrative_job_takes_the_claim(start_server, issuer, raw, job):
-    server = start_server(gate=issuer.gate())
+    server = start_server(authenticator=issuer.authenticator())
     peer = raw(server).hello(token=issuer.token(read=[""], write=[""]))
     fields = {"name": "a", "names": [], "stamp": "1" + "0" * 32, "source": "0" * 32}
     assert peer.call(job, **fields)["error"] == "access-denied"
 
 
 def test_a_second_hello_cannot_change_who_is_calling(start_server, issuer, raw):
-    peer = raw(start_server(gate=issuer.gate())).hello(token=issuer.token(read=["a"]))
+    peer = raw(start_server(authenticator=issuer.authenticator())).hello(
+        token=issuer.token(read=["a"])
+    )
     assert peer.hello(token=issuer.full()).greeting["error"] == "access-denied"
 
 
 def test_public_prefixes_are_read_without_a_token(start_server, issuer, configure, raw):
-    server = start_server(gate=issuer.gate(public_read=["pub"]))
+    server = start_server(authenticator=issuer.authenticator(public_read=["pub"]))
     files = {"pub/a": b"1", "public": b"2"}
     store(configure(server, token=issuer.full()).connect(), files)
     conn, old = configure(server).connect(), raw(server)
@@ -78,7 +80,7 @@ def test_public_prefixes_are_read_without_a_token(start_server, issuer, configur
 def test_a_trusted_network_has_the_files_but_no_administration(
     start_server, issuer, raw
 ):
-    server = start_server(gate=issuer.gate(trust=LOOPBACK))
+    server = start_server(authenticator=issuer.authenticator(trust=LOOPBACK))
     old = raw(server)
     assert old.ask(wire.upload("a", b"x")) + old.ask(wire.COMMIT) == 2 * wire.OK
     assert old.fetch("a") == b"x"
@@ -89,12 +91,14 @@ def test_a_trusted_network_has_the_files_but_no_administration(
 
 
 def test_another_network_is_not_trusted(start_server, issuer, raw):
-    server = start_server(gate=issuer.gate(trust=[parse_network("10.0.0.0/8")]))
+    server = start_server(
+        authenticator=issuer.authenticator(trust=[parse_network("10.0.0.0/8")])
+    )
     assert raw(server).fetch("a") == wire.ERROR
 
 
 def test_expiry_ends_an_open_connection(start_server, issuer, configure, later):
-    server = start_server(gate=issuer.gate())
+    server = start_server(authenticator=issuer.authenticator())
     conn = configure(server, token=issuer.full(600)).connect()
     conn.upload("a", io.BytesIO(b"x"))
     later(601)
@@ -108,7 +112,7 @@ def test_expiry_ends_an_open_connection(start_server, issuer, configure, later):
 def test_an_idle_connection_loses_its_locks_with_its_token(
     start_server, issuer, raw, monkeypatch
 ):
-    server = start_server(gate=issuer.gate())
+    server = start_server(authenticator=issuer.authenticator())
     peer = raw(server).hello(token=issuer.full(600))
     peer.call("put", wire.body(b"x"), name="a", body=True)
     monkeypatch.setattr(caller, "GRACE", -600)
@@ -118,7 +122,10 @@ def test_an_idle_connection_loses_its_locks_with_its_token(
 
 
 def test_a_token_file_can_be_renewed(start_server, issuer, configure, later, tmp_path):
-    server, file = start_server(gate=issuer.gate()), tmp_path / "token"
+    server, file = (
+        start_server(authenticator=issuer.authenticator()),
+        tmp_path / "token",
+    )
     file.write_text(issuer.full(600))
     conn = configure(server, token_file=file).connect()
     store(conn, {"a": b"x"})
@@ -134,7 +141,9 @@ def test_a_stranger_cannot_stay_by_trickling(
     start_server, issuer, raw, monkeypatch, start
 ):
     monkeypatch.setattr(caller, "GRACE", 0.1)
-    server = start_server(gate=issuer.gate(public_read=["pub"]), request_timeout=600)
+    server = start_server(
+        authenticator=issuer.authenticator(public_read=["pub"]), request_timeout=600
+    )
     peer = raw(server)
     peer.send(start)
     with contextlib.suppress(OSError):
@@ -148,7 +157,9 @@ def test_strangers_give_way_when_the_server_is_full(
     start_server, issuer, raw, monkeypatch
 ):
     monkeypatch.setattr(caller, "GRACE", 600)
-    server = start_server(gate=issuer.gate(public_read=["pub"]), max_connections=2)
+    server = start_server(
+        authenticator=issuer.authenticator(public_read=["pub"]), max_connections=2
+    )
     strangers = [raw(server).hello(), raw(server).hello()]
     members = []
     for stranger in strangers:
@@ -166,7 +177,7 @@ def test_a_client_with_a_token_does_not_fall_back(spawn_old, folder, issuer, con
 
 
 def test_the_token_comes_from_the_environment(start_server, issuer, monkeypatch):
-    server = start_server(gate=issuer.gate())
+    server = start_server(authenticator=issuer.authenticator())
     monkeypatch.setenv("NETFS_TOKEN", issuer.token(read=["a"]) + "\n")
     assert not netfs.connect(server.address).exists("a")
     assert not netfs.connect(server.address, token=issuer.full()).exists("b")
@@ -186,7 +197,9 @@ def test_django_and_fsspec_take_a_token(start_server, issuer, authority):
 
     from netfs.contrib.django import NetfsStorage
 
-    server = start_server(gate=issuer.gate(), certificate=authority.certificate())
+    server = start_server(
+        authenticator=issuer.authenticator(), certificate=authority.certificate()
+    )
     keys = {"token": issuer.full(), "tls_ca": str(authority.pem)}
     with fsspec.open(f"netfs://{server.address}/a", "wb", **keys) as file:
         file.write(b"xy")

@@ -16,7 +16,7 @@ from support.servers import netfs_command
 def complaint(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("netfs.cli.config.logs.set_up", lambda *arguments: None)
-    monkeypatch.setattr("netfs.cli.serving._tune_interpreter", lambda: None)
+    monkeypatch.setattr("netfs.app._tune_interpreter", lambda: None)
     monkeypatch.setattr("netfs.cli.connecting.signal", mock.Mock())
 
     def complaint(line):
@@ -77,7 +77,7 @@ def test_no_permission(complaint, monkeypatch, line, where):
 
 
 def test_a_token_that_is_absent_or_will_not_do(complaint, start_server, issuer):
-    stat = f"stat a -p {start_server(gate=issuer.gate()).port}"
+    stat = f"stat a -p {start_server(authenticator=issuer.authenticator()).port}"
     assert "$NETFS_TOKEN" in complaint(stat)
     for token in issuer.token(read=["b"]), issuer.full(-3600):
         assert "netfs token --help" in complaint(f"{stat} --token {token}")

@@ -135,7 +135,7 @@ def test_a_named_store_is_found_by_flag_by_variable_or_in_the_usual_place(here):
 
 
 def test_a_named_store_brings_its_token_and_a_flag_outranks_it(start_server, issuer):
-    server = start_server(gate=issuer.gate())
+    server = start_server(authenticator=issuer.authenticator())
     url = f"netfs://{server.address}/x"
     flag = config(f"[filestore.far]\nurl = {url}\ntoken = {issuer.full()}")
     assert "token" in complaint(copy("my tree", url, flag))

@@ -82,7 +82,9 @@ def test_a_proxy_and_its_backend_from_one_config_file(
 def test_a_proxy_says_why_it_cannot_use_a_backend(
     start_server, spawn, issuer, authority, tmp_path
 ):
-    checking = start_server(gate=issuer.gate(), certificate=authority.certificate())
+    checking = start_server(
+        authenticator=issuer.authenticator(), certificate=authority.certificate()
+    )
     certificate = Authority(tmp_path, "other").certificate()
     foreign = start_server(tmp_path / "foreign", certificate=certificate)
     plain = start_server(tmp_path / "plain")
@@ -98,7 +100,10 @@ def test_a_proxy_says_why_it_cannot_use_a_backend(
 def test_a_proxy_takes_up_a_renewed_token_without_a_gap(
     start_server, issuer, tmp_path, monkeypatch
 ):
-    backend, file = start_server(gate=issuer.gate()), tmp_path / "token"
+    backend, file = (
+        start_server(authenticator=issuer.authenticator()),
+        tmp_path / "token",
+    )
     file.write_text(issuer.full(600))
     now = time.time
 

@@ -36,8 +36,10 @@ HEADS, *ROWS = map(str.split, MATRIX.strip().splitlines())
 
 @pytest.fixture
 def server(start_server, issuer):
-    gate = issuer.gate(public_read=["reg/open"])
-    return start_server(gate=gate, registry=RegistrySettings("reg", ["listed"]))
+    authenticator = issuer.authenticator(public_read=["reg/open"])
+    return start_server(
+        authenticator=authenticator, registry=RegistrySettings("reg", ["listed"])
+    )
 
 
 @pytest.fixture

@@ -8,11 +8,11 @@ import threading
 import pytest
 
 import netfs
-from netfs.net.address import is_within, parse_network
 from netfs.net.sockets import tune
 from netfs.server.limits import Limits
 from netfs.stores.folder.catalog.writer import CatalogWriter
 from netfs.stores.folder.transaction import FolderTransaction
+from netfs.util.networks import is_within, parse_network
 from support.data import LARGE, content, eventually, files_in, staged
 from support.raw import COMMIT, ERROR, NOT_FOUND, OK, REFUSED, download, upload
 

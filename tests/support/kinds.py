@@ -6,10 +6,9 @@ from pathlib import Path
 import pytest
 import trio
 
+from netfs.app import ServiceSettings, open_service
 from netfs.net.address import Address
 from netfs.server import listener
-from netfs.server.limits import Limits
-from netfs.server.server import Server
 from netfs.stores.cluster.etcd.client import EtcdSettings
 from netfs.stores.cluster.store import ClusterSettings, open_cluster_store
 from netfs.stores.replicated.store import open_replicated_store
@@ -27,9 +26,13 @@ KINDS = [
 @contextlib.asynccontextmanager
 async def served(folder):
     """Yield the address of a server for `folder`."""
-    async with opened(folder) as store, trio.open_nursery() as nursery:
-        sockets = listener.bind(Address("127.0.0.1", 0))
-        nursery.start_soon(Server(store, Limits()).run, sockets)
+    sockets = listener.bind(Address("127.0.0.1", 0))
+    async with (
+        opened(folder) as store,
+        open_service(store, ServiceSettings(sockets)) as service,
+        trio.open_nursery() as nursery,
+    ):
+        nursery.start_soon(service.run)
         yield listener.bound_address(sockets[0])
         nursery.cancel_scope.cancel()
 

@@ -35,7 +35,7 @@ class Issuer:
         text = jwt.algorithms.ECAlgorithm.to_jwk(self.key.public_key())
         return json.loads(text) | {"kid": self.name}
 
-    def gate(self, **how):
+    def authenticator(self, **how):
         return Authenticator([self.key.public_key()], **how)
 
 

@@ -1,6 +1,5 @@
 """Real servers on loopback: in a thread, or as a process."""
 
-import contextlib
 import subprocess
 import sys
 import threading
@@ -9,13 +8,10 @@ from pathlib import Path
 
 import trio
 
-from netfs.frontends.http.gateway import Gateway
-from netfs.frontends.http.metrics import Metrics
+from netfs.app import ServiceSettings, open_service
 from netfs.net.address import Address
-from netfs.registry.server.service import open_registry
 from netfs.server import listener
 from netfs.server.limits import Limits
-from netfs.server.server import Server
 from support.kinds import store_of_kind
 from support.processes import Endpoint, Process
 
@@ -29,7 +25,7 @@ class ThreadServer(Endpoint):
         self,
         folder,
         kind="folder",
-        gate=None,
+        authenticator=None,
         certificate=None,
         http=False,
         registry=None,
@@ -37,7 +33,7 @@ class ThreadServer(Endpoint):
     ):
         super().__init__()
         self._registry = registry
-        self._kind, self._security = kind, (gate, certificate)
+        self._kind, self._security = kind, (authenticator, certificate)
         self.http = Endpoint() if http else None
         self.folder, self.limits = Path(folder), Limits(**limits)
         self._thread = None
@@ -53,22 +49,26 @@ class ThreadServer(Endpoint):
     def start(self):
         ready, self._ended = Future(), Future()
 
+        def bind(endpoint):
+            return (
+                listener.bind(Address("127.0.0.1", endpoint.port)) if endpoint else []
+            )
+
         async def serve():
-            async with contextlib.AsyncExitStack() as stack:
-                self.store = store = await stack.enter_async_context(self.open_store())
-                meter, job, others = Metrics() if self.http else None, None, []
-                if self._registry:
-                    opening = open_registry(store, self._registry, self.limits)
-                    store, job = await stack.enter_async_context(opening)
-                self.server = Server(store, self.limits, *self._security, meter, job)
-                if self.http:
-                    (sock,) = listener.bind(Address("127.0.0.1", self.http.port))
-                    others = [(sock, Gateway(self.server, meter).front)]
-                sockets = listener.bind(Address("127.0.0.1", self.port))
-                self._token = trio.lowlevel.current_trio_token()
-                with trio.CancelScope() as self._scope:
-                    ready.set_result(None)
-                    await self.server.run(sockets, others)
+            async with self.open_store() as self.store:
+                settings = ServiceSettings(
+                    bind(self),
+                    bind(self.http),
+                    self.limits,
+                    *self._security,
+                    self._registry,
+                )
+                async with open_service(self.store, settings) as service:
+                    self.server = service.server
+                    self._token = trio.lowlevel.current_trio_token()
+                    with trio.CancelScope() as self._scope:
+                        ready.set_result(None)
+                        await service.run()
 
         def run():
             try:

@@ -1,6 +1,5 @@
 """``proxy`` and ``proxy-conf``."""
 
-import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -106,7 +105,6 @@ def _serve(values: Mapping[str, Any]) -> None:
 
 
 def _serve_cluster(settings: "ClusterSettings", values: Mapping[str, Any]) -> None:
-    from netfs.frontends.native import cluster_jobs
     from netfs.stores.cluster.store import open_cluster_store
 
     if values["quorum"]:
@@ -118,7 +116,6 @@ def _serve_cluster(settings: "ClusterSettings", values: Mapping[str, Any]) -> No
         f"the cluster at {settings.prefix} in {', '.join(settings.etcd.endpoints)} "
         f"with {settings.copies} copies",
         values,
-        lambda store: functools.partial(cluster_jobs.handle, store.parts.members),
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from netfs.errors import Unreachable, reason
 from netfs.net.address import Address, is_numeric
-from netfs.net.sockets import Patience, abort, has_input, no_progress, tune
+from netfs.net.sockets import SendTimeout, abort, has_input, no_progress, tune
 
 _T = TypeVar("_T")
 
@@ -52,9 +52,9 @@ class BlockingStream:
             try:
                 rest = rest[self._sock.send(rest) :]
             except BlockingIOError:
-                patience = Patience(self._sock, self.timeout, heeds_input=True)
-                while not self._wait(select.POLLOUT, patience.interval):
-                    patience.check()
+                timeout = SendTimeout(self._sock, self.timeout, heeds_input=True)
+                while not self._wait(select.POLLOUT, timeout.interval):
+                    timeout.check()
             except OSError as error:
                 raise Unreachable(reason(error)) from error
 

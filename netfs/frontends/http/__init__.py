@@ -1,1 +1,1 @@
-"""The HTTP front: a gateway to any Store, and the server's health and metrics."""
+"""The HTTP frontend: a gateway to any Store, and the server's health and metrics."""

@@ -11,9 +11,11 @@ from netfs.server.limits import Limits
 
 
 class Call(NamedTuple):
+    """One HTTP request, with its connection, its caller and its transaction."""
+
     exchange: Exchange
     request: HttpRequest
-    visit: Caller
+    caller: Caller
     limits: Limits
     #: Rolled back afterwards.
     transaction: FileTransaction

@@ -11,7 +11,7 @@ from netfs.protocol import fields
 
 Headers = Sequence[tuple[str, str]]
 
-#: On every response. Stored files are strangers' content, and names are in the rest.
+#: On every response. Files and their names come from users, so nothing may run.
 ALWAYS: Headers = [
     ("X-Content-Type-Options", "nosniff"),
     ("Content-Security-Policy", "sandbox; default-src 'none'"),
@@ -38,7 +38,7 @@ _STATUSES: list[tuple[type[NetfsError], int]] = [
 
 
 class Refusal(NetfsError):
-    """An error that only HTTP has."""
+    """An error that only HTTP has, with its status and headers."""
 
     def __init__(
         self, status: int, code: str, message: str, headers: Headers = ()

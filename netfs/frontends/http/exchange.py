@@ -12,7 +12,7 @@ from netfs.core.streams import FileSpan
 from netfs.errors import InvalidArgument, ProtocolError, Unreachable
 from netfs.frontends.http import errors
 from netfs.frontends.http.errors import Headers, Refusal
-from netfs.frontends.native.connection import Hangup
+from netfs.server.frontend import Hangup
 from netfs.server.tls import AnyChannel, SecureChannel
 
 #: Fits the longest name, percent-encoded, with a token and options.
@@ -22,7 +22,7 @@ _ORIGIN = re.compile("https?://[^/?]*", re.IGNORECASE)
 
 
 class HttpRequest:
-    """Text is Latin-1, as it came."""
+    """A request's method, path, query and headers, as undecoded Latin-1 text."""
 
     def __init__(self, event: h11.Request) -> None:
         self.method = event.method.decode()
@@ -51,7 +51,10 @@ def unescape(text: str) -> str:
 
 
 class Exchange:
-    """Raises :class:`Hangup` if the peer is gone, and NetfsError for bad HTTP."""
+    """Reads requests from one connection, and sends the responses.
+
+    It raises :class:`Hangup` if the peer is gone, and NetfsError for bad HTTP.
+    """
 
     def __init__(self, channel: AnyChannel, must_close: Callable[[], bool]) -> None:
         self._channel, self._must_close = channel, must_close
@@ -77,7 +80,7 @@ class Exchange:
         event = await self._event(_RECEIVE)
         if not isinstance(event, h11.Request):
             raise Hangup
-        # The parser checks only what it has had to wait for.
+        # h11 applies its limit only to a head that arrives in several pieces.
         if len(event.target) + sum(len(k + v) for k, v in event.headers) > MAX_HEAD:
             raise _too_long()
         request = HttpRequest(event)

@@ -1,4 +1,4 @@
-"""The HTTP connection loop, and its routes."""
+"""The HTTP frontend: its connection loop, and its routes."""
 
 import contextlib
 import logging
@@ -14,10 +14,9 @@ from netfs.frontends.http import errors, listing, metrics, reading, writing
 from netfs.frontends.http.call import Call
 from netfs.frontends.http.errors import Refusal
 from netfs.frontends.http.exchange import Exchange, HttpRequest, unescape
-from netfs.frontends.native.connection import Hangup
-from netfs.frontends.native.frontend import log_level
 from netfs.server.caller import Caller
-from netfs.server.server import Front, Server
+from netfs.server.frontend import Hangup, log_level
+from netfs.server.server import Server
 from netfs.server.tls import AnyChannel
 
 #: Each method's name in logs and metrics, and its handler. GET's takes HEAD too.
@@ -26,11 +25,14 @@ _FORWARDED = frozenset({"forwarded", "x-forwarded-for", "x-real-ip"})
 
 
 class Gateway:
+    """The :class:`~netfs.server.frontend.Frontend` for HTTP."""
+
+    name = "http"
+
     def __init__(
         self, server: Server, meter: metrics.Metrics, redirect: bool = False
     ) -> None:
         self._server, self._meter = server, meter
-        self.front = Front("http", self._serve, errors.encode)
         #: A path that ends in "/" is followed by a name.
         self._routes: dict[str, _Methods] = {
             f"{listing.ASSETS}/": {
@@ -44,23 +46,29 @@ class Gateway:
             "/metrics": {"GET": ("metrics", self._metrics)},
         }
 
-    async def _serve(self, channel: AnyChannel, visit: Caller) -> bool:
+    async def serve(self, channel: AnyChannel, caller: Caller) -> bool:
         # A peer without any rights gets one answer, so that it cannot stay.
-        exchange = Exchange(channel, lambda: visit.grant.is_void)
+        exchange = Exchange(channel, lambda: caller.grant.is_void)
         try:
             while True:
-                await self._answer(exchange, visit)
+                await self._answer(exchange, caller)
                 if not exchange.go_on():
                     return True
-                if visit.checked:
-                    visit.expect_request()
-                await trio.lowlevel.checkpoint()  # a pipelining peer takes turns too
+                if caller.checked:
+                    caller.expect_request()
+                await trio.lowlevel.checkpoint()  # or pipelining would hog the loop
         except Hangup as hangup:
             if hangup.cause:
-                visit.log(logging.INFO, f"connection closed: {hangup.cause}")
+                caller.log(logging.INFO, f"connection closed: {hangup.cause}")
             return False
 
-    async def _answer(self, exchange: Exchange, visit: Caller) -> None:
+    def refusal(self, error: NetfsError) -> bytes:
+        return errors.encode(error)
+
+    async def run(self) -> None:
+        """HTTP needs no background work."""
+
+    async def _answer(self, exchange: Exchange, caller: Caller) -> None:
         operation, started, code = "other", time.perf_counter(), None
         request = None
         try:
@@ -70,12 +78,14 @@ class Gateway:
                 raise Hangup
             started = time.perf_counter()
             route, (operation, handler) = self._route(request)
-            await _sign_in(visit, request, exchange, anybody=operation == "healthz")
+            await _sign_in(caller, request, exchange, anybody=operation == "healthz")
             rest = request.path[len(route) :]
             name = names.normalise(unescape(rest)) if route.endswith("/") else ""
-            transaction, limits = visit.store.begin(), self._server.limits
+            transaction, limits = caller.store.begin(), self._server.limits
             try:
-                await handler(Call(exchange, request, visit, limits, transaction, name))
+                await handler(
+                    Call(exchange, request, caller, limits, transaction, name)
+                )
             finally:
                 await transaction.rollback()
         except Hangup:
@@ -83,9 +93,9 @@ class Gateway:
             raise
         except NetfsError as error:
             code = error.code
-            visit.log(log_level(error), f"HTTP {operation} failed: {error}")
+            caller.log(log_level(error), f"HTTP {operation} failed: {error}")
             if exchange.has_responded:
-                raise Hangup from error  # short of its Content-Length
+                raise Hangup from error  # the client sees a body cut short
             await exchange.respond(*errors.describe(error))
         finally:
             if request or code:
@@ -111,28 +121,29 @@ class Gateway:
         await call.reply({"ready": True})
 
     async def _metrics(self, call: Call) -> None:
-        status = self._server.status(await call.visit.store.status())
+        status = self._server.status(await call.caller.store.status())
         body = self._meter.render(status | {"ready": self._server.ready})
         await call.exchange.respond(200, [("Content-Type", metrics.CONTENT_TYPE)], body)
 
 
 async def _sign_in(
-    visit: Caller, request: HttpRequest, exchange: Exchange, anybody: bool
+    caller: Caller, request: HttpRequest, exchange: Exchange, anybody: bool
 ) -> None:
-    if not visit.checked:
+    """Check the request's token. A route for `anybody` needs none."""
+    if not caller.checked:
         return
     # Behind a reverse proxy, the peer's address says nothing about the caller.
     forwarded = not _FORWARDED.isdisjoint(request.headers)
     scheme, _, token = request.headers.get("authorization", "").partition(" ")
     bearer = scheme.lower() == "bearer"
-    await visit.sign_in(token.strip() if bearer and not anybody else None, forwarded)
+    await caller.sign_in(token.strip() if bearer and not anybody else None, forwarded)
     if anybody:
         return
-    # Other schemes may be meant for a reverse proxy.
-    if not bearer and (visit.grant.is_void or scheme.startswith("eyJ")):
+    # Other schemes may be meant for a reverse proxy, but "eyJ" starts a bare token.
+    if not bearer and (caller.grant.is_void or scheme.startswith("eyJ")):
         raise NotSignedIn("the server needs a token, as 'Authorization: Bearer TOKEN'")
-    visit.grant.require_valid()
+    caller.grant.require_valid()
     if exchange.in_body:
-        visit.expect_request()
+        caller.expect_request()
     else:
-        visit.got_request()
+        caller.got_request()

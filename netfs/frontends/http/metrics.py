@@ -1,4 +1,4 @@
-"""Prometheus metrics: counts of the fronts' work, and the store's status."""
+"""Prometheus metrics: counts of the frontends' work, and the store's status."""
 
 from collections import Counter as Tally
 from collections.abc import Iterator, Mapping
@@ -38,7 +38,7 @@ _BACKEND = {
 
 
 class Metrics(Collector):
-    """A :class:`netfs.server.meter.Meter`."""
+    """A :class:`~netfs.server.meter.Meter` that renders its counts for Prometheus."""
 
     def __init__(self) -> None:
         self._registry = registry = prometheus.CollectorRegistry()
@@ -54,33 +54,33 @@ class Metrics(Collector):
         self._requests: Tally[tuple[str, ...]] = Tally()
         self._errors: Tally[tuple[str, ...]] = Tally()
         self._refused: Tally[tuple[str, ...]] = Tally()
-        #: Of the connections that are closed.
+        #: The traffic of connections that have closed; open ones count their own.
         self._bytes: Tally[tuple[str, ...]] = Tally()
         self._open: dict[str, set[Channel]] = {"tcp": set(), "http": set()}
         self._status: Mapping[str, Any] = {}
         registry.register(self)
         prometheus.ProcessCollector(registry=registry)
 
-    def opened(self, front: str, channel: Channel) -> None:
-        self._open[front].add(channel)
+    def opened(self, frontend: str, channel: Channel) -> None:
+        self._open[frontend].add(channel)
 
-    def closed(self, front: str, channel: Channel) -> None:
-        self._open[front].remove(channel)
-        _add_traffic(self._bytes, front, channel)
+    def closed(self, frontend: str, channel: Channel) -> None:
+        self._open[frontend].remove(channel)
+        _add_traffic(self._bytes, frontend, channel)
 
-    def refused(self, front: str, code: str) -> None:
-        self._refused[front, code] += 1
+    def refused(self, frontend: str, code: str) -> None:
+        self._refused[frontend, code] += 1
 
     def answered(
-        self, front: str, operation: str, seconds: float, code: str | None
+        self, frontend: str, operation: str, seconds: float, code: str | None
     ) -> None:
-        key = front, operation
+        key = frontend, operation
         if key not in self._timers:
             self._timers[key] = self._seconds.labels(*key)
         self._timers[key].observe(seconds)
         self._requests[key] += 1
         if code:
-            self._errors[front, operation, code] += 1
+            self._errors[frontend, operation, code] += 1
 
     def render(self, status: Mapping[str, Any]) -> bytes:
         self._status = {**status, "problems": len(status["problems"])}
@@ -91,10 +91,10 @@ class Metrics(Collector):
         connections = GaugeMetricFamily(
             "netfs_connections", "Open connections.", labels=["front"]
         )
-        for front, channels in self._open.items():
-            connections.add_metric([front], len(channels))
+        for frontend, channels in self._open.items():
+            connections.add_metric([frontend], len(channels))
             for channel in channels:
-                _add_traffic(traffic, front, channel)
+                _add_traffic(traffic, frontend, channel)
         yield connections
         for name, meaning, labels, tally in [
             ("requests", "Requests.", ["operation"], self._requests),
@@ -111,9 +111,11 @@ class Metrics(Collector):
         yield from _gauges(self._status)
 
 
-def _add_traffic(tally: Tally[tuple[str, ...]], front: str, channel: Channel) -> None:
-    tally[front, "received"] += channel.received
-    tally[front, "sent"] += channel.sent
+def _add_traffic(
+    tally: Tally[tuple[str, ...]], frontend: str, channel: Channel
+) -> None:
+    tally[frontend, "received"] += channel.received
+    tally[frontend, "sent"] += channel.sent
 
 
 def _gauges(status: Mapping[str, Any]) -> Iterator[Metric]:

@@ -18,7 +18,8 @@ from netfs.frontends.http.listing import is_web
 _ATTEMPTS = 5
 #: Bytes read and hashed in one trip to a thread.
 _STEP = 1 << 20
-_DECIDING = frozenset({"range", "if-match", "if-none-match"})
+#: With these headers, the answer depends on the file's size or digest.
+_CONDITIONAL = frozenset({"range", "if-match", "if-none-match"})
 
 
 async def redirect(call: Call) -> None:
@@ -37,7 +38,7 @@ async def redirect(call: Call) -> None:
 async def get(call: Call) -> None:
     exchange, asked = call.exchange, call.request.headers
     head = call.request.method == "HEAD"
-    if not head and _DECIDING.isdisjoint(asked):
+    if not head and _CONDITIONAL.isdisjoint(asked):
         return await _send(call, await call.transaction.read(call.name, WHOLE), None)
     for _ in range(_ATTEMPTS):
         entry = await call.transaction.stat(call.name)
@@ -89,8 +90,11 @@ async def _send(call: Call, download: Download, span: range | None) -> None:
 async def _send_verified(
     exchange: Exchange, download: Download, head: tuple[int, Headers]
 ) -> bool:
-    """An HTTP client checks nothing, so the last bytes go only if all is well."""
-    digest, held = hashlib.sha512(), b""
+    """Send a whole file, but its last bytes only if the digest is right.
+
+    An HTTP client checks no digest, but it does notice a body that is too short.
+    """
+    digest, last = hashlib.sha512(), b""
 
     def take(part: bytes | FileSpan) -> bytes:
         data = part if isinstance(part, bytes) else part.read()
@@ -99,17 +103,17 @@ async def _send_verified(
 
     while (piece := await download.next_piece()) is not None:
         for part in [piece] if isinstance(piece, bytes) else piece.parts(_STEP):
-            if held:
+            if last:
                 if not exchange.has_responded:
                     exchange.start(*head)
-                await exchange.write(held)
+                await exchange.write(last)
             if isinstance(part, bytes):
-                held = take(part)
+                last = take(part)
             else:
-                held = await trio.to_thread.run_sync(take, part)
+                last = await trio.to_thread.run_sync(take, part)
     if digest.hexdigest() != download.entry.sha512:
         return False
     if not exchange.has_responded:
         exchange.start(*head)
-    await exchange.finish(held)
+    await exchange.finish(last)
     return True

@@ -39,7 +39,7 @@ async def put(call: Call) -> None:
     if _is_conditional(call):
         upload, new = await _on_condition(call, start)
     else:
-        try:  # this way round, it takes no right to read
+        try:  # tells 201 from 200 without a stat, which needs the right to read
             upload, new = await start(_ABSENT)
         except ConditionFailed:
             upload, new = await start(ALWAYS)
@@ -100,7 +100,7 @@ async def _receive(call: Call, upload: Upload, promised: str | None) -> Entry:
 
 
 async def _commit(call: Call) -> str:
-    call.visit.got_request()
+    call.caller.got_request()
     # A shutdown lets it finish. The reply then needs no wait, so it leaves too.
     with trio.CancelScope(shield=True):
         return await call.transaction.commit()

@@ -5,28 +5,27 @@ from collections.abc import Awaitable, Callable
 from netfs.core import names
 from netfs.core.records import Selection
 from netfs.errors import CommitUnknown, NetfsError, NotFound, Unfinished
-from netfs.frontends.native import bodies
-from netfs.frontends.native.connection import Hangup
-from netfs.frontends.native.context import Context
+from netfs.frontends.native.context import JobContext
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job, Status
+from netfs.server.frontend import Hangup
 
 _OK = wire.byte(Status.OK)
-# After a mismatch, a score.netfs client leaves the mtime unread, and from then on
-# takes each reply for that of a later request: it can return the wrong file.
+# Base downloads are verified before they are sent. A score.netfs client that gets a
+# wrong digest leaves part of the reply unread, and can then return the wrong file.
 _VERIFIED = Selection(verify=True)
 
 
-async def _upload(context: Context, header: Header) -> None:
+async def _upload(context: JobContext, header: Header) -> None:
     name = names.normalise(header["name"])
     context.require_room()
     upload = await context.transaction.put(name, header["size"])
-    await bodies.receive(context.peer, upload)
-    await context.peer.send(_OK)
+    await context.connection.receive_upload(upload)
+    await context.connection.send(_OK)
 
 
-async def _download(context: Context, header: Header) -> None:
-    peer = context.peer
+async def _download(context: JobContext, header: Header) -> None:
+    connection = context.connection
     download = await context.transaction.read(
         names.normalise(header["name"]), _VERIFIED
     )
@@ -35,37 +34,37 @@ async def _download(context: Context, header: Header) -> None:
         head = wire.download_head(download.length)
         tail = wire.download_tail(download.entry.sha512, download.entry.mtime_ns)
         if isinstance(piece, bytes) and len(piece) == download.length:
-            return await peer.send(head + piece + tail)
-        await peer.queue(head)
+            return await connection.send(head + piece + tail)
+        await connection.queue(head)
         try:
             while piece is not None:
-                await peer.queue(piece)
+                await connection.queue(piece)
                 piece = await download.next_piece()
         except NetfsError as error:
             raise Hangup(error) from error
-        await peer.send(tail)
+        await connection.send(tail)
     finally:
         await download.aclose()
 
 
-async def _prepare(context: Context, header: Header) -> None:
+async def _prepare(context: JobContext, header: Header) -> None:
     await context.transaction.prepare()
-    await context.peer.send(_OK)
+    await context.connection.send(_OK)
 
 
-async def _commit(context: Context, header: Header) -> None:
+async def _commit(context: JobContext, header: Header) -> None:
     try:
         await context.transaction.commit()
     except CommitUnknown as error:
         raise Hangup(error) from error  # either answer might be a lie
-    await context.peer.send(_OK)
+    await context.connection.send(_OK)
 
 
-async def _rollback(context: Context, header: Header) -> None:
+async def _rollback(context: JobContext, header: Header) -> None:
     await context.transaction.rollback()
 
 
-JOBS: dict[Job, Callable[[Context, Header], Awaitable[None]]] = {
+JOBS: dict[Job, Callable[[JobContext, Header], Awaitable[None]]] = {
     Job.UPLOAD: _upload,
     Job.DOWNLOAD: _download,
     Job.BASE_PREPARE: _prepare,

@@ -1,14 +1,18 @@
 """The server's end of a connection, in terms of requests, bodies and replies."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import trio
 
-from netfs.core.streams import FileSpan
-from netfs.errors import NetfsError, TimedOut, Unreachable
-from netfs.protocol import wire
+from netfs.core.records import Entry, Selection, check_digest
+from netfs.core.streams import Download, FileSpan, Upload
+from netfs.errors import InvalidArgument, NetfsError, TimedOut, Unreachable
+from netfs.protocol import fields, wire
 from netfs.protocol.parser import Data, End, Event, Request, RequestParser
 from netfs.protocol.wire import Header, Job, Status
+from netfs.server.frontend import Hangup
 from netfs.server.limits import Limits
 from netfs.server.tls import AnyChannel
 
@@ -18,17 +22,12 @@ _RECEIVE, _RECEIVE_BODY = 64 * 1024, 512 * 1024
 _GATHER = 128 * 1024
 
 
-class Hangup(Exception):
-    """The connection cannot go on. Not a NetfsError, so that no job answers it."""
+class Connection:
+    """Reads a client's requests and their bodies, and sends the replies.
 
-    def __init__(self, cause: NetfsError | None = None, *, tell: bool = False) -> None:
-        self.cause = cause
-        #: The peer is owed an error reply first.
-        self.tell = tell
-
-
-class Peer:
-    """Raises only :class:`Hangup`."""
+    If the connection fails or the client breaks the protocol, it raises
+    :class:`Hangup`.
+    """
 
     def __init__(self, channel: AnyChannel, limits: Limits) -> None:
         self._channel, self._limits = channel, limits
@@ -49,7 +48,9 @@ class Peer:
 
     async def next_request(self, holds_locks: bool) -> Request:
         if self._parser.has_input:
-            await trio.lowlevel.checkpoint()  # a pipelining peer takes turns too
+            await (
+                trio.lowlevel.checkpoint()
+            )  # or a pipelining client would hog the loop
         else:
             await self._await_request(holds_locks)
         request = self._parse() or await self._event()
@@ -78,6 +79,30 @@ class Peer:
         self._parser.decline_body()
         self.in_body = False
 
+    @contextlib.contextmanager
+    def before_body(self, header: Header) -> Iterator[None]:
+        """Surround an upload's checks. If they fail, a waiting client sends no body."""
+        try:
+            yield
+        except NetfsError:
+            if header.get("expect") is True:
+                self.decline_body()
+            raise
+
+    async def receive_upload(self, upload: Upload, expected: bool = False) -> Entry:
+        """Stream the request's body into `upload`, and finish or abort it."""
+        try:
+            if expected:
+                await self.send(wire.envelope(Status.OK, {}), interim=True)
+            while (data := await self.next_data()) is not None:
+                await upload.write(data)
+            digest = check_digest(self.trailer.get("sha512"))
+            if digest is None:
+                raise InvalidArgument("the upload was abandoned by the client")
+            return await upload.finish(digest)
+        finally:
+            await upload.abort()
+
     async def queue(self, piece: bytes | FileSpan) -> None:
         """Add to the reply."""
         self._awaiting_reply = False
@@ -100,7 +125,8 @@ class Peer:
             data = b"".join([*self._output, last])
             self._output, self._gathered = [], 0
         if self._channel.behind:
-            # Let a busy server's replies leave together: each wakes fewer readers.
+            # The server is busy. Yielding lets the replies of several connections
+            # leave together, which takes fewer context switches.
             await trio.lowlevel.cancel_shielded_checkpoint()
         try:
             await self._channel.send(data)
@@ -108,7 +134,27 @@ class Peer:
             raise Hangup(error) from error
         self._awaiting_reply = interim
 
-    def reassure(self) -> None:
+    async def send_download(
+        self, reply: Header, download: Download, selection: Selection
+    ) -> None:
+        """Send an extended reply, with the content unless the reader has it."""
+        if selection.unless_digest == download.entry.sha512:
+            await self.send(wire.envelope(Status.OK, reply))
+            return
+        await self.queue(
+            wire.envelope(Status.OK, reply | {"length": download.length, "body": True})
+        )
+        trailer = {}
+        try:
+            while (piece := await download.next_piece()) is not None:
+                length = piece.length if isinstance(piece, FileSpan) else len(piece)
+                await self.queue(wire.chunk_head(length))
+                await self.queue(piece)
+        except NetfsError as error:
+            trailer = fields.write_error(error)
+        await self.send(wire.body_end(trailer))
+
+    def send_heartbeat(self) -> None:
         """Tell a waiting client that its request is being worked on."""
         if self._awaiting_reply:
             self._channel.offer(wire.byte(Status.WORKING))

@@ -1,25 +1,36 @@
 """What the jobs of one connection work with."""
 
-from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING
+from collections.abc import Awaitable, Callable, Mapping
 
 from netfs.core.replica import Replica
 from netfs.core.store import Reader, View
 from netfs.errors import InvalidArgument, LimitExceeded
-from netfs.frontends.native.connection import Peer
-from netfs.protocol import fields
-from netfs.protocol.wire import Header
+from netfs.frontends.native.connection import Connection
+from netfs.protocol import fields, wire
+from netfs.protocol.wire import Header, Job
 from netfs.server.caller import Caller
+from netfs.server.server import Server
 
-if TYPE_CHECKING:
-    from netfs.server.server import Server
+#: With the longest names and options, this many entries still fit a reply.
+_SAFE_PAGE = 100
 
 
-class Context:
-    def __init__(self, peer: Peer, visit: Caller, server: "Server") -> None:
-        self.peer, self.visit, self.server = peer, visit, server
-        self.store, self.limits = visit.store, server.limits
+class JobContext:
+    """One connection's state: its caller, its transaction, and any frozen view."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        caller: Caller,
+        server: Server,
+        optional_jobs: "Mapping[Job, Handler]",
+    ) -> None:
+        #: Those of the jobs ``registry`` and ``cluster`` that this server has.
+        self.optional_jobs = optional_jobs
+        self.connection, self.caller, self.server = connection, caller, server
+        self.store, self.limits = caller.store, server.limits
         self.transaction = self.store.begin()
+        #: Whether the client has sent ``hello``.
         self.greeted = False
         self.view: View | None = None
         self._replica: Replica | None = None
@@ -32,6 +43,7 @@ class Context:
 
     @property
     def holds_anything(self) -> bool:
+        """Whether it has writes, a view or a repair, and so may not idle forever."""
         return bool(
             self.transaction.pending
             or self.view
@@ -54,17 +66,28 @@ class Context:
             raise InvalidArgument("nothing is frozen on this connection")
         return self.view
 
-    async def thaw(self) -> None:
+    async def close_view(self) -> None:
         view, self.view = self.view, None
         if view:
             await view.aclose()
 
     async def rollback(self) -> None:
-        await self.thaw()
+        await self.close_view()
         await self.transaction.rollback()
         if self._replica:
             await self._replica.rollback()
 
 
 #: An extended job. It returns its reply's header, or has replied itself.
-Handler = Callable[[Context, Header], Awaitable[Header | None]]
+Handler = Callable[[JobContext, Header], Awaitable[Header | None]]
+
+
+async def fitting_page(
+    page: Callable[[int], Awaitable[Header]], header: Header
+) -> Header:
+    """Get a page of the size asked for, or a shorter one if that is too bulky."""
+    limit = min(fields.count(header, "limit") or wire.MAX_PAGE, wire.MAX_PAGE)
+    reply = await page(limit)
+    if len(reply["entries"]) > _SAFE_PAGE and not wire.fits_a_reply(reply):
+        return await page(_SAFE_PAGE)
+    return reply

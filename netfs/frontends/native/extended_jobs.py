@@ -1,4 +1,4 @@
-"""The extended jobs."""
+"""The jobs that netfs adds to score.netfs's, and the table of all of them."""
 
 import contextlib
 import time
@@ -10,36 +10,33 @@ from netfs.errors import (
     NetfsError,
     Unsupported,
 )
-from netfs.frontends.native import bodies, pages, pool_jobs, replica_jobs
-from netfs.frontends.native.connection import Hangup
-from netfs.frontends.native.context import Context, Handler
+from netfs.frontends.native import pool_jobs, replica_jobs
+from netfs.frontends.native.context import Handler, JobContext, fitting_page
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job, Status
+from netfs.server.frontend import Hangup
 from netfs.util.units import MAX_SECONDS
 from netfs.version import VERSION
 
 
-async def _hello(context: Context, header: Header) -> Header:
+async def _hello(context: JobContext, header: Header) -> Header:
     if fields.required(header, "version", int) < 1:
         raise Unsupported("protocol versions start at 1")
-    visit, token = context.visit, fields.optional(header, "token", str)
+    caller, token = context.caller, fields.optional(header, "token", str)
     try:
         if not context.greeted:
-            await visit.sign_in(token)
-        elif visit.checked and token is not None:
+            await caller.sign_in(token)
+        elif caller.checked and token is not None:
             raise AccessDenied("only the first hello can bring a token")
-        visit.grant.require_valid()
+        caller.grant.require_valid()
     except NetfsError as error:
         raise Hangup(error, tell=True) from None
     context.greeted = True
-    left = visit.grant.expires - time.time()
+    left = caller.grant.expires - time.time()
     jobs = set(JOBS)
     if not context.store.can_replicate:
         jobs -= replica_jobs.JOBS.keys()
-    if not context.server.registry:
-        jobs.remove(Job.REGISTRY)
-    if not context.server.cluster:
-        jobs.remove(Job.CLUSTER)
+    jobs -= {Job.REGISTRY, Job.CLUSTER} - context.optional_jobs.keys()
     return {
         "version": wire.VERSION,
         "abilities": [job.name.lower() for job in sorted(jobs)],
@@ -51,12 +48,12 @@ async def _hello(context: Context, header: Header) -> Header:
     }
 
 
-async def _stat(context: Context, header: Header) -> Header:
+async def _stat(context: JobContext, header: Header) -> Header:
     entry = await context.transaction.stat(fields.name(header))
     return {"entry": fields.write_entry(entry)}
 
 
-async def _list(context: Context, header: Header) -> Header:
+async def _list(context: JobContext, header: Header) -> Header:
     prefix, after = fields.prefix(header), fields.text(header, "after") or ""
 
     async def page(limit: int) -> Header:
@@ -64,10 +61,10 @@ async def _list(context: Context, header: Header) -> Header:
             await context.reader(header).list(prefix, after, limit)
         )
 
-    return await pages.fitting(page, header)
+    return await fitting_page(page, header)
 
 
-async def _changes(context: Context, header: Header) -> Header:
+async def _changes(context: JobContext, header: Header) -> Header:
     cursor = fields.text(header, "cursor")
 
     async def page(limit: int) -> Header:
@@ -75,19 +72,19 @@ async def _changes(context: Context, header: Header) -> Header:
         entries = list(map(fields.write_entry, found.entries))
         return {"entries": entries, "cursor": found.cursor, "more": found.more}
 
-    return await pages.fitting(page, header)
+    return await fitting_page(page, header)
 
 
-async def _read(context: Context, header: Header) -> None:
+async def _read(context: JobContext, header: Header) -> None:
     name, selection = fields.name(header), fields.read_selection(header)
     download = await context.reader(header).read(name, selection)
     async with contextlib.aclosing(download):
         reply = {"entry": fields.write_entry(download.entry)}
-        await bodies.send(context.peer, reply, download, selection)
+        await context.connection.send_download(reply, download, selection)
 
 
-async def _put(context: Context, header: Header) -> Header:
-    with bodies.admitting(context.peer, header):
+async def _put(context: JobContext, header: Header) -> Header:
+    with context.connection.before_body(header):
         if not fields.flag(header, "body"):
             raise InvalidArgument("a put needs a body, even an empty one")
         expected = fields.flag(header, "expect")
@@ -99,27 +96,27 @@ async def _put(context: Context, header: Header) -> Header:
             fields.read_condition(header),
             None if header.get("mtime_ns") is None else fields.mtime_ns(header),
         )
-    entry = await bodies.receive(context.peer, upload, expected)
+    entry = await context.connection.receive_upload(upload, expected)
     return {"entry": fields.write_entry(entry)}
 
 
-async def _delete(context: Context, header: Header) -> Header:
+async def _delete(context: JobContext, header: Header) -> Header:
     context.require_room()
     await context.transaction.delete(fields.name(header), fields.read_condition(header))
     return {}
 
 
-async def _withdraw(context: Context, header: Header) -> Header:
+async def _withdraw(context: JobContext, header: Header) -> Header:
     await context.transaction.withdraw(fields.name(header))
     return {}
 
 
-async def _prepare(context: Context, header: Header) -> Header:
+async def _prepare(context: JobContext, header: Header) -> Header:
     await context.transaction.prepare()
     return {}
 
 
-async def _commit(context: Context, header: Header) -> Header:
+async def _commit(context: JobContext, header: Header) -> Header:
     try:
         commit_id = (
             None if header.get("id") is None else fields.identifier(header, "id")
@@ -133,12 +130,12 @@ async def _commit(context: Context, header: Header) -> Header:
         raise
 
 
-async def _rollback(context: Context, header: Header) -> Header:
+async def _rollback(context: JobContext, header: Header) -> Header:
     await context.rollback()
     return {}
 
 
-async def _outcome(context: Context, header: Header) -> Header:
+async def _outcome(context: JobContext, header: Header) -> Header:
     if fields.required(header, "store", str) != context.store.id:
         raise CommitUnknown("the commit was sent to another store")
     age = (fields.count(header, "age_ms") or 0) / 1000
@@ -146,11 +143,11 @@ async def _outcome(context: Context, header: Header) -> Header:
     return {"committed": True, "stamp": stamp} if stamp else {"committed": False}
 
 
-async def _status(context: Context, header: Header) -> Header:
+async def _status(context: JobContext, header: Header) -> Header:
     return context.server.status(await context.store.status())
 
 
-async def _scrub(context: Context, header: Header) -> Header:
+async def _scrub(context: JobContext, header: Header) -> Header:
     after = fields.text(header, "after") or ""
     done = await context.store.scrub(fields.prefix(header), after)
     damaged = [{"name": entry.name, "damage": entry.damage} for entry in done.damaged]
@@ -164,16 +161,16 @@ async def _scrub(context: Context, header: Header) -> Header:
     }
 
 
-async def _registry(context: Context, header: Header) -> Header | None:
-    if context.server.registry is None:
+async def _registry(context: JobContext, header: Header) -> Header | None:
+    if Job.REGISTRY not in context.optional_jobs:
         raise Unsupported("the server has no registry; start it with --registry")
-    return await context.server.registry(context, header)
+    return await context.optional_jobs[Job.REGISTRY](context, header)
 
 
-async def _cluster(context: Context, header: Header) -> Header | None:
-    if context.server.cluster is None:
+async def _cluster(context: JobContext, header: Header) -> Header | None:
+    if Job.CLUSTER not in context.optional_jobs:
         raise Unsupported("the server is not a cluster's proxy, which has --etcd")
-    return await context.server.cluster(context, header)
+    return await context.optional_jobs[Job.CLUSTER](context, header)
 
 
 JOBS: dict[Job, Handler] = {

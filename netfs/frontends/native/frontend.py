@@ -1,48 +1,89 @@
-"""The connection loop: read a request, run its job, answer."""
+"""The native frontend: reads each request, runs its job, and sends the reply."""
 
 import contextlib
 import logging
 import time
+from collections.abc import Mapping
 
 import trio
 
 from netfs.errors import (
     AccessDenied,
-    Damaged,
     NetfsError,
     NotFound,
     ProtocolError,
-    StorageError,
     Unreachable,
 )
 from netfs.frontends.native import base_jobs, extended_jobs
-from netfs.frontends.native.connection import Hangup, Peer
-from netfs.frontends.native.context import Context
+from netfs.frontends.native.connection import Connection
+from netfs.frontends.native.context import Handler, JobContext
 from netfs.protocol import wire
 from netfs.protocol.parser import Request
 from netfs.protocol.wire import Job, Status
+from netfs.server.caller import Caller
+from netfs.server.frontend import Hangup, log_level
 from netfs.server.meter import Meter
+from netfs.server.server import Server
+from netfs.server.tls import AnyChannel
 
+#: Seconds between signs of life to a client that is waiting for its reply.
+HEARTBEAT = 0.25
 _UPLOADS = (Job.UPLOAD, Job.PUT, Job.COPY, Job.STASH, Job.REGISTRY)
 _COMMITS = (Job.BASE_COMMIT, Job.COMMIT)
 
 
-class Connection:
-    def __init__(self, context: Context, busy: set[Peer], meter: Meter | None) -> None:
+class NativeFrontend:
+    """The :class:`~netfs.server.frontend.Frontend` for the job-byte protocol."""
+
+    name = "tcp"
+
+    def __init__(self, server: Server, optional_jobs: Mapping[Job, Handler]) -> None:
+        self._server, self._optional_jobs = server, optional_jobs
+        #: The connections with a request under way.
+        self._busy: set[Connection] = set()
+
+    async def serve(self, channel: AnyChannel, caller: Caller) -> bool:
+        server = self._server
+        connection = Connection(channel, server.limits)
+        context = JobContext(connection, caller, server, self._optional_jobs)
+        return await _JobLoop(context, self._busy, server.meter).run()
+
+    def refusal(self, error: NetfsError) -> bytes:
+        return extended_jobs.refusal(error)
+
+    async def run(self) -> None:
+        """Keep clients from timing out while the store is slow, but not if it hangs."""
+        while True:
+            await trio.sleep(HEARTBEAT)
+            if not self._server.stalled:
+                for connection in self._busy:
+                    connection.send_heartbeat()
+
+
+class _JobLoop:
+    """Answers the requests of one connection, in order."""
+
+    def __init__(
+        self, context: JobContext, busy: set[Connection], meter: Meter | None
+    ) -> None:
         self._context, self._busy, self._meter = context, busy, meter
 
     async def run(self) -> bool:
         """Serve until the end. Return whether that was an error reply of ours."""
-        context, peer, visit = self._context, self._context.peer, self._context.visit
+        context, connection, caller = (
+            self._context,
+            self._context.connection,
+            self._context.caller,
+        )
         try:
             with trio.CancelScope() as scope:
                 while True:
-                    request = await peer.next_request(context.holds_anything)
-                    self._busy.add(peer)
-                    if visit.checked:
-                        self._check_in(request)
-                    if peer.in_body and request.job not in _UPLOADS:
-                        await peer.skip_body()
+                    request = await connection.next_request(context.holds_anything)
+                    self._busy.add(connection)
+                    if caller.checked:
+                        self._check_token(request)
+                    if connection.in_body and request.job not in _UPLOADS:
+                        await connection.skip_body()
                     if request.job in _COMMITS:
                         # A shutdown lets a commit finish, and its client hear of it.
                         scope.shield = True
@@ -50,30 +91,31 @@ class Connection:
                         scope.shield = False
                     else:
                         await self._answer(request)
-                    self._busy.discard(peer)
-                    if visit.checked:
-                        visit.expect_request()
+                    self._busy.discard(connection)
+                    if caller.checked:
+                        caller.expect_request()
             raise AssertionError("nobody cancels that scope")
         except Hangup as hangup:
             if hangup.cause:
-                visit.log(logging.WARNING, f"connection closed: {hangup.cause}")
+                caller.log(logging.WARNING, f"connection closed: {hangup.cause}")
                 if hangup.tell:
                     await self._say_why(hangup.cause)
             return hangup.tell
         finally:
-            self._busy.discard(peer)
+            self._busy.discard(connection)
             await context.rollback()
 
-    def _check_in(self, request: Request) -> None:
-        visit = self._context.visit
+    def _check_token(self, request: Request) -> None:
+        """Hang up if the caller's token is missing, or no longer valid."""
+        caller = self._context.caller
         if request.job is Job.HELLO:
             return
         try:
-            visit.grant.require_valid()
+            caller.grant.require_valid()
         except AccessDenied as error:
             raise Hangup(error, tell=True) from None
-        if not self._context.peer.in_body:
-            visit.got_request()
+        if not self._context.connection.in_body:
+            caller.got_request()
 
     async def _answer(self, request: Request) -> None:
         context, (job, header) = self._context, request
@@ -85,15 +127,15 @@ class Connection:
             if not context.greeted and job is not Job.HELLO:
                 raise Hangup(ProtocolError("hello must come first"), tell=True)
             if (reply := await extended_jobs.JOBS[job](context, header)) is not None:
-                await context.peer.send(wire.envelope(Status.OK, reply))
+                await context.connection.send(wire.envelope(Status.OK, reply))
         except Hangup as hangup:
             code = hangup.cause.code if hangup.cause else Unreachable.code
             raise
         except NetfsError as error:
             code = error.code
             self._log(job, error)
-            await context.peer.skip_body()
-            await context.peer.send(
+            await context.connection.skip_body()
+            await context.connection.send(
                 base_jobs.refusal(job, error)
                 if job < Job.HELLO
                 else extended_jobs.refusal(error)
@@ -104,10 +146,10 @@ class Connection:
                 self._meter.answered("tcp", job.name.lower(), seconds, code)
 
     async def _say_why(self, cause: NetfsError) -> None:
-        job = self._context.peer.job
+        job = self._context.connection.job
         extended = self._context.greeted if job is None else job >= Job.HELLO
         with contextlib.suppress(Hangup):
-            await self._context.peer.send(
+            await self._context.connection.send(
                 extended_jobs.refusal(cause) if extended else wire.byte(Status.ERROR)
             )
 
@@ -116,11 +158,4 @@ class Connection:
         if job < Job.HELLO and not isinstance(error, NotFound):
             level = max(level, logging.INFO)  # only the log can show the reason
         action = job.name.lower().removeprefix("base_")
-        self._context.visit.log(level, f"{action} refused: {error}")
-
-
-def log_level(error: NetfsError) -> int:
-    """How much a failed request concerns the operator."""
-    if isinstance(error, StorageError | Damaged):
-        return logging.WARNING
-    return logging.INFO if isinstance(error, AccessDenied) else logging.DEBUG
+        self._context.caller.log(level, f"{action} refused: {error}")

@@ -4,8 +4,7 @@ import time
 
 from netfs.core.records import Entry
 from netfs.errors import InvalidArgument, LimitExceeded
-from netfs.frontends.native import bodies
-from netfs.frontends.native.context import Context, Handler
+from netfs.frontends.native.context import Handler, JobContext
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
 
@@ -13,7 +12,7 @@ from netfs.protocol.wire import Header, Job
 _VIEW_ROOM = 100_000
 
 
-async def _missing(context: Context, header: Header) -> Header:
+async def _missing(context: JobContext, header: Header) -> Header:
     listed = fields.required(header, "digests", list)
     if len(listed) > wire.MAX_NAMES:
         raise LimitExceeded(f"ask about at most {wire.MAX_NAMES} digests at a time")
@@ -22,8 +21,8 @@ async def _missing(context: Context, header: Header) -> Header:
     return {"missing": missing}
 
 
-async def _stash(context: Context, header: Header) -> Header:
-    with bodies.admitting(context.peer, header):
+async def _stash(context: JobContext, header: Header) -> Header:
+    with context.connection.before_body(header):
         if not fields.flag(header, "body"):
             raise InvalidArgument("a stash needs a body, even an empty one")
         expected = fields.flag(header, "expect")
@@ -32,11 +31,11 @@ async def _stash(context: Context, header: Header) -> Header:
             fields.flag(header, "executable"),
             fields.read_reach(header),
         )
-    await bodies.receive(context.peer, upload, expected)
+    await context.connection.receive_upload(upload, expected)
     return {}
 
 
-async def _link(context: Context, header: Header) -> Header:
+async def _link(context: JobContext, header: Header) -> Header:
     context.require_room()
     fields.required(header, "size", int)
     entry = Entry(
@@ -52,7 +51,7 @@ async def _link(context: Context, header: Header) -> Header:
     return {}
 
 
-async def _gc(context: Context, header: Header) -> Header:
+async def _gc(context: JobContext, header: Header) -> Header:
     age = fields.count(header, "max_age_ms")
     done = await context.store.collect(
         None if age is None else age / 1000, fields.flag(header, "dry_run")
@@ -60,10 +59,10 @@ async def _gc(context: Context, header: Header) -> Header:
     return {"files": done.files, "bytes": done.size, "unchecked": done.unchecked}
 
 
-async def _freeze(context: Context, header: Header) -> Header:
+async def _freeze(context: JobContext, header: Header) -> Header:
     prefix, room = fields.prefix(header), fields.count(header, "room")
     room = _VIEW_ROOM if room is None else min(room, _VIEW_ROOM)
-    await context.thaw()
+    await context.close_view()
     context.view = await context.store.freeze(prefix, room)
     return {}
 

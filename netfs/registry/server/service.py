@@ -1,4 +1,4 @@
-"""A running registry: the seal on a store, and the fronts."""
+"""Starts the registry on a server."""
 
 import contextlib
 from collections.abc import AsyncIterator, Sequence
@@ -17,6 +17,8 @@ from netfs.server.limits import Limits
 
 
 class RegistrySettings(NamedTuple):
+    """Where the registry is kept, who administers it, and its request folder."""
+
     prefix: str
     admins: Sequence[str] = ()
     staging: str | None = None
@@ -26,19 +28,21 @@ class RegistrySettings(NamedTuple):
 
 @contextlib.asynccontextmanager
 async def open_registry(
-    store: Store, setup: RegistrySettings, limits: Limits
+    store: Store, settings: RegistrySettings, limits: Limits
 ) -> AsyncIterator[tuple[Store, Handler]]:
     """Yield the store that the server must use instead, and the job for it."""
-    desk = RequestHandler(store, setup.prefix, setup.admins, limits.max_operations)
+    handler = RequestHandler(
+        store, settings.prefix, settings.admins, limits.max_operations
+    )
     with contextlib.ExitStack() as cleanup:
-        if mailbox := RequestFiles(setup.staging) if setup.staging else None:
-            cleanup.callback(mailbox.close)
+        if files := RequestFiles(settings.staging) if settings.staging else None:
+            cleanup.callback(files.close)
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(desk.expire_logs)
-            if mailbox:
-                staging = RequestFolder(
-                    desk, mailbox, setup.on_disk, limits.max_file_size
+            nursery.start_soon(handler.expire_logs)
+            if files:
+                folder = RequestFolder(
+                    handler, files, settings.on_disk, limits.max_file_size
                 )
-                nursery.start_soon(staging.run)
-            yield ReadOnlyPrefix(store, setup.prefix), WireJob(desk).answer
+                nursery.start_soon(folder.run)
+            yield ReadOnlyPrefix(store, settings.prefix), WireJob(handler).answer
             nursery.cancel_scope.cancel()

@@ -1,12 +1,12 @@
-"""The front on the wire: the job ``registry``, as the token's subject."""
+"""The job ``registry``: requests that come over the network."""
 
 import datetime
 
 import trio
 
 from netfs.errors import InvalidArgument, LimitExceeded
-from netfs.frontends.native.connection import Hangup, Peer
-from netfs.frontends.native.context import Context
+from netfs.frontends.native.connection import Connection
+from netfs.frontends.native.context import JobContext
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
 from netfs.registry import documents, layout, uploads
@@ -14,6 +14,7 @@ from netfs.registry.permissions import User, check_id
 from netfs.registry.server.files import RegistryFiles
 from netfs.registry.server.handler import UPLOAD, RequestHandler
 from netfs.registry.server.queries import QUERIES
+from netfs.server.frontend import Hangup
 from netfs.util.units import format_size
 
 #: Stands for an administrator who has no subject.
@@ -23,48 +24,50 @@ _LONGEST = datetime.timedelta(days=7)
 
 
 class WireJob:
-    def __init__(self, desk: RequestHandler) -> None:
-        self._desk = desk
+    """Passes each request to the handler, on behalf of the token's subject."""
 
-    async def answer(self, context: Context, header: Header) -> Header:
-        desk, action = self._desk, fields.required(header, "action", str)
+    def __init__(self, handler: RequestHandler) -> None:
+        self._handler = handler
+
+    async def answer(self, context: JobContext, header: Header) -> Header:
+        handler, action = self._handler, fields.required(header, "action", str)
         request = fields.optional(header, "request", dict) or {}
         if action != UPLOAD:
-            await context.peer.skip_body()
+            await context.connection.skip_body()
             if query := QUERIES.get(action):
                 return await query(
-                    RegistryFiles(context.transaction, desk.prefix), request
+                    RegistryFiles(context.transaction, handler.prefix), request
                 )
-            return await desk.act(self._user(context), action, request)
+            return await handler.act(self._user(context), action, request)
         user, upload = self._user(context), uploads.read_upload(request)
         if (started := fields.optional(header, "started", str)) is not None:
             claimed = max(layout.parse_time(started), upload.started - _LONGEST)
             upload = upload._replace(started=min(claimed, upload.started))
         # First, so that only those who may publish can make it hold a list.
-        await desk.admit(user, upload)
-        if not context.peer.in_body:
-            context.visit.open_pool()
+        await handler.admit(user, upload)
+        if not context.connection.in_body:
+            context.caller.allow_publishing()
             return {"started": layout.format_time(upload.started)}
-        items = await _receive(context.peer)
-        context.visit.got_request()
+        items = await _receive(context.connection)
+        context.caller.got_request()
         if fields.flag(header, "dry_run"):
-            return await desk.rehearse(user, upload, items)
-        return await desk.publish(user, upload, items)
+            return await handler.rehearse(user, upload, items)
+        return await handler.publish(user, upload, items)
 
-    def _user(self, context: Context) -> User:
-        grant, checked = context.visit.grant, context.visit.checked
+    def _user(self, context: JobContext) -> User:
+        grant, checked = context.caller.grant, context.caller.checked
         grant.require(
             bool(grant.subject or grant.admin), "change the registry without a 'sub'"
         )
         reach = grant.reach if checked else None
         # It may become an owner, and so must fit in the permissions.
         subject = check_id(grant.subject or _ANONYMOUS, "the token's 'sub'")
-        return self._desk.user([subject], grant.admin, reach)
+        return self._handler.user([subject], grant.admin, reach)
 
 
-async def _receive(peer: Peer) -> list[uploads.Item]:
+async def _receive(connection: Connection) -> list[uploads.Item]:
     body = bytearray()
-    while (data := await peer.next_data()) is not None:
+    while (data := await connection.next_data()) is not None:
         body += data
         if len(body) > uploads.MAX_LIST:
             why = f"the list of files is over {format_size(uploads.MAX_LIST)}"

@@ -1,5 +1,6 @@
 """The backends of a cluster: the list in etcd, and which of them get new content."""
 
+import contextlib
 import json
 import random
 import urllib.parse
@@ -8,9 +9,9 @@ from collections.abc import Callable, Collection
 import trio
 
 from netfs.core.records import Entry
-from netfs.errors import Unreachable
+from netfs.errors import ConditionFailed, NotFound, Unreachable
 from netfs.net.address import Address, parse_address
-from netfs.stores.backends import monitor
+from netfs.stores.backends import calls, monitor
 from netfs.stores.backends.answers import naming
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet
@@ -19,7 +20,7 @@ from netfs.stores.cluster.catalog import Catalog
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.kv import Message, RangeResult
 from netfs.stores.cluster.records import Record
-from netfs.util.tasks import keep_up
+from netfs.util.tasks import keep_running
 
 #: A drained backend stays listed, so that a proxy's old flags do not bring it back.
 ACTIVE, DRAINING, DRAINED = "active", "draining", "drained"
@@ -95,6 +96,34 @@ class Members:
             write = kv.put(self.key, records.to_json(states))
             await self._catalog.txn([self.unchanged], [write])
 
+    async def add(self, address: Address) -> None:
+        with contextlib.closing(await self.connect(address).pool.lease()) as link:
+            monitor.require_backend(link)
+            instance = (await calls.status(link))["instance"]
+        for other in self.fleet.up:
+            if other.instance == instance and other.address != address:
+                raise ConditionFailed(
+                    f"{address} is in the cluster already, as {other}"
+                )
+        await self.change(lambda states: {str(address): ACTIVE})
+
+    async def drain(self, address: str) -> None:
+        def edit(states: dict[str, str]) -> dict[str, str]:
+            if address not in states:
+                raise NotFound(
+                    f"{address} is not in the cluster; see `netfs cluster ls`"
+                )
+            if states[address] != ACTIVE:
+                return {}
+            if (left := len(self.active) - 1) < self.copies:
+                raise ConditionFailed(
+                    f"that would leave {left} backends for {self.copies} copies; "
+                    "add another first"
+                )
+            return {address: DRAINING}
+
+        await self.change(edit)
+
     def close(self) -> None:
         for backend in self._backends:
             backend.pool.close()
@@ -153,7 +182,7 @@ class Members:
 
     async def _watch(self, backend: Backend, scope: trio.CancelScope) -> None:
         with scope:
-            await keep_up(monitor.watch, self.fleet, backend)
+            await keep_running(monitor.watch, self.fleet, backend)
 
 
 def free_bytes(backend: Backend) -> int:

@@ -29,7 +29,7 @@ from netfs.stores.cluster.outcomes import ClusterOutcomes
 from netfs.stores.cluster.parts import Parts
 from netfs.stores.cluster.transaction import ClusterTransaction
 from netfs.stores.cluster.view import ClusterView
-from netfs.util.tasks import group, keep_up
+from netfs.util.tasks import group, keep_running
 
 log = logging.getLogger("netfs.cluster")
 
@@ -116,6 +116,12 @@ class ClusterStore:
     def stalled_for(self) -> float:
         return 0  # every wait for etcd or a backend has its own time-out
 
+    async def add_backend(self, address: Address) -> None:
+        await self.parts.members.add(address)
+
+    async def drain_backend(self, address: Address) -> None:
+        await self.parts.members.drain(str(address))
+
 
 @contextlib.asynccontextmanager
 async def open_cluster_store(settings: ClusterSettings) -> AsyncIterator[ClusterStore]:
@@ -159,9 +165,9 @@ async def _take_part(
         while not await _join(parts, settings):
             await trio.sleep(0.5)
     task_status.started()
-    nursery.start_soon(keep_up, parts.presence.tidy)
-    nursery.start_soon(keep_up, _check_suspects, parts)
-    await keep_up(
+    nursery.start_soon(keep_running, parts.presence.tidy)
+    nursery.start_soon(keep_running, _check_suspects, parts)
+    await keep_running(
         parts.presence.run, nursery, lambda: Keeper(parts, settings.policy).run()
     )
 

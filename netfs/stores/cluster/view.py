@@ -1,7 +1,7 @@
 """What etcd's revisions give: frozen views, and the feed of changes."""
 
 from netfs.core.names import covers
-from netfs.core.records import Changes, Page, Selection
+from netfs.core.records import WHOLE, Changes, Page, Selection
 from netfs.core.streams import Download
 from netfs.errors import ConditionFailed, Damaged, InvalidArgument, NotFound
 from netfs.stores.cluster.catalog import PAGE, Catalog
@@ -30,7 +30,7 @@ class ClusterView:
                 self._require_unchanged(record)
         return Page([record.entry for record in found], end)
 
-    async def read(self, name: str, selection: Selection) -> Download:
+    async def read(self, name: str, selection: Selection = WHOLE) -> Download:
         self._require_inside(name)
         try:
             record = await self._record(name, self._revision)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import trio
 
 from netfs.core.names import ancestors, covers
-from netfs.core.records import Condition, Entry, Page, Selection
+from netfs.core.records import WHOLE, Condition, Entry, Page, Selection
 from netfs.errors import ConditionFailed, InvalidArgument, NotFound, from_os_error
 from netfs.stores.folder import hand_edits
 from netfs.stores.folder.catalog.reader import CatalogReader, Row, page_of
@@ -55,7 +55,7 @@ class FolderView:
         self._require(prefix)  # the writer's thread may have been at work meanwhile
         return page._replace(entries=list(filter(None, then)))
 
-    async def read(self, name: str, selection: Selection) -> FolderDownload:
+    async def read(self, name: str, selection: Selection = WHOLE) -> FolderDownload:
         self._require(name)
         version = await self._parts.inspector.open(name, selection.verify)
         try:

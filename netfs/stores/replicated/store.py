@@ -25,7 +25,7 @@ from netfs.stores.replicated.parts import Parts
 from netfs.stores.replicated.repair.feed_repair import FeedRepair
 from netfs.stores.replicated.transaction import ReplicatedTransaction
 from netfs.stores.replicated.view import ReplicatedView
-from netfs.util.tasks import keep_up
+from netfs.util.tasks import keep_running
 
 #: Seconds that the start waits for each backend's first answer.
 _FIRST_LOOK = 2
@@ -109,8 +109,8 @@ async def open_replicated_store(
             store = ReplicatedStore(Parts(fleet, clock or Clock(), nursery))
             for backend, follower in store.followers.items():
                 cleanup.callback(backend.pool.close)
-                nursery.start_soon(keep_up, monitor.watch, fleet, backend)
-                nursery.start_soon(keep_up, follower.run)
+                nursery.start_soon(keep_running, monitor.watch, fleet, backend)
+                nursery.start_soon(keep_running, follower.run)
             with trio.move_on_after(_FIRST_LOOK):
                 await fleet.until(lambda: all(fleet.looks.values()))
             yield store

@@ -3,7 +3,7 @@
 Each of those has a commit whole or not at all, and so does their merger.
 """
 
-from netfs.core.records import Condition, Entry, Page, Selection
+from netfs.core.records import WHOLE, Condition, Entry, Page, Selection
 from netfs.core.replica import Peek
 from netfs.errors import ConditionFailed, InvalidArgument, NotFound
 from netfs.protocol import fields
@@ -40,7 +40,7 @@ class ReplicatedView:
         versions = [entry for _, entry in sorted(survey.newest.items())]
         return page._replace(entries=versions).cut_to(limit)
 
-    async def read(self, name: str, selection: Selection) -> ReplicatedDownload:
+    async def read(self, name: str, selection: Selection = WHOLE) -> ReplicatedDownload:
         survey, _ = await self._survey(name, "", 1)
         entry = survey.newest.get(name)
         if entry is None or entry.deleted:

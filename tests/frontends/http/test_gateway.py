@@ -11,8 +11,8 @@ import time
 import pytest
 
 from netfs.errors import NoSpace
-from netfs.net.address import parse_network
 from netfs.stores.folder.space import Space
+from netfs.util.networks import parse_network
 from support.data import LARGE, content, eventually, files_in, rot, staged
 from support.examples import examples
 from support.fleet import ask, store
@@ -129,7 +129,9 @@ def test_headers_cannot_trickle_in_for_ever(start_server, closing):
 
 def test_tokens(start_server, issuer, web, caplog):
     caplog.set_level(logging.DEBUG, "netfs")
-    server = start_server(http=True, gate=issuer.gate(public_read=["pub"]))
+    server = start_server(
+        http=True, authenticator=issuer.authenticator(public_read=["pub"])
+    )
     for name in "a", "b", "pub/c":
         assert web(server, issuer.full()).put(f"{ASSETS}/{name}").status_code == 201
     tokens = {
@@ -161,15 +163,15 @@ def test_tokens(start_server, issuer, web, caplog):
 
 
 def test_each_request_on_a_connection_brings_its_own_token(start_server, issuer):
-    server = start_server(http=True, gate=issuer.gate())
+    server = start_server(http=True, authenticator=issuer.authenticator())
     signed = head("GET", ASSETS, f"Authorization: bearer {issuer.full()}")
     answer = verbatim(server, signed + head("GET", ASSETS) + signed)
     assert statuses(answer) == [200, 401]  # and without any rights, it cannot stay
 
 
 def test_a_forwarded_request_is_not_trusted(start_server, issuer, web):
-    gate = issuer.gate(trust=[parse_network("127.0.0.1")])
-    client = web(start_server(http=True, gate=gate))
+    authenticator = issuer.authenticator(trust=[parse_network("127.0.0.1")])
+    client = web(start_server(http=True, authenticator=authenticator))
     assert client.put(A).status_code == 201
     assert client.get(A, headers={"X-Forwarded-For": "127.0.0.1"}).status_code == 401
 
@@ -200,8 +202,10 @@ def test_metrics_count_both_ports(server, web, conn):
 
 @pytest.mark.skipif(not NGINX, reason="nginx is not installed")
 def test_the_manuals_nginx_configuration(start_server, issuer, closing, web, tmp_path):
-    gate = issuer.gate(public_read=["media"], trust=[parse_network("127.0.0.1")])
-    server = start_server(http=True, gate=gate)
+    authenticator = issuer.authenticator(
+        public_read=["media"], trust=[parse_network("127.0.0.1")]
+    )
+    server = start_server(http=True, authenticator=authenticator)
     (block,) = examples("http.rst", "Behind nginx", server)
     conf = tmp_path / "nginx.conf"
     nginx = closing(Process(tmp_path / "log", NGINX, "-e", "stderr", "-c", conf))
@@ -228,9 +232,11 @@ def test_the_manuals_nginx_configuration(start_server, issuer, closing, web, tmp
 
 
 def test_strangers_cannot_fill_the_log(start_server, issuer, web, caplog, monkeypatch):
-    monkeypatch.setattr("netfs.server.anonymous._LOG_INTERVAL", 3600)
+    monkeypatch.setattr("netfs.server.caller._LOG_INTERVAL", 3600)
     caplog.set_level(logging.INFO, "netfs")
-    client = web(start_server(http=True, gate=issuer.gate(public_read=["pub"])))
+    client = web(
+        start_server(http=True, authenticator=issuer.authenticator(public_read=["pub"]))
+    )
     for _ in range(20):
         assert client.get(f"{ASSETS}/{'long/' * 300}x").status_code == 401
     (line,) = [r.getMessage() for r in caplog.records if r.name.startswith("netfs")]
@@ -242,8 +248,8 @@ def test_an_idle_stranger_gives_way_before_a_download(
 ):
     folder.mkdir()
     (folder / "a").write_bytes(bytes(32 << 20))
-    gate = issuer.gate(public_read=["a"])
-    server = start_server(http=True, gate=gate, max_connections=2)
+    authenticator = issuer.authenticator(public_read=["a"])
+    server = start_server(http=True, authenticator=authenticator, max_connections=2)
     sock = closing(socket.create_connection(("127.0.0.1", server.http.port), 60))
     sock.sendall(head("GET", A, "Connection: close"))
     assert sock.recv(8) == b"HTTP/1.1"

@@ -8,7 +8,6 @@ import pytest
 import trio
 
 from netfs import errors
-from netfs.frontends.native import cluster_jobs
 from netfs.net.address import parse_address
 from netfs.stores.cluster import garbage
 from netfs.stores.cluster.etcd import kv
@@ -156,7 +155,7 @@ async def test_a_drain_moves_only_that_backends_files(cluster):
         late = other.begin()
         for name in "stuvwxyz":
             await put(late, name, b"late")
-        await cluster_jobs.drain(store.parts.members, leaving.address)
+        await store.parts.members.drain(leaving.address)
         await until(lambda: is_drained(store, leaving.address))
         await late.commit()
         leaving.stop()
@@ -171,7 +170,7 @@ async def test_a_drain_moves_only_that_backends_files(cluster):
         assert sorted(moved) == sorted(before[leaving.address].values())
         await settled(store)
         with pytest.raises(errors.ConditionFailed, match="1 backends for 2 copies"):
-            await cluster_jobs.drain(store.parts.members, next(iter(cluster.backends)))
+            await store.parts.members.drain(next(iter(cluster.backends)))
     async with cluster.proxy() as restarted:  # with the same flags
         assert await is_drained(restarted, leaving.address)
 
@@ -180,11 +179,9 @@ async def test_a_drain_waits_for_a_file_that_it_cannot_copy(cluster):
     only = cluster.add()
     async with cluster.proxy(copies=1) as store:
         await commit(store, {"a": b"1"})
-        await cluster_jobs.add(
-            store.parts.members, parse_address(cluster.add().address)
-        )
+        await store.parts.members.add(parse_address(cluster.add().address))
         only.stop()
-        await cluster_jobs.drain(store.parts.members, only.address)
+        await store.parts.members.drain(only.address)
         await reports(store, "no sound copy")
         assert not await is_drained(store, only.address)
         only.start()
@@ -206,7 +203,7 @@ async def test_a_commit_heeds_a_drain_that_begins_while_it_makes_copies(cluster)
         await until(lambda: not dying.up)
 
         async def drain_it():
-            await cluster_jobs.drain(members, str(leaving))
+            await members.drain(str(leaving))
             await until(lambda: is_drained(store, str(leaving)))
 
         after_a_copy(store, drain_it)
@@ -225,7 +222,7 @@ async def test_a_scrub_heeds_a_drain_that_begins_while_it_makes_copies(cluster):
         await reports(store, "is down")
 
         async def drain_it():
-            await cluster_jobs.drain(members, leaving)
+            await members.drain(leaving)
             await until(lambda: is_drained(store, leaving))
 
         after_a_copy(store, drain_it)
@@ -241,7 +238,7 @@ async def test_a_drain_keeps_the_only_copy_that_is_known_to_be_there(cluster):
     async with cluster.proxy(copies=1) as store:
         absent.stop()
         await reports(store, "is down")
-        await cluster_jobs.drain(store.parts.members, leaving)
+        await store.parts.members.drain(leaving)
         await store.scrub("", "")
         assert leaving in await holders(store, "a")
         absent.start()
@@ -277,7 +274,7 @@ async def test_a_new_backend_takes_files_only_from_full_ones(cluster, monkeypatc
     async with cluster.proxy() as store:
         await commit(store, FILES)
         new = cluster.add()
-        await cluster_jobs.add(store.parts.members, parse_address(new.address))
+        await store.parts.members.add(parse_address(new.address))
         await store.scrub("", "")
         assert cluster.stored()[new.address] == {}
         full.add(str(crowded.folder))
@@ -291,7 +288,7 @@ async def test_a_server_is_not_added_twice(cluster):
     async with cluster.proxy() as store:
         alias = parse_address(f"localhost:{backend.port}")
         with pytest.raises(errors.ConditionFailed, match=backend.address):
-            await cluster_jobs.add(store.parts.members, alias)
+            await store.parts.members.add(alias)
 
 
 async def test_what_is_no_longer_needed_goes_after_the_grace_period(cluster):

@@ -6,6 +6,7 @@ import functools
 import trio
 
 from netfs.core.stamps import Clock
+from netfs.frontends.native.frontend import NativeFrontend
 from netfs.net.address import Address
 from netfs.server.limits import Limits
 from netfs.server.server import Server
@@ -29,9 +30,12 @@ class Node:
             with trio.CancelScope() as life:
                 async with self.open() as self.store, trio.open_nursery() as nursery:
                     server = Server(self.store, Limits(idle_timeout=IDLE_TIMEOUT))
-                    nursery.start_soon(server.reassure, trio.CancelScope())
+                    frontend = NativeFrontend(server, {})
+                    nursery.start_soon(frontend.run)
                     self._life = life
-                    accept = functools.partial(nursery.start_soon, _serve, server)
+                    accept = functools.partial(
+                        nursery.start_soon, _serve, server, frontend
+                    )
                     self.network.listeners[self.name] = accept
                     await trio.sleep_forever()
             await self._revived.wait()
@@ -47,9 +51,9 @@ class Node:
         self._revived.set()
 
 
-async def _serve(server, end):
+async def _serve(server, frontend, end):
     with contextlib.closing(end):
-        await server.serve(end, Address(end.peer.node, 0))
+        await server.serve(end, Address(end.peer.node, 0), frontend)
 
 
 class BackendNode(Node):

@@ -21,7 +21,7 @@ from netfs.stores.cluster.keeper import audit, sweeper
 from netfs.stores.cluster.keeper.audit import Report
 from netfs.stores.cluster.members import DRAINED, DRAINING, is_crowded
 from netfs.stores.cluster.parts import Parts
-from netfs.util.tasks import group, keep_up
+from netfs.util.tasks import group, keep_running
 
 log = logging.getLogger("netfs.cluster")
 
@@ -56,7 +56,7 @@ class Keeper:
     async def run(self) -> None:
         async with group() as nursery:
             for task in self._audit, self._watch, self._sweep:
-                nursery.start_soon(keep_up, _persist, task)
+                nursery.start_soon(keep_running, _persist, task)
             while True:
                 self._note_absences()
                 await trio.sleep(_TICK)

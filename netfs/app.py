@@ -1,0 +1,119 @@
+"""Wires a store, its wrappers and its frontends into a running service.
+
+A request passes through them in this order::
+
+    Server -> frontend -> GuardedStore -> ReadOnlyPrefix -> the store
+
+The guard is there if tokens are checked, and the read-only prefix with a registry.
+What needs an optional dependency is imported only when it is used.
+"""
+
+import contextlib
+import functools
+import gc
+import socket
+import sys
+from collections.abc import AsyncIterator, Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import trio
+
+from netfs.core.store import Store
+from netfs.frontends.native import cluster_jobs
+from netfs.frontends.native.context import Handler
+from netfs.frontends.native.frontend import NativeFrontend
+from netfs.protocol.wire import Job
+from netfs.server import listener, signals
+from netfs.server.frontend import Frontend
+from netfs.server.limits import Limits
+from netfs.server.server import Server
+from netfs.server.tls import Certificate
+
+if TYPE_CHECKING:
+    from netfs.auth.authenticator import Authenticator
+    from netfs.registry.server.service import RegistrySettings
+
+OpenStore = Callable[[], contextlib.AbstractAsyncContextManager[Store]]
+
+
+class ServiceSettings(NamedTuple):
+    """How a store is served, and on which listening sockets."""
+
+    native: Sequence[socket.socket]
+    http: Sequence[socket.socket] = ()
+    limits: Limits = Limits()
+    #: Without one, every caller may do everything.
+    authenticator: "Authenticator | None" = None
+    certificate: Certificate | None = None
+    registry: "RegistrySettings | None" = None
+    #: Whether HTTP downloads from a cluster are sent on to a backend.
+    redirect: bool = False
+
+
+class Service(NamedTuple):
+    """A server, and the frontend for each of its sockets."""
+
+    server: Server
+    ports: Sequence[tuple[socket.socket, Frontend]]
+
+    async def run(self) -> None:
+        """Serve until cancelled."""
+        await self.server.run(self.ports)
+
+
+@contextlib.asynccontextmanager
+async def open_service(
+    store: Store, settings: ServiceSettings
+) -> AsyncIterator[Service]:
+    """Wrap an open store, and put the frontends before it."""
+    limits, authenticator = settings.limits, settings.authenticator
+    jobs: dict[Job, Handler] = {}
+    if isinstance(store, cluster_jobs.Membership):
+        jobs[Job.CLUSTER] = functools.partial(cluster_jobs.handle, store)
+    async with contextlib.AsyncExitStack() as stack:
+        if settings.registry:
+            from netfs.registry.server.service import open_registry
+
+            opening = open_registry(store, settings.registry, limits)
+            store, jobs[Job.REGISTRY] = await stack.enter_async_context(opening)
+        metrics = None
+        if settings.http:
+            from netfs.frontends.http.gateway import Gateway
+            from netfs.frontends.http.metrics import Metrics
+
+            metrics = Metrics()
+        server = Server(store, limits, authenticator, settings.certificate, metrics)
+        native = NativeFrontend(server, jobs)
+        ports: list[tuple[socket.socket, Frontend]] = [
+            (sock, native) for sock in settings.native
+        ]
+        if metrics:
+            # A backend would not know the caller's token.
+            redirect = settings.redirect and not authenticator
+            gateway = Gateway(server, metrics, redirect)
+            server.http_port = listener.bound_address(settings.http[0]).port
+            ports += [(sock, gateway) for sock in settings.http]
+        yield Service(server, ports)
+
+
+def run(
+    open_store: OpenStore, settings: ServiceSettings, on_ready: Callable[[], None]
+) -> None:
+    """Serve a store as the work of this whole process, until a signal stops it."""
+
+    async def serve() -> None:
+        async with open_store() as store, open_service(store, settings) as service:
+            on_ready()
+            await service.run()
+
+    _tune_interpreter()
+    trio.run(signals.run_until_signal, serve)
+
+
+def _tune_interpreter() -> None:
+    """Keep the event loop responsive beside large work."""
+    # After each system call, the loop waits this long to get the GIL from a thread.
+    sys.setswitchinterval(0.001)
+    # A full collection stops everything while it visits a large transaction's writes.
+    gc.freeze()
+    gc.set_threshold(*gc.get_threshold()[:2], 200)
