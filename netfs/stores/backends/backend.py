@@ -32,7 +32,7 @@ class Backend:
         credentials: Credentials,
     ) -> None:
         self.address = address
-        self.pool = ConnectionPool(
+        self.connections = ConnectionPool(
             [address], runtime, timeout, timeout, credentials, _MAX_IDLE
         )
         #: Whether requests go to it. Only the monitor turns this on.
@@ -73,76 +73,76 @@ class Backend:
         if isinstance(error, AccessDenied):  # clients see this, and have tokens too
             self.last_error = f"it refuses the proxy: {error}"
         self.failed_at = time.time()
-        self.pool.close()
+        self.connections.close()
         if isinstance(error, TimedOut):  # others need not wait for their own time-outs
-            for link in list(self._leased):
-                link.stream.abort()
+            for connection in list(self._leased):
+                connection.stream.abort()
         if self._logged != self.last_error:
             self._logged = self.last_error
             log.warning("backend %s is down: %s", self, self.last_error)
 
-    def blame(self, error: NetfsError, doing: str) -> None:
+    def report_failure(self, error: NetfsError, doing: str) -> None:
         """Record that a request to it failed. Silence takes it out of use."""
         if isinstance(error, TimedOut):
             self.mark_down(error)
-        self.complain(error, doing)
+        self.note_error(error, doing)
 
-    def complain(self, error: NetfsError, doing: str) -> None:
+    def note_error(self, error: NetfsError, doing: str) -> None:
         """Record a failure that leaves it in use."""
         if self.up and self.last_error != (message := f"{doing}: {error}"):
             self.last_error, self.failed_at = message, time.time()
             log.warning("backend %s: %s", self, message)
 
     async def call(self, request: Request[_T]) -> _T:
-        link, result = await self.hold(request)
-        self.pool.release(link)
+        connection, result = await self.hold(request)
+        self.connections.release(connection)
         return result
 
     async def hold(self, request: Request[_T]) -> tuple[ServerConnection, _T]:
         """Make a request, and keep the link. The caller releases it to the pool."""
         while True:
-            link = await self.lease()
+            connection = await self.lease()
             try:
-                return link, await request(link)
+                return connection, await request(connection)
             except NetfsError as error:
-                broken = link.closed
-                self.pool.release(link)
+                broken = connection.closed
+                self.connections.release(connection)
                 if broken and not self.up:
                     raise Unreachable(self.last_error) from error
-                if broken and link.reused and not isinstance(error, TimedOut):
-                    self.pool.close()  # it may just have been restarted
+                if broken and connection.reused and not isinstance(error, TimedOut):
+                    self.connections.close()  # it may just have been restarted
                     continue
                 if broken:
                     self.mark_down(error)
                 raise
             except BaseException:
-                link.close()
+                connection.close()
                 raise
 
     def lease_idle(self) -> ServerConnection | None:
         """Like ``lease``, if that takes no new connection."""
-        if self.up and (link := self.pool.lease_idle()):
-            if link.store == self.store:
-                self._leased[link] = None
-                return link
-            link.close()
+        if self.up and (connection := self.connections.lease_idle()):
+            if connection.store == self.store:
+                self._leased[connection] = None
+                return connection
+            connection.close()
         return None
 
     async def lease(self) -> ServerConnection:
         while self.up:
             try:
-                link = await self.pool.lease()
+                connection = await self.connections.lease()
             except Busy as error:
-                self.complain(error, "connecting")
+                self.note_error(error, "connecting")
                 raise
             except NetfsError as error:
                 self.mark_down(error)
                 break
-            if link.store == self.store:
-                self._leased[link] = None
-                return link
-            link.close()
-            if not link.reused:
+            if connection.store == self.store:
+                self._leased[connection] = None
+                return connection
+            connection.close()
+            if not connection.reused:
                 self.mark_down(Unreachable("it now serves another store"))
         raise Unreachable(self.last_error or "it is down")
 

@@ -21,8 +21,8 @@ class BackendSet:
     ) -> None:
         self.backends, self._quorum, self.timeout = backends, quorum, timeout
         #: How often the monitor has looked at each backend.
-        self.looks = dict.fromkeys(backends, 0)
-        self._looked = trio.Event()
+        self.checks = dict.fromkeys(backends, 0)
+        self._checked = trio.Event()
         #: Set to have the monitor look at the backends that are down.
         self.hurry = trio.Event()
 
@@ -43,20 +43,20 @@ class BackendSet:
         """Return the backends that are up, or raise if they are no quorum."""
         if len(up := self.up) >= self.quorum:
             return up
-        await self.look_again(lambda: len(self.up) >= self.quorum)
+        await self.check_again(lambda: len(self.up) >= self.quorum)
         if len(up := self.up) >= self.quorum:
             return up
         down = [(b, b.last_error or "no answer yet") for b in self.down]
         raise too_few(len(up), self.quorum, down)
 
-    async def look_again(self, enough: Callable[[], bool]) -> None:
+    async def check_again(self, enough: Callable[[], bool]) -> None:
         """Give those that are down a moment to show that they are back."""
-        before = {b: self.looks[b] for b in self.backends if not b.up}
+        before = {b: self.checks[b] for b in self.backends if not b.up}
         self.hurry.set()
         self.hurry = trio.Event()
         with trio.move_on_after(_GRACE):
             await self.until(
-                lambda: enough() or all(self.looks[b] > n for b, n in before.items())
+                lambda: enough() or all(self.checks[b] > n for b, n in before.items())
             )
 
     @property
@@ -75,16 +75,16 @@ class BackendSet:
         """Raise unless the newest of `answers` is the newest there is to be had."""
         answers.require(self.quorum)
         for backend, error in answers.refused.items():
-            backend.complain(error, "reading")
+            backend.note_error(error, "reading")
             if 2 * self.quorum <= self.size:
                 raise type(error)(naming(backend, error))
 
-    def looked_at(self, backend: Backend) -> None:
-        self.looks[backend] += 1
-        self._looked.set()
-        self._looked = trio.Event()
+    def checked(self, backend: Backend) -> None:
+        self.checks[backend] += 1
+        self._checked.set()
+        self._checked = trio.Event()
 
     async def until(self, condition: Callable[[], bool]) -> None:
         """Wait for something that only the monitor's looks change."""
         while not condition():
-            await self._looked.wait()
+            await self._checked.wait()

@@ -10,75 +10,83 @@ from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
 
 
-async def status(link: ServerConnection) -> Header:
-    return await link.call(Job.STATUS, {})
+async def status(connection: ServerConnection) -> Header:
+    return await connection.call(Job.STATUS, {})
 
 
 async def peek(
-    link: ServerConnection, name: str, selection: Selection | None = None
+    connection: ServerConnection, name: str, selection: Selection | None = None
 ) -> Peek:
     """With a `selection`, a body may follow."""
     request: Header = {"name": name}
     if selection:
         request.update(fields.write_fields(selection), read=True)
-    return _read_peek(link, await link.call(Job.PEEK, request))
+    return _read_peek(connection, await connection.call(Job.PEEK, request))
 
 
 async def peek_all(
-    link: ServerConnection, names: Iterable[str], **request: object
+    connection: ServerConnection, names: Iterable[str], **request: object
 ) -> list[tuple[Peek, bytes]]:
     """Peek at many names in few round trips. Return any content too."""
     found = []
     for part in _parts(names):
         headers = ({"name": name, **request} for name in part)
         requests = [(Job.PEEK, wire.envelope(Job.PEEK, header)) for header in headers]
-        for reply, content in await all_of(link, requests):
-            found.append((_read_peek(link, reply), content))
+        for reply, content in await all_of(connection, requests):
+            found.append((_read_peek(connection, reply), content))
     return found
 
 
 async def all_of(
-    link: ServerConnection, requests: Sequence[tuple[Job, bytes]]
+    connection: ServerConnection, requests: Sequence[tuple[Job, bytes]]
 ) -> list[tuple[Header, bytes]]:
     """Pipeline requests, and raise the first error."""
     replies = []
-    for reply in await link.pipeline(requests):
+    for reply in await connection.pipeline(requests):
         if isinstance(reply, NetfsError):
             raise reply
         replies.append(reply)
     return replies
 
 
-async def entries(link: ServerConnection, names: Iterable[str]) -> list[Entry | None]:
-    return [found.entry for found, _ in await peek_all(link, names)]
+async def entries(
+    connection: ServerConnection, names: Iterable[str]
+) -> list[Entry | None]:
+    return [found.entry for found, _ in await peek_all(connection, names)]
 
 
-async def lease(link: ServerConnection, wanted: bool) -> bool:
-    return bool((await link.call(Job.LEASE, {"wanted": wanted}))["granted"])
+async def lease(connection: ServerConnection, wanted: bool) -> bool:
+    return bool((await connection.call(Job.LEASE, {"wanted": wanted}))["granted"])
 
 
 async def versions(
-    link: ServerConnection, prefix: str, after: str, limit: int, damaged: bool = False
+    connection: ServerConnection,
+    prefix: str,
+    after: str,
+    limit: int,
+    damaged: bool = False,
 ) -> Page:
     request = {"prefix": prefix, "after": after, "limit": limit, "damaged": damaged}
-    return link.decode(fields.read_page, await link.call(Job.VERSIONS, request))
+    return connection.decode(
+        fields.read_page, await connection.call(Job.VERSIONS, request)
+    )
 
 
-async def holdings(link: ServerConnection, names: Iterable[str]) -> Holdings:
+async def holdings(connection: ServerConnection, names: Iterable[str]) -> Holdings:
     held = Holdings({}, set(), set())
     for part in _parts(names):
-        reply = await link.call(Job.HOLDINGS, {"names": part})
+        reply = await connection.call(Job.HOLDINGS, {"names": part})
         held.stamps.update(reply["stamps"])
         held.locked.update(reply["locked"])
         held.damaged.update(reply["damaged"])
     return held
 
 
-async def members(link: ServerConnection, stamp: str) -> list[str] | None:
+async def members(connection: ServerConnection, stamp: str) -> list[str] | None:
     names: list[str] = []
     while True:
         after = names[-1] if names else ""
-        reply = await link.call(Job.MEMBERS, {"stamp": stamp, "after": after})
+        reply = await connection.call(Job.MEMBERS, {"stamp": stamp, "after": after})
         if reply["names"] is None:
             return None
         names += reply["names"]
@@ -86,25 +94,27 @@ async def members(link: ServerConnection, stamp: str) -> list[str] | None:
             return names
 
 
-async def note(link: ServerConnection, stamp: str, names: Iterable[str]) -> None:
+async def note(connection: ServerConnection, stamp: str, names: Iterable[str]) -> None:
     for part in _parts(names):
-        await link.call(Job.NOTE, {"stamp": stamp, "names": part})
+        await connection.call(Job.NOTE, {"stamp": stamp, "names": part})
 
 
-async def feed(link: ServerConnection, cursor: str | None) -> Feed:
-    reply = await link.call(Job.FEED, {"cursor": cursor})
+async def feed(connection: ServerConnection, cursor: str | None) -> Feed:
+    reply = await connection.call(Job.FEED, {"cursor": cursor})
     return Feed(reply["stamps"], reply["cursor"], reply["more"])
 
 
-async def backlog(link: ServerConnection, cursor: str | None) -> int:
-    return int((await link.call(Job.FEED, {"cursor": cursor, "count": True}))["count"])
+async def backlog(connection: ServerConnection, cursor: str | None) -> int:
+    return int(
+        (await connection.call(Job.FEED, {"cursor": cursor, "count": True}))["count"]
+    )
 
 
 async def cursor(
-    link: ServerConnection, source: str, save: str | None = None
+    connection: ServerConnection, source: str, save: str | None = None
 ) -> str | None:
-    reply = await link.call(Job.CURSOR, {"source": source, "save": save})
-    return link.decode(fields.text, reply, "cursor")
+    reply = await connection.call(Job.CURSOR, {"source": source, "save": save})
+    return connection.decode(fields.text, reply, "cursor")
 
 
 def read_claim(reply: Header) -> Claim:
@@ -112,9 +122,9 @@ def read_claim(reply: Header) -> Claim:
     return Claim(entry and fields.read_entry(entry), reply["floor"], reply["clash"])
 
 
-def _read_peek(link: ServerConnection, reply: Header) -> Peek:
+def _read_peek(connection: ServerConnection, reply: Header) -> Peek:
     found = reply.get("entry")
-    entry = None if found is None else link.decode(fields.read_entry, found)
+    entry = None if found is None else connection.decode(fields.read_entry, found)
     return Peek(entry, reply["locked"], reply["siblings"])
 
 

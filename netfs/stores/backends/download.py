@@ -15,45 +15,51 @@ from netfs.stores.backends.backend import Backend
 _CHECKED_FIRST = 256 * 1024
 
 
-class Tap(NamedTuple):
+class BackendRead(NamedTuple):
     """One backend's answer to a read. Content follows while ``link.in_body``."""
 
     backend: Backend
-    link: ServerConnection
+    connection: ServerConnection
     peek: Peek
     #: Whether the link is from the pool, rather than a transaction's.
     pooled: bool = True
 
     def close(self) -> None:
         if self.pooled:
-            self.backend.pool.release(self.link)
-        elif self.link.in_body:
-            self.link.close()
+            self.backend.connections.release(self.connection)
+        elif self.connection.in_body:
+            self.connection.close()
 
 
-async def open_tap(backend: Backend, name: str, selection: Selection) -> Tap:
-    link, peek = await backend.hold(lambda link: calls.peek(link, name, selection))
-    return Tap(backend, link, peek)
+async def open_read(backend: Backend, name: str, selection: Selection) -> BackendRead:
+    connection, peek = await backend.hold(
+        lambda connection: calls.peek(connection, name, selection)
+    )
+    return BackendRead(backend, connection, peek)
 
 
-class Sources(NamedTuple):
+class DownloadSources(NamedTuple):
     """Where a download can get its content."""
 
     backends: Callable[[], Sequence[Backend]]
-    open: Callable[[Backend, str, Selection], Awaitable[Tap]]
+    open: Callable[[Backend, str, Selection], Awaitable[BackendRead]]
     #: Is told the name when a copy fails its digest.
     suspect: Callable[[str], None]
 
 
-class ReplicatedDownload:
+class BackendDownload:
     """See :class:`netfs.core.streams.Download`. Call ``start`` first."""
 
     def __init__(
-        self, entry: Entry, selection: Selection, sources: Sources, tap: Tap | None
+        self,
+        entry: Entry,
+        selection: Selection,
+        sources: DownloadSources,
+        source_read: BackendRead | None,
     ) -> None:
         self.entry = entry._replace(damage=None)
         self.length = selection.length_in(entry)
-        self._offset, self._sources, self._tap = selection.offset, sources, tap
+        self._offset, self._sources, self._read = selection.offset, sources, source_read
         self._verify, self._done = selection.verify, 0
         self._hash = hashlib.sha512() if self.length == entry.size else None
         self._ready: bytes | None = None
@@ -65,10 +71,10 @@ class ReplicatedDownload:
         try:
             if self._hash and 0 < self.length <= _CHECKED_FIRST:
                 self._ready = await self._fetch_verified()
-            elif self.length and not self._tap:
+            elif self.length and not self._read:
                 await self._reopen()
             elif not self.length:
-                await self._finish_tap()
+                await self._finish_read()
         except BaseException:
             await self.aclose()
             raise
@@ -89,7 +95,7 @@ class ReplicatedDownload:
         return data
 
     async def aclose(self) -> None:
-        self._close_tap()
+        self._close_read()
 
     async def _fetch_verified(self) -> bytes:
         while True:
@@ -108,24 +114,30 @@ class ReplicatedDownload:
 
     async def _receive(self) -> tuple[bytes, Backend]:
         while True:
-            tap = self._tap or await self._reopen()
+            source_read = self._read or await self._reopen()
             try:
-                data = await tap.link.next_data() if tap.link.in_body else None
+                data = (
+                    await source_read.connection.next_data()
+                    if source_read.connection.in_body
+                    else None
+                )
                 if data is None or len(data) > self.length - self._done:
                     raise Damaged("it sent the wrong number of bytes")
             except NetfsError as error:
-                tap.backend.blame(error, f"reading {self.entry.name!r}")
-                self._tried[tap.backend] = error
-                self._close_tap()
+                source_read.backend.report_failure(
+                    error, f"reading {self.entry.name!r}"
+                )
+                self._tried[source_read.backend] = error
+                self._close_read()
                 continue
             self._done += len(data)
             if self._hash:
                 self._hash.update(data)
             if self._done == self.length:
-                await self._finish_tap()
-            return bytes(data), tap.backend
+                await self._finish_read()
+            return bytes(data), source_read.backend
 
-    async def _reopen(self) -> Tap:
+    async def _reopen(self) -> BackendRead:
         name = self.entry.name
         rest = Selection(
             self._offset + self._done, self.length - self._done, verify=self._verify
@@ -134,14 +146,14 @@ class ReplicatedDownload:
             if backend in self._tried:
                 continue
             try:
-                self._tap = tap = await self._sources.open(backend, name, rest)
+                self._read = source_read = await self._sources.open(backend, name, rest)
             except NetfsError as error:
                 self._tried[backend] = error
                 continue
-            found = tap.peek.entry
+            found = source_read.peek.entry
             if found and found.sha512 == self.entry.sha512 and not found.damage:
-                return tap
-            self._close_tap()
+                return source_read
+            self._close_read()
             replaced = found and found.stamp > self.entry.stamp
             self._tried[backend] = Unreachable("it was replaced") if replaced else None
         for backend, failure in self._tried.items():
@@ -151,17 +163,17 @@ class ReplicatedDownload:
             raise Unreachable(f"no backend is left to read {name!r} from")
         raise Damaged(f"{name!r} is damaged or missing on every backend that is up")
 
-    async def _finish_tap(self) -> None:
+    async def _finish_read(self) -> None:
         """Read the end of the body, so that the link can be used again."""
         try:
-            if self._tap and self._tap.link.in_body:
-                await self._tap.link.next_data()
+            if self._read and self._read.connection.in_body:
+                await self._read.connection.next_data()
         except NetfsError as error:
-            assert self._tap
-            self._tap.backend.blame(error, f"reading {self.entry.name!r}")
-        self._close_tap()
+            assert self._read
+            self._read.backend.report_failure(error, f"reading {self.entry.name!r}")
+        self._close_read()
 
-    def _close_tap(self) -> None:
-        tap, self._tap = self._tap, None
-        if tap:
-            tap.close()
+    def _close_read(self) -> None:
+        source_read, self._read = self._read, None
+        if source_read:
+            source_read.close()

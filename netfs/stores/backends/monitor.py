@@ -20,39 +20,41 @@ _MIN_INTERVAL = 0.05
 _UNFIT_PAUSE = 5
 
 
-async def watch(fleet: BackendSet, backend: Backend) -> None:
+async def watch(backend_set: BackendSet, backend: Backend) -> None:
     while True:
         answered = False
         try:
-            with contextlib.closing(await backend.pool.lease()) as link:
-                require_backend(link)
-                await link.call(Job.JOIN, {})
-                while not (answered and link.is_old):
-                    await _look(fleet, backend, link)
+            with contextlib.closing(await backend.connections.lease()) as connection:
+                require_backend(connection)
+                await connection.call(Job.JOIN, {})
+                while not (answered and connection.is_old):
+                    await _look(backend_set, backend, connection)
                     answered = True
-                    await _pause(fleet, backend)
+                    await _pause(backend_set, backend)
         except NetfsError as error:
             # A link that merely closed says little; the next attempt will tell.
-            if not (answered and type(error) is Unreachable and link.closed):
+            if not (answered and type(error) is Unreachable and connection.closed):
                 backend.mark_down(error)
-                await _pause(fleet, backend)
+                await _pause(backend_set, backend)
                 if isinstance(error, Unsupported):
                     await trio.sleep(_UNFIT_PAUSE)
 
 
-def require_backend(link: ServerConnection) -> None:
-    if isinstance(link, LegacyConnection):
+def require_backend(connection: ServerConnection) -> None:
+    if isinstance(connection, LegacyConnection):
         raise Unsupported("it runs score.netfs, which is too old; upgrade it to netfs")
-    if "join" not in link.abilities:
+    if "join" not in connection.abilities:
         raise Unsupported("it is a proxy, and a backend must serve a folder")
 
 
-async def _look(fleet: BackendSet, backend: Backend, link: ServerConnection) -> None:
+async def _look(
+    backend_set: BackendSet, backend: Backend, connection: ServerConnection
+) -> None:
     while True:
-        report = await calls.status(link)
+        report = await calls.status(connection)
         if report["stalled"]:
             raise TimedOut("its disk makes no progress")
-        others = (other for other in fleet.up if other is not backend)
+        others = (other for other in backend_set.up if other is not backend)
         twin = next((other for other in others if other.store == report["store"]), None)
         if twin is None:
             return backend.mark_up(report)
@@ -69,12 +71,12 @@ async def _look(fleet: BackendSet, backend: Backend, link: ServerConnection) -> 
         if theirs["store"] != report["store"]:
             twin.mark_down(Unreachable("it now serves another store"))
         else:
-            await link.call(Job.JOIN, {"renew": True})
+            await connection.call(Job.JOIN, {"renew": True})
 
 
-async def _pause(fleet: BackendSet, backend: Backend) -> None:
-    hurry = fleet.hurry
-    fleet.looked_at(backend)
+async def _pause(backend_set: BackendSet, backend: Backend) -> None:
+    hurry = backend_set.hurry
+    backend_set.checked(backend)
     await trio.sleep(_MIN_INTERVAL)
     with trio.move_on_after(INTERVAL - _MIN_INTERVAL):
         await hurry.wait()

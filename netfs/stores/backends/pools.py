@@ -15,17 +15,17 @@ from netfs.stores.replicated.upload import ReplicatedUpload
 
 
 async def missing(
-    fleet: BackendSet, digests: Sequence[str], reach: Reach | None
+    backend_set: BackendSet, digests: Sequence[str], reach: Reach | None
 ) -> Sequence[str]:
     """What one backend lacks is missing, or that one would drop out at the link."""
     request = {"digests": digests, **fields.write_reach(reach)}
-    answers = await fleet.ask(partial(_call, job=Job.MISSING, header=request))
+    answers = await backend_set.ask(partial(_call, job=Job.MISSING, header=request))
     lacking = {digest for reply in answers.ok.values() for digest in reply["missing"]}
     return [digest for digest in digests if digest in lacking]
 
 
 async def stash(
-    fleet: BackendSet,
+    backend_set: BackendSet,
     size: int | None,
     executable: bool,
     reach: Reach | None,
@@ -33,23 +33,23 @@ async def stash(
 ) -> ReplicatedUpload:
     """`waiting` is the caller's transaction, which must outlast a slow upload."""
     # Links of its own: a backend that misses this is not out of any transaction.
-    team = Participants(fleet)
+    participants = Participants(backend_set)
 
     async def ended() -> None:
-        await team.dismiss(team.links, clean=True)
+        await participants.dismiss(participants.connections, clean=True)
 
     async def finished(answers: Answers[Any], size: int, sha512: str) -> Entry:
         await ended()
-        answers.require(fleet.quorum)
+        answers.require(backend_set.quorum)
         return Entry(STASHED, size, sha512, 0)
 
     header = {"size": size, "executable": executable, **fields.write_reach(reach)}
     upload = ReplicatedUpload(
-        Job.STASH, header, team, fleet.quorum, finished, ended, waiting
+        Job.STASH, header, participants, backend_set.quorum, finished, ended, waiting
     )
     try:
-        (await team.form(Job.RELEASE, {})).require(fleet.quorum)
-        team.require_ability(Job.STASH)
+        (await participants.enlist(Job.RELEASE, {})).require(backend_set.quorum)
+        participants.require_ability(Job.STASH)
         await upload.start()
     except BaseException:
         await upload.abort()
@@ -57,14 +57,18 @@ async def stash(
     return upload
 
 
-async def collect(fleet: BackendSet, max_age: float | None, dry_run: bool) -> Collected:
+async def collect(
+    backend_set: BackendSet, max_age: float | None, dry_run: bool
+) -> Collected:
     age = None if max_age is None else round(max_age * 1000)
     request = {"max_age_ms": age, "dry_run": dry_run}
     call = partial(_call, job=Job.GC, header=request)
     # Each has a pool of its own, so what one of them did is worth telling.
-    answers = await gather(await fleet.enough(), lambda backend: backend.call(call))
+    answers = await gather(
+        await backend_set.enough(), lambda backend: backend.call(call)
+    )
     answers.require(1)
-    unchecked = {b: b.last_error for b in fleet.down} | answers.failed
+    unchecked = {b: b.last_error for b in backend_set.down} | answers.failed
     return Collected(
         sum(reply["files"] for reply in answers.ok.values()),
         sum(reply["bytes"] for reply in answers.ok.values()),
@@ -72,6 +76,6 @@ async def collect(fleet: BackendSet, max_age: float | None, dry_run: bool) -> Co
     )
 
 
-async def _call(link: ServerConnection, job: Job, header: Header) -> Header:
-    link.require_ability(job)
-    return await link.call(job, header)
+async def _call(connection: ServerConnection, job: Job, header: Header) -> Header:
+    connection.require_ability(job)
+    return await connection.call(job, header)

@@ -32,17 +32,17 @@ class Catalog:
     def __init__(self, etcd: Etcd, prefix: str) -> None:
         self.etcd, self.prefix = etcd, prefix
         self._identity = ""
-        self._layout: ContentPaths | None = None
+        self._paths: ContentPaths | None = None
 
     @property
     def joined(self) -> bool:
-        return self._layout is not None
+        return self._paths is not None
 
     @property
-    def layout(self) -> ContentPaths:
-        if self._layout is None:
+    def paths(self) -> ContentPaths:
+        if self._paths is None:
             raise Unreachable(self.etcd.outage or "etcd has not answered yet")
-        return self._layout
+        return self._paths
 
     def key(self, *parts: str) -> str:
         return "/".join([self.prefix, *parts])
@@ -64,7 +64,7 @@ class Catalog:
         identity = fresh if reply.succeeded else reply.found[0].value or ""
         try:
             found = json.loads(identity)
-            is_newer, layout = found["format"] > FORMAT, ContentPaths(found["id"])
+            is_newer, paths = found["format"] > FORMAT, ContentPaths(found["id"])
         except (ValueError, KeyError, TypeError):
             raise InvalidArgument(
                 f"etcd has other data under {self.prefix!r}; give another --etcd-prefix"
@@ -73,7 +73,7 @@ class Catalog:
             raise InvalidArgument(
                 f"the catalog in etcd has format {found['format']}; upgrade netfs"
             )
-        self._identity, self._layout = identity, layout
+        self._identity, self._paths = identity, paths
 
     async def txn(
         self,
@@ -82,7 +82,7 @@ class Catalog:
         failure: Sequence[Message] = (),
         probe: bool = False,
     ) -> TxnReply:
-        cluster, key = self.layout.cluster, self.key("cluster")
+        cluster, key = self.paths.cluster, self.key("cluster")
         reply = await self.etcd.txn(
             [*compare, kv.holds(key, self._identity)],
             success,

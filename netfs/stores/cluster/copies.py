@@ -15,7 +15,12 @@ from netfs.protocol.wire import Header, Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
-from netfs.stores.backends.download import ReplicatedDownload, Sources, Tap, open_tap
+from netfs.stores.backends.download import (
+    BackendDownload,
+    BackendRead,
+    DownloadSources,
+    open_read,
+)
 from netfs.stores.cluster.catalog import Catalog, batches
 from netfs.stores.cluster.members import Members
 from netfs.stores.cluster.records import Record
@@ -34,7 +39,7 @@ class Copies:
         self.suspects: set[str] = set()
         self.suspected = trio.Event()
 
-    async def read(self, record: Record, selection: Selection) -> ReplicatedDownload:
+    async def read(self, record: Record, selection: Selection) -> BackendDownload:
         """Its entry has the URL of the backend that answers, if any was needed."""
         members, name = self._members, record.entry.name
         Condition(if_digest=selection.if_digest).check(name, record.entry)
@@ -44,12 +49,12 @@ class Copies:
 
         def backends() -> list[Backend]:
             # The others too, since it may have been moved meanwhile.
-            every = dict.fromkeys([*holders, *members.fleet.up])
+            every = dict.fromkeys([*holders, *members.backend_set.up])
             return sorted(every, key=lambda backend: not backend.up)
 
-        async def tap(backend: Backend, _: str, rest: Selection) -> Tap:
+        async def source_read(backend: Backend, _: str, rest: Selection) -> BackendRead:
             used[:] = [str(backend)]
-            opened = await open_tap(backend, self._catalog.layout.of(record), rest)
+            opened = await open_read(backend, self._catalog.paths.of(record), rest)
             found = opened.peek.entry
             if found and (found.damage or found.sha512 != record.entry.sha512):
                 # An id has one version, so a later stamp is no sign of a newer one.
@@ -58,8 +63,8 @@ class Copies:
 
         if name in self.suspects:
             selection = selection._replace(verify=True)
-        sources = Sources(backends, tap, self._suspect)
-        download = ReplicatedDownload(record.entry, selection, sources, None)
+        sources = DownloadSources(backends, source_read, self._suspect)
+        download = BackendDownload(record.entry, selection, sources, None)
         await download.start()
         download.entry = members.entry(record._replace(backends=tuple(used)))
         return download
@@ -70,26 +75,26 @@ class Copies:
         """Give `target` a copy, in one commit with the writes of `also`."""
         header = self.put_header(record.entry, record.id)
 
-        async def send(link: ServerConnection) -> None:
-            link.require_fit(record.entry.size)
+        async def send(connection: ServerConnection) -> None:
+            connection.require_fit(record.entry.size)
             download = await self.read(record, Selection(verify=True))
             async with contextlib.aclosing(download):
-                await link.start_body(Job.PUT, header)
+                await connection.start_body(Job.PUT, header)
                 while (data := await download.next_piece()) is not None:
-                    await link.send_data(data)
-            await link.end_body(record.entry.sha512)
-            await calls.all_of(link, [*also, COMMIT])
+                    await connection.send_data(data)
+            await connection.end_body(record.entry.sha512)
+            await calls.all_of(connection, [*also, COMMIT])
 
         await target.call(send)
 
     async def unmark(self, transaction: str, backends: Iterable[Backend]) -> None:
         """Tell them that it is published. The keeper makes up for a failure."""
-        marker = self._catalog.layout.marker(transaction)
+        marker = self._catalog.paths.marker(transaction)
         await gather(backends, lambda backend: remove(backend, [marker]))
 
     def put_header(self, entry: Entry, content_id: str) -> Header:
         """With its attributes, so that a backend's gateway can serve it."""
-        name = self._catalog.layout.content(entry.name, content_id)
+        name = self._catalog.paths.content(entry.name, content_id)
         return put_header(
             Put(name, entry.size, entry.attributes, ALWAYS, entry.mtime_ns)
         )
@@ -108,11 +113,11 @@ def put_empty(name: str) -> Request:
 async def remove(backend: Backend, names: Sequence[str]) -> None:
     """Delete those of `names` that are there."""
 
-    async def delete(link: ServerConnection) -> None:
+    async def delete(connection: ServerConnection) -> None:
         for part in batches(names):
             deletes = (wire.envelope(Job.DELETE, {"name": name}) for name in part)
             requests = [(Job.DELETE, request) for request in deletes]
-            for reply in await link.pipeline([*requests, COMMIT]):
+            for reply in await connection.pipeline([*requests, COMMIT]):
                 if isinstance(reply, NetfsError) and not isinstance(reply, NotFound):
                     raise reply
 
@@ -121,10 +126,10 @@ async def remove(backend: Backend, names: Sequence[str]) -> None:
 
 
 async def stored(
-    link: ServerConnection, names: Iterable[str], verify: bool = False
+    connection: ServerConnection, names: Iterable[str], verify: bool = False
 ) -> dict[str, Entry]:
     """Return those of `names` that a backend has, damaged or not."""
-    known = list((await calls.holdings(link, names)).stamps)
+    known = list((await calls.holdings(connection, names)).stamps)
     how = {"read": True, "length": 0, "verify": True} if verify else {}
-    entries = (peek.entry for peek, _ in await calls.peek_all(link, known, **how))
+    entries = (peek.entry for peek, _ in await calls.peek_all(connection, known, **how))
     return {entry.name: entry for entry in entries if entry and not entry.deleted}

@@ -32,18 +32,20 @@ def mark(catalog: Catalog, garbage: Garbage) -> Message:
 
 
 def scanning(
-    catalog: Catalog, span: Span, ripe: float = math.inf
+    catalog: Catalog, span: Span, old_enough: float = math.inf
 ) -> "aclosing[AsyncGenerator[list[KeyValue], None]]":
     """Give the lists up to the revision `ripe`, in pages that etcd sends in time."""
-    return aclosing(_scan(catalog, span, ripe))
+    return aclosing(_scan(catalog, span, old_enough))
 
 
 async def _scan(
-    catalog: Catalog, span: Span, ripe: float
+    catalog: Catalog, span: Span, old_enough: float
 ) -> AsyncGenerator[list[KeyValue], None]:
     async with catalog.scanning(span, values=False) as pages:
         async for page in pages:
-            for keys in _loads(item.key for item in page if item.revision <= ripe):
+            for keys in _loads(
+                item.key for item in page if item.revision <= old_enough
+            ):
                 found = await catalog.read(*map(kv.get, keys))
                 yield [item for each in found for item in each.items]
 

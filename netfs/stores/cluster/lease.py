@@ -18,9 +18,9 @@ from netfs.stores.cluster.members import Members
 log = logging.getLogger("netfs.cluster")
 
 #: Seconds between looks at etcd. It sets how fast a change of members spreads.
-_BEAT = 0.5
+_INTERVAL = 0.5
 #: Seconds that giving up the lease may hold up a shutdown.
-_HASTE = 1
+_SHUTDOWN_WAIT = 1
 #: In a transaction's key, this keeps any request that is still under way from landing.
 _CLOSED = "closed"
 
@@ -76,7 +76,7 @@ class ProxyLease:
                 log.info("this proxy is now the keeper")
                 self._term = trio.CancelScope()
                 nursery.start_soon(keep, self._term)
-            await trio.sleep(_BEAT)
+            await trio.sleep(_INTERVAL)
 
     async def look(self) -> bool:
         """Renew the lease, and read the members. Return whether we are the keeper."""
@@ -84,10 +84,10 @@ class ProxyLease:
         if not await catalog.etcd.renew(lease := await self.lease()):
             log.warning("the lease in etcd expired; open transactions are lost")
             lease = await self.lease(expired=lease)
-        seat = catalog.key("keeper")
+        election = catalog.key("keeper")
         ours = kv.Span(*(catalog.key("open", self._session + end) for end in "-."))
         known = self._members.revision
-        reads = [kv.get(self._members.key), kv.get(seat), kv.get(ours)]
+        reads = [kv.get(self._members.key), kv.get(election), kv.get(ours)]
         reply = await catalog.txn([], reads, probe=True)
         members, keeper, transactions = reply.found
         if self._members.revision == known:  # or a newer reading has overtaken this
@@ -100,8 +100,8 @@ class ProxyLease:
             self._is_untidy.set()
         if keeper.items:
             return keeper.value == self.name
-        claim = kv.put(seat, self.name, lease)
-        return (await catalog.txn([kv.absent(seat)], [claim], probe=True)).succeeded
+        claim = kv.put(election, self.name, lease)
+        return (await catalog.txn([kv.absent(election)], [claim], probe=True)).succeeded
 
     async def tidy(self) -> None:
         """Free the locks of transactions that ended while etcd did not answer."""
@@ -118,7 +118,10 @@ class ProxyLease:
 
     async def leave(self) -> None:
         """Free the locks and the keeper's seat now, rather than when the lease ends."""
-        with trio.move_on_after(_HASTE, shield=True), contextlib.suppress(NetfsError):
+        with (
+            trio.move_on_after(_SHUTDOWN_WAIT, shield=True),
+            contextlib.suppress(NetfsError),
+        ):
             if self._lease:
                 await self._catalog.etcd.revoke(self._lease)
 

@@ -30,9 +30,9 @@ def lost() -> Unreachable:
 class ClusterLocks:
     """A lock on a name also keeps others from the names above and below it."""
 
-    def __init__(self, catalog: Catalog, presence: ProxyLease) -> None:
-        self._catalog, self._presence = catalog, presence
-        self.id = presence.new_transaction()
+    def __init__(self, catalog: Catalog, proxy_lease: ProxyLease) -> None:
+        self._catalog, self._proxy_lease = catalog, proxy_lease
+        self.id = proxy_lease.new_transaction()
         self.key = catalog.key("open", self.id)
         self.held: SortedSet[str] = SortedSet()
         self._steps = itertools.count()
@@ -69,7 +69,7 @@ class ClusterLocks:
             except LeaseGone:
                 if self._value is not None:
                     raise lost() from None
-                self._lease = await self._presence.lease(expired=self._lease)
+                self._lease = await self._proxy_lease.lease(expired=self._lease)
                 found = await self._step(compare, writes, reads, name)
         if found is None:
             raise _locked(name)
@@ -97,7 +97,7 @@ class ClusterLocks:
                 await self.release(self.held[BATCH:])
                 await self._catalog.txn([self.intact], [*self.ending(), *writes])
         finally:
-            self._presence.open.discard(self.id)
+            self._proxy_lease.open.discard(self.id)
 
     def _deletes(self, names: Iterable[str]) -> list[Message]:
         return [kv.delete(self._catalog.key("locks", name)) for name in names]
@@ -123,8 +123,8 @@ class ClusterLocks:
     ) -> list[RangeResult] | None:
         """Return what was read, or None if `compare` does not hold."""
         catalog, value = self._catalog, str(next(self._steps))
-        self._presence.open.add(self.id)
-        self._lease = self._lease or await self._presence.lease()
+        self._proxy_lease.open.add(self.id)
+        self._lease = self._lease or await self._proxy_lease.lease()
         writes = [*writes, kv.put(self.key, value, self._lease)]
         if lock is not None:
             writes.append(kv.put(catalog.key("locks", lock), self.id, self._lease))

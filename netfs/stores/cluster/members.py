@@ -25,7 +25,7 @@ from netfs.util.tasks import keep_running
 #: A drained backend stays listed, so that a proxy's old flags do not bring it back.
 ACTIVE, DRAINING, DRAINED = "active", "draining", "drained"
 #: Seconds that a request waits for the first answer of a backend that is new here.
-_FIRST_LOOK = 2
+_FIRST_CHECK = 2
 #: A backend with less than this share of its disk free gives files to emptier ones.
 _CROWDED = 0.1
 
@@ -42,7 +42,7 @@ class Members:
         self._catalog, self.connect, self._nursery = catalog, connect, nursery
         self.copies = copies
         self._backends: list[Backend] = []
-        self.fleet = BackendSet(self._backends, copies, timeout)
+        self.backend_set = BackendSet(self._backends, copies, timeout)
         self.key = catalog.key("backends")
         self.states: dict[str, str] = {}
         #: When the list was last written.
@@ -68,23 +68,23 @@ class Members:
             self._watchers.pop(address).cancel()
             self._backends.remove(backend)
             backend.up = False
-            backend.pool.close()
+            backend.connections.close()
         for address in wanted:
             if address not in self.by_address:
                 backend = self.connect(parse_address(address))
-                self.by_address[address], self.fleet.looks[backend] = backend, 0
+                self.by_address[address], self.backend_set.checks[backend] = backend, 0
                 self._backends.append(backend)
                 self._watchers[address] = scope = trio.CancelScope()
                 self._nursery.start_soon(self._watch, backend, scope)
 
     async def refresh(self) -> None:
         self.take(*await self._catalog.read(kv.get(self.key)))
-        await self.looked_at()
+        await self.checked()
 
-    async def looked_at(self) -> None:
-        with trio.move_on_after(_FIRST_LOOK):
-            await self.fleet.until(
-                lambda: all(self.fleet.looks[b] for b in self._backends)
+    async def checked(self) -> None:
+        with trio.move_on_after(_FIRST_CHECK):
+            await self.backend_set.until(
+                lambda: all(self.backend_set.checks[b] for b in self._backends)
             )
 
     async def change(self, edit: Callable[[dict[str, str]], dict[str, str]]) -> None:
@@ -92,15 +92,17 @@ class Members:
         while True:
             self.take(*await self._catalog.read(kv.get(self.key)))
             if (states := self.states | edit(self.states)) == self.states:
-                return await self.looked_at()
+                return await self.checked()
             write = kv.put(self.key, records.to_json(states))
             await self._catalog.txn([self.unchanged], [write])
 
     async def add(self, address: Address) -> None:
-        with contextlib.closing(await self.connect(address).pool.lease()) as link:
-            monitor.require_backend(link)
-            instance = (await calls.status(link))["instance"]
-        for other in self.fleet.up:
+        with contextlib.closing(
+            await self.connect(address).connections.lease()
+        ) as connection:
+            monitor.require_backend(connection)
+            instance = (await calls.status(connection))["instance"]
+        for other in self.backend_set.up:
             if other.instance == instance and other.address != address:
                 raise ConditionFailed(
                     f"{address} is in the cluster already, as {other}"
@@ -126,7 +128,7 @@ class Members:
 
     def close(self) -> None:
         for backend in self._backends:
-            backend.pool.close()
+            backend.connections.close()
 
     def knows(self, record: Record) -> bool:
         """If not, a backend has just been added, or added again."""
@@ -141,16 +143,18 @@ class Members:
 
     @property
     def writable(self) -> list[Backend]:
-        return [backend for backend in self.fleet.up if self.is_active(backend)]
+        return [backend for backend in self.backend_set.up if self.is_active(backend)]
 
     async def require_enough(self) -> None:
         """Raise unless a file could get all its copies."""
         if len(self.writable) >= self.copies:
             return
         await self.refresh()
-        await self.fleet.look_again(lambda: len(self.writable) >= self.copies)
+        await self.backend_set.check_again(lambda: len(self.writable) >= self.copies)
         if len(self.writable) < self.copies:
-            why = "; ".join(naming(b, b.last_error or "down") for b in self.fleet.down)
+            why = "; ".join(
+                naming(b, b.last_error or "down") for b in self.backend_set.down
+            )
             raise Unreachable(
                 f"too few backends: {len(self.writable)} for {self.copies} copies "
                 f"({why or 'add one with `netfs cluster add`'})"
@@ -169,7 +173,7 @@ class Members:
 
     def entry(self, record: Record) -> Entry:
         """Return a record's entry, with the URLs of its copies."""
-        path = urllib.parse.quote(self._catalog.layout.of(record))
+        path = urllib.parse.quote(self._catalog.paths.of(record))
         urls = tuple(f"{self._base(address)}/{path}" for address in record.backends)
         return record.entry._replace(urls=urls)
 
@@ -182,7 +186,7 @@ class Members:
 
     async def _watch(self, backend: Backend, scope: trio.CancelScope) -> None:
         with scope:
-            await keep_running(monitor.watch, self.fleet, backend)
+            await keep_running(monitor.watch, self.backend_set, backend)
 
 
 def free_bytes(backend: Backend) -> int:

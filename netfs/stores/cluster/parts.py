@@ -13,7 +13,7 @@ from netfs.stores.cluster.outcomes import ClusterOutcomes
 class Parts(NamedTuple):
     catalog: Catalog
     members: Members
-    presence: ProxyLease
+    proxy_lease: ProxyLease
     outcomes: ClusterOutcomes
     copies: Copies
     clock: Clock

@@ -51,13 +51,13 @@ class StagedContent:
         holders = [backend for backend, digests in lacking.ok.items() if not digests]
         order = {backend: n for n, backend in enumerate(parts.members.ranked())}
         holders.sort(key=lambda backend: order.get(backend, len(order)))
-        stored = entry._replace(name=parts.catalog.layout.of(record))
+        stored = entry._replace(name=parts.catalog.paths.of(record))
         header = fields.write_link(stored) | _reach(parts, reach)
         request = Job.LINK, wire.envelope(Job.LINK, header)
 
         async def send(backend: Backend) -> None:
             requests = [request, *self.closing(record, backend)]
-            await backend.call(lambda link: calls.all_of(link, requests))
+            await backend.call(lambda connection: calls.all_of(connection, requests))
 
         answers = await spread(holders, parts.members.copies, send)
         if answers.ok:
@@ -106,7 +106,7 @@ class StagedContent:
         self._touched.add(backend)
         if backend.store in self._marked:
             return []
-        return [copies.put_empty(self._parts.catalog.layout.marker(self._transaction))]
+        return [copies.put_empty(self._parts.catalog.paths.marker(self._transaction))]
 
 
 async def ask_missing(
@@ -115,10 +115,12 @@ async def ask_missing(
     """Ask every backend that is up which of `digests` it lacks."""
     request = {"digests": digests, **_reach(parts, reach)}
 
-    async def ask(link: ServerConnection) -> set[str]:
-        return set((await link.call(Job.MISSING, request))["missing"])
+    async def ask(connection: ServerConnection) -> set[str]:
+        return set((await connection.call(Job.MISSING, request))["missing"])
 
-    answers = await gather(parts.members.fleet.up, lambda backend: backend.call(ask))
+    answers = await gather(
+        parts.members.backend_set.up, lambda backend: backend.call(ask)
+    )
     answers.require(1)
     return answers
 
@@ -132,7 +134,7 @@ def stash_header(
 def _reach(parts: Parts, reach: Reach | None) -> Header:
     if reach is None:
         return {}
-    root = parts.catalog.layout.files
+    root = parts.catalog.paths.files
     prefixes = [f"{root}/{prefix}".rstrip("/") for prefix in reach.prefixes]
     usable = tuple(p for p in prefixes if len(p.encode()) <= MAX_NAME_BYTES)
     return fields.write_reach(Reach(reach.sender, usable))

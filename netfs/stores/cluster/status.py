@@ -19,7 +19,7 @@ async def status(parts: Parts) -> dict[str, Any]:
     files, keeper, report, problems = None, None, Report(), []
     try:
         await members.refresh()
-        assets, seat, saved = await catalog.read(
+        assets, election, saved = await catalog.read(
             kv.count(catalog.under("assets")),
             kv.get(catalog.key("keeper")),
             kv.get(catalog.key("report")),
@@ -27,7 +27,7 @@ async def status(parts: Parts) -> dict[str, Any]:
     except NetfsError as error:
         problems.append(str(error))
     else:
-        files, keeper = assets.total, seat.value
+        files, keeper = assets.total, election.value
         report = _read_report(saved.value)
         if keeper is None:
             problems.append("no proxy is the keeper yet")
@@ -37,9 +37,13 @@ async def status(parts: Parts) -> dict[str, Any]:
         problems.append(
             f"{len(members.writable)} backends take files, for {members.copies} copies"
         )
-    fleet = members.fleet
-    problems += [f"{b} is down: {b.last_error or 'no answer yet'}" for b in fleet.down]
-    fresh = (await gather(fleet.up, lambda backend: backend.call(calls.status))).ok
+    backend_set = members.backend_set
+    problems += [
+        f"{b} is down: {b.last_error or 'no answer yet'}" for b in backend_set.down
+    ]
+    fresh = (
+        await gather(backend_set.up, lambda backend: backend.call(calls.status))
+    ).ok
     for backend, theirs in fresh.items():
         problems += [f"{backend}: {problem}" for problem in theirs["problems"]]
 
@@ -47,7 +51,7 @@ async def status(parts: Parts) -> dict[str, Any]:
         address, theirs = str(backend), fresh.get(backend, {})
         membership = members.states[address]
         left = report.held.get(address) if membership == DRAINING else None
-        return describe(fleet, backend, theirs, left) | {
+        return describe(backend_set, backend, theirs, left) | {
             "membership": membership,
             "store": theirs.get("store"),
             "unknown": report.unknown.get(address, 0),
@@ -62,7 +66,7 @@ async def status(parts: Parts) -> dict[str, Any]:
         "scanning": False,
         "short": report.short,
         "damaged": report.unreadable,
-        "backends": list(map(row, sorted(fleet.backends, key=str))),
+        "backends": list(map(row, sorted(backend_set.backends, key=str))),
         "drained": sorted(members.states.keys() - members.by_address.keys()),
         "problems": problems + report.problems,
     }

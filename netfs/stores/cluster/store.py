@@ -59,13 +59,13 @@ class ClusterStore:
     @property
     def id(self) -> str:
         """Raises ``Unreachable`` until etcd has first answered."""
-        return self.parts.catalog.layout.cluster * 2
+        return self.parts.catalog.paths.cluster * 2
 
     @property
     def serving(self) -> bool:
         parts = self.parts
-        trouble = parts.presence.trouble or parts.catalog.etcd.outage
-        return not trouble and bool(parts.members.fleet.up)
+        trouble = parts.proxy_lease.trouble or parts.catalog.etcd.outage
+        return not trouble and bool(parts.members.backend_set.up)
 
     def begin(self) -> ClusterTransaction:
         return ClusterTransaction(self.parts)
@@ -76,7 +76,7 @@ class ClusterStore:
             return None
         stamp, _, transaction = made.partition(" ")
         # Its proxy may have died before it did this.
-        await parts.copies.unmark(transaction, parts.members.fleet.up)
+        await parts.copies.unmark(transaction, parts.members.backend_set.up)
         return stamp
 
     async def changes(self, cursor: str | None, limit: int) -> Changes:
@@ -91,7 +91,7 @@ class ClusterStore:
         found = await repair.check(self.parts, page, verify=True)
         damage = dict.fromkeys(found.unreadable, "no sound copy")
         damage |= dict.fromkeys(found.short, "too few copies")
-        down = {b: b.last_error for b in self.parts.members.fleet.down}
+        down = {b: b.last_error for b in self.parts.members.backend_set.down}
         return Scrubbed(
             len(page),
             sum(record.entry.size for record in page),
@@ -106,7 +106,7 @@ class ClusterStore:
         return ClusterView(self.parts, prefix, revision)
 
     async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
-        return await pools.collect(self.parts.members.fleet, max_age, dry_run)
+        return await pools.collect(self.parts.members.backend_set, max_age, dry_run)
 
     async def status(self) -> dict[str, Any]:
         found = await status.status(self.parts)
@@ -138,17 +138,17 @@ async def open_cluster_store(settings: ClusterSettings) -> AsyncIterator[Cluster
         members = Members(
             catalog, settings.copies, connect, settings.backend_timeout, nursery
         )
-        presence = ProxyLease(catalog, members, settings.lease)
+        proxy_lease = ProxyLease(catalog, members, settings.lease)
         copies = Copies(catalog, members)
         parts = Parts(
-            catalog, members, presence, ClusterOutcomes(catalog), copies, Clock()
+            catalog, members, proxy_lease, ClusterOutcomes(catalog), copies, Clock()
         )
         try:
             await nursery.start(_take_part, parts, settings, nursery)
             yield ClusterStore(parts)
         finally:
             nursery.cancel_scope.cancel()
-            await presence.leave()
+            await proxy_lease.leave()
             members.close()
 
 
@@ -165,10 +165,10 @@ async def _take_part(
         while not await _join(parts, settings):
             await trio.sleep(0.5)
     task_status.started()
-    nursery.start_soon(keep_running, parts.presence.tidy)
+    nursery.start_soon(keep_running, parts.proxy_lease.tidy)
     nursery.start_soon(keep_running, _check_suspects, parts)
     await keep_running(
-        parts.presence.run, nursery, lambda: Keeper(parts, settings.policy).run()
+        parts.proxy_lease.run, nursery, lambda: Keeper(parts, settings.policy).run()
     )
 
 
@@ -179,7 +179,7 @@ async def _join(parts: Parts, settings: ClusterSettings) -> bool:
     try:
         await parts.catalog.join()
         await parts.members.change(newcomers)
-        await parts.presence.look()
+        await parts.proxy_lease.look()
     except Unreachable:
         return False
     return True

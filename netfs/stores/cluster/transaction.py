@@ -52,8 +52,8 @@ class ClusterTransaction:
 
     def _reset(self) -> None:
         self._pending: Pending[ClusterWrite] = Pending()
-        self._locks = ClusterLocks(self._catalog, self._parts.presence)
-        self._cargo = StagedContent(self._parts, self._locks.id)
+        self._locks = ClusterLocks(self._catalog, self._parts.proxy_lease)
+        self._content = StagedContent(self._parts, self._locks.id)
 
     @property
     def pending(self) -> int:
@@ -83,14 +83,14 @@ class ClusterTransaction:
 
         async def finished(holders: Sequence[Backend], size: int, sha512: str) -> Entry:
             whole = record._replace(entry=entry._replace(size=size, sha512=sha512))
-            self._add(write, await self._cargo.fill(whole, holders))
+            self._add(write, await self._content.fill(whole, holders))
             return whole.entry
 
         async with self._undoing(name):
             write = await self._claim(entry, condition)
             record = write.record
             header = self._parts.copies.put_header(entry, record.id) | {"size": size}
-            closing = partial(self._cargo.closing, record)
+            closing = partial(self._content.closing, record)
             aborted = partial(self._unlock_if_unused, name)
             errand = Errand(name, Job.PUT, header, closing, finished, aborted)
             return await self._start(errand)
@@ -124,8 +124,8 @@ class ClusterTransaction:
     ) -> None:
         async with self._undoing(entry.name):
             write = await self._claim(entry, condition)
-            holders = await self._cargo.link(write.record, reach)
-            self._add(write, await self._cargo.fill(write.record, holders))
+            holders = await self._content.link(write.record, reach)
+            self._add(write, await self._content.fill(write.record, holders))
 
     async def withdraw(self, name: str) -> None:
         if name not in self._pending.writes:
@@ -154,14 +154,14 @@ class ClusterTransaction:
                     if await publish(
                         parts,
                         self._locks,
-                        self._cargo,
+                        self._content,
                         writes,
                         members,
                         identity,
                         stamp,
                     ):
                         unpublished = False
-                        await self._cargo.unmark()
+                        await self._content.unmark()
                     else:
                         await parts.members.refresh()
         except CommitUnknown:
@@ -202,7 +202,7 @@ class ClusterTransaction:
         if not entry.deleted:
             await self._parts.members.require_enough()
             record = Record(entry, os.urandom(16).hex())
-            intents.append(self._cargo.intent(record.id, name))
+            intents.append(self._content.intent(record.id, name))
             reads += clashes.reads(catalog, name)
         asset, tombstone, *around = await self._locks.acquire(name, intents, reads)
         before = catalog.version(name, asset, tombstone)
@@ -236,7 +236,7 @@ class ClusterTransaction:
         for name, write in writes.items():
             if not write.entry.deleted:
                 clashes.require_none(name, write.in_the_way, self._pending)
-                record = await self._cargo.fill(write.record)
+                record = await self._content.fill(write.record)
                 writes[name] = write._replace(record=record)
 
     @contextlib.asynccontextmanager
@@ -256,7 +256,7 @@ class ClusterTransaction:
 
     async def _end(self, discard: bool) -> None:
         """What cannot be said to etcd now, the keeper works out later."""
-        catalog, locks, cargo = self._catalog, self._locks, self._cargo
+        catalog, locks, cargo = self._catalog, self._locks, self._content
         self._reset()
         with trio.CancelScope(shield=True), contextlib.suppress(NetfsError):
             last = []

@@ -69,7 +69,7 @@ class ClusterUpload:
         self._size = 0
         self._open = True
         #: Those that are in the middle of the body; None before it starts.
-        self._links: dict[Backend, ServerConnection] | None = None
+        self._connections: dict[Backend, ServerConnection] | None = None
         self._failed: dict[Backend, NetfsError] = {}
 
     async def start(self) -> None:
@@ -82,14 +82,14 @@ class ClusterUpload:
         if self._announced is not None and self._size > self._announced:
             raise InvalidArgument(f"{self._errand.name!r} is longer than was announced")
         self._buffer += data
-        if self._links is None and self._size > _SMALL:
+        if self._connections is None and self._size > _SMALL:
             await self._start_streaming()
-        if self._links is not None:
+        if self._connections is not None:
             piece, self._buffer = bytes(self._buffer), bytearray()
 
-            async def send(backend: Backend, link: ServerConnection) -> None:
-                link.require_fit(self._size)
-                await link.send_data(piece)
+            async def send(backend: Backend, connection: ServerConnection) -> None:
+                connection.require_fit(self._size)
+                await connection.send_data(piece)
 
             await self._each(send)
 
@@ -97,21 +97,21 @@ class ClusterUpload:
         errand = self._errand
         if self._announced not in (None, self._size):
             raise InvalidArgument(f"{errand.name!r} is shorter than was announced")
-        if self._links is None:
+        if self._connections is None:
             holders = await self._send_whole(sha512)
         else:
 
-            async def end(backend: Backend, link: ServerConnection) -> None:
-                await link.end_body(sha512)
-                await calls.all_of(link, errand.closing(backend))
+            async def end(backend: Backend, connection: ServerConnection) -> None:
+                await connection.end_body(sha512)
+                await calls.all_of(connection, errand.closing(backend))
 
             try:
                 await self._each(end)
             except Damaged:
                 raise self._mismatch() from None
-            holders = list(self._links)
+            holders = list(self._connections)
             for backend in holders:
-                backend.pool.release(self._links.pop(backend))
+                backend.connections.release(self._connections.pop(backend))
         entry = await errand.finished(holders, self._size, sha512)
         self._open = False
         return entry
@@ -119,8 +119,8 @@ class ClusterUpload:
     async def abort(self) -> None:
         if self._open:
             self._open = False
-            for link in (self._links or {}).values():
-                link.close()
+            for connection in (self._connections or {}).values():
+                connection.close()
             with trio.CancelScope(shield=True):
                 await self._errand.aborted()
 
@@ -131,23 +131,23 @@ class ClusterUpload:
         request = errand.job, wire.with_body(errand.job, errand.header, data, sha512)
 
         async def send(backend: Backend) -> None:
-            async def ask(link: ServerConnection) -> None:
-                link.require_fit(self._size)
-                await calls.all_of(link, [request, *errand.closing(backend)])
+            async def ask(connection: ServerConnection) -> None:
+                connection.require_fit(self._size)
+                await calls.all_of(connection, [request, *errand.closing(backend)])
 
             await backend.call(ask)
 
         return await self._spread(send)
 
     async def _start_streaming(self) -> None:
-        links = self._links = {}
+        connections = self._connections = {}
 
-        async def ask(link: ServerConnection) -> None:
-            link.require_fit(self._announced or 0)
-            await link.start_body(self._errand.job, self._errand.header)
+        async def ask(connection: ServerConnection) -> None:
+            connection.require_fit(self._announced or 0)
+            await connection.start_body(self._errand.job, self._errand.header)
 
         async def start(backend: Backend) -> None:
-            links[backend], _ = await backend.hold(ask)
+            connections[backend], _ = await backend.hold(ask)
 
         await self._spread(start)
 
@@ -164,14 +164,14 @@ class ClusterUpload:
         self, send: Callable[[Backend, ServerConnection], Awaitable[None]]
     ) -> None:
         """One that fails drops out. The others make up for it afterwards."""
-        links = self._links or {}
-        answers = await gather(list(links), lambda b: send(b, links[b]))
+        connections = self._connections or {}
+        answers = await gather(list(connections), lambda b: send(b, connections[b]))
         for backend, error in answers.failed.items():
-            links.pop(backend).close()
+            connections.pop(backend).close()
             if not isinstance(error, Damaged):
-                backend.blame(error, "an upload")
+                backend.report_failure(error, "an upload")
         self._failed.update(answers.failed)
-        if not links:
+        if not connections:
             raise shortage(self._errand.name, self._failed)
 
     def _mismatch(self) -> Damaged:

@@ -70,7 +70,7 @@ async def changes(catalog: Catalog, cursor: str | None, limit: int) -> Changes:
 
     A cursor holds the revisions at which the last pass and this one began.
     """
-    now, cluster = await catalog.revision(), catalog.layout.cluster
+    now, cluster = await catalog.revision(), catalog.paths.cluster
     since, began, after = 0, now, ""
     match (cursor or "").split(":", 3):
         case [ours, last, this, name] if ours == cluster and _is_past(now, last, this):

@@ -26,14 +26,17 @@ _CATCH_UP = 0.5
 
 class Claims:
     def __init__(
-        self, parts: Parts, team: Participants, pending: Pending[ReplicatedWrite]
+        self,
+        parts: Parts,
+        participants: Participants,
+        pending: Pending[ReplicatedWrite],
     ) -> None:
-        self._parts, self._team, self._pending = parts, team, pending
+        self._parts, self._participants, self._pending = parts, participants, pending
 
     async def take(self, name: str, delete: bool, condition: Condition) -> str:
         """Return the stamp that the commit must be above. On an error, ``release``."""
-        quorum, leveller = self._parts.fleet.quorum, self._parts.leveller
-        confirmed, levelled = "", False
+        quorum, read_repair = self._parts.backend_set.quorum, self._parts.read_repair
+        confirmed, repaired = "", False
         for _ in range(_ATTEMPTS):
             claims = await self._lock(name, delete)
             survey = Survey({b: [claim.entry] for b, claim in claims.ok.items()})
@@ -43,9 +46,11 @@ class Claims:
             stale = survey.lacking(name) if quorum > 1 and not write else []
             if stale and stamp > confirmed:
                 await self.release()
-                await leveller.confirm(survey.stamps, survey.held)
+                await read_repair.confirm(survey.stamps, survey.held)
                 with trio.move_on_after(_CATCH_UP):
-                    await leveller.level(survey.stamps, survey.held, mend=False)
+                    await read_repair.bring_up_to_date(
+                        survey.stamps, survey.held, damaged_too=False
+                    )
                 confirmed = stamp
                 continue
             for backend in stale if len(claims.ok) - len(stale) >= quorum else ():
@@ -58,35 +63,41 @@ class Claims:
             above = max(stamp, *(claim.floor for claim in claims.ok.values()))
             if _set_clashes_aside(claims):
                 surveys = await self._require_no_clash(name)
-                if len(claims.ok) < quorum and not levelled:
+                if len(claims.ok) < quorum and not repaired:
                     await self.release()
                     for each in surveys:
-                        await leveller.level(each.stamps, each.held, mend=False)
-                    levelled = True
+                        await read_repair.bring_up_to_date(
+                            each.stamps, each.held, damaged_too=False
+                        )
+                    repaired = True
                     continue
                 claims.require(quorum)
-            await self._team.go_on_with(claims, f"writing {name!r}")
+            await self._participants.keep_successful(claims, f"writing {name!r}")
             return above
         raise Unreachable(f"the backends do not come to agree on {name!r}")
 
     async def release(self) -> None:
         """Give up the lock, if the write did not come about. Works when cancelled."""
         if not self._pending.writes:
-            await self._team.dismiss(self._team.links)
+            await self._participants.dismiss(self._participants.connections)
             return
         with trio.CancelScope(shield=True):
-            await self._team.call(Job.RELEASE, {})
+            await self._participants.call(Job.RELEASE, {})
 
     async def _lock(self, name: str, delete: bool) -> Answers[Claim]:
         pauses = iter(_RACE_PAUSES)
         while True:
             if self._pending.writes:
-                self._team.require_quorum()
-            ask = self._team.call if self._pending.writes else self._team.form
+                self._participants.require_quorum()
+            ask = (
+                self._participants.call
+                if self._pending.writes
+                else self._participants.enlist
+            )
             replies = await ask(Job.CLAIM, {"name": name, "delete": delete})
             claims = replies.decoded(calls.read_claim)
             if (refusal := claims.first(Locked)) is None:
-                claims.require(self._parts.fleet.quorum)
+                claims.require(self._parts.backend_set.quorum)
                 return claims
             # Two proxies can each get some of the locks. So that one of them wins,
             # the one with the lock of the lowest store waits for the other's.
@@ -102,7 +113,9 @@ class Claims:
         """Raise if a clash is real. Otherwise return what stale backends lack."""
         parts, pending = self._parts, self._pending
         folders = list(ancestors(name))
-        found = await parts.fleet.ask(lambda link: calls.entries(link, folders))
+        found = await parts.backend_set.ask(
+            lambda connection: calls.entries(connection, folders)
+        )
         surveys = [Survey(found.ok)]
         for folder in folders:
             write = pending.writes.get(folder)

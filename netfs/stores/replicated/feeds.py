@@ -17,9 +17,9 @@ from netfs.stores.replicated.parts import Parts
 
 
 async def read(parts: Parts, cursor: str | None, limit: int) -> Changes:
-    known = {backend.store for backend in parts.fleet.backends}
+    known = {backend.store for backend in parts.backend_set.backends}
     cursors = {k: v for k, v in _parse(cursor).items() if k in known or "" in known}
-    for backend in await parts.fleet.enough():
+    for backend in await parts.backend_set.enough():
         store = backend.store
         request = {"cursor": cursors.get(store), "limit": limit}
         try:
@@ -29,7 +29,7 @@ async def read(parts: Parts, cursor: str | None, limit: int) -> Changes:
         except NetfsError as error:
             if not is_away(error):
                 raise
-            await parts.fleet.enough()
+            await parts.backend_set.enough()
             continue
         cursors[store] = reply["cursor"]
         if entries := fields.read_entries(reply, "entries"):
@@ -39,13 +39,19 @@ async def read(parts: Parts, cursor: str | None, limit: int) -> Changes:
 
 async def _current(parts: Parts, entries: list[Entry]) -> list[Entry]:
     names = [entry.name for entry in entries]
-    held = (await parts.fleet.ask(lambda link: calls.holdings(link, names))).ok
+    held = (
+        await parts.backend_set.ask(
+            lambda connection: calls.holdings(connection, names)
+        )
+    ).ok
     entries = [
         entry
         for entry in entries
         if all(has.stamps.get(entry.name, "") <= entry.stamp for has in held.values())
     ]
-    await parts.leveller.confirm({entry.name: entry.stamp for entry in entries}, held)
+    await parts.read_repair.confirm(
+        {entry.name: entry.stamp for entry in entries}, held
+    )
     return entries
 
 

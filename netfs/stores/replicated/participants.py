@@ -19,15 +19,15 @@ _T = TypeVar("_T")
 #: Seconds; far below any sensible time-out of a backend.
 _QUIET = 0.25
 #: Seconds that a rollback may hold up a shutdown. Closing rolls back too.
-_HASTE = 0.5
+_SHUTDOWN_WAIT = 0.5
 
 
 class Participants:
     """A backend that misses one write is out of the whole transaction."""
 
-    def __init__(self, fleet: BackendSet) -> None:
-        self._fleet = fleet
-        self.links: dict[Backend, ServerConnection] = {}
+    def __init__(self, backend_set: BackendSet) -> None:
+        self._backend_set = backend_set
+        self.connections: dict[Backend, ServerConnection] = {}
         self._gone: dict[Backend, NetfsError] = {}
         self._last_request = 0.0
 
@@ -37,24 +37,30 @@ class Participants:
         return trio.current_time() > self._last_request + _QUIET
 
     async def keep_alive(self) -> None:
-        if self.links and self.is_quiet:
-            idle = [backend for backend, link in self.links.items() if not link.in_body]
+        if self.connections and self.is_quiet:
+            idle = [
+                backend
+                for backend, connection in self.connections.items()
+                if not connection.in_body
+            ]
             await self.call(Job.RELEASE, {}, idle)
 
-    async def form(self, job: Job, header: Header) -> Answers[Header]:
+    async def enlist(self, job: Job, header: Header) -> Answers[Header]:
         """Like ``call``, taking in every backend that is up. Nothing is pending."""
-        backends = await self._fleet.enough()
+        backends = await self._backend_set.enough()
         self._prune()
-        idle = {b: b.lease_idle() for b in backends if b not in self.links}
-        self.links.update((backend, link) for backend, link in idle.items() if link)
+        idle = {b: b.lease_idle() for b in backends if b not in self.connections}
+        self.connections.update(
+            (backend, connection) for backend, connection in idle.items() if connection
+        )
         self._gone.clear()
         answers = await self.tell(job, wire.envelope(job, header), unproven=idle)
         # Those without an idle link, or with one from before they were restarted.
-        if again := [backend for backend in idle if backend not in self.links]:
+        if again := [backend for backend in idle if backend not in self.connections]:
 
             async def ask(backend: Backend) -> Header:
-                self.links[backend], reply = await backend.hold(
-                    lambda link: link.call(job, header)
+                self.connections[backend], reply = await backend.hold(
+                    lambda connection: connection.call(job, header)
                 )
                 return reply
 
@@ -87,27 +93,29 @@ class Participants:
         self._prune()
         self._last_request = trio.current_time()
         answers: Answers[Header] = Answers()
-        asked = {b: k for b, k in self.links.items() if among is None or b in among}
+        asked = {
+            b: k for b, k in self.connections.items() if among is None or b in among
+        }
 
         def failed(backend: Backend, error: NetfsError) -> None:
             answers.failed[backend] = error
-            self._failed(backend, error, blame=backend not in unproven)
+            self._failed(backend, error, report_failure=backend not in unproven)
 
         try:
-            for backend, link in asked.items():
+            for backend, connection in asked.items():
                 try:
-                    await link.ask(job, request)
+                    await connection.ask(job, request)
                 except NetfsError as error:
                     failed(backend, error)
-            for backend, link in asked.items():
+            for backend, connection in asked.items():
                 try:
                     if backend not in answers.failed:
-                        answers.ok[backend] = await link.answer()
+                        answers.ok[backend] = await connection.answer()
                 except NetfsError as error:
                     failed(backend, error)
         except BaseException:
-            for backend, link in asked.items():
-                if backend in self.links and not link.in_step:
+            for backend, connection in asked.items():
+                if backend in self.connections and not connection.in_step:
                     self._lose(backend, Unreachable("a request was interrupted"))
             raise
         answers.failed.update(self._gone)
@@ -119,58 +127,66 @@ class Participants:
         """Ask the members. Those that are gone count as having failed."""
         self._prune()
         self._last_request = trio.current_time()
-        members = [b for b in self.links if among is None or b in among]
+        members = [b for b in self.connections if among is None or b in among]
         answers = await gather(members, lambda backend: self._ask(backend, request))
         answers.failed.update(self._gone)
         return answers
 
     def require_ability(self, job: Job) -> None:
-        for link in self.links.values():
-            link.require_ability(job)
+        for connection in self.connections.values():
+            connection.require_ability(job)
 
     def require_quorum(self) -> None:
         """Raise if too few members are left, as far as can be seen."""
-        for backend, link in list(self.links.items()):
-            if not link.usable():
+        for backend, connection in list(self.connections.items()):
+            if not connection.usable():
                 self._lose(backend, Unreachable("the connection was lost"))
         self._prune()
-        if len(self.links) < self._fleet.quorum:
-            error = too_few(len(self.links), self._fleet.quorum, self._gone.items())
+        if len(self.connections) < self._backend_set.quorum:
+            error = too_few(
+                len(self.connections), self._backend_set.quorum, self._gone.items()
+            )
             raise Unreachable(f"the transaction is lost: {error}")
 
-    async def go_on_with(self, answers: Answers[_T], doing: str) -> None:
+    async def keep_successful(self, answers: Answers[_T], doing: str) -> None:
         """Dismiss the members that did not succeed."""
-        if failed := [backend for backend in self.links if backend not in answers.ok]:
+        if failed := [
+            backend for backend in self.connections if backend not in answers.ok
+        ]:
             for backend in failed:
                 error = answers.failed.get(backend, Unreachable("it missed a write"))
-                backend.complain(error, doing)
+                backend.note_error(error, doing)
                 self._gone[backend] = Unreachable(f"it dropped out: {error}")
             await self.dismiss(failed)
 
     async def dismiss(self, backends: Collection[Backend], clean: bool = False) -> None:
         """Roll back there, unless the links are `clean`. Works when cancelled."""
-        links = {backend: self.links.pop(backend) for backend in list(backends)}
+        connections = {
+            backend: self.connections.pop(backend) for backend in list(backends)
+        }
 
         rolled_back = set()
 
         async def roll_back(backend: Backend) -> None:
             # Waited for, or the next transaction could meet this one's locks.
-            if backend.up and links[backend].usable():
-                await links[backend].rollback()
+            if backend.up and connections[backend].usable():
+                await connections[backend].rollback()
                 rolled_back.add(backend)
 
-        if links and not clean:
+        if connections and not clean:
             cancelled = trio.current_effective_deadline() == -math.inf
-            with trio.move_on_after(_HASTE if cancelled else math.inf, shield=True):
-                await gather(links, roll_back)
-        for backend, link in links.items():
+            with trio.move_on_after(
+                _SHUTDOWN_WAIT if cancelled else math.inf, shield=True
+            ):
+                await gather(connections, roll_back)
+        for backend, connection in connections.items():
             if not clean and backend not in rolled_back:
-                link.close()
-            backend.pool.release(link)
+                connection.close()
+            backend.connections.release(connection)
 
     async def _ask(self, backend: Backend, request: Request[_T]) -> _T:
         try:
-            return await request(self.links[backend])
+            return await request(self.connections[backend])
         except NetfsError as error:
             self._failed(backend, error)
             raise
@@ -178,17 +194,19 @@ class Participants:
             self._lose(backend, Unreachable("a request was interrupted"))
             raise
 
-    def _failed(self, backend: Backend, error: NetfsError, blame: bool = True) -> None:
-        if self.links[backend].closed:
-            if blame or isinstance(error, TimedOut):
-                backend.blame(error, "a transaction")
+    def _failed(
+        self, backend: Backend, error: NetfsError, report_failure: bool = True
+    ) -> None:
+        if self.connections[backend].closed:
+            if report_failure or isinstance(error, TimedOut):
+                backend.report_failure(error, "a transaction")
             self._lose(backend, error)
 
     def _prune(self) -> None:
-        for backend, link in list(self.links.items()):
-            if link.closed or not backend.up:
+        for backend, connection in list(self.connections.items()):
+            if connection.closed or not backend.up:
                 self._lose(backend, Unreachable(backend.last_error or "it is down"))
 
     def _lose(self, backend: Backend, error: NetfsError) -> None:
-        self.links.pop(backend).close()
+        self.connections.pop(backend).close()
         self._gone[backend] = error

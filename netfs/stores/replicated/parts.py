@@ -10,8 +10,10 @@ from netfs.stores.replicated.repair.suspects import Suspects
 
 
 class Parts:
-    def __init__(self, fleet: BackendSet, clock: Clock, nursery: trio.Nursery) -> None:
-        self.fleet, self.clock = fleet, clock
-        self.suspects = Suspects(fleet, nursery)
-        self.leveller = ReadRepair(fleet, self.suspects)
-        self.reader = ReplicatedReader(fleet, self.suspects, self.leveller)
+    def __init__(
+        self, backend_set: BackendSet, clock: Clock, nursery: trio.Nursery
+    ) -> None:
+        self.backend_set, self.clock = backend_set, clock
+        self.suspects = Suspects(backend_set, nursery)
+        self.read_repair = ReadRepair(backend_set, self.suspects)
+        self.reader = ReplicatedReader(backend_set, self.suspects, self.read_repair)

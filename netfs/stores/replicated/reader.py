@@ -11,7 +11,12 @@ from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers, gather
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet
-from netfs.stores.backends.download import ReplicatedDownload, Sources, Tap, open_tap
+from netfs.stores.backends.download import (
+    BackendDownload,
+    BackendRead,
+    DownloadSources,
+    open_read,
+)
 from netfs.stores.replicated.repair.read_repair import ReadRepair
 from netfs.stores.replicated.repair.suspects import Suspects
 from netfs.stores.replicated.survey import Survey, merge
@@ -19,15 +24,21 @@ from netfs.stores.replicated.survey import Survey, merge
 
 class ReplicatedReader:
     def __init__(
-        self, fleet: BackendSet, suspects: Suspects, leveller: ReadRepair
+        self, backend_set: BackendSet, suspects: Suspects, read_repair: ReadRepair
     ) -> None:
-        self._fleet, self._suspects, self._leveller = fleet, suspects, leveller
+        self._backend_set, self._suspects, self._read_repair = (
+            backend_set,
+            suspects,
+            read_repair,
+        )
         self._turn = itertools.count()
 
     async def stat(self, name: str) -> Entry:
         answers = await gather(
-            await self._fleet.enough(),
-            lambda backend: backend.call(lambda link: calls.peek(link, name)),
+            await self._backend_set.enough(),
+            lambda backend: backend.call(
+                lambda connection: calls.peek(connection, name)
+            ),
         )
         await self._require_newest(name, answers)
         peeks = answers.ok
@@ -36,90 +47,101 @@ class ReplicatedReader:
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         survey, page = await self.versions(prefix, after, limit)
-        await self._leveller.confirm(survey.stamps, survey.held)
+        await self._read_repair.confirm(survey.stamps, survey.held)
         return page.cut_to(limit)
 
     async def versions(
         self, prefix: str, after: str, limit: int, end: str | None = None
     ) -> tuple[Survey, Page]:
         """Like ``list``, but with what each backend has, and with no repair."""
-        pages = await self._fleet.ask(
-            lambda link: calls.versions(link, prefix, after, limit)
+        pages = await self._backend_set.ask(
+            lambda connection: calls.versions(connection, prefix, after, limit)
         )
         return merge(pages.ok, end)
 
-    async def read(self, name: str, selection: Selection) -> ReplicatedDownload:
+    async def read(self, name: str, selection: Selection) -> BackendDownload:
         await self._suspects.cleared(name)
-        backends = await self._fleet.enough()
+        backends = await self._backend_set.enough()
         turn = next(self._turn) % len(backends)
         backends = backends[turn:] + backends[:turn]
-        tap: Tap | None = None
+        source_read: BackendRead | None = None
 
         # One backend starts sending at once, since it most likely has the newest.
         async def ask(backend: Backend) -> Peek:
-            nonlocal tap
+            nonlocal source_read
             if backend is not backends[0]:
-                return await backend.call(lambda link: calls.peek(link, name))
-            tap = await open_tap(backend, name, selection)
-            return tap.peek
+                return await backend.call(
+                    lambda connection: calls.peek(connection, name)
+                )
+            source_read = await open_read(backend, name, selection)
+            return source_read.peek
 
         try:
             peeks = await gather(backends, ask)
             await self._require_newest(name, peeks)
             survey = _survey(peeks.ok)
             entry = survey.newest.get(name)
-            if entry and not entry.deleted and not (tap and _serves(tap, entry)):
-                outdated, tap = tap, None
+            if (
+                entry
+                and not entry.deleted
+                and not (source_read and _serves(source_read, entry))
+            ):
+                outdated, source_read = source_read, None
                 if outdated:
                     outdated.close()
-                tap = await self._tap_a_holder(entry, selection, backends, survey)
-                entry = tap.peek.entry if tap else entry
+                source_read = await self._read_from_a_holder(
+                    entry, selection, backends, survey
+                )
+                entry = source_read.peek.entry if source_read else entry
             entry = await self._existing(name, entry, survey, peeks.ok)
             Condition(if_digest=selection.if_digest).check(name, entry)
         except BaseException:
-            if tap:
-                tap.close()
+            if source_read:
+                source_read.close()
             raise
-        sources = Sources(lambda: self._fleet.up, open_tap, self._suspects.add)
-        download = ReplicatedDownload(entry, selection, sources, tap)
+        sources = DownloadSources(
+            lambda: self._backend_set.up, open_read, self._suspects.add
+        )
+        download = BackendDownload(entry, selection, sources, source_read)
         await download.start()
         return download
 
     async def _require_newest(self, name: str, peeks: Answers[Peek]) -> None:
         """A backend that cannot open its file may still show that it has no newer."""
         if unsure := peeks.refused:
-            peeks.require(self._fleet.quorum)
+            peeks.require(self._backend_set.quorum)
             newest = _survey(peeks.ok).stamps.get(name, "")
             held = await gather(
-                unsure, lambda b: b.call(lambda link: calls.holdings(link, [name]))
+                unsure,
+                lambda b: b.call(lambda connection: calls.holdings(connection, [name])),
             )
             for backend, has in held.ok.items():
                 if has.stamps.get(name, "") <= newest:
-                    backend.complain(peeks.failed.pop(backend), "reading")
-        self._fleet.require(peeks)
+                    backend.note_error(peeks.failed.pop(backend), "reading")
+        self._backend_set.require(peeks)
 
-    async def _tap_a_holder(
+    async def _read_from_a_holder(
         self,
         entry: Entry,
         selection: Selection,
         backends: Sequence[Backend],
         survey: Survey,
-    ) -> Tap | None:
+    ) -> BackendRead | None:
         for backend in backends:
             held = survey.held.get(backend)
             if held and held.stamps.get(entry.name) == entry.stamp:
                 with contextlib.suppress(NetfsError):
-                    tap = await open_tap(backend, entry.name, selection)
-                    if _serves(tap, entry):
-                        return tap
-                    tap.close()
+                    source_read = await open_read(backend, entry.name, selection)
+                    if _serves(source_read, entry):
+                        return source_read
+                    source_read.close()
         return None
 
     async def _existing(
         self, name: str, entry: Entry | None, survey: Survey, peeks: dict[Backend, Peek]
     ) -> Entry:
         if entry:
-            await self._leveller.confirm({name: entry.stamp}, survey.held)
+            await self._read_repair.confirm({name: entry.stamp}, survey.held)
             if not entry.deleted:
                 return entry
         if any(peek.locked for peek in peeks.values()):
@@ -131,7 +153,7 @@ def _survey(peeks: dict[Backend, Peek]) -> Survey:
     return Survey({backend: [peek.entry] for backend, peek in peeks.items()})
 
 
-def _serves(tap: Tap, newest: Entry) -> bool:
+def _serves(source_read: BackendRead, newest: Entry) -> bool:
     """A version that has come in since will do too."""
-    found = tap.peek.entry
+    found = source_read.peek.entry
     return found is not None and found.stamp >= newest.stamp and not found.damage

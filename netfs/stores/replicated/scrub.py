@@ -9,7 +9,9 @@ from netfs.stores.replicated.parts import Parts
 async def step(parts: Parts, prefix: str, after: str) -> Scrubbed:
     """See :meth:`netfs.core.store.Store.scrub`."""
     request = {"prefix": prefix, "after": after}
-    reports = await parts.fleet.ask(lambda link: link.call(Job.SCRUB, request))
+    reports = await parts.backend_set.ask(
+        lambda connection: connection.call(Job.SCRUB, request)
+    )
     end = min(filter(None, (r["next"] for r in reports.ok.values())), default=None)
     # The catalogs now know what is missing or corrupt, but not what is unreadable.
     damage = {
@@ -24,14 +26,16 @@ async def step(parts: Parts, prefix: str, after: str) -> Scrubbed:
     position: str | None = after
     while position is not None:
         survey, page = await parts.reader.versions(prefix, position, wire.MAX_PAGE, end)
-        copied, left = await parts.leveller.level(survey.stamps, survey.held, mend=True)
+        copied, left = await parts.read_repair.bring_up_to_date(
+            survey.stamps, survey.held, damaged_too=True
+        )
         for backend, name, error in left:
             lost = survey.newest[name].damage
             damage[name] = lost or f"not mended on {backend} ({error})"
         files += page.entries
         mended += copied
         position = None if page.next == end else page.next
-    unchecked = {b: b.last_error for b in parts.fleet.down} | reports.failed
+    unchecked = {b: b.last_error for b in parts.backend_set.down} | reports.failed
     return Scrubbed(
         len(files),
         sum(entry.size for entry in files),

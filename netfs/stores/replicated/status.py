@@ -13,40 +13,53 @@ from netfs.stores.replicated.repair.feed_repair import FeedRepair
 
 
 async def status(
-    fleet: BackendSet, followers: Mapping[Backend, FeedRepair]
+    backend_set: BackendSet, feed_repairs: Mapping[Backend, FeedRepair]
 ) -> dict[str, Any]:
-    reports = (await gather(fleet.up, lambda backend: backend.call(calls.status))).ok
+    reports = (
+        await gather(backend_set.up, lambda backend: backend.call(calls.status))
+    ).ok
     behind = (
-        await gather(fleet.backends, lambda b: _behind(fleet, b, followers[b]))
+        await gather(
+            backend_set.backends, lambda b: _behind(backend_set, b, feed_repairs[b])
+        )
     ).ok
     problems = []
-    if len(fleet.up) < fleet.quorum:
+    if len(backend_set.up) < backend_set.quorum:
         problems.append(
-            f"{len(fleet.up)} backends are up, for a quorum of {fleet.quorum}"
+            f"{len(backend_set.up)} backends are up, for a quorum of {backend_set.quorum}"
         )
-    problems += [f"{b} is down: {b.last_error or 'no answer yet'}" for b in fleet.down]
+    problems += [
+        f"{b} is down: {b.last_error or 'no answer yet'}" for b in backend_set.down
+    ]
     for backend, report in reports.items():
         problems += [f"{backend}: {problem}" for problem in report["problems"]]
-        if not _has_caught_up(fleet, backend, followers[backend]):
+        if not _has_caught_up(backend_set, backend, feed_repairs[backend]):
             problems.append(f"{backend} is catching up")
     return {
         "kind": "proxy",
-        "quorum": fleet.quorum,
+        "quorum": backend_set.quorum,
         "files": max((report["files"] for report in reports.values()), default=None),
         "bytes": max((report["bytes"] for report in reports.values()), default=None),
         "scanning": any(report["scanning"] for report in reports.values()),
         "backends": [
-            describe(fleet, backend, reports.get(backend, {}), behind.get(backend))
-            for backend in fleet.backends
+            describe(
+                backend_set, backend, reports.get(backend, {}), behind.get(backend)
+            )
+            for backend in backend_set.backends
         ],
         "problems": problems,
     }
 
 
 def describe(
-    fleet: BackendSet, backend: Backend, report: Mapping[str, Any], behind: int | None
+    backend_set: BackendSet,
+    backend: Backend,
+    report: Mapping[str, Any],
+    behind: int | None,
 ) -> dict[str, Any]:
-    state = "up" if backend.up else "down" if backend in fleet.down else "duplicate"
+    state = (
+        "up" if backend.up else "down" if backend in backend_set.down else "duplicate"
+    )
     return {
         "address": str(backend),
         "state": state,
@@ -60,19 +73,25 @@ def describe(
     }
 
 
-def _has_caught_up(fleet: BackendSet, backend: Backend, follower: FeedRepair) -> bool:
-    positions = [follower.positions.get(b.store) for b in fleet.up if b is not backend]
+def _has_caught_up(
+    backend_set: BackendSet, backend: Backend, feed_repair: FeedRepair
+) -> bool:
+    positions = [
+        feed_repair.positions.get(b.store) for b in backend_set.up if b is not backend
+    ]
     return all(position and position.caught_up for position in positions)
 
 
 async def _behind(
-    fleet: BackendSet, backend: Backend, follower: FeedRepair
+    backend_set: BackendSet, backend: Backend, feed_repair: FeedRepair
 ) -> int | None:
     """Count the changes that it has yet to be compared on, or that it was left."""
     counts = []
-    for source in fleet.up:
-        if source is not backend and (at := follower.positions.get(source.store)):
+    for source in backend_set.up:
+        if source is not backend and (at := feed_repair.positions.get(source.store)):
             with contextlib.suppress(NetfsError):
-                unread = await source.call(lambda link: calls.backlog(link, at.read))
+                unread = await source.call(
+                    lambda connection: calls.backlog(connection, at.read)
+                )
                 counts.append(unread + at.attempt.left)
-    return max(counts, default=0 if fleet.up == [backend] else None)
+    return max(counts, default=0 if backend_set.up == [backend] else None)

@@ -28,38 +28,40 @@ from netfs.stores.replicated.view import ReplicatedView
 from netfs.util.tasks import keep_running
 
 #: Seconds that the start waits for each backend's first answer.
-_FIRST_LOOK = 2
+_FIRST_CHECK = 2
 
 
 class ReplicatedStore:
     can_replicate = False
 
     def __init__(self, parts: Parts) -> None:
-        self.parts, self._fleet = parts, parts.fleet
-        self.followers = {b: FeedRepair(parts, b) for b in parts.fleet.backends}
+        self.parts, self._backend_set = parts, parts.backend_set
+        self.feed_repairs = {
+            b: FeedRepair(parts, b) for b in parts.backend_set.backends
+        }
         # The same on every proxy for these backends, whichever of them are up.
-        addresses = " ".join(sorted(map(str, parts.fleet.backends)))
+        addresses = " ".join(sorted(map(str, parts.backend_set.backends)))
         self.id = hashlib.sha256(addresses.encode()).hexdigest()[:32]
 
     @property
     def serving(self) -> bool:
-        return len(self._fleet.up) >= self._fleet.quorum
+        return len(self._backend_set.up) >= self._backend_set.quorum
 
     def begin(self) -> ReplicatedTransaction:
         return ReplicatedTransaction(self.parts)
 
     async def outcome(self, commit_id: str, age: float) -> str | None:
-        async def ask(link: ServerConnection) -> str | None:
-            return await link.outcome(commit_id, link.store, age)
+        async def ask(connection: ServerConnection) -> str | None:
+            return await connection.outcome(commit_id, connection.store, age)
 
-        answers = await gather(self._fleet.up, lambda backend: backend.call(ask))
+        answers = await gather(self._backend_set.up, lambda backend: backend.call(ask))
         stamps = [stamp for stamp in answers.ok.values() if stamp]
-        if len(stamps) >= self._fleet.quorum:
+        if len(stamps) >= self._backend_set.quorum:
             return stamps[0]
-        if not stamps and len(answers.ok) >= self._fleet.size:
+        if not stamps and len(answers.ok) >= self._backend_set.size:
             return None
         raise CommitUnknown(
-            f"{len(answers.ok)} of {self._fleet.size} backends can tell, and "
+            f"{len(answers.ok)} of {self._backend_set.size} backends can tell, and "
             f"{len(stamps)} of them took the commit"
         )
 
@@ -75,10 +77,10 @@ class ReplicatedStore:
         return view
 
     async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
-        return await pools.collect(self._fleet, max_age, dry_run)
+        return await pools.collect(self._backend_set, max_age, dry_run)
 
     async def status(self) -> dict[str, Any]:
-        found = await report.status(self._fleet, self.followers)
+        found = await report.status(self._backend_set, self.feed_repairs)
         return {"store": self.id, "serving": self.serving} | found
 
     def stalled_for(self) -> float:
@@ -99,19 +101,19 @@ async def open_replicated_store(
         Backend(each, runtime, timeout, credentials)
         for each in dict.fromkeys(addresses)
     ]
-    fleet = BackendSet(backends, quorum, timeout)
-    if fleet.quorum > len(backends):
+    backend_set = BackendSet(backends, quorum, timeout)
+    if backend_set.quorum > len(backends):
         raise InvalidArgument(
-            f"a quorum of {fleet.quorum} needs as many backends, not {len(backends)}"
+            f"a quorum of {backend_set.quorum} needs as many backends, not {len(backends)}"
         )
     with contextlib.ExitStack() as cleanup:
         async with trio.open_nursery() as nursery:
-            store = ReplicatedStore(Parts(fleet, clock or Clock(), nursery))
-            for backend, follower in store.followers.items():
-                cleanup.callback(backend.pool.close)
-                nursery.start_soon(keep_running, monitor.watch, fleet, backend)
-                nursery.start_soon(keep_running, follower.run)
-            with trio.move_on_after(_FIRST_LOOK):
-                await fleet.until(lambda: all(fleet.looks.values()))
+            store = ReplicatedStore(Parts(backend_set, clock or Clock(), nursery))
+            for backend, feed_repair in store.feed_repairs.items():
+                cleanup.callback(backend.connections.close)
+                nursery.start_soon(keep_running, monitor.watch, backend_set, backend)
+                nursery.start_soon(keep_running, feed_repair.run)
+            with trio.move_on_after(_FIRST_CHECK):
+                await backend_set.until(lambda: all(backend_set.checks.values()))
             yield store
             nursery.cancel_scope.cancel()

@@ -25,7 +25,7 @@ from netfs.protocol.wire import Job
 from netfs.stores.backends import pools
 from netfs.stores.backends.answers import Answers
 from netfs.stores.backends.backend import Backend
-from netfs.stores.backends.download import ReplicatedDownload, Sources, Tap
+from netfs.stores.backends.download import BackendDownload, BackendRead, DownloadSources
 from netfs.stores.replicated.claims import Claims
 from netfs.stores.replicated.participants import Participants
 from netfs.stores.replicated.parts import Parts
@@ -39,12 +39,12 @@ class ReplicatedTransaction:
     """See :class:`netfs.core.store.Transaction`."""
 
     def __init__(self, parts: Parts) -> None:
-        self._parts, self._team = parts, Participants(parts.fleet)
+        self._parts, self._participants = parts, Participants(parts.backend_set)
         self._reset()
 
     def _reset(self) -> None:
         self._pending: Pending[ReplicatedWrite] = Pending()
-        self._claims = Claims(self._parts, self._team, self._pending)
+        self._claims = Claims(self._parts, self._participants, self._pending)
         self._above = ""
         #: The stamp of the commit, once it is prepared.
         self._stamp = ""
@@ -58,7 +58,7 @@ class ReplicatedTransaction:
         raise Unsupported("a proxy cannot be the backend of another")
 
     async def stat(self, name: str) -> Entry:
-        await self._team.keep_alive()
+        await self._participants.keep_alive()
         if (write := self._pending.writes.get(name)) is None:
             return await self._parts.reader.stat(name)
         if write.entry.deleted:
@@ -66,19 +66,21 @@ class ReplicatedTransaction:
         return write.entry
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
-        await self._team.keep_alive()
+        await self._participants.keep_alive()
         page = await self._parts.reader.list(prefix, after, limit)
         return self._pending.overlay(page, prefix, after, limit)
 
-    async def read(self, name: str, selection: Selection = WHOLE) -> ReplicatedDownload:
-        await self._team.keep_alive()
+    async def read(self, name: str, selection: Selection = WHOLE) -> BackendDownload:
+        await self._participants.keep_alive()
         if name not in self._pending.writes:
             return await self._parts.reader.read(name, selection)
         entry = await self.stat(name)
         Condition(if_digest=selection.if_digest).check(name, entry)
-        self._team.require_quorum()
-        sources = Sources(lambda: [*self._team.links], self._tap, lambda name: None)
-        download = ReplicatedDownload(entry, selection, sources, None)
+        self._participants.require_quorum()
+        sources = DownloadSources(
+            lambda: [*self._participants.connections], self._read, lambda name: None
+        )
+        download = BackendDownload(entry, selection, sources, None)
         await download.start()
         return download
 
@@ -97,9 +99,9 @@ class ReplicatedTransaction:
             return self._add(Entry(name, size, sha512, when, "", attributes))
 
         header = put_header(Put(name, size, attributes, ALWAYS, when))
-        quorum = self._parts.fleet.quorum
+        quorum = self._parts.backend_set.quorum
         upload = ReplicatedUpload(
-            Job.PUT, header, self._team, quorum, finished, self._claims.release
+            Job.PUT, header, self._participants, quorum, finished, self._claims.release
         )
         try:
             await self._claim(name, False, condition)
@@ -112,7 +114,7 @@ class ReplicatedTransaction:
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
         try:
             await self._claim(name, True, condition)
-            answers = await self._team.call(Job.DELETE, {"name": name})
+            answers = await self._participants.call(Job.DELETE, {"name": name})
             await self._settle(name, answers)
         except BaseException:
             await self._claims.release()
@@ -122,23 +124,27 @@ class ReplicatedTransaction:
     async def missing(
         self, digests: Sequence[str], reach: Reach | None = None
     ) -> Sequence[str]:
-        await self._team.keep_alive()
-        return await pools.missing(self._parts.fleet, digests, reach)
+        await self._participants.keep_alive()
+        return await pools.missing(self._parts.backend_set, digests, reach)
 
     async def stash(
         self, size: int | None, executable: bool, reach: Reach | None = None
     ) -> ReplicatedUpload:
-        await self._team.keep_alive()
-        return await pools.stash(self._parts.fleet, size, executable, reach, self._team)
+        await self._participants.keep_alive()
+        return await pools.stash(
+            self._parts.backend_set, size, executable, reach, self._participants
+        )
 
     async def link(
         self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None
     ) -> None:
         try:
             await self._claim(entry.name, False, condition)
-            self._team.require_ability(Job.LINK)
+            self._participants.require_ability(Job.LINK)
             request = fields.write_link(entry) | fields.write_reach(reach)
-            await self._settle(entry.name, await self._team.call(Job.LINK, request))
+            await self._settle(
+                entry.name, await self._participants.call(Job.LINK, request)
+            )
         except BaseException:
             await self._claims.release()
             raise
@@ -147,39 +153,44 @@ class ReplicatedTransaction:
     async def withdraw(self, name: str) -> None:
         if (write := self._pending.writes.get(name)) is None:
             raise NotFound(f"no write of {name!r} is pending")
-        answers = await self._team.call(Job.WITHDRAW, {"name": name})
-        await self._team.go_on_with(answers, f"withdrawing {name!r}")
+        answers = await self._participants.call(Job.WITHDRAW, {"name": name})
+        await self._participants.keep_successful(answers, f"withdrawing {name!r}")
         self._pending.record(
             name, write.earlier and ReplicatedWrite(write.earlier, None)
         )
         self._stamp, self._withdrew = "", True
         if not self.pending:
-            await self._team.dismiss(self._team.links, clean=True)
+            await self._participants.dismiss(self._participants.connections, clean=True)
 
     async def prepare(self) -> None:
         if not self.pending:
             return
-        self._team.require_quorum()
-        quorum, stamp = self._parts.fleet.quorum, self._parts.clock.stamp(self._above)
+        self._participants.require_quorum()
+        quorum, stamp = (
+            self._parts.backend_set.quorum,
+            self._parts.clock.stamp(self._above),
+        )
         # Should the commit reach too few backends and surface later, the promise
         # keeps it below all the commits that were made meanwhile.
         job, header = (
             (Job.PROMISE, {"stamp": stamp}) if quorum > 1 else (Job.PREPARE, {})
         )
-        answers = await self._team.call(job, header)
+        answers = await self._participants.call(job, header)
         if self._withdrew and (clash := answers.first(NameClash)):
             raise clash
         answers.require(quorum)
-        await self._team.go_on_with(answers, "preparing a commit")
+        await self._participants.keep_successful(answers, "preparing a commit")
         self._stamp = stamp
 
     async def commit(self, commit_id: str | None = None) -> str:
         try:
-            if not self._stamp and (self._withdrew or self._parts.fleet.quorum > 1):
+            if not self._stamp and (
+                self._withdrew or self._parts.backend_set.quorum > 1
+            ):
                 await self.prepare()
             stamp = self._stamp or self._parts.clock.stamp(self._above)
             if self.pending:
-                self._team.require_quorum()
+                self._participants.require_quorum()
                 with trio.CancelScope(shield=True):
                     await self._land(commit_id, stamp)
             return stamp
@@ -188,18 +199,20 @@ class ReplicatedTransaction:
 
     async def rollback(self) -> None:
         self._reset()
-        await self._team.dismiss(self._team.links)
+        await self._participants.dismiss(self._participants.connections)
 
     async def _land(self, commit_id: str | None, stamp: str) -> None:
-        team, quorum = self._team, self._parts.fleet.quorum
-        asked = [*team.links]
+        participants, quorum = self._participants, self._parts.backend_set.quorum
+        asked = [*participants.connections]
         request = {"id": commit_id, "stamp": stamp}
-        answers = await team.call(Job.COMMIT, request)
-        unsure = answers.first(CommitUnknown) or any(b not in team.links for b in asked)
-        for backend in team.links:
+        answers = await participants.call(Job.COMMIT, request)
+        unsure = answers.first(CommitUnknown) or any(
+            b not in participants.connections for b in asked
+        )
+        for backend in participants.connections:
             if backend in answers.failed:
-                backend.complain(answers.failed[backend], "committing")
-        await team.dismiss(team.links, clean=True)
+                backend.note_error(answers.failed[backend], "committing")
+        await participants.dismiss(participants.connections, clean=True)
         if len(answers.ok) < quorum and (answers.ok or unsure):
             why = "; ".join(f"{b}: {error}" for b, error in answers.failed.items())
             raise CommitUnknown(
@@ -213,16 +226,20 @@ class ReplicatedTransaction:
 
     async def _settle(self, name: str, answers: Answers[_T]) -> None:
         """Keep a write that a quorum took. Otherwise take it back, and raise."""
-        team, quorum = self._team, self._parts.fleet.quorum
+        participants, quorum = self._participants, self._parts.backend_set.quorum
         if len(answers.ok) >= quorum:
-            return await team.go_on_with(answers, f"writing {name!r}")
+            return await participants.keep_successful(answers, f"writing {name!r}")
         write = self._pending.writes.get(name)
-        took = [backend for backend in answers.ok if backend in team.links]
+        took = [
+            backend for backend in answers.ok if backend in participants.connections
+        ]
         # They remember only one earlier write, so after two they would now differ.
         if not (write and write.earlier):
-            undone = await team.call(Job.WITHDRAW, {"name": name}, took)
-            took = [b for b in took if b in team.links and b not in undone.ok]
-        await team.dismiss(took)
+            undone = await participants.call(Job.WITHDRAW, {"name": name}, took)
+            took = [
+                b for b in took if b in participants.connections and b not in undone.ok
+            ]
+        await participants.dismiss(took)
         return answers.require(quorum)
 
     def _add(self, entry: Entry) -> Entry:
@@ -233,7 +250,9 @@ class ReplicatedTransaction:
         self._stamp = ""
         return entry
 
-    async def _tap(self, backend: Backend, name: str, selection: Selection) -> Tap:
-        link = self._team.links[backend]
-        reading = await link.start_read(name, selection)
-        return Tap(backend, link, Peek(reading.entry, True), pooled=False)
+    async def _read(
+        self, backend: Backend, name: str, selection: Selection
+    ) -> BackendRead:
+        connection = self._participants.connections[backend]
+        reading = await connection.start_read(name, selection)
+        return BackendRead(backend, connection, Peek(reading.entry, True), pooled=False)

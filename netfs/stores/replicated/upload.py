@@ -29,7 +29,7 @@ class ReplicatedUpload:
         self,
         job: Job,
         header: Header,
-        team: Participants,
+        participants: Participants,
         quorum: int,
         finished: Callable[[Answers[Any], int, str], Awaitable[Entry]],
         aborted: Callable[[], Awaitable[None]],
@@ -40,7 +40,12 @@ class ReplicatedUpload:
         `waiting` is another team, to be kept alive meanwhile.
         """
         self._waiting = waiting
-        self._job, self._header, self._team, self._quorum = job, header, team, quorum
+        self._job, self._header, self._participants, self._quorum = (
+            job,
+            header,
+            participants,
+            quorum,
+        )
         self._announced: int | None = header["size"]
         self._finished, self._aborted = finished, aborted
         self._buffer = bytearray()
@@ -63,24 +68,29 @@ class ReplicatedUpload:
         self._buffer += data
         if self._waiting:
             await self._waiting.keep_alive()
-        if len(self._buffer) > _SMALL or self._team.is_quiet:
+        if len(self._buffer) > _SMALL or self._participants.is_quiet:
             if self._streaming is None:
                 await self._start_streaming()
             await self._flush()
 
     async def finish(self, sha512: str) -> Entry:
-        links = self._team.links.values()
+        connections = self._participants.connections.values()
         answers: Answers[Any]
         if self._streaming is not None:
             await self._flush()
-            answers = await self._each(lambda link: link.end_body(sha512))
-        elif all(self._size <= min(link.max_file_size, _TINY) for link in links):
+            answers = await self._each(lambda connection: connection.end_body(sha512))
+        elif all(
+            self._size <= min(connection.max_file_size, _TINY)
+            for connection in connections
+        ):
             data = bytes(self._buffer)
             request = wire.with_body(self._job, self._header, data, sha512)
-            answers = await self._team.tell(self._job, request)
+            answers = await self._participants.tell(self._job, request)
         else:
             data = bytes(self._buffer)
-            answers = await self._each(lambda link: self._put_whole(link, data, sha512))
+            answers = await self._each(
+                lambda connection: self._put_whole(connection, data, sha512)
+            )
         self._streaming = []
         entry = await self._finished(answers, self._size, sha512)
         self._open = False
@@ -90,32 +100,32 @@ class ReplicatedUpload:
         if self._open:
             self._open = False
             with trio.CancelScope(shield=True):
-                await self._team.each(
+                await self._participants.each(
                     ServerConnection.abandon_body, self._streaming or ()
                 )
                 await self._aborted()
 
     async def _put_whole(
-        self, link: ServerConnection, data: bytes, sha512: str
+        self, connection: ServerConnection, data: bytes, sha512: str
     ) -> Header:
-        link.require_fit(self._size)
-        return await link.send_whole(self._job, self._header, data, sha512)
+        connection.require_fit(self._size)
+        return await connection.send_whole(self._job, self._header, data, sha512)
 
     async def _start_streaming(self) -> None:
-        async def start(link: ServerConnection) -> None:
-            link.require_fit(self._announced or 0)
-            await link.start_body(self._job, self._header)
+        async def start(connection: ServerConnection) -> None:
+            connection.require_fit(self._announced or 0)
+            await connection.start_body(self._job, self._header)
 
         await self._stream(start)
 
     async def _flush(self) -> None:
         data, self._buffer = bytes(self._buffer), bytearray()
 
-        async def send(link: ServerConnection) -> None:
-            if self._size > link.max_file_size:
-                await link.abandon_body()
-            link.require_fit(self._size)
-            await link.send_data(data)
+        async def send(connection: ServerConnection) -> None:
+            if self._size > connection.max_file_size:
+                await connection.abandon_body()
+            connection.require_fit(self._size)
+            await connection.send_data(data)
 
         await self._stream(send)
 
@@ -125,6 +135,6 @@ class ReplicatedUpload:
         answers.require(self._quorum)
 
     async def _each(self, request: Request[_T]) -> Answers[_T]:
-        answers = await self._team.each(request, self._streaming)
+        answers = await self._participants.each(request, self._streaming)
         answers.failed = self._failed = self._failed | answers.failed
         return answers

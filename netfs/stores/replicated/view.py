@@ -9,7 +9,7 @@ from netfs.errors import ConditionFailed, InvalidArgument, NotFound
 from netfs.protocol import fields
 from netfs.protocol.wire import Job
 from netfs.stores.backends.backend import Backend
-from netfs.stores.backends.download import ReplicatedDownload, Sources, Tap
+from netfs.stores.backends.download import BackendDownload, BackendRead, DownloadSources
 from netfs.stores.replicated.participants import Participants
 from netfs.stores.replicated.parts import Parts
 from netfs.stores.replicated.survey import Survey, merge
@@ -19,28 +19,30 @@ class ReplicatedView:
     """See :class:`netfs.core.store.View`. Call ``open`` first."""
 
     def __init__(self, parts: Parts) -> None:
-        self._parts, self._team = parts, Participants(parts.fleet)
+        self._parts, self._participants = parts, Participants(parts.backend_set)
         self._members: set[Backend] = set()
 
     async def open(self, prefix: str, room: int) -> None:
-        fleet, team = self._parts.fleet, self._team
+        backend_set, participants = self._parts.backend_set, self._participants
         try:
-            fleet.require(await team.form(Job.RELEASE, {}))
-            team.require_ability(Job.FREEZE)
-            answers = await team.call(Job.FREEZE, {"prefix": prefix, "room": room})
-            fleet.require(answers)
-            await team.go_on_with(answers, "freezing")
+            backend_set.require(await participants.enlist(Job.RELEASE, {}))
+            participants.require_ability(Job.FREEZE)
+            answers = await participants.call(
+                Job.FREEZE, {"prefix": prefix, "room": room}
+            )
+            backend_set.require(answers)
+            await participants.keep_successful(answers, "freezing")
         except BaseException:
             await self.aclose()
             raise
-        self._members = set(team.links)
+        self._members = set(participants.connections)
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         survey, page = await self._survey(prefix, after, limit)
         versions = [entry for _, entry in sorted(survey.newest.items())]
         return page._replace(entries=versions).cut_to(limit)
 
-    async def read(self, name: str, selection: Selection = WHOLE) -> ReplicatedDownload:
+    async def read(self, name: str, selection: Selection = WHOLE) -> BackendDownload:
         survey, _ = await self._survey(name, "", 1)
         entry = survey.newest.get(name)
         if entry is None or entry.deleted:
@@ -48,22 +50,28 @@ class ReplicatedView:
         Condition(if_digest=selection.if_digest).check(name, entry)
         # Content that is not read to its end costs the link, and with it the view.
         stale = survey.lacking(name)
-        sources = Sources(
-            lambda: [backend for backend in self._team.links if backend not in stale],
-            self._tap,
+        sources = DownloadSources(
+            lambda: [
+                backend
+                for backend in self._participants.connections
+                if backend not in stale
+            ],
+            self._read,
             lambda name: None,
         )
-        download = _ViewDownload(entry, selection, sources, self._team)
+        download = _ViewDownload(entry, selection, sources, self._participants)
         if selection.unless_digest != entry.sha512:
             await download.start()
         return download
 
     async def aclose(self) -> None:
-        await self._team.dismiss(self._team.links)
+        await self._participants.dismiss(self._participants.connections)
 
     async def _survey(self, prefix: str, after: str, limit: int) -> tuple[Survey, Page]:
         request = {"prefix": prefix, "after": after, "limit": limit, "frozen": True}
-        pages = (await self._team.call(Job.LIST, request)).decoded(fields.read_page)
+        pages = (await self._participants.call(Job.LIST, request)).decoded(
+            fields.read_page
+        )
         # Pages from different sets of backends might each show half of a commit.
         if pages.ok.keys() != self._members:
             raise (
@@ -72,24 +80,32 @@ class ReplicatedView:
                 or ConditionFailed("a backend has lost the frozen files")
             )
         survey, page = merge(pages.ok)
-        await self._parts.leveller.confirm(survey.stamps, survey.held)
+        await self._parts.read_repair.confirm(survey.stamps, survey.held)
         return survey, page
 
-    async def _tap(self, backend: Backend, name: str, selection: Selection) -> Tap:
-        link = self._team.links[backend]
-        reading = await link.start_read(name, selection, frozen=True)
-        return Tap(backend, link, Peek(reading.entry, False), pooled=False)
+    async def _read(
+        self, backend: Backend, name: str, selection: Selection
+    ) -> BackendRead:
+        connection = self._participants.connections[backend]
+        reading = await connection.start_read(name, selection, frozen=True)
+        return BackendRead(
+            backend, connection, Peek(reading.entry, False), pooled=False
+        )
 
 
-class _ViewDownload(ReplicatedDownload):
+class _ViewDownload(BackendDownload):
     """While one backend sends a large file, the others must not time the view out."""
 
     def __init__(
-        self, entry: Entry, selection: Selection, sources: Sources, team: Participants
+        self,
+        entry: Entry,
+        selection: Selection,
+        sources: DownloadSources,
+        participants: Participants,
     ) -> None:
         super().__init__(entry, selection, sources, None)
-        self._team = team
+        self._participants = participants
 
     async def next_piece(self) -> bytes | None:
-        await self._team.keep_alive()
+        await self._participants.keep_alive()
         return await super().next_piece()

@@ -52,12 +52,12 @@ class _Ids:
 async def run(parts: Parts, lost: Callable[[], Collection[str]]) -> Report:
     """An id goes from intent to record to garbage, so reading in that order sees it."""
     catalog, report, known = parts.catalog, Report(), _Ids()
-    newest = await gather(parts.members.fleet.up, lambda b: b.call(_newest_stamp))
+    newest = await gather(parts.members.backend_set.up, lambda b: b.call(_newest_stamp))
     async with catalog.scanning(catalog.under("intents")) as pages:
         async for page in pages:
             for item in page:
                 known.add(item.key.rpartition("/")[2])
-    await _mend_all(parts, lost, report, known)
+    await _repair_all(parts, lost, report, known)
     for kind in "garbage", "owed":
         async with garbage.scanning(catalog, catalog.under(kind)) as pages:
             async for page in pages:
@@ -70,7 +70,7 @@ async def run(parts: Parts, lost: Callable[[], Collection[str]]) -> Report:
     return report
 
 
-async def _mend_all(
+async def _repair_all(
     parts: Parts, lost: Callable[[], Collection[str]], report: Report, known: _Ids
 ) -> None:
     held: Counter[str] = Counter()
@@ -100,23 +100,23 @@ async def _mend_all(
     report.problems += [f"{b} was not checked: {why}" for b, why in unchecked.items()]
 
 
-async def _newest_stamp(link: ServerConnection) -> str:
-    reply = await link.call(Job.CLAIM, {"name": "cluster", "delete": True})
-    await link.rollback()
+async def _newest_stamp(connection: ServerConnection) -> str:
+    reply = await connection.call(Job.CLAIM, {"name": "cluster", "delete": True})
+    await connection.rollback()
     return calls.read_claim(reply).floor
 
 
 async def _find_unknown(
     parts: Parts, backend: Backend, newest: str, report: Report, known: _Ids
 ) -> None:
-    layout, count, example = parts.catalog.layout, 0, ""
+    paths, count, example = parts.catalog.paths, 0, ""
     after: str | None = ""
     while after is not None:
-        page = await backend.call(lambda link: link.page("", after or ""))  # noqa: B023
+        page = await backend.call(lambda connection: connection.page("", after or ""))  # noqa: B023
         for entry in page.entries:
-            is_ours = (layout.id_in(entry.name) or "") in known
+            is_ours = (paths.id_in(entry.name) or "") in known
             if not (
-                is_ours or entry.stamp > newest or entry.name.startswith(layout.markers)
+                is_ours or entry.stamp > newest or entry.name.startswith(paths.markers)
             ):
                 count, example = count + 1, example or entry.name
         after = page.next

@@ -75,7 +75,7 @@ class Keeper:
         members = self._parts.members
         up = {
             b: (b.store, b.instance, b.report["damaged"], is_crowded(b))
-            for b in members.fleet.up
+            for b in members.backend_set.up
         }
         return members.revision, up, self._lost(), self._alarms
 
@@ -140,16 +140,18 @@ class Keeper:
         while True:
             revision = await catalog.revision()
             seen.append((trio.current_time(), revision))
-            ripe = 0
+            old_enough = 0
             while seen and seen[0][0] < trio.current_time() - grace:
-                ripe = seen.popleft()[1]
-            if ripe and self._policy.compact:  # first, since a full etcd fails a sweep
+                old_enough = seen.popleft()[1]
+            if (
+                old_enough and self._policy.compact
+            ):  # first, since a full etcd fails a sweep
                 try:
-                    await catalog.etcd.compact(ripe)
+                    await catalog.etcd.compact(old_enough)
                 except AccessDenied:
                     log.warning("etcd's user may not compact; have etcd do it itself")
                     self._policy = self._policy._replace(compact=False)
-            await sweeper.sweep(self._parts, ripe)
+            await sweeper.sweep(self._parts, old_enough)
             await trio.sleep(min(grace / _SWEEPS, _SWEEP_PAUSE))
 
 

@@ -27,7 +27,7 @@ _AT_ONCE = 4
 
 
 @dataclass
-class Findings:
+class CheckResult:
     #: Copies that were made.
     mended: int = 0
     #: By name, why a file has fewer copies than it should.
@@ -44,14 +44,16 @@ async def check(
     listed: Sequence[Record],
     lost: Collection[str] = (),
     verify: bool = False,
-) -> Findings:
+) -> CheckResult:
     """Mend some files. `lost` are backends that have been down for too long."""
-    names = [parts.catalog.layout.of(record) for record in listed]
+    names = [parts.catalog.paths.of(record) for record in listed]
     answers = await gather(
-        parts.members.fleet.up,
-        lambda backend: backend.call(lambda link: copies.stored(link, names, verify)),
+        parts.members.backend_set.up,
+        lambda backend: backend.call(
+            lambda connection: copies.stored(connection, names, verify)
+        ),
     )
-    findings = Findings(unchecked=answers.failed)
+    result = CheckResult(unchecked=answers.failed)
 
     async def one(pair: tuple[Record, str]) -> None:
         record, name = pair
@@ -60,19 +62,19 @@ async def check(
             for backend, stored in answers.ok.items()
             if name in stored and stored[name].has_content_of(record.entry)
         ]
-        job = _FileRepair(parts, record, findings)
+        job = _FileRepair(parts, record, result)
         await job.run(sound, answers.ok.keys(), lost)
-        findings.records.append(job.record)
+        result.records.append(job.record)
 
     await each(zip(listed, names, strict=True), one, _AT_ONCE)
-    return findings
+    return result
 
 
 class _FileRepair:
-    def __init__(self, parts: Parts, record: Record, findings: Findings) -> None:
-        self._parts, self._members, self._findings = parts, parts.members, findings
+    def __init__(self, parts: Parts, record: Record, result: CheckResult) -> None:
+        self._parts, self._members, self._result = parts, parts.members, result
         self.record, self._name = record, record.entry.name
-        self._stored = parts.catalog.layout.of(record)
+        self._stored = parts.catalog.paths.of(record)
         self._same_members = parts.members.unchanged
 
     async def run(
@@ -92,7 +94,7 @@ class _FileRepair:
         ]
         if not sound:
             if await self._is_current():
-                self._findings.unreadable.append(self._name)
+                self._result.unreadable.append(self._name)
             return
         if not set(keep) & set(sound):  # a drain must not rest on absent copies alone
             wanted = max(wanted, min(len(old), len(keep) + 1))
@@ -101,7 +103,7 @@ class _FileRepair:
             candidates = members.ranked(keep)
             candidates.sort(key=lambda b: (b not in sound, str(b) not in old))
             keep += await self._copy(candidates, wanted - len(keep), sound)
-        elif move := self._relief(keep, sound):
+        elif move := self._rebalancing_move(keep, sound):
             for target in await self._copy([move[1]], 1, sound):
                 keep[keep.index(move[0])] = target
                 sound.append(target)
@@ -121,23 +123,23 @@ class _FileRepair:
     async def _copy(
         self, candidates: list[Backend], count: int, sound: list[Backend]
     ) -> list[Backend]:
-        async def is_there(link: ServerConnection) -> bool:
+        async def is_there(connection: ServerConnection) -> bool:
             # A lock shows that nobody is about to trim it.
-            await link.call(Job.CLAIM, {"name": self._stored})
-            await link.rollback()
-            return await self._is_sound(link)
+            await connection.call(Job.CLAIM, {"name": self._stored})
+            await connection.rollback()
+            return await self._is_sound(connection)
 
         async def send(backend: Backend) -> None:
             if not (backend in sound and await backend.call(is_there)):
                 await self._parts.copies.copy(self.record, backend)
-                self._findings.mended += 1
+                self._result.mended += 1
 
         answers = await spread(candidates, count, send)
         if len(answers.ok) < count and await self._is_current():
-            self._findings.short[self._name] = str(shortage(self._name, answers.failed))
+            self._result.short[self._name] = str(shortage(self._name, answers.failed))
         return list(answers.ok)
 
-    def _relief(
+    def _rebalancing_move(
         self, keep: list[Backend], sound: list[Backend]
     ) -> tuple[Backend, Backend] | None:
         """Return a move, if need be: a new backend is no use beside only full ones."""
@@ -164,7 +166,7 @@ class _FileRepair:
             return True
         now = catalog.version(self._name, *reply.found)
         if now and now.id == record.id:
-            self._findings.short[self._name] = f"{self._name!r} is being moved"
+            self._result.short[self._name] = f"{self._name!r} is being moved"
         elif now and now.entry.stamp > record.entry.stamp:  # or else etcd was restored
             # The new copy may have come too late for the sweep of the others.
             late = Garbage("moved", {record.id: self._name})
@@ -177,20 +179,22 @@ class _FileRepair:
             if not await holder.call(self._is_sound):
                 return
 
-        async def remove(link: ServerConnection) -> None:
-            await link.delete(self._stored, ALWAYS)
+        async def remove(connection: ServerConnection) -> None:
+            await connection.delete(self._stored, ALWAYS)
             try:
                 # Whoever means to put this copy on record now fails to.
                 if await self._rewrite(self.record.backends):
-                    await link.call(Job.COMMIT, {})
+                    await connection.call(Job.COMMIT, {})
             finally:
-                if link.in_step:
-                    await link.rollback()
+                if connection.in_step:
+                    await connection.rollback()
 
         await backend.call(remove)
 
-    async def _is_sound(self, link: ServerConnection) -> bool:
-        found = (await copies.stored(link, [self._stored], True)).get(self._stored)
+    async def _is_sound(self, connection: ServerConnection) -> bool:
+        found = (await copies.stored(connection, [self._stored], True)).get(
+            self._stored
+        )
         return bool(found and found.has_content_of(self.record.entry))
 
     async def _is_current(self) -> bool:

@@ -17,15 +17,15 @@ from netfs.stores.cluster.members import DRAINED
 from netfs.stores.cluster.parts import Parts
 
 
-async def sweep(parts: Parts, ripe: int) -> None:
+async def sweep(parts: Parts, old_enough: int) -> None:
     """Delete what was marked up to the revision `ripe`."""
     await _mark_abandoned(parts)
-    await _pay_debts(parts)
+    await _delete_owed(parts)
     catalog = parts.catalog
-    async with garbage.scanning(catalog, catalog.under("garbage"), ripe) as pages:
+    async with garbage.scanning(catalog, catalog.under("garbage"), old_enough) as pages:
         async for page in pages:
             await _collect(parts, page)
-    for backend in parts.members.fleet.up:
+    for backend in parts.members.backend_set.up:
         with contextlib.suppress(NetfsError):  # until the next sweep
             await _remove_markers(parts, backend)
 
@@ -53,8 +53,10 @@ async def _mark_abandoned(parts: Parts) -> None:
 async def _collect(parts: Parts, items: Sequence[KeyValue]) -> None:
     """Each backend is looked at, since repair may have made copies anywhere."""
     catalog, members = parts.catalog, parts.members
-    doomed = await _unreferenced(parts, items)
-    done = await gather(members.fleet.up, lambda b: _delete(parts, b, doomed))
+    unreferenced = await _unreferenced(parts, items)
+    done = await gather(
+        members.backend_set.up, lambda b: _delete(parts, b, unreferenced)
+    )
     swept = {backend.store for backend in done.ok}  # under whichever address
     for address in [a for a, b in members.by_address.items() if b.store not in swept]:
         for item in items:
@@ -63,17 +65,17 @@ async def _collect(parts: Parts, items: Sequence[KeyValue]) -> None:
     await _forget(parts, items)
 
 
-async def _pay_debts(parts: Parts) -> None:
+async def _delete_owed(parts: Parts) -> None:
     """Delete what a backend missed while it was down."""
     catalog, members = parts.catalog, parts.members
     for address, state in list(members.states.items()):
-        debts, backend = catalog.under("owed", address), members.by_address.get(address)
+        owed, backend = catalog.under("owed", address), members.by_address.get(address)
         if state == DRAINED:
-            if (await catalog.read(kv.count(debts)))[0].total:
-                await catalog.txn([], [kv.delete(debts)])
+            if (await catalog.read(kv.count(owed)))[0].total:
+                await catalog.txn([], [kv.delete(owed)])
         elif backend and backend.up:
             with contextlib.suppress(NetfsError):  # it stays owed
-                async with garbage.scanning(catalog, debts) as pages:
+                async with garbage.scanning(catalog, owed) as pages:
                     async for page in pages:
                         await _delete(parts, backend, await _unreferenced(parts, page))
                         await _forget(parts, page)
@@ -90,19 +92,23 @@ async def _unreferenced(parts: Parts, items: Sequence[KeyValue]) -> list[Garbage
     ]
 
 
-async def _delete(parts: Parts, backend: Backend, doomed: Sequence[Garbage]) -> None:
-    layout = parts.catalog.layout
+async def _delete(
+    parts: Parts, backend: Backend, unreferenced: Sequence[Garbage]
+) -> None:
+    paths = parts.catalog.paths
 
-    async def present(link: ServerConnection) -> list[str]:
-        asked = {layout.marker(each.transaction) for each in doomed if each.abandoned}
-        markers = await copies.stored(link, asked)
+    async def present(connection: ServerConnection) -> list[str]:
+        asked = {
+            paths.marker(each.transaction) for each in unreferenced if each.abandoned
+        }
+        markers = await copies.stored(connection, asked)
         names = [
-            layout.content(name, content_id)
-            for each in doomed
-            if not each.abandoned or layout.marker(each.transaction) in markers
+            paths.content(name, content_id)
+            for each in unreferenced
+            if not each.abandoned or paths.marker(each.transaction) in markers
             for content_id, name in each.content.items()
         ]
-        return list((await calls.holdings(link, names)).stamps)
+        return list((await calls.holdings(connection, names)).stamps)
 
     await copies.remove(backend, await backend.call(present))
 
@@ -124,8 +130,8 @@ async def _remove_markers(parts: Parts, backend: Backend) -> None:
             kv.count(catalog.under("owed", str(backend), transaction)),
         ]
 
-    async def listed(link: ServerConnection) -> list[str]:
-        page = await link.page(catalog.layout.markers, after)
+    async def listed(connection: ServerConnection) -> list[str]:
+        page = await connection.page(catalog.paths.markers, after)
         return [entry.name for entry in page.entries]
 
     while markers := await backend.call(listed):

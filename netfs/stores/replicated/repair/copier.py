@@ -20,7 +20,7 @@ from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet
-from netfs.stores.backends.download import ReplicatedDownload, Sources, open_tap
+from netfs.stores.backends.download import BackendDownload, DownloadSources, open_read
 from netfs.stores.replicated.repair.suspects import Suspects
 
 #: Unrelated commits share a repair, and so a sync, up to this many files or bytes.
@@ -50,21 +50,21 @@ class _Lacking(NamedTuple):
 class Copier:
     def __init__(
         self,
-        fleet: BackendSet,
+        backend_set: BackendSet,
         suspects: Suspects,
         receiver: Backend,
-        link: ServerConnection,
+        connection: ServerConnection,
         pace: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint,
     ) -> None:
-        self._fleet, self._suspects = fleet, suspects
-        self._receiver, self._link, self._pace = receiver, link, pace
+        self._backend_set, self._suspects = backend_set, suspects
+        self._receiver, self._connection, self._pace = receiver, connection, pace
         self._staged: dict[str, str] = {}
         self._expanded: set[str] = set()
         #: How many names it has brought.
         self.brought = 0
 
     async def copy(
-        self, wanted: Sequence[Wanted], hopeless: dict[str, NetfsError]
+        self, wanted: Sequence[Wanted], failed_commits: dict[str, NetfsError]
     ) -> dict[str, NetfsError]:
         """Return why each name that was left was. Raises if the link is lost.
 
@@ -75,8 +75,8 @@ class Copier:
         while batches:
             batch = []
             for item in batches.popleft():
-                if item.stamp in hopeless and item.source is not self._receiver:
-                    left[item.name] = hopeless[item.stamp]
+                if item.stamp in failed_commits and item.source is not self._receiver:
+                    left[item.name] = failed_commits[item.stamp]
                 else:
                     batch.append(item)
             try:
@@ -93,7 +93,7 @@ class Copier:
                     stamps.is_commit(batch[0].stamp)
                     and self._receiver is not batch[0].source
                 ):
-                    hopeless[batch[0].stamp] = error
+                    failed_commits[batch[0].stamp] = error
         return left
 
     async def _bring(self, names: list[str], source: Backend) -> None:
@@ -122,10 +122,10 @@ class Copier:
             await self._pace()
 
     async def _compare(self, names: list[str], source: Backend) -> list[_Lacking]:
-        ours = await calls.peek_all(self._link, names)
+        ours = await calls.peek_all(self._connection, names)
         theirs = await source.call(
-            lambda link: calls.peek_all(
-                link, names, siblings=True, read=True, length=_SMALL
+            lambda connection: calls.peek_all(
+                connection, names, siblings=True, read=True, length=_SMALL
             )
         )
         lacking = []
@@ -145,14 +145,14 @@ class Copier:
 
     async def _expand(self, stamp: str, source: Backend) -> list[str] | None:
         """Return the commit's names that the receiver lacks; None if it is history."""
-        names = await source.call(lambda link: calls.members(link, stamp))
+        names = await source.call(lambda connection: calls.members(connection, stamp))
         if names is None:
             return None
-        held, locked, _ = await calls.holdings(self._link, names)
+        held, locked, _ = await calls.holdings(self._connection, names)
         lacking = [name for name in names if held.get(name, "") < stamp]
         if blocked := locked.intersection(lacking):
             raise Locked(f"{min(blocked)!r} is being written")
-        await calls.note(self._link, stamp, names)
+        await calls.note(self._connection, stamp, names)
         self._expanded.add(stamp)
         return [name for name in lacking if self._staged.get(name, "") < stamp]
 
@@ -162,8 +162,8 @@ class Copier:
             header = {"entry": fields.write_entry(entry)}
             if entry.deleted or (ours and ours.has_content_of(entry)):
                 requests.append(wire.envelope(Job.COPY, header))
-            elif entry.size > self._link.max_file_size:
-                raise too_large(self._link.max_file_size)
+            elif entry.size > self._connection.max_file_size:
+                raise too_large(self._connection.max_file_size)
             elif (
                 not entry.damage and hashlib.sha512(content).hexdigest() == entry.sha512
             ):
@@ -171,18 +171,20 @@ class Copier:
             else:
                 await self._stream(entry, ours, source)
             self._staged[entry.name] = entry.stamp
-        await calls.all_of(self._link, [(Job.COPY, request) for request in requests])
+        await calls.all_of(
+            self._connection, [(Job.COPY, request) for request in requests]
+        )
 
     async def _stream(self, entry: Entry, ours: Entry | None, source: Backend) -> None:
         """Send a large file, or one whose content must come from another backend."""
-        link = self._link
-        sources = Sources(
-            lambda: sorted(self._fleet.up, key=lambda other: other is not source),
-            open_tap,
+        connection = self._connection
+        sources = DownloadSources(
+            lambda: sorted(self._backend_set.up, key=lambda other: other is not source),
+            open_read,
             self._suspects.add,
         )
         await self._suspects.cleared(entry.name)
-        download = ReplicatedDownload(entry, WHOLE, sources, None)
+        download = BackendDownload(entry, WHOLE, sources, None)
         try:
             await download.start()
         except Damaged:
@@ -190,26 +192,26 @@ class Copier:
                 raise
             # Its own source has lost it. The rest of its commit must not wait for ever.
             lost = fields.write_entry(entry._replace(damage=MISSING))
-            await link.call(Job.COPY, {"entry": lost})
+            await connection.call(Job.COPY, {"entry": lost})
             return
         async with contextlib.aclosing(download):
-            await link.start_body(
+            await connection.start_body(
                 Job.COPY, {"entry": fields.write_entry(download.entry)}
             )
             try:
                 while piece := await download.next_piece():
-                    await link.send_data(piece)
+                    await connection.send_data(piece)
                     await self._pace()
             except NetfsError:
-                await link.abandon_body()
+                await connection.abandon_body()
                 raise
-        await link.end_body(entry.sha512)
+        await connection.end_body(entry.sha512)
 
     async def _commit(self) -> None:
         refusals = 0
         while self._staged:
             try:
-                clashes = (await self._link.call(Job.REPAIR, {}))["clashes"]
+                clashes = (await self._connection.call(Job.REPAIR, {}))["clashes"]
             except Locked:
                 if (refusals := refusals + 1) == _ATTEMPTS:
                     raise
@@ -224,7 +226,8 @@ class Copier:
     async def _bring_newest(self, names: list[str]) -> None:
         """Most clashes are with a file whose delete has not arrived yet."""
         held = await gather(
-            self._fleet.up, lambda b: b.call(lambda link: calls.holdings(link, names))
+            self._backend_set.up,
+            lambda b: b.call(lambda connection: calls.holdings(connection, names)),
         )
         for name in names:
             ranks = {b: found.stamps.get(name, "") for b, found in held.ok.items()}
@@ -234,9 +237,9 @@ class Copier:
 
     async def _roll_back(self, error: NetfsError) -> None:
         self._forget()
-        if not self._link.in_step:
+        if not self._connection.in_step:
             raise error
-        await self._link.rollback()
+        await self._connection.rollback()
 
     def _forget(self) -> None:
         self._staged, self._expanded = {}, set()

@@ -10,18 +10,18 @@ from netfs.protocol import wire
 from netfs.stores.backends import calls
 from netfs.stores.backends.backend import Backend
 from netfs.stores.replicated.repair.copier import Copier, Wanted
-from netfs.stores.replicated.repair.pacing import Pass, in_turn
+from netfs.stores.replicated.repair.pacing import RepairPass, in_turn
 
 log = logging.getLogger("netfs.proxy")
 
 
 class DamageRepair:
     def __init__(
-        self, receiver: Backend, link: ServerConnection, copier: Copier
+        self, receiver: Backend, connection: ServerConnection, copier: Copier
     ) -> None:
-        self._receiver, self._link, self._copier = receiver, link, copier
+        self._receiver, self._connection, self._copier = receiver, connection, copier
         self._after: str | None = None
-        self._attempt = Pass()
+        self._attempt = RepairPass()
 
     async def step(self) -> bool:
         """Mend one page of them. Return whether there are more."""
@@ -30,14 +30,16 @@ class DamageRepair:
             resting = self._attempt.left and not self._attempt.is_due_again()
             if resting or not receiver.report["damaged"]:
                 return False
-            self._after, self._attempt = "", Pass()
-        page = await calls.versions(self._link, "", self._after, wire.MAX_NAMES, True)
+            self._after, self._attempt = "", RepairPass()
+        page = await calls.versions(
+            self._connection, "", self._after, wire.MAX_NAMES, True
+        )
         wanted = [Wanted(entry.name, entry.stamp, receiver) for entry in page.entries]
-        left = await in_turn(self._link, self._copier, wanted, self._attempt)
+        left = await in_turn(self._connection, self._copier, wanted, self._attempt)
         if mended := len(wanted) - len(left):
             log.info("files mended on %s: %d", receiver, mended)
         self._attempt.add(started, left)
         if self._attempt.error and not isinstance(self._attempt.error, Damaged):
-            receiver.complain(self._attempt.error, "repair")
+            receiver.note_error(self._attempt.error, "repair")
         self._after = page.next
         return page.next is not None

@@ -15,7 +15,7 @@ from netfs.stores.backends.backend import Backend
 from netfs.stores.replicated.parts import Parts
 from netfs.stores.replicated.repair.copier import Copier, Wanted
 from netfs.stores.replicated.repair.damage_repair import DamageRepair
-from netfs.stores.replicated.repair.pacing import Pass, Throttle, in_turn
+from netfs.stores.replicated.repair.pacing import RepairPass, Throttle, in_turn
 
 log = logging.getLogger("netfs.proxy")
 
@@ -25,7 +25,7 @@ _IDLE = 0.25
 _SAVE = 2
 
 
-class Position:
+class FeedPosition:
     """How far the receiver has followed one source."""
 
     def __init__(self, cursor: str | None) -> None:
@@ -34,23 +34,23 @@ class Position:
         self.saved_at = -math.inf
         #: The source's process and last change when its feed last came to an end.
         self.seen: tuple[str, int] | None = None
-        self.attempt = Pass()
+        self.attempt = RepairPass()
         #: The first version that was left in this pass, and in the one before.
         self._first_left: tuple[str, str] | None = None
         self._left_before: tuple[str, str] | None = None
-        self._was_level = False
+        self._was_current = False
 
     @property
     def caught_up(self) -> bool:
         """Commits that are just landing do not count against it; lasting gaps do."""
         stuck = self._first_left is not None and self._first_left == self._left_before
-        return self._was_level and not (stuck or self.attempt.error)
+        return self._was_current and not (stuck or self.attempt.error)
 
     def rewind(self) -> None:
         """Start another pass, at the first change that was left."""
-        self._was_level = self.caught_up
+        self._was_current = self.caught_up
         self._left_before, self._first_left = self._first_left, None
-        self.read, self.seen, self.attempt = self.done, None, Pass()
+        self.read, self.seen, self.attempt = self.done, None, RepairPass()
 
     def advance(self, feed: Feed, left: Collection[str]) -> None:
         self.read = feed.cursor
@@ -61,78 +61,86 @@ class Position:
             self.done = self.read
         moving = self._left_before not in (None, self._first_left)
         if not feed.more and (self._first_left is None or moving):
-            self._was_level = True
+            self._was_current = True
 
 
 class FeedRepair:
     def __init__(self, parts: Parts, receiver: Backend) -> None:
         self._parts, self._receiver = parts, receiver
         #: By the source's store id. They outlast an outage, for ``status``.
-        self.positions: dict[str, Position] = {}
+        self.positions: dict[str, FeedPosition] = {}
         self._throttle = Throttle()
 
     async def run(self) -> None:
         receiver = self._receiver
         while True:
-            await self._parts.fleet.until(lambda: receiver.up)
+            await self._parts.backend_set.until(lambda: receiver.up)
             try:
-                with contextlib.closing(await receiver.lease()) as link:
-                    await self._follow(link)
+                with contextlib.closing(await receiver.lease()) as connection:
+                    await self._follow(connection)
             except NetfsError as error:
-                receiver.blame(error, "repair")
+                receiver.report_failure(error, "repair")
             await trio.sleep(_IDLE)
 
-    async def _follow(self, link: ServerConnection) -> None:
+    async def _follow(self, connection: ServerConnection) -> None:
         """What is known of the receiver holds for this link: it may be restored."""
         parts, receiver = self._parts, self._receiver
         copier = Copier(
-            parts.fleet, parts.suspects, receiver, link, self._throttle.pace
+            parts.backend_set, parts.suspects, receiver, connection, self._throttle.pace
         )
         self.positions = {}
-        mending = DamageRepair(receiver, link, copier)
-        while receiver.up and link.usable() and link.instance == receiver.instance:
+        mending = DamageRepair(receiver, connection, copier)
+        while (
+            receiver.up
+            and connection.usable()
+            and connection.instance == receiver.instance
+        ):
             busy = False
             self._throttle.restart()
-            for source in parts.fleet.up:
+            for source in parts.backend_set.up:
                 try:
                     if source is not receiver:
-                        busy |= await self._step(source, link, copier)
+                        busy |= await self._step(source, connection, copier)
                 except NetfsError as error:
-                    if not link.in_step:
+                    if not connection.in_step:
                         raise
-                    source.complain(error, f"repairing {receiver}")
+                    source.note_error(error, f"repairing {receiver}")
             busy |= await mending.step()
             await (self._throttle.pace() if busy else trio.sleep(_IDLE))
-            if link.is_old:
+            if connection.is_old:
                 return
 
     async def _step(
-        self, source: Backend, link: ServerConnection, copier: Copier
+        self, source: Backend, connection: ServerConnection, copier: Copier
     ) -> bool:
         """Follow one page of the feed. Return whether there is more."""
         store, latest = source.store, (source.instance, source.report["last_change"])
         if store not in self.positions:
-            self.positions[store] = Position(await calls.cursor(link, store))
+            self.positions[store] = FeedPosition(await calls.cursor(connection, store))
         at = self.positions[store]
         if at.seen and at.attempt.is_due_again():
             at.rewind()
         if at.seen != latest:
             started = trio.current_time()
-            feed = await source.call(lambda link: calls.feed(link, at.read))
+            feed = await source.call(lambda connection: calls.feed(connection, at.read))
             if source.store != store:
                 return True
-            left = await self._bring(feed.stamps, source, link, copier, at.attempt)
+            left = await self._bring(
+                feed.stamps, source, connection, copier, at.attempt
+            )
             at.attempt.add(started, left)
             if at.attempt.error:
-                self._receiver.complain(at.attempt.error, "repair")
+                self._receiver.note_error(at.attempt.error, "repair")
             at.advance(feed, left)
             at.seen = None if feed.more else latest
         if at.done != at.saved and trio.current_time() >= at.saved_at + _SAVE:
             at.saved_at = trio.current_time()
             try:
-                at.saved = await calls.cursor(link, store, at.done)
+                at.saved = await calls.cursor(connection, store, at.done)
             except NetfsError:
-                if not link.in_step:  # otherwise its disk is full, say; repair goes on
+                if (
+                    not connection.in_step
+                ):  # otherwise its disk is full, say; repair goes on
                     raise
         return at.seen is None
 
@@ -140,11 +148,11 @@ class FeedRepair:
         self,
         stamps: dict[str, str],
         source: Backend,
-        link: ServerConnection,
+        connection: ServerConnection,
         copier: Copier,
-        attempt: Pass,
+        attempt: RepairPass,
     ) -> dict[str, NetfsError]:
-        held = await calls.holdings(link, stamps)
+        held = await calls.holdings(connection, stamps)
         lacking = [name for name in stamps if held.stamps.get(name, "") < stamps[name]]
         # Most of these are commits that have reached the source a moment sooner.
         left: dict[str, NetfsError] = {
@@ -152,7 +160,7 @@ class FeedRepair:
         }
         wanted = [Wanted(n, stamps[n], source) for n in lacking if n not in left]
         before = copier.brought
-        failed = await in_turn(link, copier, wanted, attempt)
+        failed = await in_turn(connection, copier, wanted, attempt)
         if brought := copier.brought - before:
             log.info(
                 "names repaired on %s from %s: %d", self._receiver, source, brought

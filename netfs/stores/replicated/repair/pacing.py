@@ -10,12 +10,12 @@ from netfs.stores.backends import calls
 from netfs.stores.replicated.repair.copier import Copier, Wanted
 
 #: Repair rests as long as it has worked, each time it has worked this long.
-_SHIFT = 0.02
+_WORK_PERIOD = 0.02
 #: Seconds before changes that were left are tried again: when clients were just
 #: writing them, after an error, and at most.
 _RETRY_LOCKED, _RETRY_FAILED, _RETRY_MAX = 0.5, 2, 60
 #: A few megabytes of reasons.
-_HOPELESS_KEPT = 10_000
+_FAILED_COMMITS_KEPT = 10_000
 
 
 class Throttle:
@@ -29,19 +29,19 @@ class Throttle:
 
     async def pace(self) -> None:
         worked = trio.current_time() - self._since
-        if worked >= _SHIFT:
+        if worked >= _WORK_PERIOD:
             await trio.sleep(min(worked, 1))
             self.restart()
 
 
-class Pass:
+class RepairPass:
     """One run through a list of work, and when to make the next if some is left."""
 
     def __init__(self) -> None:
         self.left = 0
         self.error: NetfsError | None = None
         #: Why commits failed, by their stamps.
-        self.hopeless: dict[str, NetfsError] = {}
+        self.failed_commits: dict[str, NetfsError] = {}
         self._worked = 0.0
         self._left_since = math.inf
 
@@ -49,8 +49,8 @@ class Pass:
         now = trio.current_time()
         self._worked += now - started
         self.left += len(left)
-        if len(self.hopeless) > _HOPELESS_KEPT:
-            self.hopeless.clear()
+        if len(self.failed_commits) > _FAILED_COMMITS_KEPT:
+            self.failed_commits.clear()
         errors = (error for error in left.values() if not isinstance(error, Locked))
         self.error = self.error or next(errors, None)
         if left:
@@ -62,13 +62,16 @@ class Pass:
 
 
 async def in_turn(
-    link: ServerConnection, copier: Copier, wanted: list[Wanted], attempt: Pass
+    connection: ServerConnection,
+    copier: Copier,
+    wanted: list[Wanted],
+    attempt: RepairPass,
 ) -> dict[str, NetfsError]:
     """Copy, once no other proxy is repairing this backend."""
     if not wanted:
         return {}
-    while not await calls.lease(link, True):
+    while not await calls.lease(connection, True):
         await trio.sleep(_RETRY_LOCKED)
-    left = await copier.copy(wanted, attempt.hopeless)
-    await calls.lease(link, False)
+    left = await copier.copy(wanted, attempt.failed_commits)
+    await calls.lease(connection, False)
     return left

@@ -21,14 +21,14 @@ from netfs.stores.replicated.survey import short_of
 _FIRST_PAUSE, _LAST_PAUSE = 0.001, 0.25
 
 
-class Levelled(NamedTuple):
+class RepairResult(NamedTuple):
     copied: int
     left: list[tuple[Backend, str, NetfsError]]
 
 
 class ReadRepair:
-    def __init__(self, fleet: BackendSet, suspects: Suspects) -> None:
-        self._fleet, self._suspects = fleet, suspects
+    def __init__(self, backend_set: BackendSet, suspects: Suspects) -> None:
+        self._backend_set, self._suspects = backend_set, suspects
         self._turns: weakref.WeakValueDictionary[tuple[Backend, str], trio.Lock]
         self._turns = weakref.WeakValueDictionary()
 
@@ -36,30 +36,39 @@ class ReadRepair:
         self, stamps: Mapping[str, str], held: Mapping[Backend, Holdings]
     ) -> None:
         """Return once a quorum has these versions, so that no later read is older."""
-        fleet = self._fleet
+        backend_set = self._backend_set
         waited, pause, why = 0.0, _FIRST_PAUSE, "it is being written"
-        while stamps := short_of(fleet.quorum, stamps, held):
-            if waited > fleet.timeout:
+        while stamps := short_of(backend_set.quorum, stamps, held):
+            if waited > backend_set.timeout:
                 name = next(iter(stamps))
                 raise Unreachable(
                     f"cannot bring {name!r} to a quorum of backends: {why}"
                 )
             if waited:
-                left = (await self.level(stamps, held, mend=False)).left
+                left = (
+                    await self.bring_up_to_date(stamps, held, damaged_too=False)
+                ).left
                 why = "; ".join(f"{b}: {error}" for b, _, error in left[:3]) or why
             await trio.sleep(pause)
             waited, pause = waited + pause, min(pause * 4, _LAST_PAUSE)
-            held = (await fleet.ask(lambda link: calls.holdings(link, stamps))).ok
+            held = (
+                await backend_set.ask(
+                    lambda connection: calls.holdings(connection, stamps)
+                )
+            ).ok
 
-    async def level(
-        self, stamps: Mapping[str, str], held: Mapping[Backend, Holdings], mend: bool
-    ) -> Levelled:
+    async def bring_up_to_date(
+        self,
+        stamps: Mapping[str, str],
+        held: Mapping[Backend, Holdings],
+        damaged_too: bool,
+    ) -> RepairResult:
         """Bring these versions to every backend in `held`, as far as that works."""
         wanted: dict[Backend, list[Wanted]] = {}
         for name, stamp in stamps.items():
             holders = [b for b in held if held[b].stamps.get(name, "") >= stamp]
             for backend, has in held.items() if holders else ():
-                lacks = backend not in holders or (mend and name in has.damaged)
+                lacks = backend not in holders or (damaged_too and name in has.damaged)
                 if lacks and name not in has.locked:
                     source = backend if backend in holders else holders[0]
                     wanted.setdefault(backend, []).append(Wanted(name, stamp, source))
@@ -68,7 +77,7 @@ class ReadRepair:
         for backend, error in answers.failed.items():
             left += [(backend, item.name, error) for item in wanted[backend]]
         copied = sum(map(len, wanted.values())) - len(left)
-        return Levelled(
+        return RepairResult(
             copied, [item for item in left if not isinstance(item[2], Locked)]
         )
 
@@ -77,14 +86,14 @@ class ReadRepair:
     ) -> dict[str, NetfsError]:
         # Many readers of one name wait for one copy.
         async with self._turns.setdefault((receiver, wanted[0].name), trio.Lock()):
-            link = await receiver.lease()
+            connection = await receiver.lease()
             try:
-                copier = Copier(self._fleet, self._suspects, receiver, link)
+                copier = Copier(self._backend_set, self._suspects, receiver, connection)
                 left = await copier.copy(wanted, {})
             except BaseException as error:
-                link.close()
+                connection.close()
                 if isinstance(error, NetfsError):
-                    receiver.blame(error, "repair")
+                    receiver.report_failure(error, "repair")
                 raise
-            receiver.pool.release(link)
+            receiver.connections.release(connection)
             return left

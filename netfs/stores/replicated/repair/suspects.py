@@ -15,8 +15,8 @@ log = logging.getLogger("netfs.proxy")
 class Suspects:
     """Has every backend check its copy. It marks a bad one, and repair replaces it."""
 
-    def __init__(self, fleet: BackendSet, nursery: trio.Nursery) -> None:
-        self._fleet, self._nursery = fleet, nursery
+    def __init__(self, backend_set: BackendSet, nursery: trio.Nursery) -> None:
+        self._backend_set, self._nursery = backend_set, nursery
         self._checking: dict[str, trio.Event] = {}
 
     def add(self, name: str) -> None:
@@ -32,9 +32,11 @@ class Suspects:
 
     async def _check(self, name: str) -> None:
         async def scrub(backend: Backend) -> None:
-            await backend.call(lambda link: link.call(Job.SCRUB, {"prefix": name}))
+            await backend.call(
+                lambda connection: connection.call(Job.SCRUB, {"prefix": name})
+            )
 
         try:
-            await gather(self._fleet.up, scrub)
+            await gather(self._backend_set.up, scrub)
         finally:
             self._checking.pop(name).set()
