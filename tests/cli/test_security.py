@@ -113,13 +113,13 @@ def test_a_proxy_takes_up_a_renewed_token_without_a_gap(
             *(1, 60),
             credentials=Credentials(token_file=str(file)),
         ) as proxy:
-            fleet = proxy.parts.fleet
+            fleet = proxy.backend_set
             await fleet.enough()
             file.write_text(issuer.full(6000))
             for seconds in 400, 700:
                 monkeypatch.setattr(time, "time", lambda by=seconds: now() + by)
-                goal = sum(fleet.looks.values()) + 2
-                await fleet.until(lambda goal=goal: sum(fleet.looks.values()) >= goal)
+                goal = sum(fleet.checks.values()) + 2
+                await fleet.until(lambda goal=goal: sum(fleet.checks.values()) >= goal)
                 await commit(proxy, {"a": b"x"})
             return fleet.backends[0].last_error
 

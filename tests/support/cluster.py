@@ -79,12 +79,12 @@ async def reports(store, words):
 
 
 async def holders(store, name):
-    (record,) = await store.parts.catalog.records([name])
+    (record,) = await store.catalog.records([name])
     return sorted(record.backends)
 
 
 async def keys(store, *kinds):
-    catalog = store.parts.catalog
+    catalog = store.catalog
     found = await catalog.read(*(kv.get(catalog.under(kind)) for kind in kinds))
     return [item.key for each in found for item in each.items]
 
@@ -100,14 +100,14 @@ async def swept(store):
 
 def crash(store, transaction):
     """Forget a transaction, as a proxy that is killed does."""
-    presence = store.parts.presence
+    proxy_lease = store.proxy_lease
     transaction._reset()
-    return store.parts.catalog.etcd.revoke(presence._lease)
+    return store.catalog.etcd.revoke(proxy_lease._lease)
 
 
 def after_a_copy(store, action):
     """Run `action` once, when the proxy has next copied a file."""
-    copies = store.parts.copies
+    copies = store.copies
     copy = copies.copy
 
     async def slow(*args):

@@ -13,6 +13,8 @@ _U = TypeVar("_U")
 
 
 class Answers(Generic[_T]):
+    """What each backend replied to one request, or how it failed."""
+
     def __init__(self) -> None:
         self.ok: dict[Backend, _T] = {}
         self.failed: dict[Backend, NetfsError] = {}
@@ -34,7 +36,7 @@ class Answers(Generic[_T]):
 
     @property
     def refused(self) -> dict[Backend, NetfsError]:
-        """The failures of backends that are there, and so may have the newest."""
+        """The failures of backends that are running, and may have the newest."""
         return {b: error for b, error in self.failed.items() if not is_away(error)}
 
     def require(self, quorum: int) -> None:
@@ -48,6 +50,7 @@ class Answers(Generic[_T]):
 
 
 def is_away(error: NetfsError) -> bool:
+    """Whether a failure means that the backend is down or cut off."""
     return isinstance(error, Unreachable) and not isinstance(error, Busy)
 
 

@@ -1,4 +1,4 @@
-"""One backend: whether it is up, and the links to it."""
+"""One backend: whether it is up, and the connections to it."""
 
 import logging
 import time
@@ -19,11 +19,13 @@ log = logging.getLogger("netfs.proxy")
 _T = TypeVar("_T")
 Request = Callable[[ServerConnection], Awaitable[_T]]
 
-#: Idle links that are kept: one for each request that a busy proxy has under way.
+#: Idle connections that are kept: one for each request that a busy proxy has under way.
 _MAX_IDLE = 128
 
 
 class Backend:
+    """One server behind a proxy, with its health and a pool of connections."""
+
     def __init__(
         self,
         address: Address,
@@ -35,7 +37,7 @@ class Backend:
         self.connections = ConnectionPool(
             [address], runtime, timeout, timeout, credentials, _MAX_IDLE
         )
-        #: Whether requests go to it. Only the monitor turns this on.
+        #: Whether requests go to it. Only a health check turns this on.
         self.up = False
         #: Its latest status, and from that its store's id and its process's.
         self.report: Header = {}
@@ -82,24 +84,25 @@ class Backend:
             log.warning("backend %s is down: %s", self, self.last_error)
 
     def report_failure(self, error: NetfsError, doing: str) -> None:
-        """Record that a request to it failed. Silence takes it out of use."""
+        """Record that a request failed. A time-out also marks the backend down."""
         if isinstance(error, TimedOut):
             self.mark_down(error)
         self.note_error(error, doing)
 
     def note_error(self, error: NetfsError, doing: str) -> None:
-        """Record a failure that leaves it in use."""
+        """Record and log a failure that leaves the backend in use."""
         if self.up and self.last_error != (message := f"{doing}: {error}"):
             self.last_error, self.failed_at = message, time.time()
             log.warning("backend %s: %s", self, message)
 
     async def call(self, request: Request[_T]) -> _T:
+        """Make a request on any connection."""
         connection, result = await self.hold(request)
         self.connections.release(connection)
         return result
 
     async def hold(self, request: Request[_T]) -> tuple[ServerConnection, _T]:
-        """Make a request, and keep the link. The caller releases it to the pool."""
+        """Make a request, and keep the connection, which the caller releases."""
         while True:
             connection = await self.lease()
             try:
@@ -129,6 +132,7 @@ class Backend:
         return None
 
     async def lease(self) -> ServerConnection:
+        """Take a connection, or raise ``Unreachable`` if the backend is down."""
         while self.up:
             try:
                 connection = await self.connections.lease()

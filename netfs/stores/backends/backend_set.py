@@ -1,30 +1,49 @@
-"""The backends of one proxy, and its quorum."""
+"""All the backends of one proxy: their health checks, and its quorum."""
 
-from collections.abc import Callable, Sequence
-from typing import Literal, TypeVar
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Literal, TypeVar
 
 import trio
 
+from netfs.client.legacy import LegacyConnection
+from netfs.client.server_connection import ServerConnection
+from netfs.core.records import Collected
+from netfs.errors import NetfsError, TimedOut, Unreachable, Unsupported
+from netfs.protocol.wire import Job
+from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers, gather, naming, too_few
 from netfs.stores.backends.backend import Backend, Request
 
 _T = TypeVar("_T")
 Quorum = int | Literal["majority"]
 
-#: Seconds that a request waits for a fresh look at the backends before it is refused.
+#: Seconds that a request waits for a new check of the backends before it is refused.
 _GRACE = 0.5
+#: Seconds between checks. Repair starts within about this long of a backend's return.
+INTERVAL = 0.5
+#: The shortest pause between checks, however many requests wait for a backend.
+_MIN_INTERVAL = 0.05
+#: An extra pause for a server that cannot be a backend: score.netfs logs each check.
+_UNFIT_PAUSE = 5
 
 
 class BackendSet:
+    """Knows which backends are up, and asks them as a group.
+
+    The owner runs ``watch`` for each backend.
+    """
+
     def __init__(
         self, backends: Sequence[Backend], quorum: Quorum, timeout: float
     ) -> None:
         self.backends, self._quorum, self.timeout = backends, quorum, timeout
-        #: How often the monitor has looked at each backend.
+        #: How many health checks each backend has had.
         self.checks = dict.fromkeys(backends, 0)
         self._checked = trio.Event()
-        #: Set to have the monitor look at the backends that are down.
-        self.hurry = trio.Event()
+        #: Set to bring the next health checks forward.
+        self._hurry = trio.Event()
 
     @property
     def size(self) -> int:
@@ -50,10 +69,10 @@ class BackendSet:
         raise too_few(len(up), self.quorum, down)
 
     async def check_again(self, enough: Callable[[], bool]) -> None:
-        """Give those that are down a moment to show that they are back."""
+        """Check the backends that are down now, and wait briefly for the result."""
         before = {b: self.checks[b] for b in self.backends if not b.up}
-        self.hurry.set()
-        self.hurry = trio.Event()
+        self._hurry.set()
+        self._hurry = trio.Event()
         with trio.move_on_after(_GRACE):
             await self.until(
                 lambda: enough() or all(self.checks[b] > n for b, n in before.items())
@@ -61,7 +80,7 @@ class BackendSet:
 
     @property
     def down(self) -> list[Backend]:
-        """Those whose store is not up under any address."""
+        """The backends whose store is not up under any address."""
         stores = {backend.store for backend in self.up}
         return [b for b in self.backends if not (b.up or b.store in stores)]
 
@@ -72,19 +91,115 @@ class BackendSet:
         return answers
 
     def require(self, answers: Answers[_T]) -> None:
-        """Raise unless the newest of `answers` is the newest there is to be had."""
+        """Raise unless enough backends answered to include the newest version."""
         answers.require(self.quorum)
         for backend, error in answers.refused.items():
             backend.note_error(error, "reading")
             if 2 * self.quorum <= self.size:
                 raise type(error)(naming(backend, error))
 
-    def checked(self, backend: Backend) -> None:
+    async def until(self, condition: Callable[[], bool]) -> None:
+        """Wait for a condition that only a health check can change."""
+        while not condition():
+            await self._checked.wait()
+
+    async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
+        """Collect the garbage of each backend's content pool."""
+        age = None if max_age is None else round(max_age * 1000)
+        request = {"max_age_ms": age, "dry_run": dry_run}
+        call = partial(calls.if_able, job=Job.GC, header=request)
+        # Each has a pool of its own, so the answer of one backend is worth reporting.
+        answers = await gather(await self.enough(), lambda backend: backend.call(call))
+        answers.require(1)
+        unchecked = {b: b.last_error for b in self.down} | answers.failed
+        return Collected(
+            sum(reply["files"] for reply in answers.ok.values()),
+            sum(reply["bytes"] for reply in answers.ok.values()),
+            tuple(naming(backend, why) for backend, why in unchecked.items()),
+        )
+
+    def describe(
+        self,
+        backend: Backend,
+        report: Mapping[str, Any],
+        behind: int | None,
+    ) -> dict[str, Any]:
+        """Return a backend's row in ``netfs status``."""
+        state = "up" if backend.up else "down" if backend in self.down else "duplicate"
+        return {
+            "address": str(backend),
+            "state": state,
+            "store": backend.store or None,
+            "files": report.get("files"),
+            "free_bytes": report.get("free_bytes"),
+            "damaged": report.get("damaged"),
+            "behind": behind,
+            "last_error": backend.last_error,
+            "last_error_at": backend.failed_at,
+        }
+
+    async def watch(self, backend: Backend) -> None:
+        """Check a backend's health forever, marking it up or down."""
+        while True:
+            answered = False
+            try:
+                with contextlib.closing(
+                    await backend.connections.lease()
+                ) as connection:
+                    require_backend(connection)
+                    await connection.call(Job.JOIN, {})
+                    while not (answered and connection.is_old):
+                        await self._check(backend, connection)
+                        answered = True
+                        await self._pause(backend)
+            except NetfsError as error:
+                # A mere close says little; the next attempt will tell.
+                if not (answered and type(error) is Unreachable and connection.closed):
+                    backend.mark_down(error)
+                    await self._pause(backend)
+                    if isinstance(error, Unsupported):
+                        await trio.sleep(_UNFIT_PAUSE)
+
+    async def _check(self, backend: Backend, connection: ServerConnection) -> None:
+        """Mark a backend up, or as another address of one that is up already."""
+        while True:
+            report = await calls.status(connection)
+            if report["stalled"]:
+                raise TimedOut("its disk makes no progress")
+            others = (other for other in self.up if other is not backend)
+            twin = next(
+                (other for other in others if other.store == report["store"]), None
+            )
+            if twin is None:
+                return backend.mark_up(report)
+            if twin.instance == report["instance"]:
+                return backend.mark_duplicate(report, twin)
+            # A restart looks the same as a copied folder, unless both answer at once.
+            try:
+                theirs = await twin.call(calls.status)
+            except NetfsError as error:
+                twin.mark_down(error)
+                continue
+            if theirs["instance"] == report["instance"]:
+                return backend.mark_duplicate(report, twin)
+            if theirs["store"] != report["store"]:
+                twin.mark_down(Unreachable("it now serves another store"))
+            else:
+                await connection.call(Job.JOIN, {"renew": True})
+
+    async def _pause(self, backend: Backend) -> None:
+        hurry = self._hurry
         self.checks[backend] += 1
         self._checked.set()
         self._checked = trio.Event()
+        await trio.sleep(_MIN_INTERVAL)
+        with trio.move_on_after(INTERVAL - _MIN_INTERVAL):
+            await hurry.wait()
 
-    async def until(self, condition: Callable[[], bool]) -> None:
-        """Wait for something that only the monitor's looks change."""
-        while not condition():
-            await self._checked.wait()
+
+def require_backend(connection: ServerConnection) -> None:
+    """Raise unless the server can be a backend."""
+    if isinstance(connection, LegacyConnection):
+        raise Unsupported("it runs score.netfs, which is too old; upgrade it to netfs")
+    if "join" not in connection.abilities:
+        raise Unsupported("it is a proxy, and a backend must serve a folder")

@@ -1,4 +1,7 @@
-"""The jobs of :class:`netfs.core.replica.Replica`, as requests on a link."""
+"""The requests that a proxy makes of a backend, each as a typed function.
+
+:class:`netfs.core.replica.Replica` says what they mean.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -17,7 +20,7 @@ async def status(connection: ServerConnection) -> Header:
 async def peek(
     connection: ServerConnection, name: str, selection: Selection | None = None
 ) -> Peek:
-    """With a `selection`, a body may follow."""
+    """Ask for a name's version. With a `selection`, its content may follow."""
     request: Header = {"name": name}
     if selection:
         request.update(fields.write_fields(selection), read=True)
@@ -141,3 +144,9 @@ def _parts(names: Iterable[str]) -> Iterator[list[str]]:
         size += cost
     if part:
         yield part
+
+
+async def if_able(connection: ServerConnection, job: Job, header: Header) -> Header:
+    """Run a job that a backend of an earlier release may lack."""
+    connection.require_ability(job)
+    return await connection.call(job, header)

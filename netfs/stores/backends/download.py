@@ -1,4 +1,4 @@
-"""A download that checks its content, and goes on elsewhere if its backend dies."""
+"""Downloads from backends, for the proxy and the cluster alike."""
 
 import hashlib
 from collections.abc import Awaitable, Callable, Sequence
@@ -16,12 +16,12 @@ _CHECKED_FIRST = 256 * 1024
 
 
 class BackendRead(NamedTuple):
-    """One backend's answer to a read. Content follows while ``link.in_body``."""
+    """A read on one backend. Content follows while ``connection.in_body``."""
 
     backend: Backend
     connection: ServerConnection
     peek: Peek
-    #: Whether the link is from the pool, rather than a transaction's.
+    #: Whether the connection is from the backend's pool, and not a transaction's.
     pooled: bool = True
 
     def close(self) -> None:
@@ -43,23 +43,27 @@ class DownloadSources(NamedTuple):
 
     backends: Callable[[], Sequence[Backend]]
     open: Callable[[Backend, str, Selection], Awaitable[BackendRead]]
-    #: Is told the name when a copy fails its digest.
+    #: Called with the name when a copy fails its digest.
     suspect: Callable[[str], None]
 
 
 class BackendDownload:
-    """See :class:`netfs.core.streams.Download`. Call ``start`` first."""
+    """A :class:`~netfs.core.streams.Download` that streams from backends.
+
+    It checks the digest of a whole file, and goes on from another backend if one fails.
+    Call ``start`` first.
+    """
 
     def __init__(
         self,
         entry: Entry,
         selection: Selection,
         sources: DownloadSources,
-        source_read: BackendRead | None,
+        opened: BackendRead | None,
     ) -> None:
         self.entry = entry._replace(damage=None)
         self.length = selection.length_in(entry)
-        self._offset, self._sources, self._read = selection.offset, sources, source_read
+        self._offset, self._sources, self._read = selection.offset, sources, opened
         self._verify, self._done = selection.verify, 0
         self._hash = hashlib.sha512() if self.length == entry.size else None
         self._ready: bytes | None = None
@@ -87,7 +91,7 @@ class BackendDownload:
             return None
         data, _ = await self._receive()
         self._tried.clear()
-        # The reader will notice too. Its retry then waits for the check.
+        # The client checks the digest too, and its retry waits for the copies' check.
         if self._done == self.length and not self._matches():
             self._sources.suspect(self.entry.name)
             if self._verify:
@@ -114,20 +118,18 @@ class BackendDownload:
 
     async def _receive(self) -> tuple[bytes, Backend]:
         while True:
-            source_read = self._read or await self._reopen()
+            opened = self._read or await self._reopen()
             try:
                 data = (
-                    await source_read.connection.next_data()
-                    if source_read.connection.in_body
+                    await opened.connection.next_data()
+                    if opened.connection.in_body
                     else None
                 )
                 if data is None or len(data) > self.length - self._done:
                     raise Damaged("it sent the wrong number of bytes")
             except NetfsError as error:
-                source_read.backend.report_failure(
-                    error, f"reading {self.entry.name!r}"
-                )
-                self._tried[source_read.backend] = error
+                opened.backend.report_failure(error, f"reading {self.entry.name!r}")
+                self._tried[opened.backend] = error
                 self._close_read()
                 continue
             self._done += len(data)
@@ -135,7 +137,7 @@ class BackendDownload:
                 self._hash.update(data)
             if self._done == self.length:
                 await self._finish_read()
-            return bytes(data), source_read.backend
+            return bytes(data), opened.backend
 
     async def _reopen(self) -> BackendRead:
         name = self.entry.name
@@ -146,13 +148,13 @@ class BackendDownload:
             if backend in self._tried:
                 continue
             try:
-                self._read = source_read = await self._sources.open(backend, name, rest)
+                self._read = opened = await self._sources.open(backend, name, rest)
             except NetfsError as error:
                 self._tried[backend] = error
                 continue
-            found = source_read.peek.entry
+            found = opened.peek.entry
             if found and found.sha512 == self.entry.sha512 and not found.damage:
-                return source_read
+                return opened
             self._close_read()
             replaced = found and found.stamp > self.entry.stamp
             self._tried[backend] = Unreachable("it was replaced") if replaced else None
@@ -164,7 +166,7 @@ class BackendDownload:
         raise Damaged(f"{name!r} is damaged or missing on every backend that is up")
 
     async def _finish_read(self) -> None:
-        """Read the end of the body, so that the link can be used again."""
+        """Read the end of the body, so that the connection can be used again."""
         try:
             if self._read and self._read.connection.in_body:
                 await self._read.connection.next_data()
@@ -174,6 +176,6 @@ class BackendDownload:
         self._close_read()
 
     def _close_read(self) -> None:
-        source_read, self._read = self._read, None
-        if source_read:
-            source_read.close()
+        opened, self._read = self._read, None
+        if opened:
+            opened.close()

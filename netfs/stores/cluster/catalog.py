@@ -27,7 +27,10 @@ def batches(items: Sequence[_T]) -> Iterator[Sequence[_T]]:
 
 
 class Catalog:
-    """Every request checks that etcd still holds the cluster that was joined."""
+    """Reads and writes the keys below one cluster's prefix.
+
+    Every request checks that etcd still holds the cluster that was joined.
+    """
 
     def __init__(self, etcd: Etcd, prefix: str) -> None:
         self.etcd, self.prefix = etcd, prefix

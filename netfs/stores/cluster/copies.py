@@ -33,6 +33,8 @@ _MAX_SUSPECTS = 1000
 
 
 class Copies:
+    """Reads and copies the content of records, on the backends that hold it."""
+
     def __init__(self, catalog: Catalog, members: Members) -> None:
         self._catalog, self._members = catalog, members
         #: Names with a copy that failed its digest, until they have been checked.
@@ -40,7 +42,7 @@ class Copies:
         self.suspected = trio.Event()
 
     async def read(self, record: Record, selection: Selection) -> BackendDownload:
-        """Its entry has the URL of the backend that answers, if any was needed."""
+        """Open a record's content. The entry's URL is of the backend that serves it."""
         members, name = self._members, record.entry.name
         Condition(if_digest=selection.if_digest).check(name, record.entry)
         holders = members.holders(record)
@@ -48,11 +50,11 @@ class Copies:
         used: list[str] = []
 
         def backends() -> list[Backend]:
-            # The others too, since it may have been moved meanwhile.
+            # Then all other backends, since the file may have been moved meanwhile.
             every = dict.fromkeys([*holders, *members.backend_set.up])
             return sorted(every, key=lambda backend: not backend.up)
 
-        async def source_read(backend: Backend, _: str, rest: Selection) -> BackendRead:
+        async def open_copy(backend: Backend, _: str, rest: Selection) -> BackendRead:
             used[:] = [str(backend)]
             opened = await open_read(backend, self._catalog.paths.of(record), rest)
             found = opened.peek.entry
@@ -63,7 +65,7 @@ class Copies:
 
         if name in self.suspects:
             selection = selection._replace(verify=True)
-        sources = DownloadSources(backends, source_read, self._suspect)
+        sources = DownloadSources(backends, open_copy, self._suspect)
         download = BackendDownload(record.entry, selection, sources, None)
         await download.start()
         download.entry = members.entry(record._replace(backends=tuple(used)))
@@ -88,12 +90,12 @@ class Copies:
         await target.call(send)
 
     async def unmark(self, transaction: str, backends: Iterable[Backend]) -> None:
-        """Tell them that it is published. The keeper makes up for a failure."""
+        """Remove a published transaction's markers. The keeper retries a failure."""
         marker = self._catalog.paths.marker(transaction)
         await gather(backends, lambda backend: remove(backend, [marker]))
 
     def put_header(self, entry: Entry, content_id: str) -> Header:
-        """With its attributes, so that a backend's gateway can serve it."""
+        """Return the header that stores content, with attributes for HTTP to serve."""
         name = self._catalog.paths.content(entry.name, content_id)
         return put_header(
             Put(name, entry.size, entry.attributes, ALWAYS, entry.mtime_ns)
@@ -125,7 +127,7 @@ async def remove(backend: Backend, names: Sequence[str]) -> None:
         await backend.call(delete)
 
 
-async def stored(
+async def stored_entries(
     connection: ServerConnection, names: Iterable[str], verify: bool = False
 ) -> dict[str, Entry]:
     """Return those of `names` that a backend has, damaged or not."""

@@ -17,15 +17,20 @@ _PAGE_BYTES = 500_000
 
 
 class Garbage(NamedTuple):
+    """Content ids that one transaction has left unused."""
+
     transaction: str
     #: The name that each id was meant for.
     content: Mapping[str, str]
-    #: Its proxy did not say so, so it goes only from backends that have its marker.
+    #: The keeper inferred this, so it is deleted only where the marker still is.
     abandoned: bool = False
 
 
 def mark(catalog: Catalog, garbage: Garbage) -> Message:
-    """The key ends in the size of the value, which can be megabytes."""
+    """Return the write that lists `garbage` in etcd.
+
+    The key ends in the size of the value, so that a scan can page by bytes.
+    """
     value = records.to_json(garbage._asdict())
     last = f"{os.urandom(4).hex()}-{len(value.encode())}"
     return kv.put(catalog.key("garbage", garbage.transaction, last), value)
@@ -34,7 +39,7 @@ def mark(catalog: Catalog, garbage: Garbage) -> Message:
 def scanning(
     catalog: Catalog, span: Span, old_enough: float = math.inf
 ) -> "aclosing[AsyncGenerator[list[KeyValue], None]]":
-    """Give the lists up to the revision `ripe`, in pages that etcd sends in time."""
+    """Page through the lists written up to the revision `old_enough`."""
     return aclosing(_scan(catalog, span, old_enough))
 
 

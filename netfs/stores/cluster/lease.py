@@ -1,4 +1,4 @@
-"""A proxy's lease in etcd, and what hangs on it."""
+"""A proxy's lease in etcd, which its locks and its election depend on."""
 
 import contextlib
 import itertools
@@ -17,7 +17,7 @@ from netfs.stores.cluster.members import Members
 
 log = logging.getLogger("netfs.cluster")
 
-#: Seconds between looks at etcd. It sets how fast a change of members spreads.
+#: Seconds between renewals. It sets how fast a change of members spreads.
 _INTERVAL = 0.5
 #: Seconds that giving up the lease may hold up a shutdown.
 _SHUTDOWN_WAIT = 1
@@ -26,6 +26,11 @@ _CLOSED = "closed"
 
 
 class ProxyLease:
+    """Renews the lease, stands for election as keeper, and frees leftover locks.
+
+    If the proxy dies, the lease expires, and etcd drops its locks.
+    """
+
     def __init__(self, catalog: Catalog, members: Members, seconds: float) -> None:
         self._catalog, self._members, self._seconds = catalog, members, seconds
         self._session = os.urandom(8).hex()
@@ -36,9 +41,9 @@ class ProxyLease:
         #: The transactions that may have locks.
         self.open: set[str] = set()
         self._is_untidy = trio.Event()
-        #: etcd's revision at the last look.
+        #: etcd's revision at the last renewal.
         self.revision = 0
-        #: Why the last look failed.
+        #: Why the last renewal failed.
         self.trouble: str | None = "etcd has not answered yet"
         self._term: trio.CancelScope | None = None
 
@@ -65,7 +70,7 @@ class ProxyLease:
 
         while True:
             try:
-                elected = await self.look()
+                elected = await self.renew()
             except NetfsError as error:
                 if not self.trouble and not self._catalog.etcd.outage:
                     log.warning("%s", error)
@@ -78,7 +83,7 @@ class ProxyLease:
                 nursery.start_soon(keep, self._term)
             await trio.sleep(_INTERVAL)
 
-    async def look(self) -> bool:
+    async def renew(self) -> bool:
         """Renew the lease, and read the members. Return whether we are the keeper."""
         catalog = self._catalog
         if not await catalog.etcd.renew(lease := await self.lease()):
@@ -90,7 +95,7 @@ class ProxyLease:
         reads = [kv.get(self._members.key), kv.get(election), kv.get(ours)]
         reply = await catalog.txn([], reads, probe=True)
         members, keeper, transactions = reply.found
-        if self._members.revision == known:  # or a newer reading has overtaken this
+        if self._members.revision == known:  # unless a newer reading came first
             self._members.take(members)
         if reply.revision < self.revision:
             log.warning("etcd has gone back to an earlier revision")
@@ -109,7 +114,7 @@ class ProxyLease:
         while True:
             await self._is_untidy.wait()
             self._is_untidy = trio.Event()
-            with contextlib.suppress(NetfsError):  # the next look asks for it again
+            with contextlib.suppress(NetfsError):  # the next renewal asks for it again
                 (found,) = await catalog.read(kv.get(catalog.under("open")))
                 for item in found.items:
                     name = catalog.rest(item, "open")
@@ -117,7 +122,7 @@ class ProxyLease:
                         await self._close(name, item)
 
     async def leave(self) -> None:
-        """Free the locks and the keeper's seat now, rather than when the lease ends."""
+        """Free the locks and the keeper's role now, rather than when the lease ends."""
         with (
             trio.move_on_after(_SHUTDOWN_WAIT, shield=True),
             contextlib.suppress(NetfsError),

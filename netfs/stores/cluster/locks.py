@@ -28,7 +28,10 @@ def lost() -> Unreachable:
 
 
 class ClusterLocks:
-    """A lock on a name also keeps others from the names above and below it."""
+    """The names that one transaction has locked.
+
+    A lock on a name also keeps others from the names above and below it.
+    """
 
     def __init__(self, catalog: Catalog, proxy_lease: ProxyLease) -> None:
         self._catalog, self._proxy_lease = catalog, proxy_lease
@@ -41,12 +44,13 @@ class ClusterLocks:
 
     @property
     def intact(self) -> Message:
+        """An etcd comparison that holds while all the locks do."""
         if self._value is None:
             return kv.absent(self.key)
         return kv.holds(self.key, self._value)
 
     def require_intact(self, found: RangeResult) -> None:
-        """`found` is what ``key`` holds."""
+        """Raise unless `found`, a reading of ``key``, shows the locks to be held."""
         if found.value != self._value:
             raise lost()
 
@@ -91,7 +95,7 @@ class ClusterLocks:
         self._value = None
 
     async def close(self, writes: Sequence[Message] = ()) -> None:
-        """Free the locks, or leave that to :meth:`Presence.tidy`."""
+        """Free the locks, or leave that to :meth:`ProxyLease.tidy`."""
         try:
             if self._value is not None:
                 await self.release(self.held[BATCH:])

@@ -11,10 +11,10 @@ import trio
 from netfs.core.records import Entry
 from netfs.errors import ConditionFailed, NotFound, Unreachable
 from netfs.net.address import Address, parse_address
-from netfs.stores.backends import calls, monitor
+from netfs.stores.backends import calls
 from netfs.stores.backends.answers import naming
 from netfs.stores.backends.backend import Backend
-from netfs.stores.backends.backend_set import BackendSet
+from netfs.stores.backends.backend_set import BackendSet, require_backend
 from netfs.stores.cluster import records
 from netfs.stores.cluster.catalog import Catalog
 from netfs.stores.cluster.etcd import kv
@@ -31,6 +31,8 @@ _CROWDED = 0.1
 
 
 class Members:
+    """The cluster's backends, kept in step with the list in etcd."""
+
     def __init__(
         self,
         catalog: Catalog,
@@ -52,14 +54,15 @@ class Members:
 
     @property
     def unchanged(self) -> Message:
-        """Whoever names holders compares this, so that a drain misses nothing.
+        """An etcd comparison that holds while the list of backends is unchanged.
 
-        Take it before choosing them: the list may change while copies are made.
+        Every write of a record includes it, so that a drain misses no file. Take it
+        before choosing backends: the list may change while copies are made.
         """
         return kv.written_at(self.key, self.revision)
 
     def take(self, found: RangeResult) -> None:
-        """Go by a fresh reading of the list."""
+        """Adopt a fresh reading of the list, starting and stopping health checks."""
         self.revision = found.items[0].revision if found.items else 0
         self.states = json.loads(found.value or "{}")
         wanted = [where for where, state in self.states.items() if state != DRAINED]
@@ -79,9 +82,9 @@ class Members:
 
     async def refresh(self) -> None:
         self.take(*await self._catalog.read(kv.get(self.key)))
-        await self.checked()
+        await self.wait_for_first_checks()
 
-    async def checked(self) -> None:
+    async def wait_for_first_checks(self) -> None:
         with trio.move_on_after(_FIRST_CHECK):
             await self.backend_set.until(
                 lambda: all(self.backend_set.checks[b] for b in self._backends)
@@ -92,15 +95,16 @@ class Members:
         while True:
             self.take(*await self._catalog.read(kv.get(self.key)))
             if (states := self.states | edit(self.states)) == self.states:
-                return await self.checked()
+                return await self.wait_for_first_checks()
             write = kv.put(self.key, records.to_json(states))
             await self._catalog.txn([self.unchanged], [write])
 
     async def add(self, address: Address) -> None:
+        """Add a backend, after checking that it is fit and not a member already."""
         with contextlib.closing(
             await self.connect(address).connections.lease()
         ) as connection:
-            monitor.require_backend(connection)
+            require_backend(connection)
             instance = (await calls.status(connection))["instance"]
         for other in self.backend_set.up:
             if other.instance == instance and other.address != address:
@@ -110,6 +114,8 @@ class Members:
         await self.change(lambda states: {str(address): ACTIVE})
 
     async def drain(self, address: str) -> None:
+        """Have the keeper move all files off a backend."""
+
         def edit(states: dict[str, str]) -> dict[str, str]:
             if address not in states:
                 raise NotFound(
@@ -131,7 +137,7 @@ class Members:
             backend.connections.close()
 
     def knows(self, record: Record) -> bool:
-        """If not, a backend has just been added, or added again."""
+        """Whether a record's backends are all known; if not, the list is stale."""
         return all(address in self.by_address for address in record.backends)
 
     @property
@@ -186,7 +192,7 @@ class Members:
 
     async def _watch(self, backend: Backend, scope: trio.CancelScope) -> None:
         with scope:
-            await keep_running(monitor.watch, self.backend_set, backend)
+            await keep_running(self.backend_set.watch, backend)
 
 
 def free_bytes(backend: Backend) -> int:

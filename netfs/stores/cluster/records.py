@@ -13,10 +13,12 @@ _FOLDER_BYTES, _LAST_BYTES = 1700, 200
 
 
 class Record(NamedTuple):
+    """One version of a name as etcd holds it: its entry, and where its content is."""
+
     entry: Entry
-    #: Of the content, which no other version of any name shares. Empty if deleted.
+    #: The content's id, which no other version of any name shares. Empty if deleted.
     id: str = ""
-    #: The addresses of those that hold it.
+    #: The addresses of the backends that hold the content.
     backends: tuple[str, ...] = ()
     #: When it was written to etcd.
     revision: int = 0
@@ -76,9 +78,10 @@ class ContentPaths(NamedTuple):
         return f"cluster-{self.cluster}/unpublished"
 
     def content(self, name: str, content_id: str) -> str:
-        """Keep the folder, so that a backend can tell what a caller may link.
+        """Return the name under which a backend stores a version's content.
 
-        And the last segment, for its content type and for people.
+        It keeps the folder, so that a backend can tell what a caller may link, and the
+        last segment, for its content type and for people.
         """
         folders = [f for f in names.ancestors(name) if len(f.encode()) <= _FOLDER_BYTES]
         last = name.rpartition("/")[2].encode()[-_LAST_BYTES:].decode(errors="ignore")
@@ -94,8 +97,8 @@ class ContentPaths(NamedTuple):
         return stored.rpartition("/")[2].partition("-")[0]
 
     def marker(self, transaction: str) -> str:
-        """It lies beside a transaction's content until that is published.
+        """Return the name of the file that marks a transaction as unpublished.
 
-        A restored etcd may have forgotten the commit, but the backend has not.
+        A restored etcd may have forgotten a commit, but the backend has not.
         """
         return f"{self.markers}/{transaction}"

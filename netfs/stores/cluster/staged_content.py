@@ -11,18 +11,27 @@ from netfs.protocol.wire import Header, Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers, gather
 from netfs.stores.backends.backend import Backend
-from netfs.stores.cluster import copies
-from netfs.stores.cluster.copies import COMMIT, Request
+from netfs.stores.cluster.catalog import Catalog
+from netfs.stores.cluster.copies import COMMIT, Copies, Request, put_empty
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.kv import Message
-from netfs.stores.cluster.parts import Parts
+from netfs.stores.cluster.members import Members
 from netfs.stores.cluster.records import Record
 from netfs.stores.cluster.upload import shortage, spread
 
 
 class StagedContent:
-    def __init__(self, parts: Parts, transaction: str) -> None:
-        self._parts, self._transaction = parts, transaction
+    """Keeps track of the content that a transaction has put on the backends.
+
+    It is stored under new ids, which mean nothing until the commit publishes them in
+    etcd. A marker on each backend shows that it is still unpublished.
+    """
+
+    def __init__(
+        self, catalog: Catalog, members: Members, copies: Copies, transaction: str
+    ) -> None:
+        self._catalog, self._members, self._copies = catalog, members, copies
+        self._transaction = transaction
         #: The name for each id that may have reached a backend.
         self.sent: dict[str, str] = {}
         #: Each id with a store that took it. An emptied backend is another store.
@@ -33,12 +42,12 @@ class StagedContent:
 
     def intent(self, content_id: str, name: str) -> Message:
         """Return the write that must come before any content with that id."""
-        key = self._parts.catalog.key("intents", self._transaction, content_id)
+        key = self._catalog.key("intents", self._transaction, content_id)
         return kv.put(key, name)
 
     @property
     def intents(self) -> kv.Span:
-        return self._parts.catalog.under("intents", self._transaction)
+        return self._catalog.under("intents", self._transaction)
 
     def closing(self, record: Record, backend: Backend) -> list[Request]:
         """Return the requests that follow the write of a copy."""
@@ -46,20 +55,20 @@ class StagedContent:
 
     async def link(self, record: Record, reach: Reach | None) -> list[Backend]:
         """Give the id to content that is there, and return those that had it."""
-        parts, entry = self._parts, record.entry
-        lacking = await ask_missing(parts, [entry.sha512], reach)
+        entry = record.entry
+        lacking = await self.ask_missing([entry.sha512], reach)
         holders = [backend for backend, digests in lacking.ok.items() if not digests]
-        order = {backend: n for n, backend in enumerate(parts.members.ranked())}
+        order = {backend: n for n, backend in enumerate(self._members.ranked())}
         holders.sort(key=lambda backend: order.get(backend, len(order)))
-        stored = entry._replace(name=parts.catalog.paths.of(record))
-        header = fields.write_link(stored) | _reach(parts, reach)
+        stored = entry._replace(name=self._catalog.paths.of(record))
+        header = fields.write_link(stored) | self._reach(reach)
         request = Job.LINK, wire.envelope(Job.LINK, header)
 
         async def send(backend: Backend) -> None:
             requests = [request, *self.closing(record, backend)]
             await backend.call(lambda connection: calls.all_of(connection, requests))
 
-        answers = await spread(holders, parts.members.copies, send)
+        answers = await spread(holders, self._members.copies, send)
         if answers.ok:
             return list(answers.ok)
         if answers.first(InvalidArgument):
@@ -71,8 +80,8 @@ class StagedContent:
         raise NotFound(f"the content for {entry.name!r} is not on the server")
 
     async def fill(self, record: Record, holders: Sequence[Backend] = ()) -> Record:
-        """Return it with all its copies on backends that are active and up."""
-        members = self._parts.members
+        """Make the copies that a record lacks, and return it with its backends."""
+        members = self._members
         self._note(record, holders)
         record = record._replace(backends=record.backends + tuple(map(str, holders)))
         good = [
@@ -84,7 +93,7 @@ class StagedContent:
 
             async def copy(backend: Backend) -> None:
                 marking = self._marking(record, backend)
-                await self._parts.copies.copy(record, backend, marking)
+                await self._copies.copy(record, backend, marking)
 
             answers = await spread(members.ranked(good), needed, copy)
             self._note(record, answers.ok)
@@ -94,7 +103,37 @@ class StagedContent:
         return record._replace(backends=tuple(map(str, good)))
 
     async def unmark(self) -> None:
-        await self._parts.copies.unmark(self._transaction, self._touched)
+        """Remove the markers, once the commit is made."""
+        await self._copies.unmark(self._transaction, self._touched)
+
+    async def ask_missing(
+        self, digests: Sequence[str], reach: Reach | None
+    ) -> Answers[set[str]]:
+        """Ask every backend that is up which of `digests` it lacks."""
+        request = {"digests": digests, **self._reach(reach)}
+
+        async def ask(connection: ServerConnection) -> set[str]:
+            return set((await connection.call(Job.MISSING, request))["missing"])
+
+        answers = await gather(
+            self._members.backend_set.up, lambda backend: backend.call(ask)
+        )
+        answers.require(1)
+        return answers
+
+    def stash_header(
+        self, size: int | None, executable: bool, reach: Reach | None
+    ) -> Header:
+        return {"size": size, "executable": executable, **self._reach(reach)}
+
+    def _reach(self, reach: Reach | None) -> Header:
+        """Translate a caller's reach into the names that the backends use."""
+        if reach is None:
+            return {}
+        root = self._catalog.paths.files
+        prefixes = [f"{root}/{prefix}".rstrip("/") for prefix in reach.prefixes]
+        usable = tuple(p for p in prefixes if len(p.encode()) <= MAX_NAME_BYTES)
+        return fields.write_reach(Reach(reach.sender, usable))
 
     def _note(self, record: Record, holders: Iterable[Backend]) -> None:
         for backend in holders:
@@ -106,35 +145,4 @@ class StagedContent:
         self._touched.add(backend)
         if backend.store in self._marked:
             return []
-        return [copies.put_empty(self._parts.catalog.paths.marker(self._transaction))]
-
-
-async def ask_missing(
-    parts: Parts, digests: Sequence[str], reach: Reach | None
-) -> Answers[set[str]]:
-    """Ask every backend that is up which of `digests` it lacks."""
-    request = {"digests": digests, **_reach(parts, reach)}
-
-    async def ask(connection: ServerConnection) -> set[str]:
-        return set((await connection.call(Job.MISSING, request))["missing"])
-
-    answers = await gather(
-        parts.members.backend_set.up, lambda backend: backend.call(ask)
-    )
-    answers.require(1)
-    return answers
-
-
-def stash_header(
-    parts: Parts, size: int | None, executable: bool, reach: Reach | None
-) -> Header:
-    return {"size": size, "executable": executable, **_reach(parts, reach)}
-
-
-def _reach(parts: Parts, reach: Reach | None) -> Header:
-    if reach is None:
-        return {}
-    root = parts.catalog.paths.files
-    prefixes = [f"{root}/{prefix}".rstrip("/") for prefix in reach.prefixes]
-    usable = tuple(p for p in prefixes if len(p.encode()) <= MAX_NAME_BYTES)
-    return fields.write_reach(Reach(reach.sender, usable))
+        return [put_empty(self._catalog.paths.marker(self._transaction))]

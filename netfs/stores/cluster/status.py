@@ -7,15 +7,13 @@ from netfs.errors import NetfsError
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
+from netfs.stores.cluster.catalog import Catalog
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.keeper.audit import Report
-from netfs.stores.cluster.members import DRAINING
-from netfs.stores.cluster.parts import Parts
-from netfs.stores.replicated.status import describe
+from netfs.stores.cluster.members import DRAINING, Members
 
 
-async def status(parts: Parts) -> dict[str, Any]:
-    catalog, members = parts.catalog, parts.members
+async def status(catalog: Catalog, members: Members) -> dict[str, Any]:
     files, keeper, report, problems = None, None, Report(), []
     try:
         await members.refresh()
@@ -51,7 +49,7 @@ async def status(parts: Parts) -> dict[str, Any]:
         address, theirs = str(backend), fresh.get(backend, {})
         membership = members.states[address]
         left = report.held.get(address) if membership == DRAINING else None
-        return describe(backend_set, backend, theirs, left) | {
+        return backend_set.describe(backend, theirs, left) | {
             "membership": membership,
             "store": theirs.get("store"),
             "unknown": report.unknown.get(address, 0),
@@ -73,6 +71,6 @@ async def status(parts: Parts) -> dict[str, Any]:
 
 
 def _read_report(saved: str | None) -> Report:
-    """A keeper of a later release may say more."""
+    """Read the keeper's report, ignoring fields that a later release has added."""
     fields = json.loads(saved or '{"checking": true}')
     return Report(**{k: v for k, v in fields.items() if k in Report.__annotations__})

@@ -2,9 +2,6 @@
 
 import hashlib
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from typing import NamedTuple
-
-import trio
 
 from netfs.client.server_connection import ServerConnection
 from netfs.core.records import Entry
@@ -14,25 +11,9 @@ from netfs.protocol.wire import Header, Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers, gather, naming
 from netfs.stores.backends.backend import Backend
+from netfs.stores.backends.upload import SMALL, BackendUpload
 from netfs.stores.cluster.copies import Request
 from netfs.stores.cluster.members import Members
-
-#: A file up to this size is gathered, and sent in one round trip.
-_SMALL = 256 * 1024
-
-
-class Errand(NamedTuple):
-    """What an upload is for."""
-
-    #: What errors call the file.
-    name: str
-    job: Job
-    header: Header
-    #: The requests that follow it on a backend.
-    closing: Callable[[Backend], Sequence[Request]]
-    #: Is given those that took it, which may be too few, its size and its digest.
-    finished: Callable[[list[Backend], int, str], Awaitable[Entry]]
-    aborted: Callable[[], Awaitable[None]]
 
 
 async def spread(
@@ -59,97 +40,87 @@ def shortage(name: str, failed: dict[Backend, NetfsError]) -> NetfsError:
     return kind(f"too few backends can take {name!r}" + (why and f" ({why})"))
 
 
-class ClusterUpload:
-    """See :class:`netfs.core.streams.Upload`. The slowest backend sets the pace."""
+class ClusterUpload(BackendUpload[list[Backend]]):
+    """An upload to as many backends as a file has copies.
 
-    def __init__(self, members: Members, errand: Errand) -> None:
-        self._members, self._errand = members, errand
-        self._announced: int | None = errand.header["size"]
-        self._buffer = bytearray()
-        self._size = 0
-        self._open = True
-        #: Those that are in the middle of the body; None before it starts.
-        self._connections: dict[Backend, ServerConnection] | None = None
-        self._failed: dict[Backend, NetfsError] = {}
+    Its result is the backends that took the file. They may be too few, since the
+    upload goes on while any is left; the caller makes the other copies from those.
+    """
 
-    async def start(self) -> None:
-        """Let the backends refuse a large file before it is sent."""
-        if (self._announced or 0) > _SMALL:
-            await self._start_streaming()
-
-    async def write(self, data: bytes | memoryview) -> None:
-        self._size += len(data)
-        if self._announced is not None and self._size > self._announced:
-            raise InvalidArgument(f"{self._errand.name!r} is longer than was announced")
-        self._buffer += data
-        if self._connections is None and self._size > _SMALL:
-            await self._start_streaming()
-        if self._connections is not None:
-            piece, self._buffer = bytes(self._buffer), bytearray()
-
-            async def send(backend: Backend, connection: ServerConnection) -> None:
-                connection.require_fit(self._size)
-                await connection.send_data(piece)
-
-            await self._each(send)
+    def __init__(
+        self,
+        members: Members,
+        name: str,
+        job: Job,
+        header: Header,
+        closing: Callable[[Backend], Sequence[Request]],
+        finished: Callable[[list[Backend], int, str], Awaitable[Entry]],
+        aborted: Callable[[], Awaitable[None]],
+    ) -> None:
+        """`closing` gives the requests that follow the content on a backend."""
+        super().__init__(name, job, header, finished, aborted)
+        self._members, self._closing = members, closing
+        #: The backends that are in the middle of the body.
+        self._connections: dict[Backend, ServerConnection] = {}
 
     async def finish(self, sha512: str) -> Entry:
-        errand = self._errand
         if self._announced not in (None, self._size):
-            raise InvalidArgument(f"{errand.name!r} is shorter than was announced")
-        if self._connections is None:
-            holders = await self._send_whole(sha512)
-        else:
+            raise InvalidArgument(f"{self._name!r} is shorter than was announced")
+        return await super().finish(sha512)
 
-            async def end(backend: Backend, connection: ServerConnection) -> None:
-                await connection.end_body(sha512)
-                await calls.all_of(connection, errand.closing(backend))
+    def _is_time_to_send(self) -> bool:
+        return self._streaming or self._size > SMALL
 
-            try:
-                await self._each(end)
-            except Damaged:
-                raise self._mismatch() from None
-            holders = list(self._connections)
-            for backend in holders:
-                backend.connections.release(self._connections.pop(backend))
-        entry = await errand.finished(holders, self._size, sha512)
-        self._open = False
-        return entry
-
-    async def abort(self) -> None:
-        if self._open:
-            self._open = False
-            for connection in (self._connections or {}).values():
-                connection.close()
-            with trio.CancelScope(shield=True):
-                await self._errand.aborted()
-
-    async def _send_whole(self, sha512: str) -> list[Backend]:
-        errand, data = self._errand, bytes(self._buffer)
+    async def _send_whole(self, data: bytes, sha512: str) -> list[Backend]:
         if hashlib.sha512(data).hexdigest() != sha512:
             raise self._mismatch()
-        request = errand.job, wire.with_body(errand.job, errand.header, data, sha512)
+        request = self._job, wire.with_body(self._job, self._header, data, sha512)
 
         async def send(backend: Backend) -> None:
             async def ask(connection: ServerConnection) -> None:
                 connection.require_fit(self._size)
-                await calls.all_of(connection, [request, *errand.closing(backend)])
+                await calls.all_of(connection, [request, *self._closing(backend)])
 
             await backend.call(ask)
 
         return await self._spread(send)
 
-    async def _start_streaming(self) -> None:
-        connections = self._connections = {}
-
+    async def _start_stream(self) -> None:
         async def ask(connection: ServerConnection) -> None:
             connection.require_fit(self._announced or 0)
-            await connection.start_body(self._errand.job, self._errand.header)
+            await connection.start_body(self._job, self._header)
 
         async def start(backend: Backend) -> None:
-            connections[backend], _ = await backend.hold(ask)
+            self._connections[backend], _ = await backend.hold(ask)
 
         await self._spread(start)
+
+    async def _send_piece(self, data: bytes) -> None:
+        async def send(backend: Backend, connection: ServerConnection) -> None:
+            connection.require_fit(self._size)
+            await connection.send_data(data)
+
+        await self._each(send)
+
+    async def _end_stream(self, rest: bytes, sha512: str) -> list[Backend]:
+        assert not rest, "each write has been sent"
+
+        async def end(backend: Backend, connection: ServerConnection) -> None:
+            await connection.end_body(sha512)
+            await calls.all_of(connection, self._closing(backend))
+
+        try:
+            await self._each(end)
+        except Damaged:
+            raise self._mismatch() from None
+        holders = list(self._connections)
+        for backend in holders:
+            backend.connections.release(self._connections.pop(backend))
+        return holders
+
+    async def _abandon_stream(self) -> None:
+        for connection in self._connections.values():
+            connection.close()
 
     async def _spread(
         self, send: Callable[[Backend], Awaitable[None]]
@@ -157,14 +128,14 @@ class ClusterUpload:
         members = self._members
         answers = await spread(members.ranked(), members.copies, send)
         if len(answers.ok) < members.copies:
-            raise shortage(self._errand.name, answers.failed)
+            raise shortage(self._name, answers.failed)
         return list(answers.ok)
 
     async def _each(
         self, send: Callable[[Backend, ServerConnection], Awaitable[None]]
     ) -> None:
-        """One that fails drops out. The others make up for it afterwards."""
-        connections = self._connections or {}
+        """Send to each backend. One that fails drops out of the upload."""
+        connections = self._connections
         answers = await gather(list(connections), lambda b: send(b, connections[b]))
         for backend, error in answers.failed.items():
             connections.pop(backend).close()
@@ -172,7 +143,7 @@ class ClusterUpload:
                 backend.report_failure(error, "an upload")
         self._failed.update(answers.failed)
         if not connections:
-            raise shortage(self._errand.name, self._failed)
+            raise shortage(self._name, self._failed)
 
     def _mismatch(self) -> Damaged:
-        return Damaged(f"{self._errand.name!r} does not match its SHA-512")
+        return Damaged(f"{self._name!r} does not match its SHA-512")

@@ -1,27 +1,31 @@
-"""What etcd's revisions give: frozen views, and the feed of changes."""
+"""Frozen views and the change feed, both read from etcd's revisions."""
 
 from netfs.core.names import covers
 from netfs.core.records import WHOLE, Changes, Page, Selection
 from netfs.core.streams import Download
 from netfs.errors import ConditionFailed, Damaged, InvalidArgument, NotFound
 from netfs.stores.cluster.catalog import PAGE, Catalog
+from netfs.stores.cluster.copies import Copies
 from netfs.stores.cluster.etcd.errors import Compacted
-from netfs.stores.cluster.parts import Parts
 from netfs.stores.cluster.records import Record
 
 
 class ClusterView:
-    """See :class:`netfs.core.store.View`. It holds nothing, so it needs no room.
+    """A :class:`~netfs.core.store.View` of the catalog at one revision.
 
-    A replaced version lasts for the grace period, and any other for ever.
+    It holds no resources. A version that has been replaced stays readable for the
+    cluster's grace period.
     """
 
-    def __init__(self, parts: Parts, prefix: str, revision: int) -> None:
-        self._parts, self._prefix, self._revision = parts, prefix, revision
+    def __init__(
+        self, catalog: Catalog, copies: Copies, prefix: str, revision: int
+    ) -> None:
+        self._catalog, self._copies = catalog, copies
+        self._prefix, self._revision = prefix, revision
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         self._require_inside(prefix)
-        page = self._parts.catalog.page
+        page = self._catalog.page
         try:
             found, end = await page(prefix, after, limit, True, self._revision)
         except Compacted:
@@ -39,7 +43,7 @@ class ClusterView:
         if record is None or record.entry.deleted:
             raise NotFound(f"{name!r} does not exist")
         try:
-            return await self._parts.copies.read(record, selection)
+            return await self._copies.read(record, selection)
         except Damaged:
             self._require_unchanged(await self._record(name))
             raise
@@ -48,7 +52,7 @@ class ClusterView:
         """There is nothing to clean up."""
 
     async def _record(self, name: str, revision: int = 0) -> Record | None:
-        catalog = self._parts.catalog
+        catalog = self._catalog
         found = await catalog.read(*catalog.versions(name, revision))
         return catalog.version(name, *found)
 

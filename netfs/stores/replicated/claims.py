@@ -1,20 +1,23 @@
-"""Locks a name on a transaction's backends, and judges the write on their newest."""
+"""Locks a name on a transaction's backends, and decides whether it may be written."""
+
+from typing import NamedTuple
 
 import trio
 
 from netfs.core.names import ancestors
 from netfs.core.pending import Pending
-from netfs.core.records import Condition
+from netfs.core.records import Condition, Entry
 from netfs.core.replica import Claim
 from netfs.errors import Locked, NameClash, NotFound, Unreachable
 from netfs.protocol import wire
 from netfs.protocol.wire import Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers
+from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.replicated.participants import Participants
-from netfs.stores.replicated.parts import Parts
+from netfs.stores.replicated.reader import ReplicatedReader
+from netfs.stores.replicated.repair.read_repair import ReadRepair
 from netfs.stores.replicated.survey import Survey
-from netfs.stores.replicated.writes import ReplicatedWrite
 
 #: Seconds to wait, in turn, for a rival that got some of the locks to give them up.
 _RACE_PAUSES = (0.002, 0.01, 0.03, 0.1)
@@ -24,25 +27,46 @@ _ATTEMPTS = 5
 _CATCH_UP = 0.5
 
 
+class ReplicatedWrite(NamedTuple):
+    """A pending write, as the proxy knows it. The content is on the backends."""
+
+    entry: Entry
+    #: The pending write it replaced, which the backends keep for ``withdraw``.
+    earlier: Entry | None
+
+
 class Claims:
+    """The locks of one transaction on its backends.
+
+    Conditions and clashes are judged on the newest version that any of them has.
+    """
+
     def __init__(
         self,
-        parts: Parts,
+        backend_set: BackendSet,
+        reader: ReplicatedReader,
+        read_repair: ReadRepair,
         participants: Participants,
         pending: Pending[ReplicatedWrite],
     ) -> None:
-        self._parts, self._participants, self._pending = parts, participants, pending
+        self._backend_set, self._reader = backend_set, reader
+        self._read_repair = read_repair
+        self._participants, self._pending = participants, pending
 
     async def take(self, name: str, delete: bool, condition: Condition) -> str:
-        """Return the stamp that the commit must be above. On an error, ``release``."""
-        quorum, read_repair = self._parts.backend_set.quorum, self._parts.read_repair
+        """Lock `name`, and return the stamp that the commit must be above.
+
+        If this raises, the caller must ``release``.
+        """
+        quorum, read_repair = self._backend_set.quorum, self._read_repair
         confirmed, repaired = "", False
         for _ in range(_ATTEMPTS):
             claims = await self._lock(name, delete)
             survey = Survey({b: [claim.entry] for b, claim in claims.ok.items()})
             stamp = survey.stamps.get(name, "")
             write = self._pending.writes.get(name)
-            # Our own lock would keep repair out, and readers that need it waiting.
+            # Repair a stale backend first: our lock would keep repair out, and so
+            # hold up the readers that wait for it.
             stale = survey.lacking(name) if quorum > 1 and not write else []
             if stale and stamp > confirmed:
                 await self.release()
@@ -97,7 +121,7 @@ class Claims:
             replies = await ask(Job.CLAIM, {"name": name, "delete": delete})
             claims = replies.decoded(calls.read_claim)
             if (refusal := claims.first(Locked)) is None:
-                claims.require(self._parts.backend_set.quorum)
+                claims.require(self._backend_set.quorum)
                 return claims
             # Two proxies can each get some of the locks. So that one of them wins,
             # the one with the lock of the lowest store waits for the other's.
@@ -111,9 +135,9 @@ class Claims:
 
     async def _require_no_clash(self, name: str) -> list[Survey]:
         """Raise if a clash is real. Otherwise return what stale backends lack."""
-        parts, pending = self._parts, self._pending
+        pending = self._pending
         folders = list(ancestors(name))
-        found = await parts.backend_set.ask(
+        found = await self._backend_set.ask(
             lambda connection: calls.entries(connection, folders)
         )
         surveys = [Survey(found.ok)]
@@ -124,7 +148,7 @@ class Claims:
                 raise NameClash(f"cannot write {name!r}: {folder!r} is a file")
         after: str | None = name
         while after is not None:
-            survey, page = await parts.reader.versions(name, after, wire.MAX_PAGE)
+            survey, page = await self._reader.versions(name, after, wire.MAX_PAGE)
             if pending.overlay(page, name, after, 1).entries:
                 raise NameClash(
                     f"cannot write {name!r}: it is a folder with files in it"

@@ -13,13 +13,16 @@ from netfs.protocol import fields
 from netfs.protocol.wire import Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import is_away
-from netfs.stores.replicated.parts import Parts
+from netfs.stores.backends.backend_set import BackendSet
+from netfs.stores.replicated.repair.read_repair import ReadRepair
 
 
-async def read(parts: Parts, cursor: str | None, limit: int) -> Changes:
-    known = {backend.store for backend in parts.backend_set.backends}
+async def read(
+    backend_set: BackendSet, read_repair: ReadRepair, cursor: str | None, limit: int
+) -> Changes:
+    known = {backend.store for backend in backend_set.backends}
     cursors = {k: v for k, v in _parse(cursor).items() if k in known or "" in known}
-    for backend in await parts.backend_set.enough():
+    for backend in await backend_set.enough():
         store = backend.store
         request = {"cursor": cursors.get(store), "limit": limit}
         try:
@@ -29,29 +32,32 @@ async def read(parts: Parts, cursor: str | None, limit: int) -> Changes:
         except NetfsError as error:
             if not is_away(error):
                 raise
-            await parts.backend_set.enough()
+            await backend_set.enough()
             continue
         cursors[store] = reply["cursor"]
         if entries := fields.read_entries(reply, "entries"):
-            return Changes(await _current(parts, entries), json.dumps(cursors), True)
+            return Changes(
+                await _current(backend_set, read_repair, entries),
+                json.dumps(cursors),
+                True,
+            )
     return Changes([], json.dumps(cursors), False)
 
 
-async def _current(parts: Parts, entries: list[Entry]) -> list[Entry]:
+async def _current(
+    backend_set: BackendSet, read_repair: ReadRepair, entries: list[Entry]
+) -> list[Entry]:
+    """Leave out the versions that some backend has already replaced."""
     names = [entry.name for entry in entries]
     held = (
-        await parts.backend_set.ask(
-            lambda connection: calls.holdings(connection, names)
-        )
+        await backend_set.ask(lambda connection: calls.holdings(connection, names))
     ).ok
     entries = [
         entry
         for entry in entries
         if all(has.stamps.get(entry.name, "") <= entry.stamp for has in held.values())
     ]
-    await parts.read_repair.confirm(
-        {entry.name: entry.stamp for entry in entries}, held
-    )
+    await read_repair.confirm({entry.name: entry.stamp for entry in entries}, held)
     return entries
 
 

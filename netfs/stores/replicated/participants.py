@@ -1,4 +1,4 @@
-"""The backends that take part in one transaction, each on a link of its own."""
+"""The backends that take part in one transaction, each on its own connection."""
 
 import math
 from collections.abc import Collection
@@ -23,7 +23,10 @@ _SHUTDOWN_WAIT = 0.5
 
 
 class Participants:
-    """A backend that misses one write is out of the whole transaction."""
+    """Sends a transaction's requests to all the backends that are still in it.
+
+    A backend that misses one write is out of the whole transaction.
+    """
 
     def __init__(self, backend_set: BackendSet) -> None:
         self._backend_set = backend_set
@@ -33,7 +36,7 @@ class Participants:
 
     @property
     def is_quiet(self) -> bool:
-        """Whether the members should hear something, lest they time the client out."""
+        """Whether the backends need a request soon, or they may time us out."""
         return trio.current_time() > self._last_request + _QUIET
 
     async def keep_alive(self) -> None:
@@ -46,7 +49,7 @@ class Participants:
             await self.call(Job.RELEASE, {}, idle)
 
     async def enlist(self, job: Job, header: Header) -> Answers[Header]:
-        """Like ``call``, taking in every backend that is up. Nothing is pending."""
+        """Like ``call``, for a first request: every backend that is up joins."""
         backends = await self._backend_set.enough()
         self._prune()
         idle = {b: b.lease_idle() for b in backends if b not in self.connections}
@@ -55,7 +58,7 @@ class Participants:
         )
         self._gone.clear()
         answers = await self.tell(job, wire.envelope(job, header), unproven=idle)
-        # Those without an idle link, or with one from before they were restarted.
+        # Those without an idle connection, or with one from before their restart.
         if again := [backend for backend in idle if backend not in self.connections]:
 
             async def ask(backend: Backend) -> Header:
@@ -87,8 +90,9 @@ class Participants:
     ) -> Answers[Header]:
         """Like ``each``, for a request so short that sending it does not wait.
 
-        That takes no task for each member, which would cost more than the request.
-        A backend is not blamed if a link breaks that is `unproven`, having been idle.
+        That needs no task for each backend, which would cost more than the request. An
+        `unproven` backend's connection was idle, so its breaking is no sign that the
+        backend is down.
         """
         self._prune()
         self._last_request = trio.current_time()
@@ -99,7 +103,7 @@ class Participants:
 
         def failed(backend: Backend, error: NetfsError) -> None:
             answers.failed[backend] = error
-            self._failed(backend, error, report_failure=backend not in unproven)
+            self._failed(backend, error, report=backend not in unproven)
 
         try:
             for backend, connection in asked.items():
@@ -160,7 +164,7 @@ class Participants:
             await self.dismiss(failed)
 
     async def dismiss(self, backends: Collection[Backend], clean: bool = False) -> None:
-        """Roll back there, unless the links are `clean`. Works when cancelled."""
+        """Roll back there, unless they are `clean`. Works when cancelled."""
         connections = {
             backend: self.connections.pop(backend) for backend in list(backends)
         }
@@ -194,11 +198,9 @@ class Participants:
             self._lose(backend, Unreachable("a request was interrupted"))
             raise
 
-    def _failed(
-        self, backend: Backend, error: NetfsError, report_failure: bool = True
-    ) -> None:
+    def _failed(self, backend: Backend, error: NetfsError, report: bool = True) -> None:
         if self.connections[backend].closed:
-            if report_failure or isinstance(error, TimedOut):
+            if report or isinstance(error, TimedOut):
                 backend.report_failure(error, "a transaction")
             self._lose(backend, error)
 

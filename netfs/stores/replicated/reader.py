@@ -1,4 +1,4 @@
-"""Committed files, as the newest answer of all the backends has them."""
+"""Reads through a proxy."""
 
 import contextlib
 import itertools
@@ -23,6 +23,11 @@ from netfs.stores.replicated.survey import Survey, merge
 
 
 class ReplicatedReader:
+    """Reads committed files: the newest version that any backend has.
+
+    It returns a version only once a quorum has it.
+    """
+
     def __init__(
         self, backend_set: BackendSet, suspects: Suspects, read_repair: ReadRepair
     ) -> None:
@@ -64,50 +69,49 @@ class ReplicatedReader:
         backends = await self._backend_set.enough()
         turn = next(self._turn) % len(backends)
         backends = backends[turn:] + backends[:turn]
-        source_read: BackendRead | None = None
+        opened: BackendRead | None = None
 
         # One backend starts sending at once, since it most likely has the newest.
         async def ask(backend: Backend) -> Peek:
-            nonlocal source_read
+            nonlocal opened
             if backend is not backends[0]:
                 return await backend.call(
                     lambda connection: calls.peek(connection, name)
                 )
-            source_read = await open_read(backend, name, selection)
-            return source_read.peek
+            opened = await open_read(backend, name, selection)
+            return opened.peek
 
         try:
             peeks = await gather(backends, ask)
             await self._require_newest(name, peeks)
             survey = _survey(peeks.ok)
             entry = survey.newest.get(name)
-            if (
-                entry
-                and not entry.deleted
-                and not (source_read and _serves(source_read, entry))
-            ):
-                outdated, source_read = source_read, None
+            if entry and not entry.deleted and not (opened and _serves(opened, entry)):
+                outdated, opened = opened, None
                 if outdated:
                     outdated.close()
-                source_read = await self._read_from_a_holder(
+                opened = await self._read_from_a_holder(
                     entry, selection, backends, survey
                 )
-                entry = source_read.peek.entry if source_read else entry
+                entry = opened.peek.entry if opened else entry
             entry = await self._existing(name, entry, survey, peeks.ok)
             Condition(if_digest=selection.if_digest).check(name, entry)
         except BaseException:
-            if source_read:
-                source_read.close()
+            if opened:
+                opened.close()
             raise
         sources = DownloadSources(
             lambda: self._backend_set.up, open_read, self._suspects.add
         )
-        download = BackendDownload(entry, selection, sources, source_read)
+        download = BackendDownload(entry, selection, sources, opened)
         await download.start()
         return download
 
     async def _require_newest(self, name: str, peeks: Answers[Peek]) -> None:
-        """A backend that cannot open its file may still show that it has no newer."""
+        """Raise unless `peeks` must include the newest version.
+
+        A backend that cannot open its file may still show that it has no newer one.
+        """
         if unsure := peeks.refused:
             peeks.require(self._backend_set.quorum)
             newest = _survey(peeks.ok).stamps.get(name, "")
@@ -131,10 +135,10 @@ class ReplicatedReader:
             held = survey.held.get(backend)
             if held and held.stamps.get(entry.name) == entry.stamp:
                 with contextlib.suppress(NetfsError):
-                    source_read = await open_read(backend, entry.name, selection)
-                    if _serves(source_read, entry):
-                        return source_read
-                    source_read.close()
+                    opened = await open_read(backend, entry.name, selection)
+                    if _serves(opened, entry):
+                        return opened
+                    opened.close()
         return None
 
     async def _existing(
@@ -153,7 +157,7 @@ def _survey(peeks: dict[Backend, Peek]) -> Survey:
     return Survey({backend: [peek.entry] for backend, peek in peeks.items()})
 
 
-def _serves(source_read: BackendRead, newest: Entry) -> bool:
-    """A version that has come in since will do too."""
-    found = source_read.peek.entry
+def _serves(opened: BackendRead, newest: Entry) -> bool:
+    """Whether a read has the newest version, or one that has come in since."""
+    found = opened.peek.entry
     return found is not None and found.stamp >= newest.stamp and not found.damage

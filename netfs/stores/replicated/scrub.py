@@ -1,15 +1,23 @@
-"""Scrubbing through the proxy: every copy is verified, compared and mended."""
+"""Scrubbing through the proxy: every copy is verified, compared and repaired."""
 
 from netfs.core.records import CORRUPT, MISSING, Entry, Scrubbed
 from netfs.protocol import wire
 from netfs.protocol.wire import Job
-from netfs.stores.replicated.parts import Parts
+from netfs.stores.backends.backend_set import BackendSet
+from netfs.stores.replicated.reader import ReplicatedReader
+from netfs.stores.replicated.repair.read_repair import ReadRepair
 
 
-async def step(parts: Parts, prefix: str, after: str) -> Scrubbed:
-    """See :meth:`netfs.core.store.Store.scrub`."""
+async def step(
+    backend_set: BackendSet,
+    reader: ReplicatedReader,
+    read_repair: ReadRepair,
+    prefix: str,
+    after: str,
+) -> Scrubbed:
+    """Do one step of :meth:`netfs.core.store.Upkeep.scrub`."""
     request = {"prefix": prefix, "after": after}
-    reports = await parts.backend_set.ask(
+    reports = await backend_set.ask(
         lambda connection: connection.call(Job.SCRUB, request)
     )
     end = min(filter(None, (r["next"] for r in reports.ok.values())), default=None)
@@ -25,8 +33,8 @@ async def step(parts: Parts, prefix: str, after: str) -> Scrubbed:
     mended = 0
     position: str | None = after
     while position is not None:
-        survey, page = await parts.reader.versions(prefix, position, wire.MAX_PAGE, end)
-        copied, left = await parts.read_repair.bring_up_to_date(
+        survey, page = await reader.versions(prefix, position, wire.MAX_PAGE, end)
+        copied, left = await read_repair.bring_up_to_date(
             survey.stamps, survey.held, damaged_too=True
         )
         for backend, name, error in left:
@@ -35,7 +43,7 @@ async def step(parts: Parts, prefix: str, after: str) -> Scrubbed:
         files += page.entries
         mended += copied
         position = None if page.next == end else page.next
-    unchecked = {b: b.last_error for b in parts.backend_set.down} | reports.failed
+    unchecked = {b: b.last_error for b in backend_set.down} | reports.failed
     return Scrubbed(
         len(files),
         sum(entry.size for entry in files),

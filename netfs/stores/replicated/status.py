@@ -26,7 +26,8 @@ async def status(
     problems = []
     if len(backend_set.up) < backend_set.quorum:
         problems.append(
-            f"{len(backend_set.up)} backends are up, for a quorum of {backend_set.quorum}"
+            f"{len(backend_set.up)} backends are up, "
+            f"for a quorum of {backend_set.quorum}"
         )
     problems += [
         f"{b} is down: {b.last_error or 'no answer yet'}" for b in backend_set.down
@@ -42,34 +43,10 @@ async def status(
         "bytes": max((report["bytes"] for report in reports.values()), default=None),
         "scanning": any(report["scanning"] for report in reports.values()),
         "backends": [
-            describe(
-                backend_set, backend, reports.get(backend, {}), behind.get(backend)
-            )
+            backend_set.describe(backend, reports.get(backend, {}), behind.get(backend))
             for backend in backend_set.backends
         ],
         "problems": problems,
-    }
-
-
-def describe(
-    backend_set: BackendSet,
-    backend: Backend,
-    report: Mapping[str, Any],
-    behind: int | None,
-) -> dict[str, Any]:
-    state = (
-        "up" if backend.up else "down" if backend in backend_set.down else "duplicate"
-    )
-    return {
-        "address": str(backend),
-        "state": state,
-        "store": backend.store or None,
-        "files": report.get("files"),
-        "free_bytes": report.get("free_bytes"),
-        "damaged": report.get("damaged"),
-        "behind": behind,
-        "last_error": backend.last_error,
-        "last_error_at": backend.failed_at,
     }
 
 
@@ -85,7 +62,7 @@ def _has_caught_up(
 async def _behind(
     backend_set: BackendSet, backend: Backend, feed_repair: FeedRepair
 ) -> int | None:
-    """Count the changes that it has yet to be compared on, or that it was left."""
+    """Count the changes that repair has not yet compared, or could not copy."""
     counts = []
     for source in backend_set.up:
         if source is not backend and (at := feed_repair.positions.get(source.store)):

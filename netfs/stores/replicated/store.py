@@ -15,14 +15,14 @@ from netfs.core.records import Changes, Collected, Scrubbed
 from netfs.core.stamps import Clock
 from netfs.errors import CommitUnknown, InvalidArgument
 from netfs.net.address import Address
-from netfs.stores.backends import monitor, pools
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet, Quorum
-from netfs.stores.replicated import feeds, scrub
-from netfs.stores.replicated import status as report
-from netfs.stores.replicated.parts import Parts
+from netfs.stores.replicated import feeds, scrub, status
+from netfs.stores.replicated.reader import ReplicatedReader
 from netfs.stores.replicated.repair.feed_repair import FeedRepair
+from netfs.stores.replicated.repair.read_repair import ReadRepair
+from netfs.stores.replicated.repair.suspects import Suspects
 from netfs.stores.replicated.transaction import ReplicatedTransaction
 from netfs.stores.replicated.view import ReplicatedView
 from netfs.util.tasks import keep_running
@@ -32,55 +32,70 @@ _FIRST_CHECK = 2
 
 
 class ReplicatedStore:
+    """The store of ``netfs proxy``: every file is kept on each backend.
+
+    Reads and commits need a quorum of them, and the others are repaired later.
+    """
+
     can_replicate = False
 
-    def __init__(self, parts: Parts) -> None:
-        self.parts, self._backend_set = parts, parts.backend_set
+    def __init__(
+        self, backend_set: BackendSet, clock: Clock, nursery: trio.Nursery
+    ) -> None:
+        self.backend_set, self._clock = backend_set, clock
+        suspects = Suspects(backend_set, nursery)
+        self._read_repair = ReadRepair(backend_set, suspects)
+        self._reader = ReplicatedReader(backend_set, suspects, self._read_repair)
         self.feed_repairs = {
-            b: FeedRepair(parts, b) for b in parts.backend_set.backends
+            backend: FeedRepair(backend_set, suspects, backend)
+            for backend in backend_set.backends
         }
         # The same on every proxy for these backends, whichever of them are up.
-        addresses = " ".join(sorted(map(str, parts.backend_set.backends)))
+        addresses = " ".join(sorted(map(str, backend_set.backends)))
         self.id = hashlib.sha256(addresses.encode()).hexdigest()[:32]
 
     @property
     def serving(self) -> bool:
-        return len(self._backend_set.up) >= self._backend_set.quorum
+        return len(self.backend_set.up) >= self.backend_set.quorum
 
     def begin(self) -> ReplicatedTransaction:
-        return ReplicatedTransaction(self.parts)
+        return ReplicatedTransaction(
+            self.backend_set, self._clock, self._reader, self._read_repair
+        )
 
     async def outcome(self, commit_id: str, age: float) -> str | None:
         async def ask(connection: ServerConnection) -> str | None:
             return await connection.outcome(commit_id, connection.store, age)
 
-        answers = await gather(self._backend_set.up, lambda backend: backend.call(ask))
+        answers = await gather(self.backend_set.up, lambda backend: backend.call(ask))
         stamps = [stamp for stamp in answers.ok.values() if stamp]
-        if len(stamps) >= self._backend_set.quorum:
+        if len(stamps) >= self.backend_set.quorum:
             return stamps[0]
-        if not stamps and len(answers.ok) >= self._backend_set.size:
+        if not stamps and len(answers.ok) >= self.backend_set.size:
             return None
         raise CommitUnknown(
-            f"{len(answers.ok)} of {self._backend_set.size} backends can tell, and "
-            f"{len(stamps)} of them took the commit"
+            f"{len(answers.ok)} of {self.backend_set.size} backends can tell, "
+            f"and {len(stamps)} of them took the commit"
         )
 
     async def changes(self, cursor: str | None, limit: int) -> Changes:
-        return await feeds.read(self.parts, cursor, limit)
+        return await feeds.read(self.backend_set, self._read_repair, cursor, limit)
 
     async def scrub(self, prefix: str, after: str) -> Scrubbed:
-        return await scrub.step(self.parts, prefix, after)
+        return await scrub.step(
+            self.backend_set, self._reader, self._read_repair, prefix, after
+        )
 
     async def freeze(self, prefix: str, room: int) -> ReplicatedView:
-        view = ReplicatedView(self.parts)
+        view = ReplicatedView(self.backend_set, self._read_repair)
         await view.open(prefix, room)
         return view
 
     async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
-        return await pools.collect(self._backend_set, max_age, dry_run)
+        return await self.backend_set.collect(max_age, dry_run)
 
     async def status(self) -> dict[str, Any]:
-        found = await report.status(self._backend_set, self.feed_repairs)
+        found = await status.status(self.backend_set, self.feed_repairs)
         return {"store": self.id, "serving": self.serving} | found
 
     def stalled_for(self) -> float:
@@ -104,14 +119,15 @@ async def open_replicated_store(
     backend_set = BackendSet(backends, quorum, timeout)
     if backend_set.quorum > len(backends):
         raise InvalidArgument(
-            f"a quorum of {backend_set.quorum} needs as many backends, not {len(backends)}"
+            f"a quorum of {backend_set.quorum} needs as many backends, "
+            f"not {len(backends)}"
         )
     with contextlib.ExitStack() as cleanup:
         async with trio.open_nursery() as nursery:
-            store = ReplicatedStore(Parts(backend_set, clock or Clock(), nursery))
+            store = ReplicatedStore(backend_set, clock or Clock(), nursery)
             for backend, feed_repair in store.feed_repairs.items():
                 cleanup.callback(backend.connections.close)
-                nursery.start_soon(keep_running, monitor.watch, backend_set, backend)
+                nursery.start_soon(keep_running, backend_set.watch, backend)
                 nursery.start_soon(keep_running, feed_repair.run)
             with trio.move_on_after(_FIRST_CHECK):
                 await backend_set.until(lambda: all(backend_set.checks.values()))

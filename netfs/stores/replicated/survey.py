@@ -8,6 +8,8 @@ from netfs.stores.backends.backend import Backend
 
 
 class Survey:
+    """The stamps that each backend has for some names, and the newest of each."""
+
     def __init__(self, found: Mapping[Backend, Iterable[Entry | None]]) -> None:
         #: The version with the highest stamp; a sound copy of it, if there is one.
         self.newest: dict[str, Entry] = {}

@@ -19,32 +19,52 @@ from netfs.core.records import (
     Selection,
 )
 from netfs.core.replica import Peek
+from netfs.core.stamps import Clock
 from netfs.errors import CommitUnknown, NameClash, NotFound, Unsupported
 from netfs.protocol import fields
 from netfs.protocol.wire import Job
-from netfs.stores.backends import pools
 from netfs.stores.backends.answers import Answers
 from netfs.stores.backends.backend import Backend
+from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.backends.download import BackendDownload, BackendRead, DownloadSources
-from netfs.stores.replicated.claims import Claims
+from netfs.stores.replicated import pool
+from netfs.stores.replicated.claims import Claims, ReplicatedWrite
 from netfs.stores.replicated.participants import Participants
-from netfs.stores.replicated.parts import Parts
+from netfs.stores.replicated.reader import ReplicatedReader
+from netfs.stores.replicated.repair.read_repair import ReadRepair
 from netfs.stores.replicated.upload import ReplicatedUpload
-from netfs.stores.replicated.writes import ReplicatedWrite
 
 _T = TypeVar("_T")
 
 
 class ReplicatedTransaction:
-    """See :class:`netfs.core.store.Transaction`."""
+    """A :class:`~netfs.core.store.Transaction` that runs on all backends in step.
 
-    def __init__(self, parts: Parts) -> None:
-        self._parts, self._participants = parts, Participants(parts.backend_set)
+    Each backend has a transaction of its own, and all commit with the same stamp.
+    """
+
+    def __init__(
+        self,
+        backend_set: BackendSet,
+        clock: Clock,
+        reader: ReplicatedReader,
+        read_repair: ReadRepair,
+    ) -> None:
+        self._backend_set, self._clock = backend_set, clock
+        self._reader, self._read_repair = reader, read_repair
+        self._participants = Participants(backend_set)
         self._reset()
 
     def _reset(self) -> None:
         self._pending: Pending[ReplicatedWrite] = Pending()
-        self._claims = Claims(self._parts, self._participants, self._pending)
+        self._claims = Claims(
+            self._backend_set,
+            self._reader,
+            self._read_repair,
+            self._participants,
+            self._pending,
+        )
+        #: The commit's stamp must be above this one.
         self._above = ""
         #: The stamp of the commit, once it is prepared.
         self._stamp = ""
@@ -60,20 +80,20 @@ class ReplicatedTransaction:
     async def stat(self, name: str) -> Entry:
         await self._participants.keep_alive()
         if (write := self._pending.writes.get(name)) is None:
-            return await self._parts.reader.stat(name)
+            return await self._reader.stat(name)
         if write.entry.deleted:
             raise NotFound(f"{name!r} does not exist")
         return write.entry
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         await self._participants.keep_alive()
-        page = await self._parts.reader.list(prefix, after, limit)
+        page = await self._reader.list(prefix, after, limit)
         return self._pending.overlay(page, prefix, after, limit)
 
     async def read(self, name: str, selection: Selection = WHOLE) -> BackendDownload:
         await self._participants.keep_alive()
         if name not in self._pending.writes:
-            return await self._parts.reader.read(name, selection)
+            return await self._reader.read(name, selection)
         entry = await self.stat(name)
         Condition(if_digest=selection.if_digest).check(name, entry)
         self._participants.require_quorum()
@@ -92,14 +112,14 @@ class ReplicatedTransaction:
         condition: Condition = ALWAYS,
         mtime_ns: int | None = None,
     ) -> ReplicatedUpload:
-        when = self._parts.clock.now() if mtime_ns is None else mtime_ns
+        when = self._clock.now() if mtime_ns is None else mtime_ns
 
         async def finished(answers: Answers[Any], size: int, sha512: str) -> Entry:
-            await self._settle(name, answers)
+            await self._keep_or_undo(name, answers)
             return self._add(Entry(name, size, sha512, when, "", attributes))
 
         header = put_header(Put(name, size, attributes, ALWAYS, when))
-        quorum = self._parts.backend_set.quorum
+        quorum = self._backend_set.quorum
         upload = ReplicatedUpload(
             Job.PUT, header, self._participants, quorum, finished, self._claims.release
         )
@@ -115,24 +135,24 @@ class ReplicatedTransaction:
         try:
             await self._claim(name, True, condition)
             answers = await self._participants.call(Job.DELETE, {"name": name})
-            await self._settle(name, answers)
+            await self._keep_or_undo(name, answers)
         except BaseException:
             await self._claims.release()
             raise
-        self._add(Entry(name, 0, "", self._parts.clock.now()))
+        self._add(Entry(name, 0, "", self._clock.now()))
 
     async def missing(
         self, digests: Sequence[str], reach: Reach | None = None
     ) -> Sequence[str]:
         await self._participants.keep_alive()
-        return await pools.missing(self._parts.backend_set, digests, reach)
+        return await pool.missing(self._backend_set, digests, reach)
 
     async def stash(
         self, size: int | None, executable: bool, reach: Reach | None = None
     ) -> ReplicatedUpload:
         await self._participants.keep_alive()
-        return await pools.stash(
-            self._parts.backend_set, size, executable, reach, self._participants
+        return await pool.stash(
+            self._backend_set, size, executable, reach, self._participants
         )
 
     async def link(
@@ -142,7 +162,7 @@ class ReplicatedTransaction:
             await self._claim(entry.name, False, condition)
             self._participants.require_ability(Job.LINK)
             request = fields.write_link(entry) | fields.write_reach(reach)
-            await self._settle(
+            await self._keep_or_undo(
                 entry.name, await self._participants.call(Job.LINK, request)
             )
         except BaseException:
@@ -167,8 +187,8 @@ class ReplicatedTransaction:
             return
         self._participants.require_quorum()
         quorum, stamp = (
-            self._parts.backend_set.quorum,
-            self._parts.clock.stamp(self._above),
+            self._backend_set.quorum,
+            self._clock.stamp(self._above),
         )
         # Should the commit reach too few backends and surface later, the promise
         # keeps it below all the commits that were made meanwhile.
@@ -184,15 +204,13 @@ class ReplicatedTransaction:
 
     async def commit(self, commit_id: str | None = None) -> str:
         try:
-            if not self._stamp and (
-                self._withdrew or self._parts.backend_set.quorum > 1
-            ):
+            if not self._stamp and (self._withdrew or self._backend_set.quorum > 1):
                 await self.prepare()
-            stamp = self._stamp or self._parts.clock.stamp(self._above)
+            stamp = self._stamp or self._clock.stamp(self._above)
             if self.pending:
                 self._participants.require_quorum()
                 with trio.CancelScope(shield=True):
-                    await self._land(commit_id, stamp)
+                    await self._commit_everywhere(commit_id, stamp)
             return stamp
         finally:
             await self.rollback()
@@ -201,8 +219,8 @@ class ReplicatedTransaction:
         self._reset()
         await self._participants.dismiss(self._participants.connections)
 
-    async def _land(self, commit_id: str | None, stamp: str) -> None:
-        participants, quorum = self._participants, self._parts.backend_set.quorum
+    async def _commit_everywhere(self, commit_id: str | None, stamp: str) -> None:
+        participants, quorum = self._participants, self._backend_set.quorum
         asked = [*participants.connections]
         request = {"id": commit_id, "stamp": stamp}
         answers = await participants.call(Job.COMMIT, request)
@@ -224,9 +242,9 @@ class ReplicatedTransaction:
     async def _claim(self, name: str, delete: bool, condition: Condition) -> None:
         self._above = max(self._above, await self._claims.take(name, delete, condition))
 
-    async def _settle(self, name: str, answers: Answers[_T]) -> None:
+    async def _keep_or_undo(self, name: str, answers: Answers[_T]) -> None:
         """Keep a write that a quorum took. Otherwise take it back, and raise."""
-        participants, quorum = self._participants, self._parts.backend_set.quorum
+        participants, quorum = self._participants, self._backend_set.quorum
         if len(answers.ok) >= quorum:
             return await participants.keep_successful(answers, f"writing {name!r}")
         write = self._pending.writes.get(name)

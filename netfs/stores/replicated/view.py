@@ -9,21 +9,26 @@ from netfs.errors import ConditionFailed, InvalidArgument, NotFound
 from netfs.protocol import fields
 from netfs.protocol.wire import Job
 from netfs.stores.backends.backend import Backend
+from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.backends.download import BackendDownload, BackendRead, DownloadSources
 from netfs.stores.replicated.participants import Participants
-from netfs.stores.replicated.parts import Parts
+from netfs.stores.replicated.repair.read_repair import ReadRepair
 from netfs.stores.replicated.survey import Survey, merge
 
 
 class ReplicatedView:
-    """See :class:`netfs.core.store.View`. Call ``open`` first."""
+    """A :class:`~netfs.core.store.View` that merges one view on each backend.
 
-    def __init__(self, parts: Parts) -> None:
-        self._parts, self._participants = parts, Participants(parts.backend_set)
+    Call ``open`` first.
+    """
+
+    def __init__(self, backend_set: BackendSet, read_repair: ReadRepair) -> None:
+        self._backend_set, self._read_repair = backend_set, read_repair
+        self._participants = Participants(backend_set)
         self._members: set[Backend] = set()
 
     async def open(self, prefix: str, room: int) -> None:
-        backend_set, participants = self._parts.backend_set, self._participants
+        backend_set, participants = self._backend_set, self._participants
         try:
             backend_set.require(await participants.enlist(Job.RELEASE, {}))
             participants.require_ability(Job.FREEZE)
@@ -48,7 +53,8 @@ class ReplicatedView:
         if entry is None or entry.deleted:
             raise NotFound(f"{name!r} does not exist")
         Condition(if_digest=selection.if_digest).check(name, entry)
-        # Content that is not read to its end costs the link, and with it the view.
+        # Only backends with this version: leaving a download unread would close
+        # its connection, and with it that backend's view.
         stale = survey.lacking(name)
         sources = DownloadSources(
             lambda: [
@@ -80,7 +86,7 @@ class ReplicatedView:
                 or ConditionFailed("a backend has lost the frozen files")
             )
         survey, page = merge(pages.ok)
-        await self._parts.read_repair.confirm(survey.stamps, survey.held)
+        await self._read_repair.confirm(survey.stamps, survey.held)
         return survey, page
 
     async def _read(
@@ -94,7 +100,7 @@ class ReplicatedView:
 
 
 class _ViewDownload(BackendDownload):
-    """While one backend sends a large file, the others must not time the view out."""
+    """A download from one backend that keeps the views on the others alive."""
 
     def __init__(
         self,

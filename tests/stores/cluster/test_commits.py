@@ -12,7 +12,7 @@ from netfs.core.records import WHOLE, Attributes
 from netfs.stores.cluster.etcd import errors as refusals
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.client import EtcdSettings
-from netfs.stores.cluster.keeper import sweeper
+from netfs.stores.cluster.keeper.sweeper import Sweeper
 from netfs.stores.cluster.staged_content import StagedContent
 from support import etcd
 from support.cluster import holders, keys, settled, swept, until
@@ -73,7 +73,7 @@ async def test_a_record_says_what_the_file_is_and_where(cluster, proxies):
     attributes = Attributes("text/x", {"k": "v"})
     await put(transaction, "a/b", b"data", attributes=attributes, mtime_ns=5)
     stamp = await transaction.commit()
-    catalog = one.parts.catalog
+    catalog = one.catalog
     (found,) = await catalog.read(kv.get(f"{catalog.prefix}/assets/a/b"))
     record = json.loads(found.value)
     assert sorted(record.pop("backends")) == cluster.holding(b"data")
@@ -129,7 +129,7 @@ async def test_a_proxy_past_its_lease_cannot_publish(cluster):
         late = one.begin()
         await put(late, "a", b"late")
         await put(late, "b", b"late")
-        await one.parts.catalog.etcd.revoke(await one.parts.presence.lease())
+        await one.catalog.etcd.revoke(await one.proxy_lease.lease())
         await commit(two, {"a": b"in time"})
         for step in late.prepare, lambda: put(late, "c", b""), late.commit:
             with pytest.raises(errors.Unreachable, match="lost its locks"):
@@ -143,7 +143,7 @@ async def test_a_proxy_past_its_lease_cannot_publish(cluster):
 async def test_a_lost_message_is_made_up_for(cluster, flaky, lost, step):
     cluster.add(2)
     async with cluster.proxy(etcd=EtcdSettings(flaky.urls, 60)) as store:
-        flaky.lose(store.parts.catalog.key(step), lost)
+        flaky.lose(store.catalog.key(step), lost)
         stamp = await commit(store, {"a": b"1", "b": b"2"}, ID)
         assert not flaky.losses
         assert await store.outcome(ID, 0) == stamp
@@ -156,7 +156,7 @@ async def test_an_unanswered_commit_is_resolved_by_its_id(cluster, flaky, lost):
     cluster.add(2)
     hasty = EtcdSettings(flaky.urls, timeout=3)
     async with cluster.proxy(grace=0.05) as other, cluster.proxy(etcd=hasty) as store:
-        flaky.lose(store.parts.catalog.key("commits", ID), lost, times=10_000)
+        flaky.lose(store.catalog.key("commits", ID), lost, times=10_000)
         with pytest.raises(errors.CommitUnknown):
             await commit(store, {"a": b"1"}, ID)
         made = lost == "reply"
@@ -176,7 +176,7 @@ async def test_whoever_confirms_a_commit_removes_its_markers(
     cluster, proxies, monkeypatch
 ):
     monkeypatch.setattr(StagedContent, "unmark", lambda self: trio.sleep(0))
-    monkeypatch.setattr(sweeper, "_remove_markers", lambda *_: trio.sleep(0))
+    monkeypatch.setattr(Sweeper, "_remove_markers", lambda *_: trio.sleep(0))
     await settled(proxies[0])
     stamp = await commit(proxies[0], {"a": b"1"}, ID)
     assert cluster.markers()
@@ -231,7 +231,7 @@ async def test_no_commit_has_fewer_copies_than_asked_for(cluster):
         transaction = store.begin()
         await put(transaction, "a", b"2")
         gone.stop()
-        await until(lambda: len(store.parts.members.fleet.up) == 1)
+        await until(lambda: len(store.members.backend_set.up) == 1)
         with pytest.raises(errors.Unreachable, match="too few backends"):
             await transaction.commit()
         with pytest.raises(errors.Unreachable, match=f"1 for 2 copies.*{gone.address}"):
@@ -259,7 +259,7 @@ async def test_an_old_view_serves_what_has_not_changed(cluster, start_etcd):
         async with frozen(store, "t") as same, frozen(store, "u") as changed:
             await commit(store, {"u/a": None})
             await swept(store)
-            await store.parts.catalog.etcd.compact(store.parts.presence.revision)
+            await store.catalog.etcd.compact(store.proxy_lease.revision)
             assert await shown(same, "t") == {"t/a": b"1"}
             assert await read(changed, "u/b") == b"3"
             with pytest.raises(errors.ConditionFailed, match="--grace"):
@@ -271,11 +271,11 @@ async def test_a_commit_that_fills_etcd_is_not_said_to_have_failed(
 ):
     """etcd applies the request that takes it past its quota, and then refuses it."""
     one, two = proxies
-    client = one.parts.catalog.etcd
+    client = one.catalog.etcd
     exchange, applies = client._exchange, False
 
     async def full(endpoint, path, body, time):
-        key = base64.b64encode(one.parts.catalog.key("commits", ID).encode())
+        key = base64.b64encode(one.catalog.key("commits", ID).encode())
         if key not in body or b"request_put" not in body:
             return await exchange(endpoint, path, body, time)
         if applies:
@@ -295,7 +295,7 @@ async def test_a_backend_that_is_emptied_before_the_commit_gets_its_copy_again(c
     emptied = cluster.add(2)
     async with cluster.proxy() as store:
         backend, transaction = (
-            store.parts.members.by_address[emptied.address],
+            store.members.by_address[emptied.address],
             store.begin(),
         )
         await put(transaction, "a", b"1")

@@ -12,7 +12,7 @@ from netfs.net.address import parse_address
 from netfs.stores.cluster import garbage
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.errors import Compacted
-from netfs.stores.cluster.keeper import repair, sweeper
+from netfs.stores.cluster.keeper.sweeper import Sweeper
 from netfs.stores.folder.space import Space
 from support.cluster import (
     after_a_copy,
@@ -43,7 +43,7 @@ async def test_files_go_where_the_room_is(cluster, monkeypatch):
     monkeypatch.setattr(Space, "measure", measure)
     cluster.add(2)
     async with cluster.proxy() as store:
-        firsts = Counter(str(store.parts.members.ranked()[0]) for _ in range(10_000))
+        firsts = Counter(str(store.members.ranked()[0]) for _ in range(10_000))
     assert 7000 < firsts[next(iter(cluster.backends))] < 8000
 
 
@@ -99,7 +99,7 @@ async def test_a_file_without_any_copy_is_reported_and_not_called_absent(cluster
             await read(store.begin(), "a")
         shutil.rmtree(only.folder)
         only.start()
-        await until(lambda: store.parts.members.fleet.up)
+        await until(lambda: store.members.backend_set.up)
         assert "'a'" in (await reports(store, "1 files have no sound copy"))[0]
         with pytest.raises(errors.Damaged):
             await read(store.begin(), "a")
@@ -155,7 +155,7 @@ async def test_a_drain_moves_only_that_backends_files(cluster):
         late = other.begin()
         for name in "stuvwxyz":
             await put(late, name, b"late")
-        await store.parts.members.drain(leaving.address)
+        await store.members.drain(leaving.address)
         await until(lambda: is_drained(store, leaving.address))
         await late.commit()
         leaving.stop()
@@ -170,7 +170,7 @@ async def test_a_drain_moves_only_that_backends_files(cluster):
         assert sorted(moved) == sorted(before[leaving.address].values())
         await settled(store)
         with pytest.raises(errors.ConditionFailed, match="1 backends for 2 copies"):
-            await store.parts.members.drain(next(iter(cluster.backends)))
+            await store.members.drain(next(iter(cluster.backends)))
     async with cluster.proxy() as restarted:  # with the same flags
         assert await is_drained(restarted, leaving.address)
 
@@ -179,9 +179,9 @@ async def test_a_drain_waits_for_a_file_that_it_cannot_copy(cluster):
     only = cluster.add()
     async with cluster.proxy(copies=1) as store:
         await commit(store, {"a": b"1"})
-        await store.parts.members.add(parse_address(cluster.add().address))
+        await store.members.add(parse_address(cluster.add().address))
         only.stop()
-        await store.parts.members.drain(only.address)
+        await store.members.drain(only.address)
         await reports(store, "no sound copy")
         assert not await is_drained(store, only.address)
         only.start()
@@ -193,8 +193,8 @@ async def test_a_drain_waits_for_a_file_that_it_cannot_copy(cluster):
 async def test_a_commit_heeds_a_drain_that_begins_while_it_makes_copies(cluster):
     cluster.add(4)
     async with cluster.proxy() as store:
-        members, transaction = store.parts.members, store.begin()
-        leaving, dying, *staying = members.fleet.up
+        members, transaction = store.members, store.begin()
+        leaving, dying, *staying = members.backend_set.up
         for name, backend in ("a", leaving), ("b", dying):
             members.ranked = lambda _=(), first=backend: [first, staying[0]]
             await put(transaction, name, b"data")
@@ -216,7 +216,7 @@ async def test_a_scrub_heeds_a_drain_that_begins_while_it_makes_copies(cluster):
     async with cluster.proxy() as store:
         await commit(store, {"a": b"1"})
         await settled(store)
-        members, old = store.parts.members, await holders(store, "a")
+        members, old = store.members, await holders(store, "a")
         (leaving,) = cluster.backends.keys() - old
         cluster.backends[old[0]].stop()
         await reports(store, "is down")
@@ -226,7 +226,7 @@ async def test_a_scrub_heeds_a_drain_that_begins_while_it_makes_copies(cluster):
             await until(lambda: is_drained(store, leaving))
 
         after_a_copy(store, drain_it)
-        await repair.check(store.parts, await store.parts.catalog.records(["a"]), old)
+        await store.repair.check(await store.catalog.records(["a"]), old)
         assert await holders(store, "a") == old
 
 
@@ -238,7 +238,7 @@ async def test_a_drain_keeps_the_only_copy_that_is_known_to_be_there(cluster):
     async with cluster.proxy(copies=1) as store:
         absent.stop()
         await reports(store, "is down")
-        await store.parts.members.drain(leaving)
+        await store.members.drain(leaving)
         await store.scrub("", "")
         assert leaving in await holders(store, "a")
         absent.start()
@@ -251,15 +251,15 @@ async def test_a_second_address_is_neither_a_copy_nor_owed_anything(cluster):
     async with cluster.proxy(copies=1) as store:
         await commit(store, {"a": b"1", "b": b"2"})
         await commit(store, {"b": None})
-        parts = store.parts
-        await parts.members.change(lambda _: dict.fromkeys(addresses, "active"))
-        await until(lambda: parts.members.by_address[addresses[1]].is_duplicate)
-        await sweeper.sweep(parts, ripe=2**62)
+
+        await store.members.change(lambda _: dict.fromkeys(addresses, "active"))
+        await until(lambda: store.members.by_address[addresses[1]].is_duplicate)
+        await Sweeper(store.catalog, store.members).sweep(2**62)
         assert cluster.copies() == [b"1"]
         assert await keys(store, "garbage", "owed") == []
-        (record,) = await parts.catalog.records(["a"])
-        parts.members.copies = 2
-        found = await repair.check(parts, [record._replace(backends=(addresses[1],))])
+        (record,) = await store.catalog.records(["a"])
+        store.members.copies = 2
+        found = await store.repair.check([record._replace(backends=(addresses[1],))])
         assert list(found.short) == ["a"]
 
 
@@ -274,7 +274,7 @@ async def test_a_new_backend_takes_files_only_from_full_ones(cluster, monkeypatc
     async with cluster.proxy() as store:
         await commit(store, FILES)
         new = cluster.add()
-        await store.parts.members.add(parse_address(new.address))
+        await store.members.add(parse_address(new.address))
         await store.scrub("", "")
         assert cluster.stored()[new.address] == {}
         full.add(str(crowded.folder))
@@ -288,7 +288,7 @@ async def test_a_server_is_not_added_twice(cluster):
     async with cluster.proxy() as store:
         alias = parse_address(f"localhost:{backend.port}")
         with pytest.raises(errors.ConditionFailed, match=backend.address):
-            await store.parts.members.add(alias)
+            await store.members.add(alias)
 
 
 async def test_what_is_no_longer_needed_goes_after_the_grace_period(cluster):
@@ -344,7 +344,7 @@ async def test_another_proxy_takes_over_from_the_keeper(cluster, nursery):
     async def first(task_status):
         with trio.CancelScope() as scope:
             async with cluster.proxy() as store:
-                task_status.started((scope, store.parts.presence.name))
+                task_status.started((scope, store.proxy_lease.name))
                 await trio.sleep_forever()
 
     cluster.add(2)
@@ -355,13 +355,13 @@ async def test_another_proxy_takes_over_from_the_keeper(cluster, nursery):
         assert (await store.status())["keeper"] == name
         scope.cancel()
         await until(lambda: not cluster.copies())
-        assert (await store.status())["keeper"] == store.parts.presence.name
+        assert (await store.status())["keeper"] == store.proxy_lease.name
 
 
 async def test_long_lists_of_garbage_are_not_fetched_all_at_once(cluster):
     cluster.add(2)
     async with cluster.proxy() as store:
-        catalog = store.parts.catalog
+        catalog = store.catalog
         for name in "abc":
             for length in 1, 700_000:
                 marked = garbage.Garbage(name, {"id": name * length})
@@ -375,15 +375,15 @@ async def test_long_lists_of_garbage_are_not_fetched_all_at_once(cluster):
 async def test_etcd_is_compacted_even_if_no_sweep_succeeds(
     cluster, start_etcd, monkeypatch
 ):
-    async def full(parts, ripe):
+    async def full(self, old_enough):
         raise errors.NoSpace("etcd is full")
 
     async def is_compacted():
         try:
-            await store.parts.catalog.read(kv.get("any", revision=1))
+            await store.catalog.read(kv.get("any", revision=1))
         except Compacted:
             return True
 
-    monkeypatch.setattr(sweeper, "sweep", full)
+    monkeypatch.setattr(Sweeper, "sweep", full)
     async with cluster.proxy(start_etcd().urls, grace=0.05) as store:
         await until(is_compacted)

@@ -8,7 +8,7 @@ import pytest
 from netfs import errors
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.client import Etcd, EtcdSettings
-from netfs.stores.cluster.keeper import repair, sweeper
+from netfs.stores.cluster.keeper.sweeper import Sweeper
 from support import etcd
 from support.cluster import reports, swept, until
 from support.stores import commit, contents, put, read
@@ -84,26 +84,26 @@ async def test_a_backup_taken_during_a_commit_does_not_cost_its_content(
 async def test_a_repair_that_outlasts_a_restore_marks_only_replaced_content(cluster):
     cluster.add(3)
     async with cluster.proxy(copies=1) as store:
-        parts, catalog = store.parts, store.parts.catalog
+        catalog = store.catalog
         await commit(store, {"forgotten": b"1", "deleted": b"2"})
         listed = await catalog.records(["forgotten", "deleted"])
         await commit(store, {"deleted": None})
         lost = catalog.key("assets", "forgotten"), catalog.under("garbage")
         await catalog.txn([], list(map(kv.delete, lost)))
-        parts.members.copies = 2
-        await repair.check(parts, listed)
-        await sweeper.sweep(parts, ripe=2**62)
+        store.members.copies = 2
+        await store.repair.check(listed)
+        await Sweeper(store.catalog, store.members).sweep(2**62)
         assert set(cluster.copies()) == {b"1"}
 
 
 async def test_a_restored_record_whose_content_is_gone_is_damaged(cluster):
     cluster.add(2)
     async with cluster.proxy() as store:
-        catalog = store.parts.catalog
+        catalog = store.catalog
         await commit(store, {"a": b"old"})
         (backup,) = (await catalog.read(kv.get(catalog.key("assets", "a"))))[0].items
         await commit(store, {"a": b"new"})
-        await sweeper.sweep(store.parts, ripe=2**62)
+        await Sweeper(store.catalog, store.members).sweep(2**62)
         await catalog.txn([], [kv.put(backup.key, backup.value)])
         with pytest.raises(errors.Damaged, match="missing on every backend"):
             await read(store.begin(), "a")

@@ -107,7 +107,7 @@ async def test_an_open_write_does_not_keep_a_majority_from_reading(
         backends[2].kill()
         await commit(store, {"x": b"1", "y": b"1"})
         backends[2].revive()
-        await store.parts.fleet.until(lambda: len(store.parts.fleet.up) == 3)
+        await store.backend_set.until(lambda: len(store.backend_set.up) == 3)
         writer = store.begin()
         await put(writer, "x", b"2")
         backends[1].kill()

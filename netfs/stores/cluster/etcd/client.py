@@ -42,13 +42,16 @@ class EtcdSettings(NamedTuple):
 
 
 class Etcd:
-    """A request is repeated until a member answers, so each must be safe to repeat."""
+    """A connection to the members of an etcd cluster.
 
-    def __init__(self, access: EtcdSettings) -> None:
-        self._access, self._endpoints = access, list(access.endpoints)
+    A request is repeated until a member answers, so each must be safe to repeat.
+    """
+
+    def __init__(self, settings: EtcdSettings) -> None:
+        self._settings, self._endpoints = settings, list(settings.endpoints)
         # Not a client, which would bring cookies, $HTTP_PROXY and a log of requests.
         self._http = httpx.AsyncHTTPTransport(
-            verify=access.tls or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
+            verify=settings.tls or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
             limits=httpx.Limits(max_keepalive_connections=_AT_ONCE + 4),
         )
         self._turns = trio.Semaphore(_AT_ONCE)
@@ -112,7 +115,8 @@ class Etcd:
                 raise
             except NetfsError as error:
                 if isinstance(error.__context__, httpx.ReadTimeout):
-                    # It had caught up. Or an idle one would end up compacted.
+                    # Silence means that it had caught up. Moving on keeps an idle
+                    # watch from falling behind etcd's compaction.
                     after = max(after, created)
                 log.debug("a watch of etcd starts again: %s", error)
             await trio.sleep(5 * _PAUSE)
@@ -130,9 +134,9 @@ class Etcd:
 
     async def _persist(self, path: str, body: bytes, probe: bool) -> Message:
         extra = len(body) / _BYTES_PER_SECOND
-        deadline = trio.current_time() + self._access.timeout + extra
+        deadline = trio.current_time() + self._settings.timeout + extra
         # So that one silent member leaves time for the next.
-        patience = 0.4 * self._access.timeout + extra
+        patience = 0.4 * self._settings.timeout + extra
         failures: dict[str, NetfsError] = {}
         kind = Unreachable
         while (left := deadline - trio.current_time()) > _PAUSE or not failures:
@@ -150,7 +154,7 @@ class Etcd:
                 self._endpoints.append(self._endpoints.pop(0))
         why = "; ".join(f"{where}: {error}" for where, error in failures.items())
         message = f"etcd is unavailable ({why})"
-        if probe:  # any other may just have been a slow one
+        if probe:  # any other request may just have been slow
             if not self.outage:
                 log.warning("%s", message)
             self.outage = message
@@ -159,13 +163,13 @@ class Etcd:
     async def _try(self, endpoint: str, path: str, body: bytes, time: float) -> Message:
         token = self._token
         try:
-            if token or not self._access.user:
+            if token or not self._settings.user:
                 return await self._exchange(endpoint, path, body, time)
         except TokenGone:
             pass
         async with self._signing_in:
-            if self._token in (token, None) and self._access.user:
-                name, password = self._access.user
+            if self._token in (token, None) and self._settings.user:
+                name, password = self._settings.user
                 login = json.dumps({"name": name, "password": password}).encode()
                 self._token = None
                 reply = await self._exchange(endpoint, "auth/authenticate", login, time)
@@ -208,7 +212,10 @@ class Etcd:
 
 
 class _Body(httpx.AsyncByteStream):
-    """httpx's own is a generator, which a cancelled request leaves unfinished."""
+    """A request's body.
+
+    httpx's own is a generator, which a cancelled request leaves unfinished.
+    """
 
     def __init__(self, data: bytes) -> None:
         self._pieces = [data]

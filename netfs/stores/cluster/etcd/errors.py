@@ -15,19 +15,19 @@ class Uncertain(Unreachable):
 
 
 class Compacted(Unreachable):
-    """etcd does not have that revision."""
+    """etcd no longer has the revision that a request names."""
 
 
 class LeaseGone(Unreachable):
-    """The lease has expired."""
+    """The lease that a request names has expired."""
 
 
 class TokenGone(AccessDenied):
-    """Signing in again will help."""
+    """etcd no longer accepts its token; signing in again will help."""
 
 
 _TOO_LARGE = "the request is too large for etcd; raise its --max-request-bytes"
-#: By the words, since gRPC's codes lump these together.
+#: Errors by the words of their message, since gRPC's codes lump them together.
 _KNOWN: dict[str, tuple[type[NetfsError], str]] = {
     "too many operations": (
         LimitExceeded,

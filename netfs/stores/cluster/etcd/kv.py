@@ -15,6 +15,8 @@ MAX_OPERATIONS = 128
 
 
 class KeyValue(NamedTuple):
+    """One key in etcd, and its value."""
+
     key: str
     value: str
     #: When it was last written.
@@ -44,6 +46,8 @@ class RangeResult(NamedTuple):
 
 
 class TxnReply(NamedTuple):
+    """The result of an etcd transaction."""
+
     succeeded: bool
     #: For each operation of the branch that ran; empty for a write.
     found: list[RangeResult]

@@ -14,13 +14,14 @@ import trio
 
 from netfs.errors import AccessDenied, NetfsError
 from netfs.stores.cluster import records
+from netfs.stores.cluster.catalog import Catalog
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.errors import Compacted
 from netfs.stores.cluster.etcd.kv import KeyValue
-from netfs.stores.cluster.keeper import audit, sweeper
-from netfs.stores.cluster.keeper.audit import Report
-from netfs.stores.cluster.members import DRAINED, DRAINING, is_crowded
-from netfs.stores.cluster.parts import Parts
+from netfs.stores.cluster.keeper.audit import Auditor, Report
+from netfs.stores.cluster.keeper.repair import CopyRepair
+from netfs.stores.cluster.keeper.sweeper import Sweeper
+from netfs.stores.cluster.members import DRAINED, DRAINING, Members, is_crowded
 from netfs.util.tasks import group, keep_running
 
 log = logging.getLogger("netfs.cluster")
@@ -34,6 +35,8 @@ _SWEEPS, _SWEEP_PAUSE = 4, 300
 
 
 class KeeperPolicy(NamedTuple):
+    """The operator's settings for a cluster's upkeep."""
+
     #: Seconds that content, and etcd's history, outlast their last use.
     grace: float = 900
     #: Seconds that a backend may be down before its copies are made elsewhere.
@@ -42,10 +45,21 @@ class KeeperPolicy(NamedTuple):
 
 
 class Keeper:
-    """For one term of office. Its periods start afresh, so no clocks are compared."""
+    """Runs audits and sweeps, for as long as this proxy stays elected.
 
-    def __init__(self, parts: Parts, policy: KeeperPolicy) -> None:
-        self._parts, self._policy = parts, policy
+    Each new keeper times its periods afresh, so no two clocks are compared.
+    """
+
+    def __init__(
+        self,
+        catalog: Catalog,
+        members: Members,
+        repair: CopyRepair,
+        policy: KeeperPolicy,
+    ) -> None:
+        self._catalog, self._members, self._policy = catalog, members, policy
+        self._auditor = Auditor(catalog, members, repair)
+        self._sweeper = Sweeper(catalog, members)
         self._down_since: dict[str, float] = {}
         #: Counts the reasons for a pass that the watch has found.
         self._alarms = 0
@@ -63,7 +77,7 @@ class Keeper:
 
     def _note_absences(self) -> None:
         now, before = trio.current_time(), self._down_since
-        backends = self._parts.members.by_address.items()
+        backends = self._members.by_address.items()
         self._down_since = {a: before.get(a, now) for a, b in backends if not b.up}
 
     def _lost(self) -> set[str]:
@@ -71,8 +85,8 @@ class Keeper:
         return {where for where, since in self._down_since.items() if since <= limit}
 
     def _situation(self) -> object:
-        """Whatever, by changing, may have cost a file a copy or made room for one."""
-        members = self._parts.members
+        """Return a value that changes whenever another audit is called for."""
+        members = self._members
         up = {
             b: (b.store, b.instance, b.report["damaged"], is_crowded(b))
             for b in members.backend_set.up
@@ -80,14 +94,14 @@ class Keeper:
         return members.revision, up, self._lost(), self._alarms
 
     async def _audit(self) -> None:
-        members, before = self._parts.members, None
+        members, before = self._members, None
         while True:
             await members.refresh()
             situation, began = self._situation(), trio.current_time()
             revision = members.revision
             if situation != before:
                 await self._publish(dataclasses.replace(self._report, checking=True))
-            report = await audit.run(self._parts, self._lost)
+            report = await self._auditor.run(self._lost)
             for problem in set(report.problems) - set(self._report.problems):
                 log.warning("%s", problem)
             await self._publish(report)
@@ -99,13 +113,16 @@ class Keeper:
                     await trio.sleep(_TICK)
 
     async def _publish(self, report: Report) -> None:
-        catalog, self._report = self._parts.catalog, report
+        catalog, self._report = self._catalog, report
         value = records.to_json(dataclasses.asdict(report))
         await catalog.txn([], [kv.put(catalog.key("report"), value)])
 
     async def _finish_drains(self, report: Report, revision: int) -> None:
-        """Only a pass that began after the drain did has seen all its files."""
-        members = self._parts.members
+        """Mark as drained the backends on which a whole pass has found no file.
+
+        Only a pass that began after the drain did has seen all their files.
+        """
+        members = self._members
 
         def drained(states: dict[str, str]) -> dict[str, str]:
             return {
@@ -119,8 +136,11 @@ class Keeper:
         await members.change(drained)
 
     async def _watch(self) -> None:
-        """Other proxies may write fewer copies, or see a backend that we do not."""
-        catalog, members = self._parts.catalog, self._parts.members
+        """Call for an audit when a new record lacks a copy.
+
+        Other proxies may write fewer copies, or use a backend that we cannot reach.
+        """
+        catalog, members = self._catalog, self._members
 
         def take(items: list[KeyValue]) -> None:
             lost = self._lost()
@@ -136,7 +156,7 @@ class Keeper:
             self._alarms += 1
 
     async def _sweep(self) -> None:
-        catalog, grace, seen = self._parts.catalog, self._policy.grace, self._seen
+        catalog, grace, seen = self._catalog, self._policy.grace, self._seen
         while True:
             revision = await catalog.revision()
             seen.append((trio.current_time(), revision))
@@ -151,11 +171,12 @@ class Keeper:
                 except AccessDenied:
                     log.warning("etcd's user may not compact; have etcd do it itself")
                     self._policy = self._policy._replace(compact=False)
-            await sweeper.sweep(self._parts, old_enough)
+            await self._sweeper.sweep(old_enough)
             await trio.sleep(min(grace / _SWEEPS, _SWEEP_PAUSE))
 
 
 async def _persist(task: Callable[[], Awaitable[None]]) -> None:
+    """Run a task again after each failure, logging each new error once."""
     said = None
     while True:
         try:

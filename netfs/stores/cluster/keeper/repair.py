@@ -4,8 +4,11 @@ Any proxy may do this at any time: a record is only ever changed by compare.
 """
 
 import contextlib
+import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+
+import trio
 
 from netfs.client.server_connection import ServerConnection
 from netfs.core.records import ALWAYS
@@ -13,14 +16,17 @@ from netfs.errors import NetfsError
 from netfs.protocol.wire import Job
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
-from netfs.stores.cluster import copies, garbage, records
+from netfs.stores.cluster import garbage, records
+from netfs.stores.cluster.catalog import Catalog
+from netfs.stores.cluster.copies import Copies, stored_entries
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.garbage import Garbage
-from netfs.stores.cluster.members import free_bytes, is_crowded
-from netfs.stores.cluster.parts import Parts
+from netfs.stores.cluster.members import Members, free_bytes, is_crowded
 from netfs.stores.cluster.records import Record
 from netfs.stores.cluster.upload import shortage, spread
 from netfs.util.tasks import each
+
+log = logging.getLogger("netfs.cluster")
 
 #: Files that are copied at a time.
 _AT_ONCE = 4
@@ -28,6 +34,8 @@ _AT_ONCE = 4
 
 @dataclass
 class CheckResult:
+    """What a check of some files found, and what it repaired."""
+
     #: Copies that were made.
     mended: int = 0
     #: By name, why a file has fewer copies than it should.
@@ -39,43 +47,76 @@ class CheckResult:
     unchecked: dict[Backend, NetfsError] = field(default_factory=dict)
 
 
-async def check(
-    parts: Parts,
-    listed: Sequence[Record],
-    lost: Collection[str] = (),
-    verify: bool = False,
-) -> CheckResult:
-    """Mend some files. `lost` are backends that have been down for too long."""
-    names = [parts.catalog.paths.of(record) for record in listed]
-    answers = await gather(
-        parts.members.backend_set.up,
-        lambda backend: backend.call(
-            lambda connection: copies.stored(connection, names, verify)
-        ),
-    )
-    result = CheckResult(unchecked=answers.failed)
+class CopyRepair:
+    """Checks the copies of files, and adds, moves or removes some as needed."""
 
-    async def one(pair: tuple[Record, str]) -> None:
-        record, name = pair
-        sound = [
-            backend
-            for backend, stored in answers.ok.items()
-            if name in stored and stored[name].has_content_of(record.entry)
-        ]
-        job = _FileRepair(parts, record, result)
-        await job.run(sound, answers.ok.keys(), lost)
-        result.records.append(job.record)
+    def __init__(self, catalog: Catalog, members: Members, copies: Copies) -> None:
+        self._catalog, self._members, self._copies = catalog, members, copies
 
-    await each(zip(listed, names, strict=True), one, _AT_ONCE)
-    return result
+    async def check(
+        self,
+        listed: Sequence[Record],
+        lost: Collection[str] = (),
+        verify: bool = False,
+    ) -> CheckResult:
+        """Repair some files. `lost` are backends that have been down too long."""
+        names = [self._catalog.paths.of(record) for record in listed]
+        answers = await gather(
+            self._members.backend_set.up,
+            lambda backend: backend.call(
+                lambda connection: stored_entries(connection, names, verify)
+            ),
+        )
+        result = CheckResult(unchecked=answers.failed)
+
+        async def one(pair: tuple[Record, str]) -> None:
+            record, name = pair
+            sound = [
+                backend
+                for backend, stored in answers.ok.items()
+                if name in stored and stored[name].has_content_of(record.entry)
+            ]
+            job = _FileRepair(
+                self._catalog, self._members, self._copies, record, result
+            )
+            await job.run(sound, answers.ok.keys(), lost)
+            result.records.append(job.record)
+
+        await each(zip(listed, names, strict=True), one, _AT_ONCE)
+        return result
+
+    async def check_suspects(self) -> None:
+        """Verify and repair each file of which a read has found a bad copy."""
+        copies = self._copies
+        while True:
+            await copies.suspected.wait()
+            copies.suspected, names = trio.Event(), list(copies.suspects)
+            try:
+                found = await self._catalog.records(names)
+                await self.check(list(filter(None, found)), verify=True)
+            except NetfsError as error:
+                log.warning(
+                    "cannot check %r, which fails its digest: %s", names[0], error
+                )
+            copies.suspects.difference_update(names)
 
 
 class _FileRepair:
-    def __init__(self, parts: Parts, record: Record, result: CheckResult) -> None:
-        self._parts, self._members, self._result = parts, parts.members, result
+    """Brings one file to its wanted number of sound copies."""
+
+    def __init__(
+        self,
+        catalog: Catalog,
+        members: Members,
+        copies: Copies,
+        record: Record,
+        result: CheckResult,
+    ) -> None:
+        self._catalog, self._members, self._copies = catalog, members, copies
+        self._result = result
         self.record, self._name = record, record.entry.name
-        self._stored = parts.catalog.paths.of(record)
-        self._same_members = parts.members.unchanged
+        self._stored = self._catalog.paths.of(record)
+        self._same_members = self._members.unchanged
 
     async def run(
         self, sound: list[Backend], asked: Collection[Backend], lost: Collection[str]
@@ -124,14 +165,14 @@ class _FileRepair:
         self, candidates: list[Backend], count: int, sound: list[Backend]
     ) -> list[Backend]:
         async def is_there(connection: ServerConnection) -> bool:
-            # A lock shows that nobody is about to trim it.
+            # Getting its lock shows that no other proxy is about to remove it.
             await connection.call(Job.CLAIM, {"name": self._stored})
             await connection.rollback()
             return await self._is_sound(connection)
 
         async def send(backend: Backend) -> None:
             if not (backend in sound and await backend.call(is_there)):
-                await self._parts.copies.copy(self.record, backend)
+                await self._copies.copy(self.record, backend)
                 self._result.mended += 1
 
         answers = await spread(candidates, count, send)
@@ -142,7 +183,10 @@ class _FileRepair:
     def _rebalancing_move(
         self, keep: list[Backend], sound: list[Backend]
     ) -> tuple[Backend, Backend] | None:
-        """Return a move, if need be: a new backend is no use beside only full ones."""
+        """Return a move from a crowded backend to a much emptier one, if any.
+
+        Without moves, a new backend would be no use beside only full ones.
+        """
         source = min(keep, key=free_bytes)
         if not (is_crowded(source) and set(keep) == set(sound)):
             return None
@@ -153,7 +197,7 @@ class _FileRepair:
         return None
 
     async def _rewrite(self, holders: tuple[str, ...]) -> bool:
-        catalog, record = self._parts.catalog, self.record
+        catalog, record = self._catalog, self.record
         key = catalog.key("assets", self._name)
         changed = record._replace(backends=holders)
         reply = await catalog.txn(
@@ -182,7 +226,7 @@ class _FileRepair:
         async def remove(connection: ServerConnection) -> None:
             await connection.delete(self._stored, ALWAYS)
             try:
-                # Whoever means to put this copy on record now fails to.
+                # Rewriting the record fails any proxy that is adding this copy to it.
                 if await self._rewrite(self.record.backends):
                     await connection.call(Job.COMMIT, {})
             finally:
@@ -192,11 +236,11 @@ class _FileRepair:
         await backend.call(remove)
 
     async def _is_sound(self, connection: ServerConnection) -> bool:
-        found = (await copies.stored(connection, [self._stored], True)).get(
+        found = (await stored_entries(connection, [self._stored], True)).get(
             self._stored
         )
         return bool(found and found.has_content_of(self.record.entry))
 
     async def _is_current(self) -> bool:
-        (now,) = await self._parts.catalog.records([self._name])
+        (now,) = await self._catalog.records([self._name])
         return bool(now and now.id == self.record.id)

@@ -1,4 +1,4 @@
-"""Brings versions to one backend, a whole commit at a time."""
+"""Copies versions to one backend, a whole commit at a time."""
 
 import contextlib
 import hashlib
@@ -25,7 +25,7 @@ from netfs.stores.replicated.repair.suspects import Suspects
 
 #: Unrelated commits share a repair, and so a sync, up to this many files or bytes.
 _BATCH_FILES, _BATCH_BYTES = 100, 32 << 20
-#: A file up to this size comes with the look at it, and goes on in a pipeline.
+#: A file up to this size comes with the reply to ``peek``, and is pipelined.
 _SMALL = 64 * 1024
 #: How often a client may get in the way before the work is put off, and the pause.
 _ATTEMPTS, _PAUSE = 4, 0.02
@@ -40,6 +40,8 @@ class Wanted(NamedTuple):
 
 
 class _Lacking(NamedTuple):
+    """A source's version that the receiver needs, beside the receiver's own."""
+
     entry: Entry
     ours: Entry | None
     has_siblings: bool
@@ -48,6 +50,12 @@ class _Lacking(NamedTuple):
 
 
 class Copier:
+    """Stages versions on a receiving backend, and commits them there.
+
+    A version always comes with the rest of its commit, so that the receiver never has
+    half of one.
+    """
+
     def __init__(
         self,
         backend_set: BackendSet,
@@ -66,9 +74,10 @@ class Copier:
     async def copy(
         self, wanted: Sequence[Wanted], failed_commits: dict[str, NetfsError]
     ) -> dict[str, NetfsError]:
-        """Return why each name that was left was. Raises if the link is lost.
+        """Copy versions, and return the error for each name that failed.
 
-        `hopeless` remembers the commits that fail, lest each name try them again.
+        It raises only if the connection is lost. `failed_commits` remembers errors by
+        stamp, so that a commit is not tried again for each of its names.
         """
         left: dict[str, NetfsError] = {}
         batches = deque(_batches(wanted))
@@ -133,18 +142,22 @@ class Copier:
             entry = peek.entry
             if entry is None or self._staged.get(entry.name, "") >= entry.stamp:
                 continue
-            mending = held is not None and held.stamp == entry.stamp
-            if held and held.stamp >= entry.stamp and not (mending and held.damage):
+            same_version = held is not None and held.stamp == entry.stamp
+            if (
+                held
+                and held.stamp >= entry.stamp
+                and not (same_version and held.damage)
+            ):
                 continue
             if locked:
                 raise Locked(f"{entry.name!r} is being written")
             lacking.append(
-                _Lacking(entry, held, peek.siblings and not mending, content)
+                _Lacking(entry, held, peek.siblings and not same_version, content)
             )
         return lacking
 
     async def _expand(self, stamp: str, source: Backend) -> list[str] | None:
-        """Return the commit's names that the receiver lacks; None if it is history."""
+        """Return a commit's names that the receiver lacks; None if all are replaced."""
         names = await source.call(lambda connection: calls.members(connection, stamp))
         if names is None:
             return None
@@ -224,7 +237,7 @@ class Copier:
                 self._forget()
 
     async def _bring_newest(self, names: list[str]) -> None:
-        """Most clashes are with a file whose delete has not arrived yet."""
+        """Stage the newest version of clashing names, which is often a delete."""
         held = await gather(
             self._backend_set.up,
             lambda b: b.call(lambda connection: calls.holdings(connection, names)),

@@ -1,4 +1,4 @@
-"""Replaces a backend's missing and corrupt files, whatever the cursors say."""
+"""Replaces a backend's missing and corrupt files with good copies."""
 
 import logging
 
@@ -16,6 +16,8 @@ log = logging.getLogger("netfs.proxy")
 
 
 class DamageRepair:
+    """Goes through the files that a backend reports as damaged, a page at a time."""
+
     def __init__(
         self, receiver: Backend, connection: ServerConnection, copier: Copier
     ) -> None:
@@ -24,7 +26,7 @@ class DamageRepair:
         self._attempt = RepairPass()
 
     async def step(self) -> bool:
-        """Mend one page of them. Return whether there are more."""
+        """Repair one page of files. Return whether there are more."""
         receiver, started = self._receiver, trio.current_time()
         if self._after is None:
             resting = self._attempt.left and not self._attempt.is_due_again()

@@ -1,4 +1,4 @@
-"""Background repair: keeps one backend up with the change feeds of the others."""
+"""Repairs a stale backend in the background, from the change feeds of the others."""
 
 import contextlib
 import logging
@@ -12,10 +12,11 @@ from netfs.core.replica import Feed
 from netfs.errors import Locked, NetfsError
 from netfs.stores.backends import calls
 from netfs.stores.backends.backend import Backend
-from netfs.stores.replicated.parts import Parts
+from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.replicated.repair.copier import Copier, Wanted
 from netfs.stores.replicated.repair.damage_repair import DamageRepair
 from netfs.stores.replicated.repair.pacing import RepairPass, Throttle, in_turn
+from netfs.stores.replicated.repair.suspects import Suspects
 
 log = logging.getLogger("netfs.proxy")
 
@@ -26,7 +27,7 @@ _SAVE = 2
 
 
 class FeedPosition:
-    """How far the receiver has followed one source."""
+    """How far the receiver has followed the change feed of one source."""
 
     def __init__(self, cursor: str | None) -> None:
         #: Everything before `done` has arrived. Up to `read`, it has been tried.
@@ -35,19 +36,20 @@ class FeedPosition:
         #: The source's process and last change when its feed last came to an end.
         self.seen: tuple[str, int] | None = None
         self.attempt = RepairPass()
-        #: The first version that was left in this pass, and in the one before.
+        #: The first version that could not be copied in this pass,
+        #: and in the one before.
         self._first_left: tuple[str, str] | None = None
         self._left_before: tuple[str, str] | None = None
         self._was_current = False
 
     @property
     def caught_up(self) -> bool:
-        """Commits that are just landing do not count against it; lasting gaps do."""
+        """Whether nothing is lacking but commits that are just under way."""
         stuck = self._first_left is not None and self._first_left == self._left_before
         return self._was_current and not (stuck or self.attempt.error)
 
     def rewind(self) -> None:
-        """Start another pass, at the first change that was left."""
+        """Start another pass, at the first change that could not be copied."""
         self._was_current = self.caught_up
         self._left_before, self._first_left = self._first_left, None
         self.read, self.seen, self.attempt = self.done, None, RepairPass()
@@ -65,8 +67,16 @@ class FeedPosition:
 
 
 class FeedRepair:
-    def __init__(self, parts: Parts, receiver: Backend) -> None:
-        self._parts, self._receiver = parts, receiver
+    """Keeps one backend up to date, by copying to it what it lacks.
+
+    It follows each other backend's change feed, and saves its place on the receiver.
+    """
+
+    def __init__(
+        self, backend_set: BackendSet, suspects: Suspects, receiver: Backend
+    ) -> None:
+        self._backend_set, self._suspects = backend_set, suspects
+        self._receiver = receiver
         #: By the source's store id. They outlast an outage, for ``status``.
         self.positions: dict[str, FeedPosition] = {}
         self._throttle = Throttle()
@@ -74,7 +84,7 @@ class FeedRepair:
     async def run(self) -> None:
         receiver = self._receiver
         while True:
-            await self._parts.backend_set.until(lambda: receiver.up)
+            await self._backend_set.until(lambda: receiver.up)
             try:
                 with contextlib.closing(await receiver.lease()) as connection:
                     await self._follow(connection)
@@ -83,13 +93,16 @@ class FeedRepair:
             await trio.sleep(_IDLE)
 
     async def _follow(self, connection: ServerConnection) -> None:
-        """What is known of the receiver holds for this link: it may be restored."""
-        parts, receiver = self._parts, self._receiver
+        """Repair while this connection lasts.
+
+        Positions start afresh with each one, as the receiver may have been restored.
+        """
+        receiver = self._receiver
         copier = Copier(
-            parts.backend_set, parts.suspects, receiver, connection, self._throttle.pace
+            self._backend_set, self._suspects, receiver, connection, self._throttle.pace
         )
         self.positions = {}
-        mending = DamageRepair(receiver, connection, copier)
+        damage_repair = DamageRepair(receiver, connection, copier)
         while (
             receiver.up
             and connection.usable()
@@ -97,7 +110,7 @@ class FeedRepair:
         ):
             busy = False
             self._throttle.restart()
-            for source in parts.backend_set.up:
+            for source in self._backend_set.up:
                 try:
                     if source is not receiver:
                         busy |= await self._step(source, connection, copier)
@@ -105,7 +118,7 @@ class FeedRepair:
                     if not connection.in_step:
                         raise
                     source.note_error(error, f"repairing {receiver}")
-            busy |= await mending.step()
+            busy |= await damage_repair.step()
             await (self._throttle.pace() if busy else trio.sleep(_IDLE))
             if connection.is_old:
                 return

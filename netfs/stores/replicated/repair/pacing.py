@@ -14,12 +14,12 @@ _WORK_PERIOD = 0.02
 #: Seconds before changes that were left are tried again: when clients were just
 #: writing them, after an error, and at most.
 _RETRY_LOCKED, _RETRY_FAILED, _RETRY_MAX = 0.5, 2, 60
-#: A few megabytes of reasons.
+#: Failed commits that a pass remembers, which takes a few megabytes.
 _FAILED_COMMITS_KEPT = 10_000
 
 
 class Throttle:
-    """Leaves clients at least half of the time."""
+    """Makes repair rest as long as it works, which leaves clients half the time."""
 
     def __init__(self) -> None:
         self.restart()
@@ -35,7 +35,7 @@ class Throttle:
 
 
 class RepairPass:
-    """One run through a list of work, and when to make the next if some is left."""
+    """One run through the work of a repair, and when to try again what failed."""
 
     def __init__(self) -> None:
         self.left = 0

@@ -1,4 +1,4 @@
-"""Repair that a request is waiting for."""
+"""Repairs a stale backend at once, for a request that is waiting."""
 
 import weakref
 from collections.abc import Mapping
@@ -16,17 +16,21 @@ from netfs.stores.replicated.repair.copier import Copier, Wanted
 from netfs.stores.replicated.repair.suspects import Suspects
 from netfs.stores.replicated.survey import short_of
 
-#: Seconds between looks at a version that is on its way to a quorum: usually by a
-#: commit that is just landing.
+#: Seconds between checks of whether a quorum has a version. The first is short, since
+#: the version's own commit is usually just reaching the other backends.
 _FIRST_PAUSE, _LAST_PAUSE = 0.001, 0.25
 
 
 class RepairResult(NamedTuple):
+    """How many versions were copied, and where and why the others were not."""
+
     copied: int
     left: list[tuple[Backend, str, NetfsError]]
 
 
 class ReadRepair:
+    """Copies the newest versions of some names to the backends that lack them."""
+
     def __init__(self, backend_set: BackendSet, suspects: Suspects) -> None:
         self._backend_set, self._suspects = backend_set, suspects
         self._turns: weakref.WeakValueDictionary[tuple[Backend, str], trio.Lock]

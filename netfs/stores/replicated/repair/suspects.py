@@ -13,7 +13,7 @@ log = logging.getLogger("netfs.proxy")
 
 
 class Suspects:
-    """Has every backend check its copy. It marks a bad one, and repair replaces it."""
+    """Has all backends verify such a file, so that repair replaces the bad copy."""
 
     def __init__(self, backend_set: BackendSet, nursery: trio.Nursery) -> None:
         self._backend_set, self._nursery = backend_set, nursery

@@ -1,14 +1,14 @@
-"""The content pool through a proxy: each backend has its own."""
+"""The content pool through a proxy, where each backend has a pool of its own."""
 
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from netfs.client.server_connection import ServerConnection
-from netfs.core.records import STASHED, Collected, Entry, Reach
+from netfs.core.records import STASHED, Entry, Reach
 from netfs.protocol import fields
-from netfs.protocol.wire import Header, Job
-from netfs.stores.backends.answers import Answers, gather, naming
+from netfs.protocol.wire import Job
+from netfs.stores.backends import calls
+from netfs.stores.backends.answers import Answers
 from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.replicated.participants import Participants
 from netfs.stores.replicated.upload import ReplicatedUpload
@@ -17,9 +17,11 @@ from netfs.stores.replicated.upload import ReplicatedUpload
 async def missing(
     backend_set: BackendSet, digests: Sequence[str], reach: Reach | None
 ) -> Sequence[str]:
-    """What one backend lacks is missing, or that one would drop out at the link."""
+    """Return what any backend lacks, since that one would fail a later link."""
     request = {"digests": digests, **fields.write_reach(reach)}
-    answers = await backend_set.ask(partial(_call, job=Job.MISSING, header=request))
+    answers = await backend_set.ask(
+        partial(calls.if_able, job=Job.MISSING, header=request)
+    )
     lacking = {digest for reply in answers.ok.values() for digest in reply["missing"]}
     return [digest for digest in digests if digest in lacking]
 
@@ -31,8 +33,11 @@ async def stash(
     reach: Reach | None,
     waiting: Participants,
 ) -> ReplicatedUpload:
-    """`waiting` is the caller's transaction, which must outlast a slow upload."""
-    # Links of its own: a backend that misses this is not out of any transaction.
+    """Start an upload into every backend's pool.
+
+    `waiting` is the caller's transaction, which is kept alive meanwhile.
+    """
+    # Connections of its own: a backend that misses this is not out of any transaction.
     participants = Participants(backend_set)
 
     async def ended() -> None:
@@ -55,27 +60,3 @@ async def stash(
         await upload.abort()
         raise
     return upload
-
-
-async def collect(
-    backend_set: BackendSet, max_age: float | None, dry_run: bool
-) -> Collected:
-    age = None if max_age is None else round(max_age * 1000)
-    request = {"max_age_ms": age, "dry_run": dry_run}
-    call = partial(_call, job=Job.GC, header=request)
-    # Each has a pool of its own, so what one of them did is worth telling.
-    answers = await gather(
-        await backend_set.enough(), lambda backend: backend.call(call)
-    )
-    answers.require(1)
-    unchecked = {b: b.last_error for b in backend_set.down} | answers.failed
-    return Collected(
-        sum(reply["files"] for reply in answers.ok.values()),
-        sum(reply["bytes"] for reply in answers.ok.values()),
-        tuple(naming(backend, why) for backend, why in unchecked.items()),
-    )
-
-
-async def _call(connection: ServerConnection, job: Job, header: Header) -> Header:
-    connection.require_ability(job)
-    return await connection.call(job, header)
