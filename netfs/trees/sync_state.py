@@ -15,10 +15,10 @@ from typing import Any
 
 from netfs.core.names import STATE_FOLDER
 from netfs.errors import StorageError, from_os_error
-from netfs.stores.folder.layout import make_folder
 from netfs.trees.interface import File
 from netfs.trees.merge import Merged, Version, version
 from netfs.util import disk
+from netfs.util.disk import make_folder
 
 FORMAT = 1
 #: The last line of the steps, once the server has committed its part.

@@ -37,6 +37,15 @@ def sync_path(path: str) -> None:
     sync_each([os.open(path, os.O_RDONLY)], lambda: None)
 
 
+def make_folder(path: str) -> None:
+    """Create a folder and its parents, durably."""
+    if not os.path.isdir(path):
+        parent = os.path.dirname(path)
+        make_folder(parent)
+        os.makedirs(path, exist_ok=True)
+        sync_path(parent)
+
+
 def sync_each(fds: Iterable[int], step: Callable[[], None]) -> None:
     """Sync and close each descriptor, which `fds` opens as it goes."""
     for fd in fds:

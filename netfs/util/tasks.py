@@ -13,6 +13,9 @@ log = logging.getLogger("netfs.tasks")
 
 _T = TypeVar("_T")
 
+#: Items that a long loop handles before it lets other tasks run.
+TURN = 200
+
 
 @contextlib.asynccontextmanager
 async def group() -> AsyncIterator[trio.Nursery]:
@@ -51,3 +54,17 @@ async def keep_running(task: Callable[..., Awaitable[None]], *args: object) -> N
         except Exception:
             log.exception("a background task failed, and starts again")
             await trio.sleep(5)
+
+
+class in_turns(AsyncIterator[_T]):
+    """Iterates on the event loop without holding it for long. Not cancellable."""
+
+    def __init__(self, items: Iterable[_T]) -> None:
+        self._items = enumerate(items, start=1)
+
+    async def __anext__(self) -> _T:
+        for count, item in self._items:
+            if count % TURN == 0:
+                await trio.lowlevel.cancel_shielded_checkpoint()
+            return item
+        raise StopAsyncIteration

@@ -93,7 +93,7 @@ async def test_administration_takes_the_claim_and_gives_no_files(store):
 async def test_a_reader_leaves_nothing_in_the_catalog(store):
     reader = guarded(store, [""])
     await reader.begin().commit("ab" * 16)
-    assert store.parts.catalog.stamp_of("ab" * 16) is None
+    assert store.catalog.stamp_of("ab" * 16) is None
     with pytest.raises(errors.AccessDenied):
         await reader.outcome("ab" * 16, 0)
 

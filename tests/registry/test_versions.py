@@ -274,7 +274,7 @@ def test_a_copied_version_is_not_replaced_before_the_scan_finds_it(
     shutil.copytree(folder / "reg", tmp_path / "copy/reg")
     monkeypatch.setattr(Scanner, "scan", lambda self: trio.lowlevel.checkpoint())
     server = start_server(tmp_path / "copy", registry=RegistrySettings("reg"))
-    server.store.parts.scanner.caught_up = trio.Event()  # as if it were still at work
+    server.store.scanner.caught_up = trio.Event()  # as if it were still at work
     copy = client(server)
     with pytest.raises(netfs.ConditionFailed, match="never change"):
         copy.publish(tree({"a": b"2"}), "p", "x", "1")

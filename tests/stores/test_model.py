@@ -82,7 +82,7 @@ def test_a_folder_store_behaves_like_the_model(steps):
         async with opened(folder) as store:
             committed = await check(store, steps)
             assert (files_in(folder), staged(folder)) == (committed, [])
-            assert len(store.parts.locks) == 0
+            assert len(store.locks) == 0
         async with opened(folder) as store:
             assert await contents(store) == committed
 

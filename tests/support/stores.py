@@ -13,7 +13,7 @@ from support.data import digest
 async def opened(folder):
     """A FolderStore whose first scan is over."""
     async with open_folder_store(folder, scan_interval=0) as store:
-        await store.parts.scanner.caught_up.wait()
+        await store.scanner.caught_up.wait()
         yield store
 
 

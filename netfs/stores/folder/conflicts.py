@@ -7,14 +7,17 @@ import time
 
 from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors
-from netfs.stores.folder.layout import StateFolder, make_folder
+from netfs.stores.folder.layout import FolderLayout
 from netfs.util import disk
+from netfs.util.disk import make_folder
 
 log = logging.getLogger("netfs.folder")
 
 
 class Conflicts:
-    def __init__(self, layout: StateFolder, tree: FileTree) -> None:
+    """Moves files out of the served folder that must not be overwritten and lost."""
+
+    def __init__(self, layout: FolderLayout, tree: FileTree) -> None:
         self._layout, self._tree = layout, tree
 
     def set_aside(self, name: str, why: str) -> None:

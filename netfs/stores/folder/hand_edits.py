@@ -1,4 +1,4 @@
-"""Compares a file with its row, and decides what a difference means."""
+"""Detects files that were changed, added or damaged behind the server's back."""
 
 import errno
 import hashlib
@@ -12,7 +12,7 @@ from netfs.core import stamps
 from netfs.core.filetree import FileTree
 from netfs.core.records import CORRUPT, MISSING, PLAIN, Entry
 from netfs.stores.folder.catalog.reader import Row
-from netfs.stores.folder.layout import StateFolder
+from netfs.stores.folder.layout import FolderLayout
 from netfs.util import disk
 
 log = logging.getLogger("netfs.folder")
@@ -26,14 +26,17 @@ Fingerprint = tuple[int, int, int, int] | None
 
 
 class Finding(NamedTuple):
-    """Given the row `before` and the file `seen`, the row should be `after`."""
+    """The result of comparing a file with its row.
+
+    Given the row `before` and the file `seen`, the row should be `after`.
+    """
 
     name: str
     before: Row | None
     seen: Fingerprint
     after: Row | None
-    #: The file has no business there, and is to be moved to conflicts.
-    intruder: bool = False
+    #: The file is a hand edit on a replica, and is to be moved to conflicts.
+    unwanted: bool = False
 
 
 def fingerprint(found: os.stat_result | None) -> Fingerprint:
@@ -89,16 +92,16 @@ def examine(
 
 
 def without_edits(finding: Finding) -> Finding:
-    """Where there are other copies, an edit is damage and not a new version."""
+    """Turn a hand edit into damage, as a replica must: the others lack the edit."""
     before, after = finding.before, finding.after
     if before is None or after is None or after.change != NEW:
         return finding
     after = before if before.entry.deleted else _marked(before, MISSING)
-    return finding._replace(after=after, intruder=True)
+    return finding._replace(after=after, unwanted=True)
 
 
-def without_shared_edits(finding: Finding, layout: StateFolder) -> Finding:
-    """An edit of content that names share was meant for one of them at most."""
+def without_shared_edits(finding: Finding, layout: FolderLayout) -> Finding:
+    """Turn a hand edit into damage, if other names share the file's content."""
     before, after, seen = finding.before, finding.after, finding.seen
     if before and after and seen and after.change == NEW and not before.entry.deleted:
         entry = before.entry

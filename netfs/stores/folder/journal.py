@@ -1,6 +1,7 @@
-"""Carries committed records out in the folder, until they are safely on disk.
+"""The journal: puts committed files in place, and can do so again after a crash.
 
-Everything here blocks. Only ``sync`` and ``open_stuck`` may run beside the writer.
+A commit writes a record for each file into the catalog. The record is dropped once a
+checkpoint has synced the file under its name.
 """
 
 import logging
@@ -10,21 +11,31 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import trio
+
 from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors
-from netfs.errors import StorageError, reason
+from netfs.errors import NetfsError, StorageError, reason
 from netfs.stores.folder.catalog.reader import CatalogReader, JournalRecord, Row
-from netfs.stores.folder.catalog.writer import CatalogWriter
+from netfs.stores.folder.catalog.writer import CatalogWriter, GroupWriter
 from netfs.stores.folder.conflicts import Conflicts
+from netfs.stores.folder.space import DiskSpace
 from netfs.stores.folder.staging import Staging
 from netfs.stores.folder.workers import Workers
 from netfs.util import disk
+from netfs.util.disk import SyncFailed
+from netfs.util.tasks import in_turns
 
 log = logging.getLogger("netfs.folder")
 
 #: A file modified this long after a commit is not from that commit or an earlier
 #: one, even on a file system with coarse times.
 _CLOCK_SLACK_NS = 2 * 10**9
+#: Seconds between checkpoints, and between attempts at stuck records.
+CHECKPOINT_INTERVAL = 1.0
+#: With this many records in the journal, commits wait for a checkpoint. It bounds
+#: the journal, and the time a recovery takes.
+MAX_BACKLOG = 20_000
 
 
 class Stuck(NamedTuple):
@@ -35,6 +46,11 @@ class Stuck(NamedTuple):
 
 
 class Journal:
+    """Carries out journal records: renames files into place, and removes others.
+
+    Its methods block. Only ``sync`` and ``open_stuck`` may run beside the writer.
+    """
+
     def __init__(
         self,
         conflicts: Conflicts,
@@ -184,5 +200,68 @@ class Journal:
 
 
 def _deletes_first(records: Iterable[JournalRecord]) -> list[JournalRecord]:
-    """A delete may clear the way for a file, never the reverse."""
+    """Order records so that a delete can clear the way for a file."""
     return sorted(records, key=lambda record: record.staged is not None)
+
+
+class Checkpointer:
+    """The background task that syncs the folder and empties the journal."""
+
+    def __init__(
+        self, journal: Journal, writer: GroupWriter, space: DiskSpace, workers: Workers
+    ) -> None:
+        self._journal, self._writer = journal, writer
+        self._space, self._workers = space, workers
+        self._one_at_a_time = trio.Lock()
+        self.interval = CHECKPOINT_INTERVAL
+        #: Why the last checkpoint did not finish, if it did not.
+        self.trouble: str | None = None
+
+    async def run(self) -> None:
+        while True:
+            await trio.sleep(self.interval)
+            await self.checkpoint()
+
+    async def make_room(self) -> None:
+        """Return once the journal has room for another commit."""
+        if len(self._journal.stuck) >= MAX_BACKLOG:
+            raise StorageError("too many files are not in place; see `netfs status`")
+        if len(self._journal.done) >= MAX_BACKLOG:
+            await self.checkpoint()
+            if self.trouble:
+                raise StorageError(f"the journal is full: {self.trouble}")
+
+    async def checkpoint(self) -> None:
+        """Retry what is stuck, sync what is done, and drop its records."""
+        async with self._one_at_a_time:
+            if self._writer.halted:
+                return
+            try:
+                await self._checkpoint()
+            except SyncFailed as error:
+                self._writer.halt_after(error)
+            except (OSError, NetfsError) as error:
+                # No sync failed (out of descriptors, say), so trying again is safe.
+                if not self.trouble:
+                    log.error("cannot finish a checkpoint: %s", reason(error))
+                self.trouble = reason(error)
+            else:
+                self.trouble = None
+
+    async def _checkpoint(self) -> None:
+        journal = self._journal
+        if journal.stuck:
+            await self._writer.submit(lambda catalog: None, journal.retry)
+        if not journal.done:
+            return
+        records = list(journal.done.copy())
+
+        def sync() -> None:
+            journal.sync(records)
+            self._space.restore_ballast()
+
+        await self._workers.run("checkpoint", sync)
+        await self._writer.submit(lambda catalog: catalog.drop_records(records))
+        async for _ in in_turns(range(len(records))):
+            records.pop()
+            journal.done.popleft()

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from netfs.core.names import STATE_FOLDER
 from netfs.errors import StorageError
 from netfs.util import disk
+from netfs.util.disk import make_folder
 
 log = logging.getLogger("netfs.folder")
 
@@ -16,7 +17,7 @@ log = logging.getLogger("netfs.folder")
 FORMAT = 1
 
 
-class StateFolder:
+class FolderLayout:
     """The paths of one served folder."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -33,8 +34,8 @@ class StateFolder:
     def pooled(self, sha512: str, executable: bool) -> str:
         return f"{self.pool}/{sha512[:2]}/{sha512}{'.x' * executable}"
 
-    def spoiled(self, sha512: str, executable: bool, inode: int) -> str:
-        """Where a damaged pool file stays while names still share it."""
+    def damaged_pooled(self, sha512: str, executable: bool, inode: int) -> str:
+        """Return where a damaged pool file stays while names still share it."""
         return f"{self.pooled(sha512, executable)}.damaged-{inode}"
 
     def is_shared(self, sha512: str, executable: bool, inode: int) -> bool:
@@ -42,11 +43,11 @@ class StateFolder:
         with contextlib.suppress(FileNotFoundError):
             if os.lstat(self.pooled(sha512, executable)).st_ino == inode:
                 return True
-        return self.is_spoiled(sha512, executable, inode)
+        return self.is_damaged(sha512, executable, inode)
 
-    def is_spoiled(self, sha512: str, executable: bool, inode: int) -> bool:
+    def is_damaged(self, sha512: str, executable: bool, inode: int) -> bool:
         """Whether a file with that inode is one that the pool found damaged."""
-        return os.path.exists(self.spoiled(sha512, executable, inode))
+        return os.path.exists(self.damaged_pooled(sha512, executable, inode))
 
     @contextlib.contextmanager
     def claim(self) -> Iterator[None]:
@@ -105,12 +106,3 @@ class StateFolder:
             disk.sync(file.fileno())
         os.rename(draft, self.format)
         disk.sync_path(self.state)
-
-
-def make_folder(path: str) -> None:
-    """Create a folder and its parents, durably."""
-    if not os.path.isdir(path):
-        parent = os.path.dirname(path)
-        make_folder(parent)
-        os.makedirs(path, exist_ok=True)
-        disk.sync_path(parent)

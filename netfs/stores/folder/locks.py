@@ -8,32 +8,35 @@ from sortedcontainers import SortedList
 
 from netfs.core.names import ancestors, below
 from netfs.errors import Locked
-from netfs.stores.folder.writes import in_turns
+from netfs.util.tasks import in_turns
 
 
-class Owner:
+class LockOwner:
     """A transaction, as the lock table knows it."""
 
     #: Set while its commit is on the way from the catalog into the folder.
-    landing: trio.Event | None = None
-    #: It holds locks only while landing, so others wait instead of being refused.
+    committing: trio.Event | None = None
+    #: It holds locks only while it commits, so others wait instead of being refused.
     brief = False
 
 
 class FolderLocks:
-    """A lock on a name also keeps others from the names above and below it."""
+    """The table of locked names.
+
+    A lock on a name also keeps others from the names above and below it.
+    """
 
     def __init__(self) -> None:
-        self._owners: dict[str, Owner] = {}
+        self._owners: dict[str, LockOwner] = {}
         self._names: SortedList[str] = SortedList()
 
     def __len__(self) -> int:
         return len(self._owners)
 
-    def owner(self, name: str) -> Owner | None:
+    def owner(self, name: str) -> LockOwner | None:
         return self._owners.get(name)
 
-    def acquire(self, name: str, owner: Owner) -> None:
+    def acquire(self, name: str, owner: LockOwner) -> None:
         """Lock `name`, unless `owner` already has, or raise :class:`Locked`."""
         if (held := self._in_the_way(name, owner)) is None:
             if name not in self._owners:
@@ -46,17 +49,17 @@ class FolderLocks:
         else:
             raise Locked(f"another connection is writing {held!r} as a file")
 
-    async def acquire_patiently(self, name: str, owner: Owner) -> None:
+    async def acquire_or_wait(self, name: str, owner: LockOwner) -> None:
         """Like ``acquire``, but wait for a brief owner."""
         while True:
             try:
                 return self.acquire(name, owner)
             except Locked:
                 other = self._owners[self._in_the_way(name, owner) or name]
-                if not other.brief or other.landing is None:
+                if not other.brief or other.committing is None:
                     raise
-                landing = other.landing
-            await landing.wait()
+                committing = other.committing
+            await committing.wait()
 
     def release(self, name: str) -> None:
         del self._owners[name]
@@ -71,10 +74,10 @@ class FolderLocks:
 
         They then stay so until the caller next awaits.
         """
-        while (owner := self._owners.get(name)) and owner.landing is not None:
-            await owner.landing.wait()
+        while (owner := self._owners.get(name)) and owner.committing is not None:
+            await owner.committing.wait()
 
-    def _in_the_way(self, name: str, owner: Owner) -> str | None:
+    def _in_the_way(self, name: str, owner: LockOwner) -> str | None:
         if name in self._owners:
             return None if self._owners[name] is owner else name
         inner = self._names.irange(*below(name), inclusive=(False, False))

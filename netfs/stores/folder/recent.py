@@ -15,6 +15,8 @@ _OVERHEAD = 4096
 
 
 class RecentFile(NamedTuple):
+    """A verified file in memory, and what it looked like on disk."""
+
     entry: Entry
     #: It matches the entry's digest.
     content: bytes
@@ -22,7 +24,10 @@ class RecentFile(NamedTuple):
 
 
 class RecentFiles:
-    """A file is used while its row is unwritten and it looks the same on disk."""
+    """A cache of verified small files.
+
+    An entry is used until its row is written, or the file looks different on disk.
+    """
 
     def __init__(self, tree: FileTree) -> None:
         self._tree = tree

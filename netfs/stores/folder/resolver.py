@@ -1,38 +1,55 @@
-"""Finds a name's committed version, allowing for people who touch the folder."""
+"""The read path of a folder: from a name to its committed version and content."""
 
 import contextlib
 import hashlib
 import logging
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import trio
 
-from netfs.core.records import CORRUPT, Entry
-from netfs.errors import NetfsError, StorageError, from_os_error, reason
+from netfs.core.filetree import FileTree
+from netfs.core.records import CORRUPT, Entry, Selection
+from netfs.core.streams import FileSpan
+from netfs.errors import (
+    Damaged,
+    NetfsError,
+    StorageError,
+    from_os_error,
+    reason,
+)
 from netfs.stores.folder import hand_edits
 from netfs.stores.folder.catalog.reader import CatalogReader, Row
-from netfs.stores.folder.catalog.writer import CatalogWriter
+from netfs.stores.folder.catalog.writer import CatalogWriter, GroupWriter
+from netfs.stores.folder.conflicts import Conflicts
 from netfs.stores.folder.hand_edits import Finding, Fingerprint
+from netfs.stores.folder.journal import Journal
+from netfs.stores.folder.layout import FolderLayout
+from netfs.stores.folder.locks import FolderLocks
+from netfs.stores.folder.pool.files import PoolFiles
+from netfs.stores.folder.recent import RecentFiles
+from netfs.stores.folder.replication.identity import Identity
 from netfs.stores.folder.staging import SMALL
-
-if TYPE_CHECKING:
-    from netfs.stores.folder.parts import Parts
+from netfs.stores.folder.workers import Workers
 
 log = logging.getLogger("netfs.folder")
 
 #: How often a file may change under a hash before a reader gives up.
 _ATTEMPTS = 4
-#: A megabyte or so of findings.
+#: The longest span; the wire gives a chunk's length in an int32.
+_SPAN = 64 << 20
+#: Corrupt files that are remembered, which takes about a megabyte.
 _CORRUPT_KEPT = 1000
 
 
 class Resolved(NamedTuple):
+    """A name's version, with its content open for reading."""
+
     entry: Entry | None
     #: The content, or an open descriptor to read it from.
     source: bytes | int | None
-    #: Of the descriptor's file, if that is in place under its name.
+    #: What the open file looked like, if it is in place under its name.
     seen: Fingerprint = None
 
     def close(self) -> None:
@@ -41,22 +58,39 @@ class Resolved(NamedTuple):
 
 
 class Resolver:
-    def __init__(self, parts: "Parts") -> None:
-        self._tree, self._catalog, self._locks = parts.tree, parts.catalog, parts.locks
-        self._journal, self._writer = parts.journal, parts.writer
-        self._standing, self._conflicts = parts.standing, parts.conflicts
-        self._workers, self._recent = parts.workers, parts.recent
-        self._layout, self._pool = parts.layout, parts.pool
+    """Opens a name's committed version, allowing for people who touch the folder.
+
+    It compares the file with its row, and hashes it only if they differ.
+    """
+
+    def __init__(
+        self,
+        layout: FolderLayout,
+        tree: FileTree,
+        catalog: CatalogReader,
+        writer: GroupWriter,
+        journal: Journal,
+        locks: FolderLocks,
+        identity: Identity,
+        conflicts: Conflicts,
+        pool_files: PoolFiles,
+        recent: RecentFiles,
+        workers: Workers,
+    ) -> None:
+        self._layout, self._tree, self._catalog = layout, tree, catalog
+        self._writer, self._journal, self._locks = writer, journal, locks
+        self._identity, self._conflicts = identity, conflicts
+        self._pool_files, self._recent, self._workers = pool_files, recent, workers
         #: A count that goes up while clients read.
         self.opened = 0
         self._examining: dict[str, trio.Event] = {}
-        #: Rotten files, so that not every request hashes them again.
+        #: Files known to be corrupt, so that not every request hashes them again.
         self._corrupt: dict[str, Finding] = {}
 
     async def open(self, name: str, verify: bool = False) -> Resolved:
         """Return the committed version with its content. The caller closes it.
 
-        With `verify`, a file that has rotted comes back as damaged.
+        With `verify`, a file that fails its digest comes back as damaged.
         """
         self.opened += 1
         if self._locks.owner(name) is None and (kept := self._recent.get(name)):
@@ -141,7 +175,7 @@ class Resolver:
     def _open_if_known(
         self, name: str, row: Row | None, finding: Finding | None
     ) -> Resolved | None:
-        """Must not await: that is what makes the row and the file belong together."""
+        """Open a file that needs no hashing. With no await, no commit can intervene."""
         if row and (stuck := self._journal.stuck.get(name)):
             source = self._journal.open_stuck(stuck.record, self._catalog)
             if row.entry.deleted or source is not None:
@@ -173,22 +207,22 @@ class Resolver:
         finding = hand_edits.examine(self._tree, name, row, step, verify=verify)
         if finding:
             finding = hand_edits.without_shared_edits(finding, self._layout)
-        if finding and self._standing.is_replica:
+        if finding and self._identity.is_replica:
             return hand_edits.without_edits(finding)
         return finding
 
     async def _record(self, found: list[Finding]) -> list[Finding]:
-        """Write what is news. Return the findings that were not overtaken."""
-        news = [item for item in found if item.after != item.before or item.intruder]
+        """Write the rows that changed. Return the findings that are still true."""
+        news = [item for item in found if item.after != item.before or item.unwanted]
         overtaken: set[str] = set()
-        # The pool may share the file, and must doubt it even once the name is mended.
+        # The pool may share a corrupt file, and must not trust it after a repair.
         doubted = [
             (item.after.entry.sha512, item.after.entry.attributes.executable)
             for item in news
             if item.after and item.after.entry.damage == CORRUPT
         ]
         for key in doubted:
-            self._pool.forget(key)
+            self._pool_files.forget(key)
 
         def record(catalog: CatalogWriter) -> None:
             for key in doubted:
@@ -196,7 +230,7 @@ class Resolver:
             overtaken.update(i.name for i in news if not self._holds(i, catalog))
             for item in news:
                 if item.after and item.name not in overtaken:
-                    if item.intruder:
+                    if item.unwanted:
                         self._conflicts.set_aside(item.name, "was changed by hand")
                     change = item.after.change or catalog.last_change() + 1
                     catalog.put(item.after._replace(change=change))
@@ -222,10 +256,46 @@ class Resolver:
         return found
 
     def _holds(self, finding: Finding, catalog: CatalogReader) -> bool:
-        """In the writer, where no commit is half-way."""
+        """Whether a finding is still true. Runs in the writer, between commits."""
         name = finding.name
         if name in self._journal.stuck or catalog.get(name) != finding.before:
             return False
         with contextlib.suppress(OSError):
             return hand_edits.fingerprint(self._tree.lstat(name)) == finding.seen
         return False
+
+
+class FolderDownload:
+    """A :class:`~netfs.core.streams.Download` of an open file, which it closes."""
+
+    def __init__(self, version: Resolved, selection: Selection) -> None:
+        assert version.entry and version.source is not None
+        self._version: Resolved | None = version
+        self._source = version.source
+        self.entry = version.entry
+        self.length = selection.length_in(self.entry)
+        self._offset = selection.offset
+        self._end = selection.offset + self.length
+
+    async def next_piece(self) -> bytes | FileSpan | None:
+        offset, length = self._offset, min(self._end - self._offset, _SPAN)
+        self._offset += length
+        if not length:
+            return None
+        if isinstance(self._source, bytes):
+            return self._source[offset : offset + length]
+        if length > SMALL:
+            return FileSpan(self._source, offset, length)
+        # As bytes, so that the whole reply leaves in one packet.
+        try:
+            data = os.pread(self._source, length, offset)
+        except OSError as error:
+            raise from_os_error(error, f"read {self.entry.name!r}") from error
+        if len(data) < length:
+            raise Damaged(f"{self.entry.name!r} shrank while it was being read")
+        return data
+
+    async def aclose(self) -> None:
+        version, self._version = self._version, None
+        if version:
+            version.close()

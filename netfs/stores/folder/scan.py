@@ -27,17 +27,17 @@ _EXAMPLES = 5
 
 
 class Scanner:
-    """Lets listings catch up with changes that were made by hand."""
+    """Walks the folder, to adopt changes made by hand and to verify digests."""
 
     def __init__(
         self,
         tree: FileTree,
         catalog: CatalogReader,
-        inspector: Resolver,
+        resolver: Resolver,
         workers: Workers,
     ) -> None:
         self._tree, self._catalog = tree, catalog
-        self._inspector, self._workers = inspector, workers
+        self._resolver, self._workers = resolver, workers
         #: Set when the first scan since the start has ended.
         self.caught_up = trio.Event()
         self._noted: Counter[str] = Counter()
@@ -69,7 +69,7 @@ class Scanner:
         self._noted.clear()
 
     async def scrub(self, prefix: str, after: str) -> Scrubbed:
-        """See :meth:`netfs.core.store.Store.scrub`."""
+        """See :meth:`netfs.core.store.Upkeep.scrub`."""
         if not after:
             await self._walk(prefix, hurry=True)
         entries, size = {}, 0
@@ -78,7 +78,7 @@ class Scanner:
             size += row.entry.size
             if size >= _SCRUB_BYTES:
                 break
-        found, unreadable = await self._inspector.survey(entries, verify=True)
+        found, unreadable = await self._resolver.survey(entries, verify=True)
         results = [item.after.entry for item in found if item.after] + [
             entries[name]._replace(damage=f"unreadable ({why})")
             for name, why in unreadable.items()
@@ -100,7 +100,7 @@ class Scanner:
 
     async def _survey(self, names: list[str], hurry: bool = False) -> int:
         started = trio.current_time()
-        found, unreadable = await self._inspector.survey(names)
+        found, unreadable = await self._resolver.survey(names)
         for name, why in unreadable.items():
             self._note(f"not served, because it cannot be read ({why})", name)
         new = [item.name for item in found if item.after and not item.before]
@@ -115,7 +115,7 @@ class Scanner:
         return len(new)
 
     def _look_at_clients(self) -> tuple[int, int]:
-        return self._inspector.opened, self._catalog.last_change()
+        return self._resolver.opened, self._catalog.last_change()
 
     def _files(self, top: str) -> Iterator[str]:
         for name, kind in self._tree.walk(top):

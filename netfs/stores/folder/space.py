@@ -5,7 +5,7 @@ import os
 import time
 
 from netfs.errors import NoSpace
-from netfs.stores.folder.layout import StateFolder
+from netfs.stores.folder.layout import FolderLayout
 from netfs.util import disk
 from netfs.util.units import format_size
 
@@ -14,13 +14,15 @@ from netfs.util.units import format_size
 RESERVE = 32 << 20
 #: Other programs respect no reserve, so this much is held in a file.
 BALLAST = 1 << 20
-#: With plenty of space, this much is granted for a second without measuring again.
+#: With `_PLENTY` free, `_CREDIT` bytes may be used for a second without measuring.
 _CREDIT, _PLENTY = 1 << 20, 1 << 30
 _BLOCK = 4096
 
 
-class Space:
-    def __init__(self, layout: StateFolder) -> None:
+class DiskSpace:
+    """Refuses writes that would eat into the reserve, and holds the ballast file."""
+
+    def __init__(self, layout: FolderLayout) -> None:
         self._layout = layout
         self.reserve = min(RESERVE, self.measure()[1] // 8)
         self._credit, self._expires = 0, 0.0

@@ -9,10 +9,10 @@ from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors
 from netfs.errors import NameClash, StorageError, from_os_error
 from netfs.stores.folder.catalog.reader import CatalogReader
-from netfs.stores.folder.writes import Writes
+from netfs.stores.folder.staging import Writes
 
 
-class Work(NamedTuple):
+class DiskWork(NamedTuple):
     """What a write will have to do on the disk."""
 
     #: It replaces or removes something.
@@ -64,7 +64,7 @@ def check_disk(
     *,
     delete: bool,
     fit: set[str] | None = None,
-) -> Work:
+) -> DiskWork:
     """Refuse a write for which the rename or unlink would fail.
 
     The disk may hold things that the catalog has not seen, or never will. `fit` gathers
@@ -76,7 +76,7 @@ def check_disk(
             if not delete:
                 _check_obstacle(name, reached, found, tree, pending)
             elif reached != name or found is None or stat.S_ISDIR(found.st_mode):
-                return Work(False, 0)
+                return DiskWork(False, 0)
             folder = reached.rpartition("/")[0]
             if found or fit is None or folder not in fit:
                 _check_folder(name, parent, found, tree)
@@ -86,7 +86,7 @@ def check_disk(
             os.close(parent)
     except OSError as error:
         raise from_os_error(error, f"write {name!r}") from error
-    return Work(found is not None, name.count("/", len(reached)))
+    return DiskWork(found is not None, name.count("/", len(reached)))
 
 
 def _check_obstacle(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import trio
 
+from netfs.core.filetree import FileTree
 from netfs.core.pending import Pending
 from netfs.core.records import (
     ALWAYS,
@@ -19,25 +20,41 @@ from netfs.core.records import (
     Reach,
     Selection,
 )
+from netfs.core.replica import Replica
+from netfs.core.stamps import Clock
 from netfs.core.streams import Upload
 from netfs.errors import CommitUnknown, NameClash, NotFound, Unfinished, from_os_error
-from netfs.stores.folder import commit, outcomes, targets
-from netfs.stores.folder.catalog.reader import page_of
-from netfs.stores.folder.catalog.writer import CatalogWriter
-from netfs.stores.folder.locks import Owner
-from netfs.stores.folder.parts import Parts
-from netfs.stores.folder.pool import sharing
-from netfs.stores.folder.replication.replica import FolderReplica
-from netfs.stores.folder.resolver import Resolved
-from netfs.stores.folder.transfers import FolderDownload, FolderUpload
-from netfs.stores.folder.writes import TURN, FolderWrite, Writes, in_turns
+from netfs.stores.folder import targets
+from netfs.stores.folder.catalog.reader import CatalogReader, page_of
+from netfs.stores.folder.commit import Committer
+from netfs.stores.folder.locks import FolderLocks, LockOwner
+from netfs.stores.folder.pool.sharing import FolderPool
+from netfs.stores.folder.resolver import FolderDownload, Resolved, Resolver
+from netfs.stores.folder.scan import Scanner
+from netfs.stores.folder.staging import FolderUpload, FolderWrite, Staging, Writes
+from netfs.util.tasks import TURN, in_turns
 
 
-class FolderTransaction(Owner):
-    """See :class:`netfs.core.store.Transaction`."""
+class FolderTransaction(LockOwner):
+    """A :class:`~netfs.core.store.Transaction` whose uploads wait in staging."""
 
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
+    def __init__(
+        self,
+        tree: FileTree,
+        catalog: CatalogReader,
+        locks: FolderLocks,
+        staging: Staging,
+        resolver: Resolver,
+        scanner: Scanner,
+        pool: FolderPool,
+        committer: Committer,
+        clock: Clock,
+        make_replica: Callable[["FolderTransaction"], Replica],
+    ) -> None:
+        self._tree, self._catalog, self._locks = tree, catalog, locks
+        self._staging, self._resolver, self._scanner = staging, resolver, scanner
+        self._pool, self._committer, self._clock = pool, committer, clock
+        self._make_replica = make_replica
         self._reset()
 
     def _reset(self) -> None:
@@ -48,7 +65,7 @@ class FolderTransaction(Owner):
         self._withdrew = False
         #: The folder of the last write, if that was a file.
         self._last_folder: str | None = None
-        #: A name that is locked for a proxy's next write.
+        #: A name that is locked for a proxy's next write, whose condition it checks.
         self._claimed: str | None = None
 
     @property
@@ -61,8 +78,8 @@ class FolderTransaction(Owner):
         return self._existing(name, version.entry)
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
-        rows = self._parts.catalog.live(prefix, after, limit + 1)
-        page = page_of(rows, limit, not self._parts.scanner.caught_up.is_set())
+        rows = self._catalog.live(prefix, after, limit + 1)
+        page = page_of(rows, limit, not self._scanner.caught_up.is_set())
         return self._pending.overlay(page, prefix, after, limit)
 
     async def read(self, name: str, selection: Selection = WHOLE) -> FolderDownload:
@@ -88,51 +105,47 @@ class FolderTransaction(Owner):
         def ended(write: FolderWrite | None) -> None:
             self._add(write) if write else self._unlock_if_unused(name)
 
-        judged = name == self._claimed
+        claimed = name == self._claimed
         with await self._locking(name):
-            if not judged:
+            if not claimed:
                 await self._check_put(name, condition)
-            return FolderUpload(self._parts, name, size, attributes, mtime_ns, ended)
+            return self._staging.upload(name, size, attributes, mtime_ns, ended)
 
     async def missing(
         self, digests: Sequence[str], reach: Reach | None = None
     ) -> Sequence[str]:
-        return await sharing.missing(self._parts, digests, reach)
+        return await self._pool.missing(digests, reach)
 
     async def stash(
         self, size: int | None, executable: bool, reach: Reach | None = None
     ) -> Upload:
-        return await sharing.stash(
-            self._parts, size, executable, reach and reach.sender
-        )
+        return await self._pool.stash(size, executable, reach and reach.sender)
 
     async def link(
         self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None
     ) -> None:
-        judged = entry.name == self._claimed
+        claimed = entry.name == self._claimed
         with await self._locking(entry.name):
-            if not judged:
+            if not claimed:
                 await self._check_put(entry.name, condition)
-            self._add(
-                FolderWrite(entry, await sharing.stage(self._parts, entry, reach))
-            )
+            self._add(FolderWrite(entry, await self._pool.stage(entry, reach)))
 
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
-        judged = name == self._claimed
+        claimed = name == self._claimed
         with await self._locking(name):
-            if not (judged or await self._check(name, condition, strictly=True)):
+            if not (claimed or await self._check(name, condition, strictly=True)):
                 raise NotFound(f"{name!r} does not exist")
             self._add(FolderWrite(Entry(name, 0, "", time.time_ns()), None))
 
     async def claim(self, name: str, delete: bool) -> tuple[Entry | None, str | None]:
-        """Lock `name`. Return its committed version, and why it cannot be a file."""
+        """Lock `name`. Return its committed version, and any clash with a folder."""
         self.release()
         with await self._locking(name):
             if self._is_new(name):
                 self._claimed = name
                 return None, None
-            row = self._parts.catalog.get(name)
-            entry = row.entry if row else await self._parts.inspector.entry(name)
+            row = self._catalog.get(name)
+            entry = row.entry if row else await self._resolver.entry(name)
             write = self._pending.writes.get(name)
             current, clash = write.entry if write else entry, None
             try:
@@ -147,8 +160,8 @@ class FolderTransaction(Owner):
         if self._claimed is not None:
             self._unlock_if_unused(self._claimed)
 
-    def replica(self) -> FolderReplica:
-        return FolderReplica(self._parts, self)
+    def replica(self) -> Replica:
+        return self._make_replica(self)
 
     async def withdraw(self, name: str) -> None:
         write = self._pending.writes.get(name)
@@ -158,39 +171,26 @@ class FolderTransaction(Owner):
         self._pending.record(name, earlier)
         self._prepared, self._withdrew, self._last_folder = False, True, None
         self._unlock_if_unused(name)
-        await commit.discard(self._parts, [write])
+        await self._staging.discard_writes([write])
 
     async def prepare(self) -> None:
         if self._pending.writes:
             if self._withdrew:
                 await self._recheck_names()
-            self._weight = await commit.prepare(self._parts, self._pending)
+            self._weight = await self._committer.prepare(self._pending)
             self._prepared = True
 
     async def commit(self, commit_id: str | None = None, stamp: str = "") -> str:
-        parts = self._parts
         staging_is_ours = True
-
-        def remember(catalog: CatalogWriter) -> None:
-            if commit_id:
-                outcomes.remember(catalog, commit_id, stamp)
 
         try:
             if not self._prepared:
                 await self.prepare()
-            stamp = stamp or parts.clock.stamp(above=self._highest_stamp)
+            stamp = stamp or self._clock.stamp(above=self._highest_stamp)
             if self._pending.writes or commit_id:
-                await parts.checkpointer.make_room()
-                parts.outcomes.begin(commit_id)
-                self.landing = landed = trio.Event()
-                try:
-                    await commit.land(
-                        parts, self._pending, stamp, remember, self._weight
-                    )
-                finally:
-                    parts.outcomes.end(commit_id)
-                    self.landing = None
-                    landed.set()
+                await self._committer.commit(
+                    self, self._pending, stamp, commit_id, self._weight
+                )
             staging_is_ours = False
             return stamp
         except CommitUnknown:
@@ -205,13 +205,13 @@ class FolderTransaction(Owner):
     async def _open(self, name: str, verify: bool = False) -> Resolved:
         write = self._pending.writes.get(name)
         if write is None:
-            return await self._parts.inspector.open(name, verify)
+            return await self._resolver.open(name, verify)
         if not write.staged:
             return Resolved(None, None)
-        if (content := self._parts.staging.held(write.staged.token)) is not None:
+        if (content := self._staging.in_memory(write.staged.token)) is not None:
             return Resolved(write.entry, content)
         try:
-            fd = os.open(self._parts.staging.path(write.staged.token), os.O_RDONLY)
+            fd = os.open(self._staging.path(write.staged.token), os.O_RDONLY)
         except OSError as error:
             raise from_os_error(error, f"read {name!r}") from error
         return Resolved(write.entry, fd)
@@ -219,7 +219,7 @@ class FolderTransaction(Owner):
     def _existing(self, name: str, entry: Entry | None) -> Entry:
         if entry and not entry.deleted:
             return entry
-        if self._parts.locks.owner(name) not in (None, self):
+        if self._locks.owner(name) not in (None, self):
             raise Unfinished(f"{name!r} does not exist; its upload is not committed")
         raise NotFound(f"{name!r} does not exist")
 
@@ -234,36 +234,35 @@ class FolderTransaction(Owner):
         if write := self._pending.writes.get(name):
             condition.check(name, write.entry)
             return not write.entry.deleted
-        row = self._parts.catalog.get(name)
+        row = self._catalog.get(name)
         entry = row.entry if row else None
         # A file that is about to be replaced or removed anyway need not be hashed.
         if condition != ALWAYS or (strictly and (not entry or entry.deleted)):
-            entry = await self._parts.inspector.entry(name)
+            entry = await self._resolver.entry(name)
         condition.check(name, entry)
         if entry:
             self._highest_stamp = max(self._highest_stamp, entry.stamp)
         return bool(entry and not entry.deleted)
 
     async def _recheck_names(self) -> None:
-        """A withdrawal may have brought back a file that another write clashes with."""
+        """Check for clashes again: a withdrawal may have undone a delete."""
         async for name in in_turns(filter(self._pending.puts, self._pending.writes)):
-            targets.check_names(name, self._parts.catalog, self._pending)
+            targets.check_names(name, self._catalog, self._pending)
 
     def _is_new(self, name: str) -> bool:
-        parts = self._parts
         return targets.is_new(
-            name, parts.catalog, parts.tree, self._pending, self._last_folder
+            name, self._catalog, self._tree, self._pending, self._last_folder
         )
 
     def _check_room(self, name: str, exists: bool) -> None:
         if not exists:
-            targets.check_names(name, self._parts.catalog, self._pending)
-        targets.check_disk(name, self._parts.tree, self._pending, delete=False)
+            targets.check_names(name, self._catalog, self._pending)
+        targets.check_disk(name, self._tree, self._pending, delete=False)
 
     def _add(self, write: FolderWrite) -> None:
         write.earlier = earlier = self._pending.writes.get(write.entry.name)
         if earlier and earlier.earlier:
-            self._parts.staging.discard(earlier.earlier.tokens())
+            self._staging.discard(earlier.earlier.tokens())
             earlier.earlier = None
         self._pending.record(write.entry.name, write)
         self._prepared = False
@@ -274,23 +273,23 @@ class FolderTransaction(Owner):
 
     async def _locking(self, name: str) -> "_Undoing":
         """Lock `name`, and return a block that unlocks it again if it fails."""
-        self._parts.writer.require_running()
-        await self._parts.locks.acquire_patiently(name, self)
+        self._committer.require_running()
+        await self._locks.acquire_or_wait(name, self)
         return _Undoing(self._unlock_if_unused, name)
 
     def _unlock_if_unused(self, name: str) -> None:
         if name == self._claimed:
             self._claimed = None
         if name not in self._pending.writes:
-            self._parts.locks.release(name)
+            self._locks.release(name)
 
     async def _end(self, discard: bool) -> None:
         self.release()
         writes = self._pending.writes
         self._reset()
-        await self._parts.locks.release_all(writes)
+        await self._locks.release_all(writes)
         if discard:
-            await commit.discard(self._parts, writes.values())
+            await self._staging.discard_writes(writes.values())
         while len(writes) > TURN:  # freeing them all at once would hold the loop
             for _ in range(TURN):
                 writes.popitem()
@@ -298,6 +297,8 @@ class FolderTransaction(Owner):
 
 
 class _Undoing(NamedTuple):
+    """A ``with`` block that unlocks a name if it ends with an exception."""
+
     undo: Callable[[str], None]
     name: str
 

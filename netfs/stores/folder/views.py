@@ -2,23 +2,24 @@
 
 import os
 import threading
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-import trio
-
+from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors, covers
 from netfs.core.records import WHOLE, Condition, Entry, Page, Selection
 from netfs.errors import ConditionFailed, InvalidArgument, NotFound, from_os_error
 from netfs.stores.folder import hand_edits
 from netfs.stores.folder.catalog.reader import CatalogReader, Row, page_of
-from netfs.stores.folder.resolver import Resolved
-from netfs.stores.folder.transfers import FolderDownload
-
-if TYPE_CHECKING:
-    from netfs.stores.folder.parts import Parts
+from netfs.stores.folder.catalog.writer import GroupWriter
+from netfs.stores.folder.journal import Journal
+from netfs.stores.folder.resolver import FolderDownload, Resolved, Resolver
+from netfs.stores.folder.scan import Scanner
+from netfs.stores.folder.staging import Staging
 
 
 class _Replaced(NamedTuple):
+    """The version of a name that a view shows, after a commit has replaced it."""
+
     row: Row | None
     #: A hard link to its file, in staging.
     token: str | None
@@ -29,18 +30,36 @@ class _Replaced(NamedTuple):
 
 
 class FolderView:
-    """See :class:`netfs.core.store.View`. Call ``open`` first."""
+    """A :class:`~netfs.core.store.View` that keeps what later commits replace.
 
-    def __init__(self, parts: "Parts", prefix: str, room: int) -> None:
-        self._parts, self._prefix, self._room = parts, prefix, room
+    Call ``open`` first.
+    """
+
+    def __init__(
+        self,
+        views: "Views",
+        tree: FileTree,
+        catalog: CatalogReader,
+        writer: GroupWriter,
+        journal: Journal,
+        staging: Staging,
+        resolver: Resolver,
+        scanner: Scanner,
+        prefix: str,
+        room: int,
+    ) -> None:
+        self._views, self._tree, self._catalog = views, tree, catalog
+        self._writer, self._journal, self._staging = writer, journal, staging
+        self._resolver, self._scanner, self._prefix = resolver, scanner, prefix
+        self._room = room
         self._kept: dict[str, _Replaced] = {}
         self._intact = True
 
     async def open(self) -> None:
-        views, writer = self._parts.views, self._parts.writer
+        views, writer = self._views, self._writer
         if writer.halted:
             return  # nothing is committed any more
-        # In the writer, where no commit is half-way.
+        # Through the writer, so that the view starts between two commits.
         await writer.submit(
             lambda catalog: None, lambda: views.add(self._prefix, self), weight=0
         )
@@ -48,8 +67,8 @@ class FolderView:
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         self._require(prefix)
         # Rows are never removed, so every name that was there is among these.
-        rows = self._parts.catalog.versions(prefix, after, limit + 1)
-        page = page_of(rows, limit, not self._parts.scanner.caught_up.is_set())
+        rows = self._catalog.versions(prefix, after, limit + 1)
+        page = page_of(rows, limit, not self._scanner.caught_up.is_set())
         kept = self._kept
         then = [kept[e.name].entry if e.name in kept else e for e in page.entries]
         self._require(prefix)  # the writer's thread may have been at work meanwhile
@@ -57,7 +76,7 @@ class FolderView:
 
     async def read(self, name: str, selection: Selection = WHOLE) -> FolderDownload:
         self._require(name)
-        version = await self._parts.inspector.open(name, selection.verify)
+        version = await self._resolver.open(name, selection.verify)
         try:
             if kept := self._kept.get(name):
                 current, version = version, self._open_kept(name, kept)
@@ -73,25 +92,23 @@ class FolderView:
             raise
 
     async def aclose(self) -> None:
-        parts = self._parts
-        parts.views.remove(self._prefix, self)
+        self._views.remove(self._prefix, self)
         kept, self._kept = self._kept, {}
         if tokens := [each.token for each in kept.values() if each.token]:
-            with trio.CancelScope(shield=True):
-                await parts.workers.run("upload", parts.staging.discard, tokens)
+            await self._staging.discard_in_thread(tokens)
 
     def keep(self, name: str, catalog: CatalogReader) -> bool:
-        """Return whether the view is still intact."""
+        """Keep a version that is about to be replaced. False if there is no room."""
         if name in self._kept:
             return True
-        parts, row, token = self._parts, catalog.get(name), None
+        row, token = catalog.get(name), None
         try:
             self._intact = len(self._kept) < self._room and (
-                name not in parts.journal.stuck
+                name not in self._journal.stuck
             )
             if self._intact and row and not (row.entry.deleted or row.entry.damage):
-                token = parts.staging.new_token()
-                parts.tree.link_to(name, parts.staging.path(token))
+                token = self._staging.new_token()
+                self._tree.link_to(name, self._staging.path(token))
         except OSError:
             self._intact = False
         if self._intact:
@@ -102,7 +119,7 @@ class FolderView:
         if kept.token is None:
             return Resolved(kept.entry, None)
         try:
-            path = self._parts.staging.path(kept.token)
+            path = self._staging.path(kept.token)
             if not hand_edits.agrees(kept.row, hand_edits.fingerprint(os.lstat(path))):
                 raise ConditionFailed(f"{name!r} was changed on the server's disk")
             return Resolved(kept.entry, os.open(path, os.O_RDONLY | os.O_NOFOLLOW))

@@ -13,11 +13,11 @@ import trio
 
 from netfs.core.names import STATE_FOLDER, ancestors
 from netfs.errors import Damaged, InvalidArgument, StorageError
-from netfs.stores.folder.layout import make_folder
 from netfs.trees.filestores import obstacles
 from netfs.trees.filestores.local import LocalFileStore, fingerprint, without_ctime
 from netfs.trees.interface import Change, Changed, Feed, File, Listing, Plan
 from netfs.util import disk
+from netfs.util.disk import make_folder
 
 #: Placed files whose digests are recorded at a time, rather than held to the end.
 _REMEMBERED = 1000

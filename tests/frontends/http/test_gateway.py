@@ -11,7 +11,7 @@ import time
 import pytest
 
 from netfs.errors import NoSpace
-from netfs.stores.folder.space import Space
+from netfs.stores.folder.space import DiskSpace
 from netfs.util.networks import parse_network
 from support.data import LARGE, content, eventually, files_in, rot, staged
 from support.examples import examples
@@ -95,7 +95,7 @@ def test_a_full_disk_is_507(server, web, monkeypatch):
     def require(self, size):
         raise NoSpace("the server's disk is full")
 
-    monkeypatch.setattr(Space, "require", require)
+    monkeypatch.setattr(DiskSpace, "require", require)
     assert web(server).put(A, content=b"x").status_code == 507
 
 

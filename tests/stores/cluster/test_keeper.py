@@ -13,7 +13,7 @@ from netfs.stores.cluster import garbage
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.errors import Compacted
 from netfs.stores.cluster.keeper.sweeper import Sweeper
-from netfs.stores.folder.space import Space
+from netfs.stores.folder.space import DiskSpace
 from support.cluster import (
     after_a_copy,
     crash,
@@ -40,7 +40,7 @@ async def test_files_go_where_the_room_is(cluster, monkeypatch):
         gigabytes = 300 if "backend-0" in self._layout.root else 100
         return gigabytes << 30, 400 << 30
 
-    monkeypatch.setattr(Space, "measure", measure)
+    monkeypatch.setattr(DiskSpace, "measure", measure)
     cluster.add(2)
     async with cluster.proxy() as store:
         firsts = Counter(str(store.members.ranked()[0]) for _ in range(10_000))
@@ -269,7 +269,7 @@ async def test_a_new_backend_takes_files_only_from_full_ones(cluster, monkeypatc
     def measure(self):
         return (1 if self._layout.root in full else 50) << 30, 100 << 30
 
-    monkeypatch.setattr(Space, "measure", measure)
+    monkeypatch.setattr(DiskSpace, "measure", measure)
     crowded = cluster.add(2)
     async with cluster.proxy() as store:
         await commit(store, FILES)

@@ -30,7 +30,7 @@ async def test_an_existing_folder_is_served_in_place(folder, caplog):
     before = (folder / "a/b").stat()
     async with open_folder_store(folder) as store:
         assert await read(store.begin(), "a/b") == existing["a/b"]
-        await store.parts.scanner.caught_up.wait()
+        await store.scanner.caught_up.wait()
         assert await contents(store) == existing
     after = (folder / "a/b").stat()
     assert (after.st_ino, after.st_mtime_ns) == (before.st_ino, before.st_mtime_ns)
@@ -41,7 +41,7 @@ async def test_a_new_file_is_read_at_once_and_listed_after_a_scan(store, folder)
     (folder / "read").write_bytes(b"1")
     (folder / "listed").write_bytes(b"2")
     assert await read(store.begin(), "read") == b"1"
-    await store.parts.scanner.scan()
+    await store.scanner.scan()
     assert await names(store.begin()) == ["a", "listed", "read"]
 
 
@@ -94,7 +94,7 @@ async def test_scrub_finds_rot_and_a_new_upload_mends_it(store, folder):
     rot(folder / "a")
     (found,) = (await store.scrub("", "")).damaged
     assert (found.name, found.damage) == ("a", "corrupt")
-    await store.parts.scanner.scan()
+    await store.scanner.scan()
     with pytest.raises(errors.Damaged, match="corrupt"):
         await read(store.begin(), "a")
     await commit(store, {"a": b"committed"})
@@ -108,7 +108,7 @@ async def test_no_symlink_is_followed(store, folder, tmp_path):
     (folder / "dir").symlink_to(outside)
     (folder / "file").symlink_to(outside / "secret")
     os.mkfifo(folder / "fifo")
-    await store.parts.scanner.scan()
+    await store.scanner.scan()
     assert await names(store.begin()) == ["a"]
     for name in ("dir/secret", "file", "fifo"):
         with pytest.raises(errors.NotFound):
@@ -136,7 +136,7 @@ async def test_a_symlink_that_appears_after_prepare_is_not_followed(
 async def test_replay_saves_an_edit_made_while_the_server_was_down(
     store, folder, tmp_path, monkeypatch
 ):
-    async with store.parts.checkpointer._one_at_a_time:
+    async with store.checkpointer._one_at_a_time:
         await commit(store, {"b": b"committed"})
         crashed = snapshot(folder, tmp_path / "crashed")
     (crashed / "b").write_bytes(b"edited")
@@ -193,7 +193,7 @@ async def test_a_cursor_from_after_a_backup_starts_again(folder, tmp_path):
 async def test_a_file_from_the_far_future_is_served(store, folder):
     (folder / "x").write_bytes(b"1")
     os.utime(folder / "x", (1e10, 1e10))
-    await store.parts.scanner.scan()
+    await store.scanner.scan()
     assert await contents(store) == {"a": b"committed", "x": b"1"}
 
 

@@ -18,6 +18,11 @@ from support.stores import commit, opened
 DAY = 86400
 
 
+def collector_of(store, policy):
+    uses = store.layout, store.pool_files, store.staging, store.writer, store.workers
+    return Collector(*uses, policy)
+
+
 @pytest.fixture
 async def store(folder):
     async with opened(folder) as store:
@@ -46,7 +51,7 @@ async def test_content_is_kept_for_31_days(store, monkeypatch):
 async def test_the_age_counts_from_the_last_use(store, folder, monkeypatch, use):
     await share(store, b"used", *(["a"] if use == "delete" else []))
     await stash(store.begin(), b"idle")
-    await store.parts.pool.flush()
+    await store.pool_files.flush()
     moment = await a_moment_after(pooled(folder, b"idle"))
     if use == "delete":
         await commit(store, {"a": None})
@@ -79,7 +84,7 @@ async def test_symlinks_under_an_extra_path_keep_content(store, folder, tmp_path
     (tmp_path / "elsewhere").symlink_to(pooled(folder, b"elsewhere"))
     for name, target in {"1": "../../hop", "2": "2", "3": "nowhere", "4": ".."}.items():
         (deep / name).symlink_to(target)
-    await Collector(store.parts, CollectionPolicy(0, 0, [str(deep.parent)])).collect(
+    await collector_of(store, CollectionPolicy(0, 0, [str(deep.parent)])).collect(
         None, False
     )
     assert {path.read_bytes() for path in pool_files(folder)} == {b"direct", b"chained"}
@@ -89,7 +94,7 @@ async def test_nothing_is_collected_while_an_extra_path_is_gone(store, folder):
     await stash(store.begin(), b"1")
     policy = CollectionPolicy(0, 0, [str(folder / "unmounted")])
     with pytest.raises(errors.StorageError, match="unmounted"):
-        await Collector(store.parts, policy).collect(None, False)
+        await collector_of(store, policy).collect(None, False)
     assert pool_files(folder) == [pooled(folder, b"1")]
 
 
@@ -101,7 +106,7 @@ async def test_collections_come_every_period_despite_failures(
         started.append(trio.current_time() / 3600)
         raise errors.StorageError("no luck")
 
-    started, periodic = [], Collector(None, CollectionPolicy(period=period))
+    started, periodic = [], Collector(*[None] * 5, CollectionPolicy(period=period))
     periodic.collect = collect
     with trio.move_on_after(20 * 3600):
         await periodic.run()
@@ -146,12 +151,12 @@ async def test_senders_go_with_their_content(store, folder, recorded, damaged):
     transaction, mine = store.begin(), Reach("me", ())
     await stash(transaction, b"1", reach=mine)
     if recorded:
-        await store.parts.pool.flush()
+        await store.pool_files.flush()
     if damaged:
         edit(pooled(folder, b"1"), b"edited")
         assert await lacks(transaction, b"1")
     assert (await store.collect(0, False)).files == 1
-    await store.parts.pool.flush()
+    await store.pool_files.flush()
     await commit(store, {"secret": b"1"})
     assert await lacks(transaction, b"1", reach=mine)
     assert files_in(folder) == {"secret": b"1"}

@@ -7,8 +7,8 @@ import shutil
 import pytest
 
 from netfs import errors
-from netfs.stores.folder import checkpoint, outcomes
 from netfs.stores.folder import commit as commit_steps
+from netfs.stores.folder import journal
 from netfs.stores.folder.catalog.writer import CatalogWriter
 from netfs.util import disk
 from support.data import content, files_in, staged
@@ -44,7 +44,7 @@ STATES = list(itertools.accumulate([FIRST, SECOND], applied, initial=BEFORE))
 
 @pytest.fixture(autouse=True)
 def no_background_checkpoints(monkeypatch):
-    monkeypatch.setattr(checkpoint, "INTERVAL", 1e6)
+    monkeypatch.setattr(journal, "CHECKPOINT_INTERVAL", 1e6)
 
 
 @pytest.fixture
@@ -80,7 +80,7 @@ async def crash_images(folder, place, lose_unsynced):
             for changes in (FIRST, SECOND):
                 await commit(store, changes)
                 acknowledged += 1
-            await store.parts.checkpointer.checkpoint()
+            await store.checkpointer.checkpoint()
             hook("end")
     return images
 
@@ -168,9 +168,9 @@ async def test_a_failure_at_any_step_of_commit_or_checkpoint(before, tmp_path, c
                 except errors.StorageError:
                     allowed = [0]
                 served = await contents(store)
-                await store.parts.checkpointer.checkpoint()
+                await store.checkpointer.checkpoint()
             assert served == await contents(store) == STATES[allowed[0]], steps.failed
-            assert len(store.parts.locks) == 0
+            assert len(store.locks) == 0
         assert STATES.index(await recovered(folder)) in allowed, steps.failed
         if not steps.failed:
             break
@@ -203,12 +203,12 @@ async def test_a_file_that_cannot_be_moved_is_served_and_retried(before):
     async with opened(before) as store:
         with Steps(hook).installed():
             await commit(store, changes)
-            await store.parts.checkpointer.checkpoint()
-            await store.parts.scanner.scan()
+            await store.checkpointer.checkpoint()
+            await store.scanner.scan()
             assert await contents(store) == BEFORE | changes
             assert "not in place: injected" in (await store.status())["problems"][0]
             assert files_in(before) == BEFORE
-        await store.parts.checkpointer.checkpoint()
+        await store.checkpointer.checkpoint()
         assert (await store.status())["problems"] == []
         assert files_in(before) == BEFORE | changes
 
@@ -217,9 +217,9 @@ async def test_a_failed_sync_is_not_retried(before):
     async with opened(before) as store:
         await commit(store, {"small": b"new"})
         with FailAt(0, errno.EIO).installed() as steps:
-            await store.parts.checkpointer.checkpoint()
+            await store.checkpointer.checkpoint()
         assert steps.failed == "fsync"
-        await store.parts.checkpointer.checkpoint()
+        await store.checkpointer.checkpoint()
         assert (await store.status())["journal"] == 1
         with pytest.raises(errors.StorageError, match="until the server is restarted"):
             await commit(store, {"more": b"1"})
@@ -251,7 +251,7 @@ async def test_a_failed_sync_of_the_file_system_concerns_every_commit(
         monkeypatch.setattr(disk, "_syncfs", lambda fd: next(results, 0))
         with pytest.raises(errors.StorageError, match="prepare"):
             await commit(store, {str(number): bytes(60_000) for number in range(80)})
-        await store.parts.checkpointer.checkpoint()
+        await store.checkpointer.checkpoint()
         assert (await store.status())["journal"] == 1
     assert await recovered(before) == BEFORE | {"small": b"new"}
 
@@ -266,7 +266,7 @@ async def test_staging_that_cannot_be_seen_is_not_taken_for_empty(before, monkey
             await commit(store, {"big": content(BIG, 1)})
             patch.setattr("os.stat", fail)
             patch.setattr("os.lstat", fail)
-            await store.parts.checkpointer.checkpoint()
+            await store.checkpointer.checkpoint()
     assert await recovered(before) == BEFORE | {"big": content(BIG, 1)}
 
 
@@ -282,12 +282,12 @@ async def test_an_unexpected_error_in_the_writer_halts_and_does_not_hang(
 
 
 async def test_the_journal_and_the_commit_ids_are_bounded(before, monkeypatch):
-    monkeypatch.setattr(checkpoint, "MAX_BACKLOG", 5)
+    monkeypatch.setattr(journal, "MAX_BACKLOG", 5)
     for name, value in {"KEPT_SECONDS": 0, "KEPT_COUNT": 2, "_FORGET_EVERY": 4}.items():
-        monkeypatch.setattr(outcomes, name, value)
+        monkeypatch.setattr(commit_steps, name, value)
     ids = [f"{number:032x}" for number in range(20)]
     async with opened(before) as store:
         for each in ids:
             await commit(store, {"a": b""}, each)
             assert (await store.status())["journal"] <= 5
-        assert list(filter(store.parts.catalog.stamp_of, ids)) == ids[-2:]
+        assert list(filter(store.catalog.stamp_of, ids)) == ids[-2:]

@@ -8,7 +8,7 @@ import pytest
 
 from netfs import errors
 from netfs.core.records import CORRUPT, Reach
-from netfs.stores.folder import checkpoint
+from netfs.stores.folder import journal
 from support.data import content, digest, files_in, rot, staged
 from support.faults import Steps, snapshot
 from support.pool import edit, entry, frozen, lacks, pooled, share, stash
@@ -19,7 +19,7 @@ BIG = content(70_000)
 
 @pytest.fixture(autouse=True)
 def no_background_checkpoints(monkeypatch):
-    monkeypatch.setattr(checkpoint, "INTERVAL", 1e6)
+    monkeypatch.setattr(journal, "CHECKPOINT_INTERVAL", 1e6)
 
 
 @pytest.fixture
@@ -133,7 +133,7 @@ async def test_an_edit_between_link_and_commit_fails_the_commit(store, folder):
 async def test_rot_is_not_linked_again_once_its_name_is_mended(store, folder, recorded):
     await share(store, b"shared", "a")
     if recorded:
-        await store.parts.pool.flush()
+        await store.pool_files.flush()
     (folder / "a").chmod(0o644)
     rot(folder / "a")
     assert [each.name for each in (await store.scrub("", "")).damaged] == ["a"]
@@ -160,7 +160,7 @@ async def test_one_sound_name_among_many_rotten_ones_is_enough(store, folder):
 
 async def test_a_stop_at_any_step_of_a_commit_with_links(store, folder, tmp_path):
     await commit(store, {"known": b"known", "replaced": b"old"})
-    await store.parts.checkpointer.checkpoint()
+    await store.checkpointer.checkpoint()
     before = files_in(folder)
     after = {"moved": b"known", "replaced": b"new", "d/big": BIG, "put": b"put"}
     images, acknowledged = [], False
@@ -193,12 +193,12 @@ async def test_a_stop_at_any_step_of_a_commit_with_links(store, folder, tmp_path
 async def test_a_replayed_link_shares_its_inode_and_leaves_nothing_behind(folder):
     async with opened(folder) as store:
         await share(store, b"1", "a")
-        tree = type(store.parts.tree)
+        tree = type(store.tree)
         stuck = mock.patch.object(tree, "place", side_effect=OSError(errno.EIO, ""))
         with stuck:
             await link(store, b"1", "a", "b")
             assert await contents(store) == {"a": b"1", "b": b"1"}
-            store.parts.writer.halt("the test says so")
+            store.writer.halt("the test says so")
     async with opened(folder):
         assert inodes(folder, "a", "b") == {pooled(folder, b"1").stat().st_ino}
         assert staged(folder) == []

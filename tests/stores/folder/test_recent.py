@@ -16,7 +16,7 @@ async def store(folder):
     async with opened(folder) as store:
         await commit(store, {"d/a": b"first"})
         assert await verified(store) == b"first"
-        assert store.parts.recent.get("d/a")
+        assert store.recent.get("d/a")
         yield store
 
 
@@ -45,7 +45,7 @@ async def test_a_commit_that_is_not_in_place_replaces_it_too(store, monkeypatch)
     def refuse(*arguments):
         raise PermissionError("refused")
 
-    monkeypatch.setattr(store.parts.tree, "place", refuse)
+    monkeypatch.setattr(store.tree, "place", refuse)
     await commit(store, {"d/a": b"other"})
     assert await verified(store) == b"other"
 
@@ -64,8 +64,8 @@ async def test_a_scrub_looks_at_the_disk_and_its_finding_counts(store, folder):
     rot(path)
     eventually(lambda: os.chmod(path, 0o644) or os.stat(path).st_ctime_ns != ctime)
     # As with real rot, which leaves the ctime alone.
-    kept = store.parts.recent._files["d/a"]
-    store.parts.recent.keep(*kept[:2], recent.fingerprint(os.stat(path)))
+    kept = store.recent._files["d/a"]
+    store.recent.keep(*kept[:2], recent.fingerprint(os.stat(path)))
     assert await verified(store) == b"first"
     assert (await store.scrub("", "")).damaged
     with pytest.raises(errors.Damaged, match="corrupt"):
@@ -78,7 +78,7 @@ async def test_the_least_recently_read_files_make_room(store, monkeypatch):
     await commit(store, files)
     for name in "abac":
         assert await verified(store, name) == files[name]
-    assert [name for name in files if store.parts.recent.get(name)] == ["a", "c"]
+    assert [name for name in files if store.recent.get(name)] == ["a", "c"]
 
 
 async def test_a_folder_swapped_for_a_symlink_is_not_followed(store, folder, tmp_path):

@@ -9,7 +9,7 @@ import trio.testing
 from netfs import errors
 from netfs.core import stamps
 from netfs.core.records import Entry
-from netfs.stores.folder import checkpoint
+from netfs.stores.folder import journal
 from netfs.stores.folder.catalog.writer import CatalogWriter
 from support.data import digest, files_in, staged
 from support.faults import Steps, snapshot
@@ -40,7 +40,7 @@ async def copy(replica, name, data, stamp, content=True):
 async def test_repair_never_replaces_a_newer_version(store, replica, folder):
     await copy(replica, "a", b"older", EARLY)
     await copy(replica, "b", b"new here", EARLY)
-    assert len(store.parts.locks) == 0
+    assert len(store.locks) == 0
     assert await replica.repair() == []
     assert (files_in(folder), staged(folder)) == ({"a": b"ours", "b": b"new here"}, [])
     assert (folder / "b").stat().st_mtime_ns == 5
@@ -94,7 +94,7 @@ async def test_a_client_waits_out_a_repairs_commit(store, replica, monkeypatch):
     async with trio.open_nursery() as nursery:
         nursery.start_soon(replica.repair)
         await trio.testing.wait_all_tasks_blocked()
-        assert store.parts.locks.owner("a")
+        assert store.locks.owner("a")
         nursery.start_soon(commit, store, {"a": b"a client's"})
         await trio.testing.wait_all_tasks_blocked()
         released.set()
@@ -116,7 +116,7 @@ async def test_in_a_clash_the_higher_stamp_wins(store, replica, folder, stamp, w
 async def test_a_new_stamp_for_unsynced_content_survives_a_power_cut(
     folder, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(checkpoint, "INTERVAL", 1e6)
+    monkeypatch.setattr(journal, "CHECKPOINT_INTERVAL", 1e6)
     async with opened(folder) as store:
         replica = store.begin().replica()
         with Steps(lambda label: None).installed() as steps:

@@ -16,10 +16,10 @@ from support.stores import commit, opened, put, read
 
 @pytest.fixture
 async def store(folder, monkeypatch):
-    monkeypatch.setattr(staging, "_HELD_FILES", 2)
+    monkeypatch.setattr(staging, "_MEMORY_FILES", 2)
     async with opened(folder) as store:
         yield store
-        assert (store.parts.staging._held, staged(folder)) == ({}, [])
+        assert (store.staging._in_memory, staged(folder)) == ({}, [])
 
 
 async def test_what_does_not_fit_goes_to_disk_and_commits_alike(store, folder):
@@ -99,7 +99,7 @@ async def test_a_small_upload_to_an_unwritable_folder_is_refused_by_itself(
 async def test_an_upload_fails_plainly_if_the_disk_cannot_be_measured(store, size):
     transaction = store.begin()
     broken = mock.patch("os.statvfs", side_effect=OSError(errno.EIO, "I/O error"))
-    store.parts.space._credit = 0
+    store.space._credit = 0
     with broken, pytest.raises(errors.StorageError, match="store 'a': I/O error"):
         await put(transaction, "a", bytes(size))
-    assert len(store.parts.locks) == 0
+    assert len(store.locks) == 0

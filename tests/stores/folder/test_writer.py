@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from netfs.stores.folder import writer
+from netfs.stores.folder.catalog import writer
 from support.stores import commit, opened
 
 
@@ -35,7 +35,7 @@ async def test_once_the_disk_was_slow_the_thread_takes_over(
     folder, on_loop, monkeypatch
 ):
     monkeypatch.setattr(writer, "_SLOW", 0)
-    monkeypatch.setattr(writer, "_WARINESS", 10**12)
+    monkeypatch.setattr(writer, "_SLOW_FACTOR", 10**12)
     async with opened(folder) as store:
         for name in "abc":
             await commit(store, {name: b"1"})

@@ -69,7 +69,7 @@ class BackendNode(Node):
 
     def look(self):
         if self.store:
-            rows = self.store.parts.catalog.versions("", "", 1000)
+            rows = self.store.catalog.versions("", "", 1000)
             state = {row.entry.name: row.entry for row in rows}
             if state != self.states[-1]:
                 self.states.append(state)

@@ -224,7 +224,7 @@ class World:
                 {name: entry.stamp for name, entry in backend.states[-1].items()}
                 for backend in self.backends
             ]
-            locks = [b.store is None or len(b.store.parts.locks) for b in self.backends]
+            locks = [b.store is None or len(b.store.locks) for b in self.backends]
             if rows[0] == rows[1] == rows[2] and not any(locks):
                 return
         require(not any(locks), "a lock was never released")

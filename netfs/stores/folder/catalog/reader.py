@@ -31,12 +31,16 @@ _HOLDING = (
 )
 
 #: Content in the pool: its digest, and whether it is executable.
-Key = tuple[str, bool]
+PoolKey = tuple[str, bool]
 
 
 class Row(NamedTuple):
+    """One name's row in the catalog."""
+
     entry: Entry
+    #: Its place in the change feed.
     change: int
+    #: The file's mtime as the disk has it, which shows an edit made by hand.
     disk_mtime_ns: int
 
 
@@ -63,6 +67,8 @@ def translate(error: sqlite3.Error) -> StorageError:
 
 
 class CatalogReader:
+    """A connection to the catalog, with all the queries that read it."""
+
     def __init__(self, path: str) -> None:
         # Made in one thread and used in another, but never by two at once.
         # No other process needs it, and without locks a query makes no system call.
@@ -78,7 +84,7 @@ class CatalogReader:
     def close(self) -> None:
         self._db.close()
 
-    def standing(self) -> tuple[str, bool, str]:
+    def identity(self) -> tuple[str, bool, str]:
         """Return the store's id, whether it is a replica, and its ceiling."""
         ((store, replica, ceiling),) = self._all(
             "SELECT id, replica, ceiling FROM store"
@@ -126,7 +132,7 @@ class CatalogReader:
         rows = self._covered(_HOLDING, prefix, after, 1, digest[:8], digest)
         return rows[0].entry if rows else None
 
-    def pooled(self, key: Key) -> tuple[int, int] | None:
+    def pooled(self, key: PoolKey) -> tuple[int, int] | None:
         """Return a pool file's size and mtime, unless its content is in doubt."""
         sql = "SELECT size, disk_mtime_ns FROM pool WHERE sha512 = ? AND executable = ?"
         found = self._all(sql, bytes.fromhex(key[0]), key[1])

@@ -12,9 +12,12 @@ import trio
 
 from netfs.core.records import Collected
 from netfs.errors import NetfsError, from_os_error
-from netfs.stores.folder.catalog.reader import Key
-from netfs.stores.folder.catalog.writer import CatalogWriter
-from netfs.stores.folder.parts import Parts
+from netfs.stores.folder.catalog.reader import PoolKey
+from netfs.stores.folder.catalog.writer import CatalogWriter, GroupWriter
+from netfs.stores.folder.layout import FolderLayout
+from netfs.stores.folder.pool.files import PoolFiles
+from netfs.stores.folder.staging import Staging
+from netfs.stores.folder.workers import Workers
 from netfs.util.units import format_size
 
 log = logging.getLogger("netfs.folder")
@@ -23,6 +26,8 @@ _FILE = re.compile(r"[0-9a-f]{128}(\.x)?(\.damaged-[0-9]+)?")
 
 
 class CollectionPolicy(NamedTuple):
+    """When unused content is removed from the pool."""
+
     #: Seconds that content must have been unused.
     max_age: float = 31 * 86400
     #: Seconds between collections; 0 is never.
@@ -32,10 +37,23 @@ class CollectionPolicy(NamedTuple):
 
 
 class Collector:
-    """Whatever refers to content has a hard link to it, which also sets its ctime."""
+    """Removes the pool's files that nothing has used for long enough.
 
-    def __init__(self, parts: Parts, policy: CollectionPolicy) -> None:
-        self._parts, self._policy = parts, policy
+    Every user of a file has a hard link to it, and the last unlink sets its ctime. So
+    the link count and the ctime say all that is needed.
+    """
+
+    def __init__(
+        self,
+        layout: FolderLayout,
+        pool_files: PoolFiles,
+        staging: Staging,
+        writer: GroupWriter,
+        workers: Workers,
+        policy: CollectionPolicy,
+    ) -> None:
+        self._layout, self._pool_files, self._staging = layout, pool_files, staging
+        self._writer, self._workers, self._policy = writer, workers, policy
         self._one_at_a_time = trio.Lock()
 
     async def run(self) -> None:
@@ -47,15 +65,15 @@ class Collector:
                 log.error("garbage collection stopped: %s", error)
 
     async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
-        """See :meth:`netfs.core.store.Store.collect`."""
+        """See :meth:`netfs.core.store.Upkeep.collect`."""
         age = self._policy.max_age if max_age is None else max_age
-        before, workers = time.time() - age, self._parts.workers
+        before, workers = time.time() - age, self._workers
         files = size = 0
         async with self._one_at_a_time:
             try:
                 linked = await workers.run("collect", self._linked_from_outside)
                 for number in range(256):
-                    folder = f"{self._parts.layout.pool}/{number:02x}"
+                    folder = f"{self._layout.pool}/{number:02x}"
                     if os.path.isdir(folder):
                         found = await workers.run("collect", _unused, folder, before)
                         found = {k: v for k, v in found.items() if k not in linked}
@@ -72,9 +90,9 @@ class Collector:
     async def _remove(
         self, folder: str, found: dict[str, int], before: float
     ) -> dict[str, int]:
-        parts, staging = self._parts, self._parts.staging
+        staging = self._staging
         removed: dict[str, int] = {}
-        keys: list[Key] = []
+        keys: list[PoolKey] = []
         tokens = []
         try:
             for name, size in found.items():
@@ -90,17 +108,16 @@ class Collector:
             if removed:
                 with trio.CancelScope(shield=True):
                     # Freeing a large file takes too long for the loop.
-                    await parts.workers.run("collect", staging.discard, tokens)
+                    await self._workers.run("collect", staging.discard, tokens)
                     await self._forget(keys)
         return removed
 
-    async def _forget(self, keys: list[Key]) -> None:
-        parts = self._parts
+    async def _forget(self, keys: list[PoolKey]) -> None:
 
         def is_gone(sha512: str, *kinds: bool) -> bool:
             """It may have been stashed anew, or be there with the other mode."""
             return not any(
-                os.path.exists(parts.layout.pooled(sha512, x)) for x in kinds
+                os.path.exists(self._layout.pooled(sha512, x)) for x in kinds
             )
 
         def record(catalog: CatalogWriter) -> None:
@@ -112,19 +129,24 @@ class Collector:
 
         for key in keys:
             if is_gone(*key):
-                parts.pool.forget(key)
-        parts.pool.disown({key[0] for key in keys if is_gone(key[0], False, True)})
-        await parts.writer.submit(record, frees_space=True)
+                self._pool_files.forget(key)
+        self._pool_files.disown(
+            {key[0] for key in keys if is_gone(key[0], False, True)}
+        )
+        await self._writer.submit(record, frees_space=True)
 
     def _linked_from_outside(self) -> set[str]:
-        """Raises for a folder that cannot be read: it may have links."""
+        """Return the pool's files that symlinks in the extra paths lead to.
+
+        It raises for a folder that cannot be read, since that may hold such links.
+        """
         linked, waiting = set(), list(self._policy.extra_paths)
         while waiting:
             folder = waiting.pop()
             try:
                 with os.scandir(folder) as entries:
                     for entry in entries:
-                        self._parts.workers.step()
+                        self._workers.step()
                         if entry.is_symlink():
                             target = os.path.basename(os.path.realpath(entry))
                             if _FILE.fullmatch(target):
@@ -138,7 +160,7 @@ class Collector:
 
 
 def _unused(folder: str, before: float) -> dict[str, int]:
-    """Return the size of each by its name."""
+    """Return the names and sizes of the unused files in one folder of the pool."""
     found = {}
     for name in filter(_FILE.fullmatch, os.listdir(folder)):
         with contextlib.suppress(FileNotFoundError):

@@ -10,20 +10,17 @@ import os
 import stat
 import time
 from collections.abc import Collection, Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import trio
 
 from netfs.errors import NetfsError, from_os_error
 from netfs.stores.folder import hand_edits
-from netfs.stores.folder.catalog.reader import Key
-from netfs.stores.folder.catalog.writer import CatalogWriter
-from netfs.stores.folder.staging import SMALL
-from netfs.stores.folder.writes import FolderWrite
+from netfs.stores.folder.catalog.reader import CatalogReader, PoolKey
+from netfs.stores.folder.catalog.writer import CatalogWriter, GroupWriter
+from netfs.stores.folder.layout import FolderLayout
+from netfs.stores.folder.staging import SMALL, FolderWrite, Staging
+from netfs.stores.folder.workers import Workers
 from netfs.util import disk
-
-if TYPE_CHECKING:
-    from netfs.stores.folder.parts import Parts
 
 log = logging.getLogger("netfs.folder")
 
@@ -33,16 +30,27 @@ _MAX_FRESH = 10_000
 _TRUSTED_FOR = 86400
 
 
-class ContentPool:
-    def __init__(self, parts: "Parts") -> None:
-        self._parts, self._catalog = parts, parts.catalog
-        self._path = parts.layout.pooled
+class PoolFiles:
+    """The files in ``.netfs/pool``: adds them, finds them, and vouches for them."""
+
+    def __init__(
+        self,
+        layout: FolderLayout,
+        catalog: CatalogReader,
+        writer: GroupWriter,
+        staging: Staging,
+        bulk_sync: disk.BulkSync,
+        workers: Workers,
+    ) -> None:
+        self._layout, self._catalog, self._writer = layout, catalog, writer
+        self._staging, self._bulk_sync, self._workers = staging, bulk_sync, workers
+        self._path = layout.pooled
         #: The size and mtime of verified files that have no row yet.
-        self._fresh: dict[Key, tuple[int, int]] = {}
+        self._fresh: dict[PoolKey, tuple[int, int]] = {}
         self._senders: set[tuple[str, str]] = set()
         self._flushing = trio.Lock()
 
-    async def find(self, key: Key) -> os.stat_result | None:
+    async def find(self, key: PoolKey) -> os.stat_result | None:
         """Describe the pool's file, if it has a sound one."""
         path = self._path(*key)
         if (found := _lstat(path)) is None:
@@ -53,7 +61,7 @@ class ContentPool:
         unwatched = found.st_nlink == 1 and found.st_ctime < time.time() - _TRUSTED_FOR
         if not unwatched and self._catalog.pooled(key) == seen:
             return found
-        digest = await self._parts.workers.run("examine", self._hash, path)
+        digest = await self._workers.run("examine", self._hash, path)
         now = _lstat(path)
         if now is None or (now.st_ino, now.st_mtime_ns) != (found.st_ino, seen[1]):
             return None
@@ -64,19 +72,19 @@ class ContentPool:
         log.error(
             "the pool's copy of %s... is damaged, and no longer used", key[0][:16]
         )
-        os.rename(path, self._parts.layout.spoiled(*key, now.st_ino))
+        os.rename(path, self._layout.damaged_pooled(*key, now.st_ino))
         return None
 
     async def make_room(self) -> None:
         """Return once the pool can take another file."""
-        self._parts.writer.require_running()
+        self._writer.require_running()
         if len(self._fresh) + len(self._senders) >= _MAX_FRESH:
             await self.flush()
 
     async def take(self, write: FolderWrite, sender: str | None) -> None:
         """Move a verified upload from staging into the pool."""
         assert write.staged
-        staging, entry, token = self._parts.staging, write.entry, write.staged.token
+        staging, entry, token = self._staging, write.entry, write.staged.token
         key = entry.sha512, entry.attributes.executable
         path, moved = self._path(*key), False
         try:
@@ -84,7 +92,7 @@ class ContentPool:
                 _mark_used(path, known)
             elif not _lstat(path):
                 staging.write_out(token, entry)
-                staging.let_go(token)
+                staging.forget(token)
                 found = os.lstat(source := staging.path(token))
                 os.chmod(source, found.st_mode & 0o555)
                 try:
@@ -100,16 +108,15 @@ class ContentPool:
         finally:
             if not moved and entry.size <= SMALL:
                 staging.discard([token])
-            elif not moved:  # freeing a large file takes too long for the loop
-                with trio.CancelScope(shield=True):
-                    await self._parts.workers.run("upload", staging.discard, [token])
+            elif not moved:
+                await staging.discard_in_thread([token])
 
     def has_sent(self, sha512: str, sender: str) -> bool:
         fresh = (sha512, sender) in self._senders
         return fresh or self._catalog.has_sent(sha512, sender)
 
-    def forget(self, key: Key) -> None:
-        """Its file has been collected, or is in doubt."""
+    def forget(self, key: PoolKey) -> None:
+        """Stop trusting a file that has been collected, or may be corrupt."""
         self._fresh.pop(key, None)
 
     def disown(self, digests: Collection[str]) -> None:
@@ -129,17 +136,16 @@ class ContentPool:
 
     async def flush(self) -> None:
         """Sync the fresh files, and write their rows."""
-        parts = self._parts
         async with self._flushing:
             fresh, senders = self._fresh.copy(), self._senders.copy()
             if not (fresh or senders):
                 return
-            parts.writer.require_running()
+            self._writer.require_running()
             try:
-                await parts.workers.run("checkpoint", self._sync, list(fresh))
+                await self._workers.run("checkpoint", self._sync, list(fresh))
             except OSError as error:
                 if isinstance(error, disk.SyncFailed):
-                    parts.writer.halt_after(error)
+                    self._writer.halt_after(error)
                 raise from_os_error(error, "sync the pool") from error
 
             def record(catalog: CatalogWriter) -> None:
@@ -147,7 +153,7 @@ class ContentPool:
                 still = {k: v for k, v in fresh.items() if self._fresh.get(k) == v}
                 catalog.add_to_pool(still, filter(self._senders.__contains__, senders))
 
-            await parts.writer.submit(record)
+            await self._writer.submit(record)
             self._senders -= senders
             for key, known in fresh.items():
                 if self._fresh.get(key) == known:
@@ -156,17 +162,17 @@ class ContentPool:
     def _hash(self, path: str) -> str | None:
         try:
             with open(path, "rb", buffering=0) as file:
-                return hand_edits.digest_of(file.fileno(), self._parts.workers.step)
+                return hand_edits.digest_of(file.fileno(), self._workers.step)
         except FileNotFoundError:
             return None
 
-    def _sync(self, keys: Sequence[Key]) -> None:
+    def _sync(self, keys: Sequence[PoolKey]) -> None:
         def opened() -> Iterator[int]:
             for key in keys:
                 with contextlib.suppress(FileNotFoundError):
                     yield os.open(self._path(*key), os.O_RDONLY)
 
-        self._parts.journal.bulk_sync(len(keys), opened(), self._parts.workers.step)
+        self._bulk_sync(len(keys), opened(), self._workers.step)
 
 
 def _mark_used(path: str, found: os.stat_result) -> None:

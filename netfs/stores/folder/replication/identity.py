@@ -1,4 +1,4 @@
-"""A store's identity, and its standing with proxies."""
+"""A store's id, and what it has promised to proxies."""
 
 import logging
 import os
@@ -6,7 +6,7 @@ import os
 from netfs.core import stamps
 from netfs.errors import NetfsError
 from netfs.stores.folder.catalog.reader import CatalogReader
-from netfs.stores.folder.writer import Writer
+from netfs.stores.folder.catalog.writer import GroupWriter
 
 log = logging.getLogger("netfs.folder")
 
@@ -15,15 +15,18 @@ _PROMISE_AHEAD_NS = 10 * 10**9
 
 
 class Identity:
-    def __init__(self, catalog: CatalogReader, writer: Writer) -> None:
+    """The store's id, whether it is a backend, and the stamps it has promised."""
+
+    def __init__(self, catalog: CatalogReader, writer: GroupWriter) -> None:
         self._writer = writer
-        self.id, self._joined, self._ceiling = catalog.standing()
+        self.id, self._joined, self._ceiling = catalog.identity()
         #: A proxy has used the store, so a hand edit is damage.
         self.is_replica = self._joined
         #: No lower than any stamp that was promised.
         self.floor = self._ceiling
 
     async def join(self) -> None:
+        """Record that a proxy uses the store."""
         self.is_replica = True
         if not self._joined:
             try:
@@ -35,6 +38,7 @@ class Identity:
                 log.info("a proxy uses this store; hand edits now count as damage")
 
     async def renew(self) -> None:
+        """Take a new id, because a copy of this folder has the same one."""
         fresh = os.urandom(16).hex()
         await self._writer.submit(lambda catalog: catalog.set_id(fresh))
         log.warning("another store has the id %s; this one is now %s", self.id, fresh)

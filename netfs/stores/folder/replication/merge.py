@@ -7,25 +7,29 @@ from netfs.core.names import ancestors
 from netfs.core.records import Entry
 from netfs.errors import CommitFailed
 from netfs.stores.folder.catalog.reader import CatalogReader
-from netfs.stores.folder.writes import FolderWrite, Writes, in_turns
+from netfs.stores.folder.staging import FolderWrite, Writes
+from netfs.util.tasks import in_turns
 
 
 def outranks(write: FolderWrite, ours: Entry | None) -> bool:
-    """Whether `write` is newer than our version, or mends it."""
+    """Whether `write` is newer than our version, or repairs it."""
     if ours is None or write.entry.stamp > ours.stamp:
         return True
     return write.entry.stamp == ours.stamp and bool(ours.damage and write.staged)
 
 
 class Merge:
-    """The names must be locked throughout."""
+    """Plans the writes that bring other replicas' versions into this one.
+
+    Their names must stay locked until the plan is committed.
+    """
 
     def __init__(self, catalog: CatalogReader) -> None:
         self._catalog = catalog
         self.plan = Writes()
         #: The names that clashed, as file against folder.
         self.rivals: dict[str, None] = {}
-        #: Files that are not replaced by a later write of their name, and why.
+        #: Our files that must be moved to conflicts rather than lost, and why.
         self.aside: dict[str, str] = {}
 
     async def take(self, writes: list[FolderWrite]) -> None:

@@ -1,19 +1,23 @@
-"""Versions from other replicas: staged without locks, and committed briefly."""
+"""The receiving end of repair: takes in the versions that a proxy copies here."""
 
 import itertools
 from collections.abc import Sequence
 
 import trio
 
+from netfs.core.filetree import FileTree
 from netfs.core.records import Entry
 from netfs.errors import CommitUnknown, Locked, from_os_error
-from netfs.stores.folder import commit
+from netfs.stores.folder.catalog.reader import CatalogReader
 from netfs.stores.folder.catalog.writer import CatalogWriter
-from netfs.stores.folder.locks import Owner
-from netfs.stores.folder.parts import Parts
+from netfs.stores.folder.commit import Committer
+from netfs.stores.folder.conflicts import Conflicts
+from netfs.stores.folder.locks import FolderLocks, LockOwner
 from netfs.stores.folder.replication.merge import Merge, outranks
-from netfs.stores.folder.transfers import FolderUpload
-from netfs.stores.folder.writes import FolderWrite, in_turns
+from netfs.stores.folder.resolver import Resolver
+from netfs.stores.folder.staging import FolderUpload, FolderWrite, Staging
+from netfs.stores.folder.workers import Workers
+from netfs.util.tasks import in_turns
 
 #: Clashing names in one reply.
 _NAMED = 250
@@ -21,11 +25,39 @@ _NAMED = 250
 _LEASE = 2
 
 
-class Repair(Owner):
+class RepairTurn:
+    """What keeps the repairs of one store out of each other's way."""
+
+    def __init__(self) -> None:
+        #: Repairs commit one at a time, so that only clients can be in their way.
+        self.committing = trio.Lock()
+        #: Who has the lease on background repair.
+        self.holder: IncomingRepair | None = None
+
+
+class IncomingRepair(LockOwner):
+    """Versions from other replicas, staged without locks and committed together.
+
+    It locks its names only while it commits, so that it does not hold up clients.
+    """
+
     brief = True
 
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
+    def __init__(
+        self,
+        turn: RepairTurn,
+        tree: FileTree,
+        catalog: CatalogReader,
+        locks: FolderLocks,
+        staging: Staging,
+        resolver: Resolver,
+        committer: Committer,
+        conflicts: Conflicts,
+        workers: Workers,
+    ) -> None:
+        self._turn, self._tree, self._catalog = turn, tree, catalog
+        self._locks, self._staging, self._resolver = locks, staging, resolver
+        self._committer, self._conflicts, self._workers = committer, conflicts, workers
         self._locked: dict[str, None] = {}
         self._uploading = False
         self._active = trio.current_time()
@@ -38,11 +70,11 @@ class Repair(Owner):
         self._reported: set[str] = set()
 
     def lease(self, wanted: bool) -> bool:
-        parts, now = self._parts, trio.current_time()
-        other = parts.repairer
-        if isinstance(other, Repair) and other is not self and other._is_at_work():
+        now = trio.current_time()
+        other = self._turn.holder
+        if other and other is not self and other._is_at_work():
             return False
-        parts.repairer, self._active = self if wanted else None, now
+        self._turn.holder, self._active = self if wanted else None, now
         return wanted
 
     def note(self, stamp: str, names: Sequence[str]) -> None:
@@ -51,7 +83,7 @@ class Repair(Owner):
 
     def stage(self, entry: Entry, content: bool) -> FolderUpload | None:
         self._active = trio.current_time()
-        self._parts.writer.require_running()
+        self._committer.require_running()
         if not content:
             self._add(FolderWrite(entry, None))
             return None
@@ -62,8 +94,8 @@ class Repair(Owner):
                 write.entry = write.entry._replace(stamp=entry.stamp)
                 self._add(write)
 
-        upload = FolderUpload(
-            self._parts, entry.name, entry.size, entry.attributes, entry.mtime_ns, ended
+        upload = self._staging.upload(
+            entry.name, entry.size, entry.attributes, entry.mtime_ns, ended
         )
         self._uploading = True
         return upload
@@ -71,12 +103,12 @@ class Repair(Owner):
     async def commit(self) -> list[str]:
         """See :meth:`netfs.core.replica.Replica.repair`."""
         try:
-            async with self._parts.repairing:
+            async with self._turn.committing:
                 # This also adopts a file that no scan has seen, so that it competes.
                 wanted = [
                     write
                     async for name, write in in_turns(self.writes.items())
-                    if outranks(write, await self._parts.inspector.entry(name))
+                    if outranks(write, await self._resolver.entry(name))
                 ]
                 if rivals := await self._commit_locked(wanted):
                     return rivals
@@ -91,11 +123,11 @@ class Repair(Owner):
     async def rollback(self) -> None:
         writes = self.writes
         self._reset()
-        await commit.discard(self._parts, writes.values())
+        await self._staging.discard_writes(writes.values())
 
     def _is_at_work(self) -> bool:
         recently = trio.current_time() < self._active + _LEASE
-        return recently or self._uploading or self.landing is not None
+        return recently or self._uploading or self.committing is not None
 
     def _add(self, write: FolderWrite) -> None:
         name = write.entry.name
@@ -103,14 +135,14 @@ class Repair(Owner):
         if kept is not write:
             if write.entry.stamp >= kept.entry.stamp:
                 self.writes[name], write = write, kept
-            self._parts.staging.discard(write.tokens())
+            self._staging.discard(write.tokens())
 
     async def _commit_locked(self, wanted: list[FolderWrite]) -> list[str]:
-        self.landing = landed = trio.Event()
+        self.committing = committed = trio.Event()
         try:
             async for write in in_turns(wanted):
                 self._lock(write.entry.name)
-            merge = Merge(self._parts.catalog)
+            merge = Merge(self._catalog)
             await merge.take(wanted)
             rivals = (name for name in merge.rivals if name not in self._reported)
             if unreported := list(itertools.islice(rivals, _NAMED)):
@@ -119,42 +151,42 @@ class Repair(Owner):
             async for name in in_turns(merge.plan.writes):
                 self._lock(name)
             await merge.require_whole(self.members)
-            await self._land(merge)
+            await self._commit_plan(merge)
             return []
         finally:
             locked, self._locked = self._locked, {}
-            await self._parts.locks.release_all(locked)
-            self.landing = None
-            landed.set()
+            await self._locks.release_all(locked)
+            self.committing = None
+            committed.set()
 
     def _lock(self, name: str) -> None:
-        self._parts.locks.acquire(name, self)
+        self._locks.acquire(name, self)
         self._locked[name] = None
 
-    async def _land(self, merge: Merge) -> None:
-        parts, plan = self._parts, merge.plan
+    async def _commit_plan(self, merge: Merge) -> None:
+        plan = merge.plan
         if not plan.writes:
             return
 
         def set_aside() -> None:
             for name, why in merge.aside.items():
-                if parts.tree.is_file(name):
-                    parts.conflicts.set_aside(name, why)
-                parts.workers.step()
+                if self._tree.is_file(name):
+                    self._conflicts.set_aside(name, why)
+                self._workers.step()
 
         def record_members(catalog: CatalogWriter) -> None:
             for stamp, names in self.members.items():
                 catalog.add_members(stamp, names)
 
-        await commit.prepare(parts, plan)
-        await parts.checkpointer.make_room()
+        await self._committer.prepare(plan)
+        await self._committer.make_room()
         if merge.aside:
             try:
-                await parts.workers.run("prepare", set_aside)
+                await self._workers.run("prepare", set_aside)
             except OSError as error:
                 raise from_os_error(error, "move a file to conflicts") from error
         try:
-            await commit.land(parts, plan, None, record_members)
+            await self._committer.make_durable(plan, None, record_members)
         except CommitUnknown:
             self._reset()  # the next start may find the commit, and need its files
             raise
