@@ -1,6 +1,7 @@
 """Small downloads while the server has something heavy to do."""
 
 import itertools
+import math
 import os
 import subprocess
 import sys
@@ -76,7 +77,7 @@ def _checkpointed(server: Server) -> Callable[[], bool]:
 
 
 def _probe(server: Server, names: list[str], done: Callable[[], bool]) -> list[str]:
-    times = []
+    times, end = [], math.inf
     with driver.dial(server.port) as sock:
         due = time.perf_counter()
         for step in driver.downloads(names):
@@ -84,7 +85,11 @@ def _probe(server: Server, names: list[str], done: Callable[[], bool]) -> list[s
             driver.perform(sock, step)
             times.append((time.perf_counter() - due) * 1000)
             due += _PERIOD
-            if due > time.perf_counter() and done():
+            # Only those that fell due during the work are still owed. A machine that
+            # is too slow for the rate would otherwise never catch up.
+            if end == math.inf and done():
+                end = time.perf_counter()
+            if due > end:
                 break
     shares = (percentile(times, share) for share in (0.5, 0.99, 1))
     return [f"{len(times):,}", *map(figure, shares)]
