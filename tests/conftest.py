@@ -8,11 +8,14 @@ import hypothesis
 import pytest
 
 import netfs
+from support import programs
 from support.raw import Raw
 from support.relay import Relay
 from support.security import Authority, Issuer
 from support.servers import BIN, Endpoint, NetfsProcess, Process, ThreadServer
 from support.web import http_client
+
+pytest_plugins = ["support.skips"]
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -31,6 +34,11 @@ def pytest_addoption(parser):
         metavar="[FIRST:]END",
         help="the seeds of the fault simulation",
     )
+
+
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, since tests often wait for their servers."""
+    return min(os.cpu_count() + 1, 12)
 
 
 @pytest.fixture(autouse=True)
@@ -154,12 +162,7 @@ def web(closing):
 @pytest.fixture(scope="session")
 def old():
     """The ``bin`` folder of a virtual environment with score.netfs 0.5.2."""
-    if "SCORE_NETFS_VENV" in os.environ:
-        return Path(os.environ["SCORE_NETFS_VENV"], "bin")
-    made_by_tox = Path(__file__).parent.parent / ".tox/peer/bin"
-    if not made_by_tox.exists():
-        pytest.skip("score.netfs is not installed; run `tox -e peer`")
-    return made_by_tox
+    return Path(programs.require(programs.PEER)).parent
 
 
 @pytest.fixture

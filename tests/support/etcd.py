@@ -1,4 +1,4 @@
-"""Real etcd, from the PATH."""
+"""Real etcd, as processes on loopback."""
 
 import atexit
 import functools
@@ -13,7 +13,7 @@ import pytest
 from support.data import eventually
 from support.processes import Endpoint, Process
 
-needs_etcd = pytest.mark.skipif(not shutil.which("etcd"), reason="etcd is not on PATH")
+needs_etcd = pytest.mark.needs("etcd")
 
 
 class Member(Process):

@@ -1,20 +1,20 @@
 """Small file systems of our own, where the machine lets us mount them."""
 
 import contextlib
-import shutil
 import subprocess
 
 import pytest
+
+from support import programs
 
 
 @contextlib.contextmanager
 def mounted(point, *arguments):
     point.mkdir()
-    if not shutil.which("mount"):
-        pytest.skip("there is no mount command")
+    programs.require("mount")
     done = subprocess.run(["mount", *arguments, point], capture_output=True, text=True)
     if done.returncode:
-        pytest.skip(f"cannot mount here: {done.stderr.strip()}")
+        pytest.skip("mounting is not permitted; run as root, outside a container")
     try:
         yield point
     finally:
@@ -26,8 +26,7 @@ def tmpfs(point, megabytes):
 
 
 def make_ext4(image, megabytes):
-    if not shutil.which("mkfs.ext4"):
-        pytest.skip("there is no mkfs.ext4")
+    programs.require("mkfs.ext4")
     with open(image, "wb") as file:
         file.truncate(megabytes << 20)
     eager = "lazy_itable_init=0,lazy_journal_init=0"

@@ -3,37 +3,25 @@
 import functools
 import itertools
 import os
-import shutil
-import subprocess
 
-import pytest
 from botocore.loaders import create_loader
 
+from support import programs
 from support.processes import Process
 
-RCLONE = shutil.which("rclone")
 KEY, SECRET = "tester", "not-much-of-a-secret"
 #: Or each client would spend a tenth of a second parsing the description of S3.
 _shared_loader = functools.cache(create_loader)
 
 
-@functools.cache
-def _can_serve():
-    command = [RCLONE, "serve", "s3", "--help"]
-    return (
-        RCLONE and b"--auth-key" in subprocess.run(command, capture_output=True).stdout
-    )
-
-
 class S3Server(Process):
     def __init__(self, place):
-        if not _can_serve():
-            pytest.skip("no rclone that can serve S3 is on PATH")
+        rclone = programs.require("rclone")
         self._root, self._numbers = place / "buckets", itertools.count()
         self._root.mkdir()
         super().__init__(
             place / "rclone.log",
-            *(RCLONE, "serve", "s3", self._root),
+            *(rclone, "serve", "s3", self._root),
             *("--addr", "127.0.0.1:{port}", "--auth-key", f"{KEY},{SECRET}"),
             # So that it sees at once what a test writes to its folder.
             *("--dir-cache-time", "0s"),

@@ -1,5 +1,6 @@
 """Real servers on loopback: in a thread, or as a process."""
 
+import contextlib
 import subprocess
 import sys
 import threading
@@ -92,6 +93,17 @@ class ThreadServer(Endpoint):
     def restart(self):
         self.stop()
         self.start()
+
+    @contextlib.contextmanager
+    def paused(self):
+        """Hold its event loop. New connections wait in the kernel meanwhile."""
+        held, released = threading.Event(), threading.Event()
+        self._token.run_sync_soon(lambda: held.set() or released.wait())
+        held.wait()
+        try:
+            yield
+        finally:
+            released.set()
 
     def status(self):
         async def ask():

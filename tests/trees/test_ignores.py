@@ -4,7 +4,6 @@ import codecs
 import os
 import random
 import re
-import shutil
 import subprocess
 
 import pytest
@@ -13,6 +12,7 @@ from netfs.errors import InvalidArgument
 from netfs.trees.filestores.local import LocalFileStore
 from netfs.trees.filestores.memory import MemoryFileStore
 from netfs.trees.ignores import Rules
+from support import programs
 
 FILES = [
     *("b", "ab", "B", "x.log", ".x", "a/a", "a/x.log", "a/b/a", "a/b/b/x.log", "c/a/b"),
@@ -68,8 +68,7 @@ def write(root, files):
 @pytest.fixture
 def git(tmp_path):
     """Runs git in an empty repository, without anyone's settings."""
-    if not (program := shutil.which("git")):
-        pytest.skip("git is not installed")
+    program = programs.require("git")
     env = {"HOME": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
 
     def git(*words, **how):

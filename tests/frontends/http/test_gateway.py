@@ -4,7 +4,6 @@ import contextlib
 import io
 import logging
 import re
-import shutil
 import socket
 import time
 
@@ -20,7 +19,6 @@ from support.servers import Process
 from support.web import ASSETS, metrics, verbatim
 
 A = f"{ASSETS}/a"
-NGINX = shutil.which("nginx")
 
 
 @pytest.fixture
@@ -107,8 +105,9 @@ def test_a_stalled_reader_is_dropped_and_does_not_block_shutdown(
     folder.mkdir()
     (folder / "a").write_bytes(bytes(32 << 20))
     server = start_server(http=True, request_timeout=timeout)
-    sock = closing(socket.create_connection(("127.0.0.1", server.http.port), 60))
-    sock.sendall(head("GET", A, *asked))
+    with server.paused():  # or the time-out could strike before the request is sent
+        sock = closing(socket.create_connection(("127.0.0.1", server.http.port), 60))
+        sock.sendall(head("GET", A, *asked))
     assert sock.recv(8) == b"HTTP/1.1"
     if timeout < 1:
         eventually(lambda: server.status()["connections"] == 0)
@@ -200,7 +199,7 @@ def test_metrics_count_both_ports(server, web, conn):
         assert other.head(A).status_code == 500
 
 
-@pytest.mark.skipif(not NGINX, reason="nginx is not installed")
+@pytest.mark.needs("nginx")
 def test_the_manuals_nginx_configuration(start_server, issuer, closing, web, tmp_path):
     authenticator = issuer.authenticator(
         public_read=["media"], trust=[parse_network("127.0.0.1")]
@@ -208,7 +207,7 @@ def test_the_manuals_nginx_configuration(start_server, issuer, closing, web, tmp
     server = start_server(http=True, authenticator=authenticator)
     (block,) = examples("http.rst", "Behind nginx", server)
     conf = tmp_path / "nginx.conf"
-    nginx = closing(Process(tmp_path / "log", NGINX, "-e", "stderr", "-c", conf))
+    nginx = closing(Process(tmp_path / "log", "nginx", "-e", "stderr", "-c", conf))
     kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
     conf.write_text(
         f"daemon off; master_process off; pid {tmp_path}/pid; events {{}}"

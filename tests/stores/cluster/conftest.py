@@ -1,15 +1,13 @@
-import shutil
-
 import pytest
 
+from support import programs
 from support.cluster import Cluster
 from support.etcd import EtcdServers
 
 
 @pytest.fixture(autouse=True)
 def has_etcd():
-    if not shutil.which("etcd"):
-        pytest.skip("etcd is not on PATH")
+    programs.require("etcd")
 
 
 @pytest.fixture
