@@ -267,14 +267,14 @@ async def test_other_content_is_never_passed_off_as_what_was_scanned(source, lat
 
 async def test_a_steady_server_goes_on_giving_what_was_scanned(netfs):
     await netfs.write({"a": b"one", "b": b"two"})
-    async with netfs.core.store.steady():
-        files = (await scan(netfs.core.store)).files
+    async with netfs.store.steady():
+        files = (await scan(netfs.store)).files
         await netfs.write({"a": b"other", "b": None, "c": b"new"})
-        assert await netfs.core.store.read_small(list(files.values())) == [
+        assert await netfs.store.read_small(list(files.values())) == [
             b"one",
             b"two",
         ]
-        assert await contents(netfs.core.store) == {"a": b"one", "b": b"two"}
+        assert await contents(netfs.store) == {"a": b"one", "b": b"two"}
 
 
 async def test_a_huge_ignore_file_is_refused_by_name(memory):
