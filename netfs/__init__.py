@@ -1,8 +1,12 @@
 """A transactional file server for fleets of web servers, and its client."""
 
-from netfs.client.connection import NetfsConnection
+from netfs.client.connection import (
+    ConfiguredNetfsModule,
+    NetfsConnection,
+    connect,
+    init,
+)
 from netfs.client.info import FileInfo
-from netfs.client.module import ConfiguredNetfsModule, connect, init
 from netfs.errors import (
     AccessDenied,
     CommitFailed,

@@ -5,8 +5,8 @@ from typing import Any, Self, TypeVar
 
 import trio
 
+from netfs.client.connection import ConfiguredNetfsModule, shared_module
 from netfs.client.info import FileInfo
-from netfs.client.module import ConfiguredNetfsModule, shared_module
 from netfs.client.operations import Operations, make_put
 from netfs.client.runtimes import nonblocking
 from netfs.client.sources import FilePath, Readable

@@ -17,9 +17,8 @@ from django.utils.deconstruct import deconstructible
 from django.utils.encoding import filepath_to_uri, force_bytes
 
 from netfs import errors
-from netfs.client.connection import NetfsConnection
+from netfs.client.connection import NetfsConnection, shared_module
 from netfs.client.info import FileInfo, describe
-from netfs.client.module import shared_module
 from netfs.contrib import files
 from netfs.contrib.django import transactions
 from netfs.core import names

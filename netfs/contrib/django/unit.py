@@ -13,8 +13,7 @@ from typing import Literal
 from django.db import connections, transaction
 
 from netfs import errors
-from netfs.client.connection import NetfsConnection
-from netfs.client.module import ConfiguredNetfsModule
+from netfs.client.connection import ConfiguredNetfsModule, NetfsConnection
 from netfs.client.sources import Readable
 from netfs.contrib import files
 from netfs.core.records import Entry

@@ -16,9 +16,8 @@ from fsspec.core import get_compression
 from fsspec.utils import isfilelike, stringify_path
 
 from netfs import errors
-from netfs.client.connection import NetfsConnection
+from netfs.client.connection import NetfsConnection, shared_module
 from netfs.client.info import FileInfo, describe
-from netfs.client.module import shared_module
 from netfs.client.settings import CREDENTIALS
 from netfs.contrib import files
 from netfs.contrib.fsspec.handles import Reader, Writer
