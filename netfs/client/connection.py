@@ -193,7 +193,9 @@ class NetfsConnection:
                 )
         except InvalidArgument as error:
             raise during(UploadFailed, error) from None
-        self._joined = DataManager(self, manager, transaction)
+        self._joined = DataManager(
+            self, self._operations.write_count, manager, transaction
+        )
         if joined:
             joined.transaction = None
 

@@ -1,12 +1,19 @@
 """A connection as a data manager of the ``transaction`` package."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from netfs.errors import InvalidArgument, Unsupported
 
-if TYPE_CHECKING:
-    from netfs.client.connection import NetfsConnection
+
+class TwoPhaseConnection(Protocol):
+    """The calls by which a data manager ends a connection's transaction."""
+
+    def prepare(self) -> None: ...
+
+    def commit(self) -> None: ...
+
+    def rollback(self) -> None: ...
 
 
 def manager_of(ctx: Any) -> Any:
@@ -30,11 +37,17 @@ class Savepoint(NamedTuple):
 class DataManager:
     """Lives for one transaction, which may go on calling it after the end."""
 
-    def __init__(self, conn: "NetfsConnection", manager: Any, transaction: Any) -> None:
+    def __init__(
+        self,
+        conn: TwoPhaseConnection,
+        write_count: Callable[[], int],
+        manager: Any,
+        transaction: Any,
+    ) -> None:
         self.transaction_manager = manager
         #: None once it is over; the connection may then be in another.
         self.transaction = transaction
-        self._conn = conn
+        self._conn, self._write_count = conn, write_count
         transaction.join(self)
 
     def sortKey(self) -> str:
@@ -64,11 +77,10 @@ class DataManager:
     tpc_abort = abort
 
     def savepoint(self) -> Savepoint:
-        operations = self._conn._operations
-        before = operations.written
+        before = self._write_count()
 
         def rollback() -> None:
-            if self.transaction and operations.written != before:
+            if self.transaction and self._write_count() != before:
                 raise Unsupported(
                     "netfs cannot roll back to a savepoint that has writes both "
                     "before and after it"

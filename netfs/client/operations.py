@@ -65,7 +65,7 @@ class Operations:
         self._resources, self._runtime = resources, runtime
         self._local = not resources.settings.server
         self._session = Session(resources.pool(runtime))
-        self._held = PendingCopies(resources)
+        self._held = PendingCopies(resources.existing_cache)
         self._guarded = False
 
     @property
@@ -79,9 +79,8 @@ class Operations:
     def has_pending(self) -> bool:
         return bool(self._held.writes)
 
-    @property
-    def written(self) -> int:
-        """A count that goes up with each write."""
+    def write_count(self) -> int:
+        """Return how many writes there have been, in all transactions so far."""
         return self._held.added
 
     async def put(self, put: Put, file: Readable | FilePath, move: bool) -> None:

@@ -8,12 +8,11 @@ import logging
 import os
 import shutil
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from netfs.client.cache.cache import Cache
 from netfs.client.cache.drafts import Draft
-from netfs.client.resources import Resources
 from netfs.core.records import Entry
 from netfs.errors import NetfsError, reason
 
@@ -36,8 +35,8 @@ class _Moved(NamedTuple):
 
 
 class PendingCopies:
-    def __init__(self, resources: Resources) -> None:
-        self._resources = resources
+    def __init__(self, existing_cache: Callable[[], Cache | None]) -> None:
+        self._existing_cache = existing_cache
         self._pid = os.getpid()
         #: Each name that is written, with its content if that is here.
         self.writes: dict[str, Copy | None] = {}
@@ -67,7 +66,7 @@ class PendingCopies:
         deleted = self._deleted
         writes, moved = self._take()
         with _logged("update the cache"):
-            if cache := self._resources.existing_cache():
+            if cache := self._existing_cache():
                 for name, copy in writes.items():
                     if name in deleted:
                         cache.drop(name)
@@ -87,7 +86,7 @@ class PendingCopies:
                 )
                 each.draft.forget()
         with _logged("update the cache"):
-            if maybe_committed and (cache := self._resources.existing_cache()):
+            if maybe_committed and (cache := self._existing_cache()):
                 for name in writes:
                     cache.distrust(name)
         _close(writes, moved)
