@@ -6,36 +6,23 @@ import stat
 import sys
 import time
 import urllib.parse
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import trio
 
-from netfs.core.filetree import FileTree
 from netfs.core.records import PLAIN
-from netfs.errors import InvalidArgument, from_os_error
 from netfs.trees.filestores import walk
 from netfs.trees.filestores.digests import Digests
+from netfs.trees.filestores.local_folder import LocalFolder, fingerprint
+from netfs.trees.filestores.local_writer import LocalStage
 from netfs.trees.ignores import Rules
 from netfs.trees.interface import EXECUTABLE, Changed, File, Listing, Sink
-
-if TYPE_CHECKING:
-    from netfs.trees.filestores.local_writer import LocalStage
 
 _CHUNK = 1 << 20
 #: A second write within this long may leave the same ctime: a kernel's tick, or the
 #: grain of a file system that keeps whole seconds.
 _TICK_NS, _COARSE_NS = 20 * 10**6, 2 * 10**9
 _KINDS = {stat.S_IFLNK: "a symlink", stat.S_IFSOCK: "a socket", stat.S_IFIFO: "a pipe"}
-
-
-def fingerprint(found: os.stat_result) -> str:
-    """With ctime and inode, since tools can set size and mtime back."""
-    return f"{found.st_ino}:{found.st_size}:{found.st_mtime_ns}:{found.st_ctime_ns}"
-
-
-def without_ctime(fingerprint: str) -> str:
-    return fingerprint.rpartition(":")[0]
 
 
 class LocalFileStore:
@@ -48,21 +35,13 @@ class LocalFileStore:
         self.location = "file://" + urllib.parse.quote(os.fsencode(self.root))
         self._digests = Digests(self.location)
         self._cache = os.path.relpath(os.path.realpath(self._digests.folder), self.root)
-        self._tree: FileTree | None = None
-
-    @property
-    def tree(self) -> FileTree:
-        if self._tree is None:
-            self._tree = FileTree(self.root)
-        return self._tree
+        self._folder = LocalFolder(self.root)
 
     def steady(self) -> contextlib.nullcontext[None]:
         return contextlib.nullcontext()
 
-    def stage(self) -> "LocalStage":
-        from netfs.trees.filestores.local_writer import LocalStage
-
-        return LocalStage(self)
+    def stage(self) -> LocalStage:
+        return LocalStage(self._folder, self._digests)
 
     async def scan(self, rules: Rules) -> Listing:
         def scan() -> Listing:
@@ -71,14 +50,14 @@ class LocalFileStore:
             self._digests.tidy()
             return listing
 
-        self.require_folder()
+        self._folder.require_folder()
         if not os.path.lexists(self.root):
             return Listing(rules, exists=False)
         return await trio.to_thread.run_sync(scan)
 
     async def entry(self, path: str) -> File | None:
-        with self.failing("look at", path):
-            found = self.tree.lstat(path) if os.path.isdir(self.root) else None
+        with self._folder.failing("look at", path):
+            found = self._folder.tree.lstat(path) if os.path.isdir(self.root) else None
         return (
             self._file(path, found) if found and stat.S_ISREG(found.st_mode) else None
         )
@@ -103,25 +82,8 @@ class LocalFileStore:
     def remember(self, files: Sequence[File]) -> None:
         self._digests.put(files)
 
-    def forget(self, file: File) -> None:
-        self._digests.forget(file)
-
     def close(self) -> None:
-        tree, self._tree = self._tree, None
-        if tree:
-            tree.close()
-
-    def require_folder(self) -> None:
-        if os.path.exists(self.root) and not os.path.isdir(self.root):
-            raise InvalidArgument(f"{self.root!r} is not a folder")
-
-    @contextlib.contextmanager
-    def failing(self, action: str, path: str = "") -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            where = f"{self.root}/{path}" if path else self.root
-            raise from_os_error(error, f"{action} {where!r}") from error
+        self._folder.close()
 
     def _file(self, path: str, found: os.stat_result) -> File:
         seen = fingerprint(found)
@@ -136,8 +98,8 @@ class LocalFileStore:
 
     def _children(self, folder: str) -> list[walk.Child]:
         children = []
-        with self.failing("read", folder):
-            if (fd := self.tree.open_folder(folder)) is None:
+        with self._folder.failing("read", folder):
+            if (fd := self._folder.tree.open_folder(folder)) is None:
                 raise Changed(f"the folder {folder!r} went away while it was scanned")
             try:
                 for leaf in os.listdir(fd):
@@ -163,8 +125,8 @@ class LocalFileStore:
         )
 
     def _open(self, file: File) -> int:
-        with self.failing("read", file.path):
-            opened = self.tree.open(file.path)
+        with self._folder.failing("read", file.path):
+            opened = self._folder.tree.open(file.path)
         if opened is None:
             raise _changed(file)
         fd, found = opened
@@ -175,7 +137,7 @@ class LocalFileStore:
         return fd
 
     def _part(self, file: File, fd: int, offset: int, size: int) -> bytes:
-        with self.failing("read", file.path):
+        with self._folder.failing("read", file.path):
             data = os.pread(fd, size, offset)
             if len(data) != size or fingerprint(os.fstat(fd)) != file.fingerprint:
                 raise _changed(file)

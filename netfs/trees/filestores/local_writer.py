@@ -14,10 +14,10 @@ import trio
 from netfs.core.names import STATE_FOLDER, ancestors
 from netfs.errors import Damaged, InvalidArgument, StorageError
 from netfs.trees.filestores import obstacles
-from netfs.trees.filestores.local import LocalFileStore, fingerprint, without_ctime
+from netfs.trees.filestores.digests import Digests
+from netfs.trees.filestores.local_folder import LocalFolder, fingerprint, without_ctime
 from netfs.trees.interface import Change, Changed, Feed, File, Listing, Plan
 from netfs.util import disk
-from netfs.util.disk import make_folder
 
 #: Placed files whose digests are recorded at a time, rather than held to the end.
 _REMEMBERED = 1000
@@ -26,9 +26,9 @@ _REMEMBERED = 1000
 class LocalStage:
     """See :class:`netfs.trees.interface.Stage`."""
 
-    def __init__(self, store: LocalFileStore) -> None:
-        self._store = store
-        self._state = os.path.join(store.root, STATE_FOLDER)
+    def __init__(self, root: LocalFolder, digests: Digests) -> None:
+        self._root, self._digests = root, digests
+        self._state = os.path.join(root.path, STATE_FOLDER)
         self._folder = os.path.join(self._state, "stage")
         self._verified: set[str] = set()
         self._plan = Plan(())
@@ -40,34 +40,34 @@ class LocalStage:
         self._mode = 0o666 & ~umask
 
     async def __aenter__(self) -> Self:
-        store = self._store
-        store.require_folder()
-        with store.failing("write"):
-            make_folder(store.root)
+        root = self._root
+        root.require_folder()
+        with root.failing("write"):
+            disk.make_folder(root.path)
             for path in self._state, self._folder:
                 if os.path.islink(path):
                     raise InvalidArgument(f"{path!r} must not be a symlink")
             try:
-                fcntl.flock(store.tree.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(root.tree.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise StorageError(
-                    f"another copy or sync is writing to {store.root!r}"
+                    f"another copy or sync is writing to {root.path!r}"
                 ) from None
-        self._sync = disk.BulkSync(store.tree.fd)
+        self._sync = disk.BulkSync(root.tree.fd)
         return self
 
     async def __aexit__(self, *error: object) -> None:
         for folder in self._folder, self._state:
             with contextlib.suppress(OSError):
                 os.rmdir(folder)
-        fcntl.flock(self._store.tree.fd, fcntl.LOCK_UN)
+        fcntl.flock(self._root.tree.fd, fcntl.LOCK_UN)
 
     async def lacks(self, files: Sequence[File]) -> list[File]:
         def check() -> list[File]:
             self._make_folder()
             return [file for file in files if not self._has(file)]
 
-        with self._store.failing("stage files in"):
+        with self._root.failing("stage files in"):
             return await trio.to_thread.run_sync(check)
 
     async def add_small(self, files: Sequence[File], contents: Sequence[bytes]) -> None:
@@ -81,7 +81,7 @@ class LocalStage:
                     os.close(fd)
                 self._verified.add(file.sha512)
 
-        with self._store.failing("stage files in"):
+        with self._root.failing("stage files in"):
             await trio.to_thread.run_sync(write)
 
     async def add(self, file: File, feed: Feed) -> None:
@@ -91,7 +91,7 @@ class LocalStage:
             digest.update(data)
             disk.write_all(fd, data)
 
-        with self._store.failing("stage", file.path):
+        with self._root.failing("stage", file.path):
             fd = self._create(file)
             try:
                 await feed(lambda data: trio.to_thread.run_sync(write, data))
@@ -105,11 +105,11 @@ class LocalStage:
     ) -> None:
         self._plan = plan
         if plan.changes or plan.make:
-            with self._store.failing("prepare the files for"):
+            with self._root.failing("prepare the files for"):
                 await trio.to_thread.run_sync(self._prepare, listing)
 
     async def commit(self) -> None:
-        with self._store.failing("finish writing"):
+        with self._root.failing("finish writing"):
             await trio.to_thread.run_sync(self._commit)
 
     def _make_folder(self) -> None:
@@ -139,7 +139,7 @@ class LocalStage:
 
     def _prepare(self, listing: Listing) -> None:
         self._make_folder()
-        tree, plan = self._store.tree, self._plan
+        tree, plan = self._root.tree, self._plan
         obstacles.check(tree, plan, listing, obstacles.folding(self._folder))
         self._copies = {}
         count = self._copy_repeats()
@@ -179,31 +179,31 @@ class LocalStage:
         return len(taken) + len(self._copies)
 
     def _commit(self) -> None:
-        store, plan = self._store, self._plan
+        root, plan = self._root, self._plan
         placed = []
         try:
             # Removals clear the way.
             for change in sorted(plan.changes, key=lambda c: c.new is not None):
-                with store.failing("change", change.path):
+                with root.failing("change", change.path):
                     if file := self._apply(change):
                         placed.append(file)
                 if change.old:
-                    store.forget(change.old)
+                    self._digests.forget(change.old)
                 if len(placed) == _REMEMBERED:
-                    store.remember(placed)
+                    self._digests.put(placed)
                     placed = []
         finally:
-            store.remember(placed)
+            self._digests.put(placed)
         for folder in plan.prune:
-            store.tree.prune(folder)
+            root.tree.prune(folder)
         for folder in plan.make:
-            store.tree.make_folder(folder)
+            root.tree.make_folder(folder)
         if plan.changes or plan.make:
             self._sync(len(plan.changes), self._touched(), lambda: None)
         shutil.rmtree(self._folder, ignore_errors=True)
 
     def _apply(self, change: Change) -> File | None:
-        (path, old, new), tree = change, self._store.tree
+        (path, old, new), tree = change, self._root.tree
         # Even a careless plan must not change the mode of other content, or remove it.
         if self._plan.careful or not change.needs_content:
             self._require_as_scanned(path, old)
@@ -225,7 +225,7 @@ class LocalStage:
         return None
 
     def _require_as_scanned(self, path: str, old: File | None) -> None:
-        found = self._store.tree.lstat(path)
+        found = self._root.tree.lstat(path)
         seen = fingerprint(found) if found and stat.S_ISREG(found.st_mode) else ""
         expected = (old and old.fingerprint) or ""
         if expected in self._linked:  # we have moved its ctime, through another name
@@ -238,7 +238,7 @@ class LocalStage:
     def _touched(self) -> Iterator[int]:
         paths = [*(c.path for c in self._plan.changes), *self._plan.make]
         for folder in {"", *(each for path in paths for each in ancestors(path))}:
-            if (fd := self._store.tree.open_folder(folder)) is not None:
+            if (fd := self._root.tree.open_folder(folder)) is not None:
                 yield fd
 
 

@@ -5,7 +5,7 @@ import logging
 import sys
 import urllib.parse
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import trio
 
@@ -24,13 +24,11 @@ from netfs.errors import (
 from netfs.protocol import wire
 from netfs.protocol.wire import Job
 from netfs.trees.filestores import walk
+from netfs.trees.filestores.server_writer import RemoteStage
 from netfs.trees.ignores import IGNORE_FILES, Rules
 from netfs.trees.interface import Changed, File, Listing, Sink, gathering
 from netfs.trees.pacing import Pace
 from netfs.util import tasks
-
-if TYPE_CHECKING:
-    from netfs.trees.filestores.server_writer import RemoteStage
 
 log = logging.getLogger("netfs.filestores")
 
@@ -59,11 +57,9 @@ class NetfsFileStore:
     def name(self, path: str) -> str:
         return walk.join(self.prefix, path)
 
-    def stage(self, exclusive: bool = False) -> "RemoteStage":
+    def stage(self, exclusive: bool = False) -> RemoteStage:
         """With `exclusive`, the commit is the first thing under the prefix."""
-        from netfs.trees.filestores.server_writer import RemoteStage
-
-        return RemoteStage(self, exclusive)
+        return RemoteStage(self.pool, self.prefix, self.location, self.pace, exclusive)
 
     async def call(
         self, request: Callable[[ServerConnection], Awaitable[_T]], count: int = 1

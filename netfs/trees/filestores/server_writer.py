@@ -7,6 +7,7 @@ from typing import Self
 
 import trio
 
+from netfs.client.connection_pool import ConnectionPool
 from netfs.client.server_connection import Put, ServerConnection, put_header
 from netfs.client.session import Session
 from netfs.core.records import ALWAYS, PLAIN, Condition, Entry
@@ -21,8 +22,9 @@ from netfs.errors import (
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import too_large
 from netfs.protocol.wire import Header, Job
-from netfs.trees.filestores.server import NetfsFileStore
+from netfs.trees.filestores.walk import join
 from netfs.trees.interface import Change, Changed, Feed, File, Listing, Plan
+from netfs.trees.pacing import Pace
 
 _ABSENT = Condition(if_absent=True)
 
@@ -30,9 +32,17 @@ _ABSENT = Condition(if_absent=True)
 class RemoteStage:
     """See :class:`netfs.trees.interface.Stage`."""
 
-    def __init__(self, store: NetfsFileStore, exclusive: bool) -> None:
-        self._store, self._pace, self._exclusive = store, store.pace, exclusive
-        self.session = Session(store.pool)
+    def __init__(
+        self,
+        pool: ConnectionPool,
+        prefix: str,
+        location: str,
+        pace: Pace,
+        exclusive: bool,
+    ) -> None:
+        self._pool, self._pace = pool, pace
+        self._prefix, self._location, self._exclusive = prefix, location, exclusive
+        self._session = Session(pool)
         #: That of the commit, once it is made.
         self.stamp = ""
 
@@ -40,7 +50,7 @@ class RemoteStage:
         return self
 
     async def __aexit__(self, *error: object) -> None:
-        await self.session.rollback()
+        await self._session.rollback()
 
     async def lacks(self, files: Sequence[File]) -> list[File]:
         async def ask(link: ServerConnection, digests: list[str]) -> list[str]:
@@ -52,7 +62,9 @@ class RemoteStage:
         for start in range(0, len(files), wire.MAX_NAMES):
             batch = files[start : start + wire.MAX_NAMES]
             digests = [file.sha512 for file in batch]
-            missing = set(await self._store.call(partial(ask, digests=digests)))
+            await self._pace.requests.take()
+            request = partial(ask, digests=digests)
+            missing = set(await Session(self._pool).run(request))
             lacking += (file for file in batch if file.sha512 in missing)
         return lacking
 
@@ -70,15 +82,16 @@ class RemoteStage:
                     raise _about(file, reply)
 
         await self._pace.bytes.take(sum(file.size for file in files))
-        await self._store.call(send, len(files))
+        await self._pace.requests.take(len(files))
+        await Session(self._pool).run(send)
 
     async def add(self, file: File, feed: Feed) -> None:
         await self._pace.requests.take()
-        link = await self._store.pool.lease()
+        link = await self._pool.lease()
         try:
             await self._send(link, Job.STASH, _stash(file), file, feed)
         finally:
-            self._store.pool.release(link)
+            self._pool.release(link)
 
     async def prepare(
         self, plan: Plan, listing: Listing, refetch: Callable[[File], Feed] | None
@@ -88,7 +101,7 @@ class RemoteStage:
         # Removals clear the way.
         ordered = sorted(plan.changes, key=lambda change: change.new is not None)
         changes = iter(ordered)
-        names = (File(self._store.name(change.path), 0, 0) for change in ordered)
+        names = (File(join(self._prefix, change.path), 0, 0) for change in ordered)
         try:
             for batch in self._pace.batches(names, content=False):
                 await self._apply([next(changes) for _ in batch], plan.careful, refetch)
@@ -101,20 +114,20 @@ class RemoteStage:
 
     async def commit(self) -> None:
         await self._pace.requests.take()
-        self.stamp = await self.session.commit()
+        self.stamp = await self._session.commit()
 
     async def _reserve(self) -> None:
         """Lock the whole prefix, by writing it as a file and taking that back."""
-        name, nothing = self._store.prefix, hashlib.sha512().hexdigest()
+        name, nothing = self._prefix, hashlib.sha512().hexdigest()
 
         async def reserve(link: ServerConnection) -> None:
             await link.put_whole(Put(name, 0, PLAIN, _ABSENT), b"", nothing)
 
         try:
-            await self.session.run(reserve, writes=True)
+            await self._session.run(reserve, writes=True)
         except (ConditionFailed, NameClash) as error:
-            raise ConditionFailed(f"{self._store.location} exists ({error})") from None
-        await self.session.run(lambda link: link.delete(name, ALWAYS))
+            raise ConditionFailed(f"{self._location} exists ({error})") from None
+        await self._session.run(lambda link: link.delete(name, ALWAYS))
 
     async def _apply(
         self,
@@ -129,7 +142,7 @@ class RemoteStage:
             return await link.pipeline(requests)
 
         await self._pace.requests.take(len(requests))
-        replies = await self.session.run(send, writes=True)
+        replies = await self._session.run(send, writes=True)
         for change, reply in zip(changes, replies, strict=True):
             if isinstance(reply, NotFound) and change.new and refetch:
                 # It has just been collected. Within the transaction, it cannot be.
@@ -140,7 +153,7 @@ class RemoteStage:
                 raise reply
 
     def _request(self, change: Change, careful: bool) -> tuple[Job, bytes]:
-        name, new = self._store.name(change.path), change.new
+        name, new = join(self._prefix, change.path), change.new
         condition = _condition(change, careful)
         if new is None:
             header = {"name": name, **fields.write_fields(condition)}
@@ -149,10 +162,10 @@ class RemoteStage:
         return Job.LINK, wire.envelope(Job.LINK, fields.write_link(entry, condition))
 
     async def _put(self, change: Change, file: File, careful: bool, feed: Feed) -> None:
-        name, condition = self._store.name(change.path), _condition(change, careful)
+        name, condition = join(self._prefix, change.path), _condition(change, careful)
         put = Put(name, file.size, file.attributes, condition, file.mtime_ns)
         await self._pace.requests.take()
-        await self.session.run(
+        await self._session.run(
             lambda link: self._send(link, Job.PUT, put_header(put), file, feed)
         )
 
