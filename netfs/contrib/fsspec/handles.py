@@ -4,15 +4,29 @@ import contextlib
 import errno
 import hashlib
 import threading
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from fsspec.spec import AbstractBufferedFile
 
 from netfs import errors
+from netfs.client.connection import NetfsConnection
 from netfs.contrib import files
 
-if TYPE_CHECKING:
-    from netfs.contrib.fsspec.filesystem import NetfsFileSystem
+
+class FileOwner(Protocol):
+    """What an open file uses of the file system that opened it."""
+
+    _intrans: bool
+
+    def exists(self, path: str) -> bool: ...
+
+    def get_file(self, rpath: str, lpath: Any) -> None: ...
+
+    def _file(self, path: str) -> dict[str, Any]: ...
+
+    def _connect(self) -> NetfsConnection: ...
+
+    def _store(self, name: str, file: Any, **how: Any) -> None: ...
 
 
 class Reader(AbstractBufferedFile):
@@ -20,7 +34,7 @@ class Reader(AbstractBufferedFile):
 
     def __init__(
         self,
-        fs: "NetfsFileSystem",
+        fs: FileOwner,
         details: dict[str, Any],
         block_size: int | None,
         cache_options: dict[str, Any] | None,
@@ -62,7 +76,7 @@ class Reader(AbstractBufferedFile):
 
 
 def _reopen(
-    fs: "NetfsFileSystem", details: dict[str, Any], block_size: int, position: int
+    fs: FileOwner, details: dict[str, Any], block_size: int, position: int
 ) -> Reader:
     file = Reader(fs, details, block_size, None)
     file.seek(position)
@@ -72,9 +86,7 @@ def _reopen(
 class Writer(AbstractBufferedFile):
     """Gathers the content in a temporary file, and sends it when it is closed."""
 
-    def __init__(
-        self, fs: "NetfsFileSystem", name: str, mode: str, autocommit: bool
-    ) -> None:
+    def __init__(self, fs: FileOwner, name: str, mode: str, autocommit: bool) -> None:
         self._spool = files.spool()
         # In a transaction it is sent at once too, and committed with the others.
         self.sends_at_close = autocommit or fs._intrans

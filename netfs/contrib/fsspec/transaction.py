@@ -1,19 +1,23 @@
 """``with fs.transaction``."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from fsspec.transaction import Transaction
 
+from netfs.client.connection import ConfiguredNetfsModule
 from netfs.errors import CommitFailed, InvalidArgument
 
-if TYPE_CHECKING:
-    from netfs.contrib.fsspec.filesystem import NetfsFileSystem
+
+class TransactionOwner(Protocol):
+    """The file system, which is all that fsspec hands to a new transaction."""
+
+    _conf: ConfiguredNetfsModule
 
 
 class OneCommit(Transaction):
     """fsspec's own commits file by file."""
 
-    def __init__(self, fs: "NetfsFileSystem") -> None:
+    def __init__(self, fs: TransactionOwner) -> None:
         super().__init__(fs)
         self.conn = fs._conf.connect()
         self._depth = 0
