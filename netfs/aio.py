@@ -101,9 +101,9 @@ class AsyncNetfsConnection:
         return await self._run(self._operations.exists, path)
 
     def list(self, prefix: Name = "") -> AsyncIterator[FileInfo]:
-        """For use with ``async for``."""
+        """Iterate with ``async for`` over the files at or below `prefix`."""
         canonical = normalise_prefix(prefix)
-        return _Listing(lambda at: self._run(self._operations.page, canonical, at))
+        return _PageIterator(lambda at: self._run(self._operations.page, canonical, at))
 
     async def prepare(self) -> None:
         await self._run(self._operations.prepare)
@@ -140,8 +140,11 @@ def connect(
     return AsyncNetfsConnection(shared_module(server, keys))
 
 
-class _Listing(AsyncIterator[FileInfo]):
-    """Not a generator, which a caller that stops early would have to close."""
+class _PageIterator(AsyncIterator[FileInfo]):
+    """Iterates over a listing, fetching a page at a time.
+
+    It is not a generator, which a caller that stops early would have to close.
+    """
 
     def __init__(self, fetch: Callable[[str], Awaitable[_Page]]) -> None:
         self._fetch = fetch
@@ -158,5 +161,5 @@ class _Listing(AsyncIterator[FileInfo]):
 
 
 def _unwrapped(file: Any) -> Any:
-    """Files from ``trio.open_file`` are used in a thread, like any other."""
+    """Unwrap a file from ``trio.open_file``, to use it in a thread like any other."""
     return getattr(file, "wrapped", file)

@@ -132,7 +132,7 @@ def test_the_public_fields_are_pinned():
         "project asset version name upload_user_id upload_start upload_finish "
         "on_probation"
     )
-    conf = netfs.ConfiguredNetfsModule(settings.Settings())
+    conf = netfs.ConfiguredNetfsModule(settings.ClientSettings())
     assert public(conf) | public(type(conf)) == {"host", "port", "cachedir", "connect"}
     assert public(conf.connect()) == {"conf"}
 

@@ -18,7 +18,7 @@ from netfs.client.operations import Operations
 from netfs.client.resources import Resources
 from netfs.client.runtimes import blocking
 from netfs.client.server_connection import ServerConnection
-from netfs.client.settings import Settings
+from netfs.client.settings import ClientSettings
 from netfs.errors import InvalidArgument
 from netfs.net.address import DEFAULT_PORT, Address, parse_addresses
 from netfs.protocol.wire import Header, Job
@@ -44,7 +44,7 @@ OPTIONS = [
         "timeout",
         "TIME",
         units.parse_timeout,
-        f"{Settings.timeout}s",
+        f"{ClientSettings.timeout}s",
         "Give up after this long without progress.",
     ),
     *security.towards("the server"),
@@ -63,30 +63,30 @@ def connected(command: Callable[..., None]) -> Callable[..., None]:
         sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115
         logs.set_up(values["logconf"], logging.WARNING)
         resources = Resources(read_settings(values))
-        with contextlib.closing(resources.pool(blocking.RUNTIME)):
+        with contextlib.closing(resources.connections(blocking.RUNTIME)):
             command(Operations(resources, blocking.RUNTIME), **others)
         sys.stdout.flush()  # so that a failure is reported here
 
     return wrapper
 
 
-def read_settings(values: Mapping[str, Any]) -> Settings:
+def read_settings(values: Mapping[str, Any]) -> ClientSettings:
     """`values` holds those of ``OPTIONS``."""
     servers, port = values["host"] or _default_servers(), values["port"]
     if port is not None:
         servers = tuple(Address(server.host, port) for server in servers)
-    return Settings(
+    return ClientSettings(
         servers,
         timeout=values["timeout"],
-        connect_timeout=min(values["timeout"], Settings.connect_timeout),
+        connect_timeout=min(values["timeout"], ClientSettings.connect_timeout),
         credentials=security.read_credentials(values),
     )
 
 
 def call(operations: Operations, job: Job, header: Header) -> Header:
-    async def request(link: ServerConnection) -> Header:
-        link.require_ability(job)
-        return await link.call(job, header)
+    async def request(connection: ServerConnection) -> Header:
+        connection.require_ability(job)
+        return await connection.call(job, header)
 
     return blocking.run(operations.session.run(request))
 

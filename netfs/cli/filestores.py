@@ -75,8 +75,10 @@ class Stores:
         for keys in CREDENTIALS[:2], CREDENTIALS[2:]:  # flags outrank the section
             if values and not any(flags[key] for key in keys):
                 flags.update({key: values[key] for key in keys})
-        pool = Resources(connecting.read_settings(flags)).pool(nonblocking.RUNTIME)
-        self._opened.append(store := NetfsFileStore(pool, prefix, self._pace))
+        connections = Resources(connecting.read_settings(flags)).connections(
+            nonblocking.RUNTIME
+        )
+        self._opened.append(store := NetfsFileStore(connections, prefix, self._pace))
         return store
 
     def close(self) -> None:

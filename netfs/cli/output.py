@@ -6,7 +6,7 @@ import json
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 
-from netfs.client.transfers import Progress, unwatched
+from netfs.client.transfers import Progress, ignore_progress
 
 
 def printable(text: str) -> str:
@@ -64,7 +64,7 @@ def format_time(seconds: float) -> str:
 def progress_bar(label: str) -> Iterator[Progress]:
     """Show bytes done, if there is a terminal to show them on."""
     if not (sys.stderr and sys.stderr.isatty()):
-        yield unwatched
+        yield ignore_progress
         return
     from tqdm import tqdm
 

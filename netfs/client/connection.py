@@ -12,7 +12,7 @@ from netfs.client.info import FileInfo
 from netfs.client.operations import Operations, make_put
 from netfs.client.resources import Resources
 from netfs.client.runtimes import blocking
-from netfs.client.settings import Settings, read_settings
+from netfs.client.settings import ClientSettings, read_settings
 from netfs.client.sources import FilePath, Readable
 from netfs.client.targets import Writable
 from netfs.core.names import Name, normalise_prefix
@@ -217,7 +217,7 @@ class ConfiguredNetfsModule:
     It is safe to share between threads, and to keep across ``fork``.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: ClientSettings) -> None:
         self._resources = Resources(settings)
         first = settings.server[0] if settings.server else None
         #: The first server's host, or None if there is only the cache.
@@ -242,7 +242,7 @@ def init(confdict: Mapping[str, Any], ctx: Any = None) -> ConfiguredNetfsModule:
     """
     settings = read_settings(confdict)
     base = getattr(sys.modules.get("score.init"), "ConfiguredModule", None)
-    conf = (_also(base) if base else ConfiguredNetfsModule)(settings)
+    conf = (_score_module_class(base) if base else ConfiguredNetfsModule)(settings)
     if ctx is not None and settings.ctx_member:
         if not hasattr(ctx, "register"):
             raise InvalidArgument("ctx must be the configured score.ctx module")
@@ -259,10 +259,13 @@ def init(confdict: Mapping[str, Any], ctx: Any = None) -> ConfiguredNetfsModule:
 
 
 @functools.cache
-def _also(base: Any) -> type[ConfiguredNetfsModule]:
-    """score.init accepts only instances of its own class, and is optional."""
+def _score_module_class(base: Any) -> type[ConfiguredNetfsModule]:
+    """Return a subclass that also derives from `base`, score.init's module class.
 
-    def set_up(self: ConfiguredNetfsModule, settings: Settings) -> None:
+    score.init accepts only instances of its own class, and is optional.
+    """
+
+    def set_up(self: ConfiguredNetfsModule, settings: ClientSettings) -> None:
         base.__init__(self, "score.netfs")
         ConfiguredNetfsModule.__init__(self, settings)
 
@@ -288,11 +291,12 @@ def connect(
 def shared_module(
     server: str | Sequence[str], keys: Mapping[str, Any] | None = None
 ) -> ConfiguredNetfsModule:
+    """Return the one module that all callers with these settings share."""
     settings = read_settings({"server": server, **(keys or {})})
     return (_module_with_token if settings.credentials.token else _module)(settings)
 
 
-# Never dropped: that would delete files whose paths callers still hold.
+# Never evicted: that would delete cached files whose paths callers still hold.
 _module = functools.cache(ConfiguredNetfsModule)
-# Except that tokens come and go, and each one's module holds sockets.
+# Those with a token are: tokens get replaced, and each module holds sockets.
 _module_with_token = functools.lru_cache(32)(ConfiguredNetfsModule)

@@ -1,4 +1,4 @@
-"""Opens links, trying the addresses in turn, and keeps idle ones for reuse."""
+"""Opens server connections, trying each address in turn, and reuses idle ones."""
 
 import errno
 from collections import deque
@@ -18,7 +18,10 @@ _EXHAUSTED = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS})
 
 
 class ConnectionPool:
-    """Safe across threads, and with no lock that a ``fork`` could leave held."""
+    """Lends out connections to one server, which may have several addresses.
+
+    It is safe across threads, and has no lock that a ``fork`` could leave held.
+    """
 
     def __init__(
         self,
@@ -36,7 +39,7 @@ class ConnectionPool:
         #: The address to try first: the last that worked.
         self._first = 0
         self._greeted: set[Address] = set()
-        #: Is given each new link before anybody else.
+        #: Called with each new connection after its hello, before it is leased.
         self.on_greeted: Callable[[ServerConnection], Awaitable[None]] | None = None
         self._credentials, self._tls = credentials, None
         if credentials.tls:
@@ -45,47 +48,47 @@ class ConnectionPool:
             self._tls = tls.client_context(credentials.tls_ca)
 
     async def lease(self) -> ServerConnection:
-        """Return a link for one user at a time."""
-        if link := self.lease_idle():
-            return link
+        """Return a connection for the caller's sole use, until ``release``."""
+        if connection := self.lease_idle():
+            return connection
         failures = []
         first, count = self._first, len(self.addresses)
         for index in (number % count for number in range(first, first + count)):
             try:
-                link = await self._dial(self.addresses[index])
+                connection = await self._dial(self.addresses[index])
             except NetfsError as error:
                 failures.append(error)
             else:
                 self._first = index
-                return link
-        # A refusal says more than silence does.
-        telling = min(failures, key=lambda error: isinstance(error, Unreachable))
-        raise type(telling)("; ".join(map(str, failures))) from telling.__cause__
+                return connection
+        # An answer, such as a refusal, explains more than an unreachable address.
+        clearest = min(failures, key=lambda error: isinstance(error, Unreachable))
+        raise type(clearest)("; ".join(map(str, failures))) from clearest.__cause__
 
     def lease_idle(self) -> ServerConnection | None:
         """Like ``lease``, if that takes no new connection."""
-        while link := self._take_idle():
-            if link.usable() and not link.is_old:
-                link.reused = True
-                return link
-            link.close()
+        while connection := self._take_idle():
+            if connection.usable() and not connection.is_old:
+                connection.reused = True
+                return connection
+            connection.close()
         return None
 
-    def release(self, link: ServerConnection) -> None:
-        """Take back a link that has nothing pending."""
-        if link.in_step and len(self._idle) < self._max_idle:
-            self._idle.append(link)
+    def release(self, connection: ServerConnection) -> None:
+        """Take back a connection that has no pending writes."""
+        if connection.in_step and len(self._idle) < self._max_idle:
+            self._idle.append(connection)
         else:
-            link.close()
+            connection.close()
 
     def avoid(self, address: Address) -> None:
-        """After a failure there: drop the idle links, and try the others first."""
+        """After a failure at `address`: close idle connections, try others first."""
         self._first = (self.addresses.index(address) + 1) % len(self.addresses)
         self.close()
 
     def close(self) -> None:
-        while link := self._take_idle():
-            link.close()
+        while connection := self._take_idle():
+            connection.close()
 
     def _take_idle(self) -> ServerConnection | None:
         try:
@@ -95,17 +98,18 @@ class ConnectionPool:
 
     async def _dial(self, address: Address) -> ServerConnection:
         token = self._credentials.current_token()
-        # One close at hello may be an accident, where hello has been answered before.
+        # score.netfs closes at hello. Where hello has worked before, a close may be
+        # an accident, so try twice.
         for _ in range(2 if address in self._greeted else 1):
-            link = await self._connect(ServerConnection, address)
+            connection = await self._connect(ServerConnection, address)
             try:
-                await self._greet(link, token)
+                await self._greet(connection, token)
             except Unreachable as error:
-                if isinstance(error, TimedOut) or not link.silent:
+                if isinstance(error, TimedOut) or not connection.silent:
                     raise
             else:
                 self._greeted.add(address)
-                return link
+                return connection
         if token or self._tls:
             raise Unreachable(
                 f"{address} closed the connection at the greeting; if it runs "
@@ -141,14 +145,14 @@ class ConnectionPool:
         return secured
 
     async def _greet(
-        self, link: ServerConnection, token: str | None
+        self, connection: ServerConnection, token: str | None
     ) -> ServerConnection:
         try:
-            await link.hello(token)
-            link.stream.timeout = self._timeout
+            await connection.hello(token)
+            connection.stream.timeout = self._timeout
             if self.on_greeted:
-                await self.on_greeted(link)
+                await self.on_greeted(connection)
         except BaseException:
-            link.close()
+            connection.close()
             raise
-        return link
+        return connection

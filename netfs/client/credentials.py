@@ -14,6 +14,8 @@ _JWT = re.compile(r"[\w-]+\.[\w-]+\.[\w-]*", re.ASCII)
 
 @dataclass(frozen=True)
 class Credentials:
+    """A client's token and its TLS settings."""
+
     token: str | None = field(default=None, repr=False)
     #: Read for each new socket, so that the token can be renewed.
     token_file: str | None = None
@@ -34,7 +36,7 @@ NONE = Credentials()
 
 
 def parse_token(value: object) -> str:
-    """No message repeats the value, which may be a secret."""
+    """Check a token's form. No message repeats the value, which may be a secret."""
     text = value.decode("latin-1") if isinstance(value, bytes) else value
     if not (isinstance(text, str) and _JWT.fullmatch(text.strip())):
         raise InvalidArgument("that is not a token such as `netfs token` prints")
@@ -49,7 +51,7 @@ def gather(
     tls: bool | None = None,
     tls_ca: str | None = None,
 ) -> Credentials:
-    """Take what is not given from the environment."""
+    """Build credentials, taking what is not given from the environment."""
     if token and token_file:
         raise InvalidArgument("give a token or a token file, not both")
     if token_file and os.path.basename(token_file).startswith("eyJ"):

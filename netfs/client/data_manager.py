@@ -31,11 +31,16 @@ def manager_of(ctx: Any) -> Any:
 
 
 class Savepoint(NamedTuple):
+    """What ``savepoint`` returns. Its rollback fails if there were writes since."""
+
     rollback: Callable[[], None]
 
 
 class DataManager:
-    """Lives for one transaction, which may go on calling it after the end."""
+    """Has a connection prepare, commit and roll back with one managed transaction.
+
+    That transaction may go on calling it after the end, so late calls do nothing.
+    """
 
     def __init__(
         self,

@@ -16,6 +16,8 @@ from netfs.protocol.wire import Header, Job, Status
 
 
 class LegacyConnection(ServerConnection):
+    """A connection to a score.netfs server, which knows only the base jobs."""
+
     needs_size = True
     _reading: Reading
 

@@ -10,15 +10,15 @@ from collections.abc import Iterator, Mapping
 
 from netfs.client import transfers
 from netfs.client.cache import refresh
-from netfs.client.cache.pending_copies import Copy, PendingCopies
+from netfs.client.cache.pending_copies import PendingCopies, PendingCopy
 from netfs.client.info import FileInfo, describe
 from netfs.client.resources import Resources
 from netfs.client.runtimes.interface import Runtime
 from netfs.client.server_connection import Put
 from netfs.client.session import Session
-from netfs.client.sources import FilePath, Readable, Source
+from netfs.client.sources import FilePath, Readable, UploadSource
 from netfs.client.targets import Writable, open_target
-from netfs.client.transfers import Fetch, Progress, unwatched
+from netfs.client.transfers import Fetch, Progress, ignore_progress
 from netfs.core import names, records
 from netfs.core.names import Name
 from netfs.core.records import WHOLE, Entry, Selection
@@ -49,7 +49,7 @@ def make_put(
     executable: bool = False,
 ) -> Put:
     """Validate the arguments that ``put`` and ``upload`` share."""
-    with _failing(UploadFailed):
+    with _reported_as(UploadFailed):
         return Put(
             names.normalise(path),
             None,
@@ -59,81 +59,86 @@ def make_put(
 
 
 class Operations:
-    """One connection. Its callers take turns; see ``NetfsConnection`` for meanings."""
+    """The logic behind one ``NetfsConnection`` or ``AsyncNetfsConnection``.
+
+    The former documents the methods. Only one call may run at a time.
+    """
 
     def __init__(self, resources: Resources, runtime: Runtime) -> None:
         self._resources, self._runtime = resources, runtime
-        self._local = not resources.settings.server
-        self._session = Session(resources.pool(runtime))
-        self._held = PendingCopies(resources.existing_cache)
-        self._guarded = False
+        self._cache_only = not resources.settings.server
+        self._session = Session(resources.connections(runtime))
+        self._pending = PendingCopies(resources.existing_cache)
+        self._has_finalizer = False
 
     @property
     def session(self) -> Session:
-        """The way to the server."""
-        if self._local:
+        """The transaction on the server. Raises if there is only a cache."""
+        if self._cache_only:
             raise Unsupported("no server is configured, only a cache")
         return self._session
 
     @property
     def has_pending(self) -> bool:
-        return bool(self._held.writes)
+        return bool(self._pending.writes)
 
     def write_count(self) -> int:
         """Return how many writes there have been, in all transactions so far."""
-        return self._held.added
+        return self._pending.added
 
     async def put(self, put: Put, file: Readable | FilePath, move: bool) -> None:
-        with _failing(UploadFailed, "write to the cache"):
+        with _reported_as(UploadFailed, "write to the cache"):
             cache = self._resources.cache()
             draft = cache.draft()
-            source = Source(file, draft.copy)
-            self._guard()
+            source = UploadSource(file, draft.copy)
+            self._restore_when_dropped()
             try:
-                if self._local:
+                if self._cache_only:
                     await self._runtime.offload(
-                        refresh.keep, cache, put, source, draft, move
+                        refresh.put_without_server, cache, put, source, draft, move
                     )
                     return
-                entry = await self._send(put, source, unwatched)
+                entry = await self._send(put, source, ignore_progress)
             except BaseException:
                 await self._runtime.clean_up(draft.close)
                 raise
             moved = source.path if move else None
-            await self._runtime.clean_up(self._hold, Copy(draft, entry), moved)
+            await self._runtime.clean_up(
+                self._add_copy, PendingCopy(draft, entry), moved
+            )
 
     async def upload(
-        self, put: Put, file: Readable | FilePath, progress: Progress = unwatched
+        self, put: Put, file: Readable | FilePath, progress: Progress = ignore_progress
     ) -> None:
-        with _failing(UploadFailed, "read the file to upload"):
-            await self._send(put, Source(file), progress)
-            self._held.add(put.name, None)
+        with _reported_as(UploadFailed, "read the file to upload"):
+            await self._send(put, UploadSource(file), progress)
+            self._pending.add(put.name, None)
 
     async def delete(self, path: Name, missing_ok: bool, if_digest: str | None) -> None:
-        with _failing(UploadFailed):
+        with _reported_as(UploadFailed):
             name = names.normalise(path)
             condition = records.make_condition(False, if_digest)
             try:
                 await self.session.run(
-                    lambda link: link.delete(name, condition), writes=True
+                    lambda connection: connection.delete(name, condition), writes=True
                 )
             except NotFound:
                 if not missing_ok:
                     raise
             else:
-                self._held.add(name, None, deleted=True)
+                self._pending.add(name, None, deleted=True)
 
     async def get(self, path: Name) -> str:
-        with _failing(DownloadFailed, "write to the cache"):
+        with _reported_as(DownloadFailed, "write to the cache"):
             name, cache = names.normalise(path), self._resources.cache()
-            if self._local:
+            if self._cache_only:
                 if not await self._runtime.offload(cache.has, name):
                     raise NotFound(
                         f"{name!r} is not in the cache, and no server is set"
                     )
                 return cache.path(name)
             self._session.require_alive()
-            if name in self._held.writes:
+            if name in self._pending.writes:
                 return await self._get_pending(name)
             await refresh.refresh(cache, self._session, self._runtime, name)
             return cache.path(name)
@@ -144,10 +149,10 @@ class Operations:
         file: Writable | FilePath,
         retry: int,
         selection: Selection = WHOLE,
-        progress: Progress = unwatched,
+        progress: Progress = ignore_progress,
     ) -> int:
         where = os.fspath(file) if isinstance(file, str | os.PathLike) else None
-        with _failing(
+        with _reported_as(
             DownloadFailed, f"write {where!r}" if where else "write the file"
         ):
             name, retry = names.normalise(path), _count("retry", retry or 0)
@@ -163,7 +168,7 @@ class Operations:
     async def read(
         self, path: Name, offset: int, length: int | None, if_digest: str | None
     ) -> bytes:
-        with _failing(DownloadFailed):
+        with _reported_as(DownloadFailed):
             selection = Selection(
                 _count("offset", offset),
                 None if length is None else _count("length", length),
@@ -176,7 +181,7 @@ class Operations:
     async def entry(self, path: Name) -> Entry:
         """Like ``stat``, also for a damaged file."""
         name = names.normalise(path)
-        return await self.session.run(lambda link: link.stat(name))
+        return await self.session.run(lambda connection: connection.stat(name))
 
     async def stat(self, path: Name) -> FileInfo:
         entry = await self.entry(path)
@@ -194,7 +199,9 @@ class Operations:
         self, prefix: str, after: str, limit: int = MAX_PAGE
     ) -> tuple[list[FileInfo], str | None]:
         """Return part of a listing, and where the next part starts."""
-        page = await self.session.run(lambda link: link.page(prefix, after, limit))
+        page = await self.session.run(
+            lambda connection: connection.page(prefix, after, limit)
+        )
         if page.scanning and not after:
             log.warning(
                 "the server is still scanning; files added by hand may be absent"
@@ -202,74 +209,76 @@ class Operations:
         return list(map(describe, page.entries)), page.next
 
     async def prepare(self) -> None:
-        with _failing(CommitFailed):
+        with _reported_as(CommitFailed):
             await self._session.prepare()
 
     async def commit(self) -> None:
-        held, sent_ns = self._held, time.time_ns()
-        with _failing(CommitFailed):
+        pending, sent_ns = self._pending, time.time_ns()
+        with _reported_as(CommitFailed):
             try:
                 stamp = await self._session.commit()
             except BaseException as error:
                 failed = isinstance(error, NetfsError)
                 unknown = not failed or isinstance(error, CommitUnknown)
-                await self._runtime.clean_up(held.abandoned, unknown)
+                await self._runtime.clean_up(pending.abandoned, unknown)
                 raise
-        if held.writes:
-            await self._runtime.clean_up(held.committed, stamp, sent_ns)
+        if pending.writes:
+            await self._runtime.clean_up(pending.committed, stamp, sent_ns)
 
     async def rollback(self) -> None:
         try:
             await self._session.rollback()
         finally:
-            if self._held.writes:
-                await self._runtime.clean_up(self._held.abandoned)
+            if self._pending.writes:
+                await self._runtime.clean_up(self._pending.abandoned)
 
-    async def _send(self, put: Put, source: Source, progress: Progress) -> Entry:
+    async def _send(self, put: Put, source: UploadSource, progress: Progress) -> Entry:
         runtime, session = self._runtime, self.session
         session.require_alive()
         with contextlib.closing(source):
             await runtime.offload(source.open)
             return await session.run(
-                lambda link: transfers.send(link, runtime, put, source, progress),
+                lambda connection: transfers.send(
+                    connection, runtime, put, source, progress
+                ),
                 writes=True,
                 repeatable=lambda: source.repeatable,
             )
 
-    def _guard(self) -> None:
-        """Have a connection that is dropped give moved files back.
+    def _restore_when_dropped(self) -> None:
+        """Have moved files restored if this is dropped without a commit or rollback.
 
-        Only once there is a cache: at exit, the newest finalizer runs first.
+        Call it only once there is a cache: at exit, the newest finalizer runs first.
         """
-        if not self._guarded:
-            self._guarded = True
-            weakref.finalize(self, self._held.abandoned)
+        if not self._has_finalizer:
+            self._has_finalizer = True
+            weakref.finalize(self, self._pending.abandoned)
 
-    def _hold(self, copy: Copy, moved: str | None) -> None:
-        self._held.add(copy.entry.name, copy)
+    def _add_copy(self, copy: PendingCopy, moved: str | None) -> None:
+        self._pending.add(copy.entry.name, copy)
         if moved is not None:
-            self._held.move(moved, copy)
+            self._pending.move(moved, copy)
         copy.draft.finish()
 
     async def _get_pending(self, name: str) -> str:
-        """The cache must not show this connection's own write yet."""
-        copy = self._held.writes[name]
+        """Return a private path to an uncommitted write, which the cache must hide."""
+        copy = self._pending.writes[name]
         if not (copy and os.path.exists(copy.draft.path)):
             draft = self._resources.cache().draft()
-            self._guard()
+            self._restore_when_dropped()
             try:
-                fetch = Fetch(name, WHOLE, draft, unwatched)
+                fetch = Fetch(name, WHOLE, draft, ignore_progress)
                 reading = await fetch.run(self._session, self._runtime, 1)
-                copy = Copy(draft, reading.entry)
+                copy = PendingCopy(draft, reading.entry)
             except BaseException:
                 await self._runtime.clean_up(draft.close)
                 raise
-            self._held.writes[name] = copy
-        return await self._runtime.offload(copy.draft.show, name)
+            self._pending.writes[name] = copy
+        return await self._runtime.offload(copy.draft.named_path, name)
 
 
 @contextlib.contextmanager
-def _failing(operation: type[NetfsError], doing: str = "do that") -> Iterator[None]:
+def _reported_as(operation: type[NetfsError], doing: str = "do that") -> Iterator[None]:
     """Make every error an instance of `operation` too."""
     try:
         yield

@@ -8,29 +8,33 @@ import weakref
 from netfs.client.cache.cache import Cache
 from netfs.client.connection_pool import ConnectionPool
 from netfs.client.runtimes.interface import Runtime
-from netfs.client.settings import Settings
+from netfs.client.settings import ClientSettings
 from netfs.errors import from_os_error
 
 
 class Resources:
-    """Made on demand. Racing threads agree through ``setdefault``, not a lock."""
+    """The connection pools and the cache of one configuration, made on demand.
 
-    def __init__(self, settings: Settings) -> None:
+    Racing threads agree through ``setdefault``, not a lock.
+    """
+
+    def __init__(self, settings: ClientSettings) -> None:
         self.settings = settings
-        self._pools: dict[Runtime, ConnectionPool] = {}
-        #: Each cache, under the one that it replaced.
+        self._connections: dict[Runtime, ConnectionPool] = {}
+        #: A chain: None maps to the first cache, and each to its replacement.
         self._caches: dict[Cache | None, Cache] = {}
+        #: The UID that each temporary folder had when it was made.
         self._owners: dict[str, int] = {}
 
-    def pool(self, runtime: Runtime) -> ConnectionPool:
-        if runtime not in self._pools:
+    def connections(self, runtime: Runtime) -> ConnectionPool:
+        if runtime not in self._connections:
             settings = self.settings
             timeouts = settings.timeout, settings.connect_timeout
-            pool = ConnectionPool(
+            connections = ConnectionPool(
                 settings.server, runtime, *timeouts, settings.credentials
             )
-            self._pools.setdefault(runtime, pool)
-        return self._pools[runtime]
+            self._connections.setdefault(runtime, connections)
+        return self._connections[runtime]
 
     def existing_cache(self) -> Cache | None:
         """Return the cache, unless that would mean making a temporary folder."""
@@ -56,7 +60,7 @@ class Resources:
         return folder
 
     def _still_there(self, folder: str) -> bool:
-        """A cleaner may remove a temporary folder; anybody can then take its name."""
+        """False if a temporary folder was cleaned away, or its name taken by others."""
         if folder not in self._owners:
             return True
         try:

@@ -30,6 +30,8 @@ _RECEIVE, _RECEIVE_BODY = 64 * 1024, 512 * 1024
 
 
 class Put(NamedTuple):
+    """The header of an upload: the file's name, its metadata and the condition."""
+
     name: str
     size: int | None
     attributes: Attributes
@@ -39,7 +41,7 @@ class Put(NamedTuple):
 
 @dataclass(slots=True)
 class Reading:
-    """The start of a download."""
+    """The reply that starts a download: the file, and how many bytes follow."""
 
     #: From a score.netfs server, the digest and time arrive only at the end.
     entry: Entry
@@ -48,7 +50,10 @@ class Reading:
 
 
 class ServerConnection:
-    """A request is one call, or a ``start_`` call and those that it names."""
+    """One socket to a server, with a method for each request of the native protocol.
+
+    A request is one call, or a ``start_`` call and those that its docstring names.
+    """
 
     #: Whether a put must say its size beforehand.
     needs_size = False
@@ -56,13 +61,13 @@ class ServerConnection:
     def __init__(self, stream: Stream, address: Address) -> None:
         self.stream, self.address = stream, address
         self._parser = ReplyParser()
-        #: No request is half-way, so the next one can be sent.
+        #: No request is under way, so the next one can be sent.
         self.in_step = True
         #: A download's content is being read.
         self.in_body = False
         #: Nothing has been received yet.
         self.silent = True
-        #: It has been in the pool, so the server may have changed since its hello.
+        #: It has been idle, so the server may have changed since its hello.
         self.reused = False
         self.closed = False
         self.store = self.instance = ""
@@ -71,7 +76,7 @@ class ServerConnection:
         self._old_at = math.inf
         self._close = weakref.finalize(self, stream.close)
         self._close.atexit = False  # the application's exit handlers may need it
-        _LINKS.add(self)
+        _ALL_CONNECTIONS.add(self)
 
     def close(self) -> None:
         self.in_step = self.in_body = False
@@ -79,12 +84,12 @@ class ServerConnection:
         self._close()
 
     def usable(self) -> bool:
-        """Whether it is in step and, as far as can be seen, still open."""
+        """Whether it is between requests and, as far as can be seen, still open."""
         return self.in_step and not self.stream.has_input()
 
     @property
     def is_old(self) -> bool:
-        """Half of its token's time is up, and a new link may get a newer token."""
+        """Whether its token is half expired, so that it should not be reused."""
         return time.time() >= self._old_at
 
     async def hello(self, token: str | None) -> None:
@@ -98,12 +103,12 @@ class ServerConnection:
         self.max_file_size = MAX_SIZE if limit is None else limit
 
     def require_fit(self, size: int) -> None:
-        """A server hangs up on too large a file, which loses the whole transaction."""
+        """Refuse too large a file: the server would hang up, and lose the writes."""
         if size > self.max_file_size:
             raise too_large(self.max_file_size)
 
     def require_ability(self, job: Job) -> None:
-        """A server closes the connection on a job that it does not know."""
+        """Refuse a job that the server does not know: it would hang up."""
         if job.name.lower() not in self.abilities:
             raise Unsupported(
                 f"{self.address} lacks the job {job.name.lower()!r}; upgrade it"
@@ -201,12 +206,12 @@ class ServerConnection:
         return await self.answer()
 
     async def abandon_body(self) -> None:
-        """Get back in step if possible, so that the transaction survives."""
+        """End a body so that the server refuses it, and the transaction survives."""
         try:
             await self._send(wire.body_end({}))
             await self.answer()
         except NetfsError:
-            return  # the refusal that was asked for, or a link that is now closed
+            return  # the refusal that was asked for, or a closed connection
 
     async def put_whole(self, put: Put, data: bytes, sha512: str) -> Entry:
         header = put_header(put)
@@ -300,14 +305,14 @@ def put_header(put: Put) -> Header:
     }
 
 
-_LINKS: weakref.WeakSet[ServerConnection] = weakref.WeakSet()
+_ALL_CONNECTIONS: weakref.WeakSet[ServerConnection] = weakref.WeakSet()
 
 
 def _close_inherited() -> None:
     # A child must neither talk on its parent's sockets, nor keep them open and with
     # them the parent's locks.
-    for link in list(_LINKS):
-        link.close()
+    for connection in list(_ALL_CONNECTIONS):
+        connection.close()
 
 
 os.register_at_fork(after_in_child=_close_inherited)

@@ -1,4 +1,4 @@
-"""A connection's transaction: which link it is on, and what a lost link means."""
+"""Ties a transaction to a server connection, and handles the loss of that."""
 
 import contextlib
 import os
@@ -25,19 +25,22 @@ _OUTCOME_PAUSE = 0.1
 
 
 class Session:
-    """Holds a link only during a request, and while writes are pending on it."""
+    """Runs requests and commits on connections that it leases from a pool.
 
-    def __init__(self, pool: ConnectionPool) -> None:
-        self._pool = pool
-        #: The link that has pending writes.
-        self._link: ServerConnection | None = None
+    It keeps a connection only during a request, and while writes are pending on it.
+    """
+
+    def __init__(self, connections: ConnectionPool) -> None:
+        self._connections = connections
+        #: The connection that has pending writes.
+        self._connection: ServerConnection | None = None
         #: Why the last commit failed, until there is a new write or a rollback.
         self._failure: NetfsError | None = None
 
     @property
     def lost(self) -> bool:
-        """Whether the link went, and took pending writes with it."""
-        return self._link is not None and not self._link.in_step
+        """Whether the connection has failed, and the pending writes with it."""
+        return self._connection is not None and not self._connection.in_step
 
     def require_alive(self) -> None:
         if self.lost:
@@ -53,38 +56,42 @@ class Session:
         writes: bool = False,
         repeatable: Callable[[], bool] = lambda: True,
     ) -> _T:
-        """Make a request; with nothing pending, again if the link turns out dead."""
-        if self._link:
-            return await self._run_pending(self._link, request)
+        """Make a request. With no pending writes, retry once on another connection."""
+        if self._connection:
+            return await self._run_pending(self._connection, request)
         may_repeat = True
         while True:
-            link = await self._pool.lease()
+            connection = await self._connections.lease()
             try:
-                result = await request(link)
+                result = await request(connection)
                 if writes:
-                    self._link, self._failure = link, None
+                    self._connection, self._failure = connection, None
                 return result
             except (Unreachable, Unsupported) as error:
-                if not (self._move_on(link, error) and may_repeat and repeatable()):
+                if not (
+                    self._fail_over(connection, error) and may_repeat and repeatable()
+                ):
                     raise
                 may_repeat = False
             finally:
-                if link is not self._link:
-                    self._pool.release(link)
+                if connection is not self._connection:
+                    self._connections.release(connection)
 
     async def prepare(self) -> None:
         self._require_no_failure()
-        if self._link:
-            await self._run_pending(self._link, lambda link: link.prepare())
+        if self._connection:
+            await self._run_pending(
+                self._connection, lambda connection: connection.prepare()
+            )
 
     async def commit(self) -> str:
         """Return the stamp. Whatever happens, nothing is pending afterwards."""
         self._require_no_failure()
-        link, self._link = self._link, None
-        if link is None:
+        connection, self._connection = self._connection, None
+        if connection is None:
             return ""
         try:
-            return await self._commit(link)
+            return await self._commit(connection)
         except NetfsError as error:
             self._failure = type(error)(str(error))
             raise
@@ -92,75 +99,75 @@ class Session:
             self._failure = CommitUnknown("the commit was interrupted")
             raise
         finally:
-            self._pool.release(link)
+            self._connections.release(connection)
 
     async def rollback(self) -> None:
-        link, self._link, self._failure = self._link, None, None
-        if link:
+        connection, self._connection, self._failure = self._connection, None, None
+        if connection:
             try:
                 with contextlib.suppress(NetfsError):
-                    if link.usable():
-                        await link.rollback()
+                    if connection.usable():
+                        await connection.rollback()
                         return
-                link.close()  # which rolls back too
+                connection.close()  # which rolls back too
             finally:
-                self._pool.release(link)
+                self._connections.release(connection)
 
     async def _run_pending(
         self,
-        link: ServerConnection,
+        connection: ServerConnection,
         request: Callable[[ServerConnection], Awaitable[_T]],
     ) -> _T:
         self.require_alive()
         try:
-            return await request(link)
+            return await request(connection)
         except Exception as error:
-            # The reader failed, not the link: the transaction can be saved.
+            # If only the caller failed, skipping the body saves the transaction.
             with contextlib.suppress(NetfsError):
-                while link.in_body:
-                    await link.next_data()
-            if isinstance(error, Unreachable) and not link.in_step:
-                self._pool.avoid(link.address)
+                while connection.in_body:
+                    await connection.next_data()
+            if isinstance(error, Unreachable) and not connection.in_step:
+                self._connections.avoid(connection.address)
                 message = f"{error}; the uncommitted writes are lost"
                 raise type(error)(message) from error.__cause__
             raise
         finally:
-            if not link.in_step:
-                link.close()
+            if not connection.in_step:
+                connection.close()
 
-    def _move_on(self, link: ServerConnection, error: NetfsError) -> bool:
-        """Give up on a link that is at fault. Return whether another may do better."""
+    def _fail_over(self, connection: ServerConnection, error: NetfsError) -> bool:
+        """Drop the connection if it is at fault. Return whether to try another."""
         if isinstance(error, Unsupported):
-            if not (isinstance(link, LegacyConnection) and link.reused):
+            if not (isinstance(connection, LegacyConnection) and connection.reused):
                 return False
-        elif link.in_step and len(self._pool.addresses) == 1:
+        elif connection.in_step and len(self._connections.addresses) == 1:
             return False  # the server answered that it cannot reach something
-        link.close()
-        self._pool.avoid(link.address)
-        return len(self._pool.addresses) > 1 or not isinstance(error, TimedOut)
+        connection.close()
+        self._connections.avoid(connection.address)
+        return len(self._connections.addresses) > 1 or not isinstance(error, TimedOut)
 
     def _require_no_failure(self) -> None:
         if self._failure:
             raise type(self._failure)(f"the last commit failed: {self._failure}")
 
-    async def _commit(self, link: ServerConnection) -> str:
-        if not link.usable():
-            link.close()
+    async def _commit(self, connection: ServerConnection) -> str:
+        if not connection.usable():
+            connection.close()
             raise Unreachable(
-                f"the connection to {link.address} was lost before the commit, "
+                f"the connection to {connection.address} was lost before the commit, "
                 "so nothing was committed"
             )
         # The time comes first, so that the server's index grows at one end.
         commit_id = f"{time.time_ns() // 10**6:012x}{os.urandom(10).hex()}"
-        sent = self._pool.runtime.now()
+        sent = self._connections.runtime.now()
         try:
-            return await link.commit(commit_id)
+            return await connection.commit(commit_id)
         except NetfsError as error:
-            if link.in_step or isinstance(error, CommitFailed):
+            if connection.in_step or isinstance(error, CommitFailed):
                 raise
             lost = error
-        self._pool.avoid(link.address)
-        stamp = await self._outcome(commit_id, link.store, sent, lost)
+        self._connections.avoid(connection.address)
+        stamp = await self._outcome(commit_id, connection.store, sent, lost)
         if stamp is None:
             raise type(lost)(f"{lost}; nothing was committed")
         return stamp
@@ -168,12 +175,15 @@ class Session:
     async def _outcome(
         self, commit_id: str, store: str, sent: float, lost: NetfsError
     ) -> str | None:
-        runtime = self._pool.runtime
-        deadline = runtime.now() + self._pool.connect_timeout
+        """Ask what became of a commit whose reply was lost: its stamp, or None."""
+        runtime = self._connections.runtime
+        deadline = runtime.now() + self._connections.connect_timeout
         while True:
             try:
                 return await self.run(
-                    lambda link: link.outcome(commit_id, store, runtime.now() - sent)
+                    lambda connection: connection.outcome(
+                        commit_id, store, runtime.now() - sent
+                    )
                 )
             except NetfsError as error:
                 if not isinstance(error, Unreachable) or runtime.now() >= deadline:

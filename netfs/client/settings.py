@@ -17,7 +17,9 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Settings:
+class ClientSettings:
+    """The parsed configuration of a client."""
+
     #: Empty for a client that has only its cache.
     server: tuple[Address, ...] = (Address("localhost", DEFAULT_PORT),)
     cachedir: str | None = None
@@ -80,7 +82,7 @@ _KEYS: dict[str, Callable[[Any], object]] = {
 CREDENTIALS = ("token", "token_file", "tls", "tls_ca")
 
 
-def read_settings(confdict: Mapping[str, Any]) -> Settings:
+def read_settings(confdict: Mapping[str, Any]) -> ClientSettings:
     if not isinstance(confdict, Mapping):
         raise InvalidArgument("the configuration is a mapping such as {'server': ...}")
     values: dict[str, Any] = {}
@@ -95,4 +97,4 @@ def read_settings(confdict: Mapping[str, Any]) -> Settings:
         elif close := difflib.get_close_matches(str(key), _KEYS, n=1, cutoff=0.7):
             log.warning("unknown key %r is ignored; did you mean %r?", key, close[0])
     credentials = gather(*(values.pop(key, None) for key in CREDENTIALS))
-    return Settings(**values, credentials=credentials)
+    return ClientSettings(**values, credentials=credentials)

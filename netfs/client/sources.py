@@ -1,4 +1,4 @@
-"""The caller's file, on its way to the server. Everything here blocks."""
+"""Reads the caller's file for an upload. Everything here blocks."""
 
 import contextlib
 import inspect
@@ -17,6 +17,8 @@ _PIECE = 1 << 20
 
 
 class Readable(Protocol):
+    """A binary file object that can be uploaded."""
+
     def read(self, size: int, /) -> bytes: ...
 
 
@@ -38,8 +40,8 @@ def require_blocking(method: object) -> None:
         raise InvalidArgument("the file's methods must be ordinary ones, not async")
 
 
-class Source:
-    """Reads a file from its start, hashing it, and showing each piece to `tee`."""
+class UploadSource:
+    """Reads a file from its start, hashing it, and passing each piece to `tee`."""
 
     def __init__(
         self, file: Readable | FilePath, tee: Callable[[int, bytes], None] | None = None
@@ -49,7 +51,7 @@ class Source:
         self._tee = tee
         self._cleanup = contextlib.ExitStack()
         self._seekable = False
-        #: The first piece, kept so that even a pipe can be sent again at first.
+        #: The first piece, kept so that even a pipe's upload can be retried early.
         self._head = b""
         self._hash = Hasher()
         self._position = 0

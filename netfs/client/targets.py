@@ -16,37 +16,41 @@ _DESCRIPTOR = r"/dev/std(out|err)|/(dev|proc/\w+)/fd/\d+"
 
 
 class Writable(Protocol):
+    """A binary file object that can be downloaded into."""
+
     def write(self, data: bytes, /) -> object: ...
 
 
-class Target(Protocol):
+class DownloadTarget(Protocol):
+    """Takes the bytes of a download, which may fail and start again."""
+
     def write(self, data: bytes) -> None: ...
 
     def undo(self) -> None:
         """Take back what was written, so that another attempt can begin."""
 
     def finish(self) -> None:
-        """All is written and verified."""
+        """Complete the file, now that all is written and verified."""
 
     def close(self) -> None:
         """Clean up. Without ``finish``, leave no trace where that is possible."""
 
 
-def open_target(file: Writable | FilePath, retry: int) -> Target:
+def open_target(file: Writable | FilePath, retry: int) -> DownloadTarget:
     """Choose the cheapest target that can take back `retry` attempts."""
     if (path := as_path(file)) is not None:
         if not is_device(path):
-            return Replacement(path)
+            return ReplacingTarget(path)
         device = io.FileIO(path, "a")
-        return (Spooled if retry else Streamed)(device, owned=True)
+        return (SpooledTarget if retry else StreamedTarget)(device, owned=True)
     if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
         raise InvalidArgument("a file is a path, or a file object in binary mode")
     require_blocking(file.write)
     if getattr(file, "closed", False) is True:
         raise InvalidArgument("the file is closed")
-    if (end := _end(file)) is not None:
-        return Appended(file, end)
-    return Spooled(file) if retry else Streamed(file)
+    if (end := _position_at_end(file)) is not None:
+        return AppendingTarget(file, end)
+    return SpooledTarget(file) if retry else StreamedTarget(file)
 
 
 def is_device(path: str) -> bool:
@@ -66,7 +70,7 @@ def write_fully(file: Any, data: bytes) -> None:
             written = file.write(data)
 
 
-def _end(file: Any) -> int | None:
+def _position_at_end(file: Any) -> int | None:
     """Return the position, if it is the end and the file can be cut back to it."""
     with contextlib.suppress(AttributeError, OSError, ValueError, NotImplementedError):
         position: int = file.tell()
@@ -78,8 +82,8 @@ def _end(file: Any) -> int | None:
     return None
 
 
-class Streamed:
-    """Writes through, and cannot undo."""
+class StreamedTarget:
+    """Writes straight to a file object, and so cannot undo."""
 
     def __init__(self, file: Any, *, owned: bool = False) -> None:
         self._file, self._owned = file, owned
@@ -99,7 +103,7 @@ class Streamed:
             self._file.close()
 
 
-class Appended(Streamed):
+class AppendingTarget(StreamedTarget):
     """Writes at the end of a file, and undoes by cutting it back."""
 
     def __init__(self, file: Any, start: int) -> None:
@@ -119,8 +123,8 @@ class Appended(Streamed):
         self.undo()
 
 
-class Spooled(Streamed):
-    """Gathers the download elsewhere, and passes it on once it is verified."""
+class SpooledTarget(StreamedTarget):
+    """Gathers the download in a temporary file, and passes it on once verified."""
 
     def __init__(self, file: Any, *, owned: bool = False) -> None:
         super().__init__(file, owned=owned)
@@ -144,8 +148,8 @@ class Spooled(Streamed):
             super().close()
 
 
-class Replacement(Appended):
-    """Writes beside a path, and renames at the end."""
+class ReplacingTarget(AppendingTarget):
+    """Writes a temporary file beside a path, and renames it to that at the end."""
 
     def __init__(self, path: str) -> None:
         self._path = os.path.realpath(path)

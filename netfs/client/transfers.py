@@ -1,4 +1,4 @@
-"""Moves one file between the caller and a link, checking it on the way."""
+"""Uploads or downloads one file on a server connection, checking it on the way."""
 
 import logging
 from collections.abc import Callable
@@ -6,77 +6,84 @@ from collections.abc import Callable
 from netfs.client.runtimes.interface import Runtime
 from netfs.client.server_connection import Put, Reading, ServerConnection
 from netfs.client.session import Session
-from netfs.client.sources import Source
-from netfs.client.targets import Target
+from netfs.client.sources import UploadSource
+from netfs.client.targets import DownloadTarget
 from netfs.core.records import Entry, Selection
 from netfs.errors import Damaged, StorageError, TimedOut, Unreachable
 from netfs.util.hashing import Hasher
 
 log = logging.getLogger(__name__)
 
-#: Is told the bytes done so far, and the total if it is known.
+#: Called with the bytes done so far, and the total if it is known.
 Progress = Callable[[int, int | None], None]
 
 #: Bytes gathered for each write, which under trio is a trip to a thread.
 _BATCH = 2 << 20
 
 
-def unwatched(done: int, total: int | None) -> None:
-    """The progress that nobody looks at."""
+def ignore_progress(done: int, total: int | None) -> None:
+    """The ``Progress`` for callers that show none."""
 
 
 async def send(
-    link: ServerConnection,
+    connection: ServerConnection,
     runtime: Runtime,
     put: Put,
-    source: Source,
+    source: UploadSource,
     progress: Progress,
 ) -> Entry:
     """Upload an open source from its start."""
-    if source.size is None and link.needs_size:
+    if source.size is None and connection.needs_size:
         await runtime.offload(source.spool)
-    link.require_fit(source.size or 0)
+    connection.require_fit(source.size or 0)
     put = put._replace(size=source.size)
     if source.whole is not None:
-        return await link.put_whole(put, source.whole, source.sha512)
+        return await connection.put_whole(put, source.whole, source.sha512)
     await runtime.offload(source.rewind)
-    await link.start_put(put)
+    await connection.start_put(put)
     try:
-        await _send_pieces(link, runtime, source, progress)
+        await _send_pieces(connection, runtime, source, progress)
     except Unreachable:
         raise
     except Exception:
-        await link.abandon_body()
+        await connection.abandon_body()
         raise
-    return await link.end_put(put, source.sha512)
+    return await connection.end_put(put, source.sha512)
 
 
 async def _send_pieces(
-    link: ServerConnection, runtime: Runtime, source: Source, progress: Progress
+    connection: ServerConnection,
+    runtime: Runtime,
+    source: UploadSource,
+    progress: Progress,
 ) -> None:
     done = 0
     while piece := await runtime.offload(source.read):
         done += len(piece)
-        link.require_fit(done)
+        connection.require_fit(done)
         if source.size is not None and done > source.size:
             break
-        await link.send_data(piece)
+        await connection.send_data(piece)
         progress(done, source.size)
     if source.size not in (None, done):
         raise StorageError("the file changed its size while it was being sent")
 
 
 class Fetch:
-    """One download, which may take several attempts."""
+    """One download into a target, verified and perhaps in several attempts."""
 
     def __init__(
-        self, name: str, selection: Selection, target: Target, progress: Progress
+        self,
+        name: str,
+        selection: Selection,
+        target: DownloadTarget,
+        progress: Progress,
     ) -> None:
         self._name, self._selection = name, selection
         self._target, self._progress = target, progress
-        #: The current attempt has been offered content.
+        #: The server has begun to send content in the current attempt.
         self._begun = False
-        #: Some attempt has.
+        #: It has done so in any attempt.
         self.ever_begun = False
 
     async def run(self, session: Session, runtime: Runtime, retry: int) -> Reading:
@@ -84,7 +91,7 @@ class Fetch:
         while True:
             try:
                 return await session.run(
-                    lambda link: self._attempt(link, runtime),
+                    lambda connection: self._attempt(connection, runtime),
                     repeatable=lambda: not self._begun,
                 )
             except (Damaged, Unreachable) as error:
@@ -95,8 +102,8 @@ class Fetch:
             retry, self._begun = retry - 1, False
             await runtime.offload(self._target.undo)
 
-    async def _attempt(self, link: ServerConnection, runtime: Runtime) -> Reading:
-        reading = await link.start_read(self._name, self._selection)
+    async def _attempt(self, connection: ServerConnection, runtime: Runtime) -> Reading:
+        reading = await connection.start_read(self._name, self._selection)
         if reading.length is None:
             return reading
         self._begun = self.ever_begun = True
@@ -114,7 +121,7 @@ class Fetch:
             if last:
                 self._target.finish()
 
-        while (data := await link.next_data()) is not None:
+        while (data := await connection.next_data()) is not None:
             if done - written >= _BATCH:
                 await runtime.offload(write, False)
                 batch, written = [], done

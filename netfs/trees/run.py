@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import trio
 
-from netfs.client.transfers import Progress, unwatched
+from netfs.client.transfers import Progress, ignore_progress
 from netfs.errors import Damaged, NetfsError
 from netfs.trees.ignores import Rules
 from netfs.trees.interface import Changed, Listing
@@ -27,7 +27,7 @@ class Run:
     global_ignores: Sequence[str] = ()
     #: Makes a progress bar with a label.
     progress: Callable[[str], contextlib.AbstractContextManager[Progress]] = (
-        lambda label: contextlib.nullcontext(unwatched)
+        lambda label: contextlib.nullcontext(ignore_progress)
     )
 
     #: Bytes that were read for their digest, and bytes that went to a stage.

@@ -19,7 +19,7 @@ from support.relay import cut, flip, once_after, once_at
 @pytest.fixture
 def relayed(relay, configure):
     conn = configure(relay).connect()
-    assert not conn.exists("a")  # leaves a socket in the pool
+    assert not conn.exists("a")  # leaves an idle socket
     return conn
 
 
@@ -225,9 +225,9 @@ def test_threads_share_a_module_and_even_a_connection(server, conn):
 FORKING = """
 import io, os, sys, netfs
 conf = netfs.init({"server": sys.argv[1]})
-conn, pooled = conf.connect(), conf.connect()
+conn, idle = conf.connect(), conf.connect()
 conn.put("parent", sys.argv[2])
-pooled.exists("a")
+idle.exists("a")
 children = []
 for number in range(3):
     if not (pid := os.fork()):
@@ -236,7 +236,7 @@ for number in range(3):
             sys.exit("the child committed its parent's transaction")
         except netfs.CommitFailed:
             conn.rollback()
-        for each in (conn, pooled) * 10:
+        for each in (conn, idle) * 10:
             with each:
                 each.put(str(number), io.BytesIO(b"%d" % number))
             assert each.read(str(number)) == b"%d" % number

@@ -88,7 +88,7 @@ def test_without_a_server_put_and_get_work_locally(configure, tmp_path):
     assert files_in(conf.cachedir) == {"a/b": content(LARGE), "c": b""}
 
 
-def test_without_a_server_remote_calls_raise(configure):
+def test_without_a_server_the_calls_that_need_one_raise(configure):
     conn = configure("None").connect()
     for call, error in [
         (lambda: conn.upload("a", io.BytesIO()), netfs.UploadFailed),

@@ -38,7 +38,10 @@ def test_every_client_works_over_tls(server, authority, configure, web, size):
     )
     url = f"https://{server.http.address}{ASSETS}/a"
     assert curl("--cacert", authority.pem, url).stdout == data
-    assert len(conf._resources.pool(netfs.client.runtimes.blocking.RUNTIME)._idle) == 1
+    assert (
+        len(conf._resources.connections(netfs.client.runtimes.blocking.RUNTIME)._idle)
+        == 1
+    )
 
 
 def test_the_system_roots_are_the_default(server, authority, configure, monkeypatch):

@@ -110,7 +110,7 @@ def _command(command, places, settings):
             return place
         resources = Resources(read_settings({"server": place.address}))
         return NetfsFileStore(
-            resources.pool(nonblocking.RUNTIME), place.prefix, run.pace
+            resources.connections(nonblocking.RUNTIME), place.prefix, run.pace
         )
 
     async def main():

@@ -5,7 +5,7 @@ import trio
 
 from netfs.client.resources import Resources
 from netfs.client.runtimes import nonblocking
-from netfs.client.settings import Settings
+from netfs.client.settings import ClientSettings
 from netfs.net.address import parse_addresses
 from netfs.trees.copy import copy
 from netfs.trees.filestores.memory import MemoryFileStore
@@ -80,8 +80,8 @@ def transfer(request, closing, tmp_path, monkeypatch):
         server = request.getfixturevalue("server")
 
     def remote(pace):
-        settings = Settings(parse_addresses(server.address))
-        pool = Resources(settings).pool(nonblocking.RUNTIME)
+        settings = ClientSettings(parse_addresses(server.address))
+        pool = Resources(settings).connections(nonblocking.RUNTIME)
         return closing(NetfsFileStore(pool, "top", pace))
 
     async def transfer(files, pace):

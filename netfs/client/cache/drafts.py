@@ -14,7 +14,10 @@ _ABANDONED_SECONDS = 86400
 
 
 class Draft:
-    """A download's target, or the copy of an upload. Created by its first write."""
+    """A temporary file in the cache, for a download or for the copy of an upload.
+
+    It is created by its first write.
+    """
 
     def __init__(self, new_path: Callable[[], str]) -> None:
         self._new_path = new_path
@@ -29,7 +32,7 @@ class Draft:
         write_fully(self._file, data)
 
     def copy(self, offset: int, data: bytes) -> None:
-        """Follow a source, which may start again."""
+        """Write the piece that an upload has just read. At offset 0, start again."""
         if not offset:
             self.undo()
         self.write(data)
@@ -46,18 +49,18 @@ class Draft:
                     os.fsync(self._file.fileno())
             self._file = None
 
-    def show(self, name: str) -> str:
+    def named_path(self, name: str) -> str:
         """Return a private path that ends like `name`: callers go by extensions."""
         if self._folder is None:
             self._folder = self._new_path()
             os.mkdir(self._folder)
-            shown = os.path.join(self._folder, local_form(name.rpartition("/")[2]))
-            os.rename(self.path, shown)
-            self.path = shown
+            named = os.path.join(self._folder, local_form(name.rpartition("/")[2]))
+            os.rename(self.path, named)
+            self.path = named
         return self.path
 
     def forget(self) -> None:
-        """Leave the file to the sweep."""
+        """Keep ``close`` from removing the file. ``sweep`` does so after a day."""
         self.path, self._folder = "", None
 
     def close(self) -> None:

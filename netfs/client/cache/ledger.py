@@ -12,6 +12,8 @@ from netfs.errors import StorageError
 
 @dataclass
 class Ledger:
+    """The total size of the cached files, as read and changed under the lock."""
+
     #: None until the files have been counted.
     used: int | None
 

@@ -17,21 +17,23 @@ _MAX_NOTE = 16 * 1024
 
 
 class Note(NamedTuple):
-    #: When the server last vouched for the file, and when it was last asked for.
+    """What the cache has recorded about one file: its version, and two times."""
+
+    #: When the server last confirmed the file, and when it was last used.
     checked_ns: int
     used_ns: int
     name: str
     size: int
     sha512: str
     stamp: str
-    #: See ``fingerprint``.
+    #: Of the local file, when it had that digest.
     fingerprint: str
 
 
 def fingerprint(found: os.stat_result) -> str:
-    """Changes whenever the file may have, so that it needs hashing only then.
+    """Return a text that changes whenever the file may have, to save hashing it.
 
-    Cached files are not synced, so a power cut is such a change.
+    Cached files are not synced, so a reboot counts as such a change.
     """
     times = f"{found.st_mtime_ns}:{found.st_ctime_ns}"
     return f"{found.st_ino}:{found.st_size}:{times}:{_boot()}"
@@ -45,7 +47,7 @@ def _boot() -> str:
 
 
 class Notes:
-    """A note that cannot be read counts as absent."""
+    """The folder of notes, by file name. One that cannot be read counts as absent."""
 
     def __init__(self, folder: str) -> None:
         self.folder = folder

@@ -1,4 +1,4 @@
-"""The local side of pending writes: what the cache is owed when they end.
+"""Updates the cache and the caller's moved files when a transaction ends.
 
 Everything here blocks. Ending never raises: the server has already decided.
 """
@@ -19,32 +19,42 @@ from netfs.errors import NetfsError, reason
 log = logging.getLogger(__name__)
 
 
-class Copy(NamedTuple):
-    """The content of a pending write."""
+class PendingCopy(NamedTuple):
+    """The local copy of a file that has been uploaded, but not yet committed."""
 
     draft: Draft
     entry: Entry
 
 
-class _Moved(NamedTuple):
+class _MovedFile(NamedTuple):
+    """A caller's file that ``put`` has removed, with all it takes to restore it."""
+
     draft: Draft
     path: str
     status: os.stat_result
     #: Where it pointed, if it was a symlink.
-    link: str | None
+    symlink: str | None
 
 
 class PendingCopies:
+    """The names that a transaction has written, and its local copies of them.
+
+    A commit installs the copies in the cache. Any other end restores the files that
+    ``put`` has moved.
+    """
+
     def __init__(self, existing_cache: Callable[[], Cache | None]) -> None:
         self._existing_cache = existing_cache
         self._pid = os.getpid()
-        #: Each name that is written, with its content if that is here.
-        self.writes: dict[str, Copy | None] = {}
+        #: Each name that is written, with its local copy if there is one.
+        self.writes: dict[str, PendingCopy | None] = {}
         self.added = 0
         self._deleted: set[str] = set()
-        self._moved: dict[Draft, _Moved] = {}
+        self._moved: dict[Draft, _MovedFile] = {}
 
-    def add(self, name: str, copy: Copy | None, *, deleted: bool = False) -> None:
+    def add(
+        self, name: str, copy: PendingCopy | None, *, deleted: bool = False
+    ) -> None:
         if self._pid != os.getpid():
             self._take()
         self.added += 1
@@ -53,13 +63,15 @@ class PendingCopies:
         if earlier and earlier.draft not in self._moved:
             earlier.draft.close()
 
-    def move(self, path: str, copy: Copy) -> None:
-        """Remove the caller's file; unless there is a commit, `copy` replaces it."""
+    def move(self, path: str, copy: PendingCopy) -> None:
+        """Remove the caller's file. It is restored from `copy` if nothing commits."""
         copy.draft.finish(sync=True)
-        copy.draft.show(copy.entry.name)  # recognisable, should this process be killed
-        link = os.readlink(path) if os.path.islink(path) else None
+        copy.draft.named_path(
+            copy.entry.name
+        )  # recognisable, should this process be killed
+        symlink = os.readlink(path) if os.path.islink(path) else None
         if status := remove_source(path):
-            moved = _Moved(copy.draft, os.path.abspath(path), status, link)
+            moved = _MovedFile(copy.draft, os.path.abspath(path), status, symlink)
             self._moved[copy.draft] = moved
 
     def committed(self, stamp: str, sent_ns: int) -> None:
@@ -71,14 +83,14 @@ class PendingCopies:
                     if name in deleted:
                         cache.drop(name)
                     elif not (copy and _install(cache, copy, stamp, sent_ns)):
-                        cache.distrust(name)
+                        cache.invalidate(name)
         _close(writes, moved)
 
     def abandoned(self, maybe_committed: bool = False) -> None:
         writes, moved = self._take()
         for each in reversed(moved):
             try:
-                _give_back(each)
+                _restore(each)
             except OSError as error:
                 log.error(
                     "cannot give %r back (%s); for now, its content is in %s",
@@ -88,14 +100,15 @@ class PendingCopies:
         with _logged("update the cache"):
             if maybe_committed and (cache := self._existing_cache()):
                 for name in writes:
-                    cache.distrust(name)
+                    cache.invalidate(name)
         _close(writes, moved)
 
-    def _take(self) -> tuple[dict[str, Copy | None], list[_Moved]]:
+    def _take(self) -> tuple[dict[str, PendingCopy | None], list[_MovedFile]]:
         taken = self.writes, list(self._moved.values())
         self.writes, self._deleted, self._moved = {}, set(), {}
         owner, self._pid = self._pid, os.getpid()
-        return taken if owner == self._pid else ({}, [])  # they are the parent's
+        # After a fork, the files are the parent's to deal with.
+        return taken if owner == self._pid else ({}, [])
 
 
 def remove_source(path: str) -> os.stat_result | None:
@@ -108,18 +121,18 @@ def remove_source(path: str) -> os.stat_result | None:
     return None
 
 
-def _install(cache: Cache, copy: Copy, stamp: str, sent_ns: int) -> bool:
+def _install(cache: Cache, copy: PendingCopy, stamp: str, sent_ns: int) -> bool:
     with _logged(f"cache {copy.entry.name!r}"):
         cache.install(copy.draft, copy.entry._replace(stamp=stamp), sent_ns)
         return True
     return False
 
 
-def _give_back(moved: _Moved) -> None:
+def _restore(moved: _MovedFile) -> None:
     if os.path.lexists(moved.path):
         raise FileExistsError("there is another file now")
-    if moved.link is not None:
-        os.symlink(moved.link, moved.path)
+    if moved.symlink is not None:
+        os.symlink(moved.symlink, moved.path)
         return
     status = moved.status
     os.chmod(moved.draft.path, stat.S_IMODE(status.st_mode) & 0o777)
@@ -129,7 +142,7 @@ def _give_back(moved: _Moved) -> None:
         os.chown(moved.path, status.st_uid, status.st_gid, follow_symlinks=False)
 
 
-def _close(writes: dict[str, Copy | None], moved: list[_Moved]) -> None:
+def _close(writes: dict[str, PendingCopy | None], moved: list[_MovedFile]) -> None:
     for copy in filter(None, writes.values()):
         copy.draft.close()
     for each in moved:

@@ -5,14 +5,14 @@ import logging
 import os
 import time
 
-from netfs.client.cache.cache import Cache, Cached
+from netfs.client.cache.cache import Cache, CachedFile
 from netfs.client.cache.drafts import Draft
 from netfs.client.cache.pending_copies import remove_source
 from netfs.client.runtimes.interface import Runtime
 from netfs.client.server_connection import Put
 from netfs.client.session import Session
-from netfs.client.sources import Source
-from netfs.client.transfers import Fetch, unwatched
+from netfs.client.sources import UploadSource
+from netfs.client.transfers import Fetch, ignore_progress
 from netfs.core.records import ALWAYS, Selection
 from netfs.errors import Locked, NetfsError, NotFound, Unreachable, Unsupported
 
@@ -20,15 +20,17 @@ log = logging.getLogger(__name__)
 
 
 async def refresh(cache: Cache, session: Session, runtime: Runtime, name: str) -> None:
-    """Make the cached file current, unless it is fresh or the server is away."""
+    """Make the cached file current, unless it is fresh or the server is down."""
     cached = await runtime.offload(cache.find, name)
     if cached and cached.note and cache.is_fresh(cached.note):
         cache.use(cached.note)
-    elif not await _ask(cache, session, runtime, name, cached):
-        await _ask(cache, session, runtime, name, None)
+    elif not await _revalidate(cache, session, runtime, name, cached):
+        await _revalidate(cache, session, runtime, name, None)
 
 
-def keep(cache: Cache, put: Put, source: Source, draft: Draft, move: bool) -> None:
+def put_without_server(
+    cache: Cache, put: Put, source: UploadSource, draft: Draft, move: bool
+) -> None:
     """Put a file straight into the cache, as score.netfs does without a server."""
     if put.condition != ALWAYS:
         raise Unsupported("conditions need a server, and none is configured")
@@ -36,18 +38,22 @@ def keep(cache: Cache, put: Put, source: Source, draft: Draft, move: bool) -> No
         source.open()
         while source.whole is None and source.read():
             pass
-    cache.keep(draft, put.name)
+    cache.store_only_copy(draft, put.name)
     if move and source.path and not _same(source.path, cache.path(put.name)):
         remove_source(source.path)
 
 
-async def _ask(
-    cache: Cache, session: Session, runtime: Runtime, name: str, cached: Cached | None
+async def _revalidate(
+    cache: Cache,
+    session: Session,
+    runtime: Runtime,
+    name: str,
+    cached: CachedFile | None,
 ) -> bool:
-    """Return False if `cached` was current, but has just gone."""
+    """Download the file unless `cached` is current. False if it was, but has gone."""
     draft, asked_ns = cache.draft(), time.time_ns()
     selection = Selection(unless_digest=cached.sha512 if cached else None)
-    fetch = Fetch(name, selection, draft, unwatched)
+    fetch = Fetch(name, selection, draft, ignore_progress)
     try:
         reading = await fetch.run(session, runtime, 1)
         if cached and reading.length is None:
@@ -55,8 +61,8 @@ async def _ask(
         await runtime.offload(cache.install, draft, reading.entry, asked_ns)
     except NetfsError as error:
         if cached and (isinstance(error, NotFound) or fetch.ever_begun):
-            retire = cache.drop if isinstance(error, NotFound) else cache.distrust
-            await runtime.offload(retire, name, cached.fingerprint)
+            discard = cache.drop if isinstance(error, NotFound) else cache.invalidate
+            await runtime.offload(discard, name, cached.fingerprint)
             raise
         # score.netfs sends no file while somebody is overwriting it.
         offline = isinstance(error, Unreachable | Locked) and not session.lost

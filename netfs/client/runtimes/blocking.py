@@ -29,6 +29,8 @@ def run(coroutine: Coroutine[Any, Any, _T]) -> _T:
 
 
 class BlockingStream:
+    """A socket as a ``Stream`` whose calls block the thread instead of suspending."""
+
     def __init__(self, sock: socket.socket, timeout: float) -> None:
         sock.setblocking(False)
         tune(sock)
@@ -74,6 +76,8 @@ class BlockingStream:
 
 
 class BlockingRuntime:
+    """The ``Runtime`` of the blocking client: all work is in the calling thread."""
+
     async def connect(self, address: Address, timeout: float) -> BlockingStream:
         failure = OSError("the host has no address")
         for family, kind, protocol, _, where in _look_up(address, timeout):

@@ -10,6 +10,8 @@ _T = TypeVar("_T")
 
 
 class Runtime(Protocol):
+    """Sockets, blocking work and time, as the client's coroutines get them."""
+
     async def connect(self, address: Address, timeout: float) -> Stream:
         """Look the host up and try each of its addresses, or raise ``OSError``."""
 

@@ -11,7 +11,7 @@ import trio
 
 from netfs.client.resources import Resources
 from netfs.client.runtimes import blocking, nonblocking
-from netfs.client.settings import Settings, read_settings
+from netfs.client.settings import ClientSettings, read_settings
 from netfs.client.sources import FilePath
 from netfs.errors import InvalidArgument
 from netfs.protocol.wire import Header
@@ -69,9 +69,9 @@ class Registry:
         keys = {"server": server, "token": token, "tls": tls, "tls_ca": tls_ca}
         self._set_up(read_settings(keys))
 
-    def _set_up(self, settings: Settings) -> Self:
+    def _set_up(self, settings: ClientSettings) -> Self:
         self._settings = settings
-        self._pool = Resources(settings).pool(blocking.RUNTIME)
+        self._pool = Resources(settings).connections(blocking.RUNTIME)
         return self
 
     def __enter__(self) -> Self:
@@ -220,12 +220,12 @@ class Registry:
     def _move(self, work: Callable[..., Awaitable[_T]], *args: object) -> _T:
         if trio.lowlevel.in_trio_run():
             raise InvalidArgument("this blocks; call it with trio.to_thread.run_sync")
-        run, pool = Run(), Resources(self._settings).pool(nonblocking.RUNTIME)
+        run, pool = Run(), Resources(self._settings).connections(nonblocking.RUNTIME)
         with contextlib.closing(NetfsFileStore(pool, "", run.pace)) as server:
             return trio.run(work, run, server, *args)
 
 
-def with_settings(settings: Settings) -> Registry:
+def with_settings(settings: ClientSettings) -> Registry:
     return Registry.__new__(Registry)._set_up(settings)
 
 

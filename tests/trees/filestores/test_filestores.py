@@ -11,7 +11,7 @@ import trio.testing
 
 from netfs.client.resources import Resources
 from netfs.client.runtimes import nonblocking
-from netfs.client.settings import Settings
+from netfs.client.settings import ClientSettings
 from netfs.core.records import PLAIN
 from netfs.errors import (
     AccessDenied,
@@ -113,9 +113,9 @@ def memory():
 @pytest.fixture
 def netfs(closing, server):
     def reopen():
-        resources = Resources(Settings(parse_addresses(server.address)))
+        resources = Resources(ClientSettings(parse_addresses(server.address)))
         return closing(
-            NetfsFileStore(resources.pool(nonblocking.RUNTIME), "top", Pace())
+            NetfsFileStore(resources.connections(nonblocking.RUNTIME), "top", Pace())
         )
 
     return Tree(reopen)
