@@ -32,7 +32,7 @@ from netfs.registry.server.service import RegistrySettings
 from netfs.stores.cluster import records as cluster_records
 from netfs.stores.cluster.etcd.kv import KeyValue
 from netfs.trees import checkout
-from netfs.trees.ignores import Rules
+from netfs.trees.ignores import IgnoreRules
 from netfs.util import textfiles, units
 from support.data import digest
 from support.servers import ThreadServer
@@ -134,7 +134,7 @@ def config(data):
 @target("*.py\n!a/**/b\n/c/\n[a-z]?\\ \n# x", f"{SUM} 1 a/b\r\n\n# c\n")
 def listings(data):
     each_of([lambda raw: checkout.parse_definition(text(raw), "it", 0)], data)
-    (rules := Rules()).add("", data, "it")
+    (rules := IgnoreRules()).add("", data, "it")
     rules.covers("a/b/c.py")
 
 

@@ -10,7 +10,7 @@ from netfs.errors import ConditionFailed, InvalidArgument, InvalidName, NotFound
 from netfs.trees import transfer
 from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.interface import Change, File, Listing, Plan, Source
-from netfs.trees.run import Run, persist
+from netfs.trees.run import Run, with_retries
 from netfs.util.units import MAX_SIZE
 
 FOLDER = "checkouts"
@@ -51,24 +51,24 @@ def parse_definition(text: str, where: str, mtime_ns: int) -> list[File]:
 
 async def from_source(run: Run, source: Source, dest: NetfsFileStore) -> Plan:
     async def attempt() -> Plan:
-        async with source.steady(), dest.stage(exclusive=True) as stage:
+        async with source.freeze(), dest.writer(exclusive=True) as writer:
             listing = await source.scan(run.rules())
             if not listing.files:
                 state = "has no files" if listing.exists else "does not exist"
                 raise NotFound(f"{source.location} {state}")
-            run.note([listing], keeps_folders=False)
+            run.record_skipped([listing], keeps_folders=False)
             if not run.dry_run:
-                await transfer.identify(run, source, listing, stage=stage)
+                await transfer.fill_in_digests(run, source, listing, writer=writer)
             plan = _plan(list(listing.files.values()))
             if not run.dry_run:
-                await transfer.bring(run, source, stage, listing.files.values())
-                refetch = partial(transfer.feed_of, source)
-                await stage.prepare(plan, Listing(run.rules()), refetch)
-                await stage.commit()
+                await transfer.add_missing(run, source, writer, listing.files.values())
+                refetch = partial(transfer.producer_of, source)
+                await writer.prepare(plan, Listing(run.rules()), refetch)
+                await writer.commit()
             return plan
 
     await _require_unused(dest)
-    return await persist(attempt)
+    return await with_retries(attempt)
 
 
 async def from_definition(
@@ -77,17 +77,19 @@ async def from_definition(
     """Also return the files whose content is missing. With any, nothing is made."""
 
     async def attempt() -> tuple[Plan, list[File]]:
-        async with dest.stage(exclusive=True) as stage:
-            if lacking := {f.sha512 for f in await transfer.lacking(stage, files)}:
-                return Plan(()), [file for file in files if file.sha512 in lacking]
+        async with dest.writer(exclusive=True) as writer:
+            if missing := {
+                f.sha512 for f in await transfer.missing_content(writer, files)
+            }:
+                return Plan(()), [file for file in files if file.sha512 in missing]
             plan = _plan(files)
             if not run.dry_run:
-                await stage.prepare(plan, Listing(run.rules()), None)
-                await stage.commit()
+                await writer.prepare(plan, Listing(run.rules()), None)
+                await writer.commit()
             return plan, []
 
     await _require_unused(dest)
-    return await persist(attempt)
+    return await with_retries(attempt)
 
 
 async def erase(run: Run, dest: NetfsFileStore) -> Plan:
@@ -96,16 +98,16 @@ async def erase(run: Run, dest: NetfsFileStore) -> Plan:
         if not plan.changes:
             raise NotFound(f"{dest.location} does not exist")
         if not run.dry_run:
-            async with dest.stage() as stage:
-                await stage.prepare(plan, Listing(run.rules()), None)
-                await stage.commit()
+            async with dest.writer() as writer:
+                await writer.prepare(plan, Listing(run.rules()), None)
+                await writer.commit()
         return plan
 
-    return await persist(attempt)
+    return await with_retries(attempt)
 
 
 async def _require_unused(dest: NetfsFileStore) -> None:
-    """Early, to save the transfer. The stage makes sure."""
+    """Fail early, to save the transfer. The exclusive writer checks it again."""
     if (await dest.page("", 1)).entries:
         raise ConditionFailed(
             f"{dest.location} exists; choose another ID, or --erase it"

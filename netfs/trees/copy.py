@@ -9,7 +9,7 @@ from netfs.core.names import ancestors
 from netfs.errors import InvalidArgument, NameClash, NotFound
 from netfs.trees import transfer
 from netfs.trees.filestores.walk import join
-from netfs.trees.ignores import IGNORE_FILES, Rules
+from netfs.trees.ignores import IGNORE_FILES, IgnoreRules
 from netfs.trees.interface import (
     Change,
     Destination,
@@ -17,34 +17,43 @@ from netfs.trees.interface import (
     Listing,
     Plan,
     Source,
-    Stage,
+    TreeWriter,
 )
-from netfs.trees.run import Run, persist
+from netfs.trees.run import Run, with_retries
 from netfs.util import tasks
 
 
-class Copied(NamedTuple):
+class CopyResult(NamedTuple):
+    """What a copy changed, and how many of the source's files it left as they were."""
+
     plan: Plan
     unchanged: int
 
 
-class _DestRules(Rules):
-    """Notes the folders around what they ignore and the source's rules do not."""
+class _DestinationRules(IgnoreRules):
+    """A destination's ignore rules, which record where they go beyond the source's.
+
+    Deleting an ignore file there would expose the files that it protects.
+    """
 
     def __init__(self, run: Run, wanted: Listing) -> None:
         super().__init__(run.global_ignores)
         self._wanted = wanted
-        self._guarded: set[str] = set()
+        self._protected_folders: set[str] = set()
 
     def match(self, path: str, is_folder: bool) -> bool:
         ignored = super().match(path, is_folder)
         if ignored and not self._wanted.hides(path, is_folder):
-            self._guarded.update(["", *ancestors(path)])
+            self._protected_folders.update(["", *ancestors(path)])
         return ignored
 
-    def guards(self) -> set[str]:
+    def needed_ignore_files(self) -> set[str]:
         """Return the ignore files without which the next copy would delete more."""
-        return {join(folder, name) for folder in self._guarded for name in IGNORE_FILES}
+        return {
+            join(folder, name)
+            for folder in self._protected_folders
+            for name in IGNORE_FILES
+        }
 
 
 async def copy(
@@ -53,36 +62,38 @@ async def copy(
     dest: Destination,
     delete: bool = False,
     force: bool = False,
-) -> Copied:
+) -> CopyResult:
     _require_apart(source.location, dest.location)
-    return await persist(partial(_attempt, run, source, dest, delete, force))
+    return await with_retries(partial(_attempt, run, source, dest, delete, force))
 
 
-async def stage_content(
+async def gather_content(
     run: Run,
     source: Source,
     dest: Destination,
-    stage: Stage,
+    writer: TreeWriter,
     changes: Iterable[Change],
     present: Listing,
 ) -> None:
-    """Fetch from `source` only what a local `dest` does not have under any name."""
+    """Give `writer` the content for `changes`, reusing what a local `dest` has."""
     needed = (change.new for change in changes if change.new and change.needs_content)
-    lacking = await transfer.lacking(stage, needed)
-    if lacking and not dest.is_remote:
-        held = {file.sha512: file for file in present.files.values()}
-        at_hand = [held[file.sha512] for file in lacking if file.sha512 in held]
-        lacking = [file for file in lacking if file.sha512 not in held]
-        del held  # it is large, and the transfer is long
-        await transfer.add(run, dest, stage, at_hand, counts=False)
-    await transfer.add(run, source, stage, lacking)
+    missing = await transfer.missing_content(writer, needed)
+    if missing and not dest.is_remote:
+        by_digest = {file.sha512: file for file in present.files.values()}
+        reusable = [
+            by_digest[file.sha512] for file in missing if file.sha512 in by_digest
+        ]
+        missing = [file for file in missing if file.sha512 not in by_digest]
+        del by_digest  # it is large, and the transfer is long
+        await transfer.add(run, dest, writer, reusable, counts=False)
+    await transfer.add(run, source, writer, missing)
 
 
 async def _attempt(
     run: Run, source: Source, dest: Destination, delete: bool, force: bool
-) -> Copied:
+) -> CopyResult:
     async with contextlib.AsyncExitStack() as stack:
-        await stack.enter_async_context(source.steady())
+        await stack.enter_async_context(source.freeze())
         early: list[Listing] = []
 
         async def scan_early() -> None:
@@ -93,30 +104,34 @@ async def _attempt(
                 nursery.start_soon(scan_early)
             wanted = await source.scan(run.rules())
         _require_files(source, wanted, delete, force)
-        run.note([wanted], dest.has_folders)
-        stage = None if run.dry_run else await stack.enter_async_context(dest.stage())
-        rules = _DestRules(run, wanted)
+        run.record_skipped([wanted], dest.has_folders)
+        writer = None if run.dry_run else await stack.enter_async_context(dest.writer())
+        rules = _DestinationRules(run, wanted)
         # A listing that lacks an ignore file would have the ignored files deleted.
-        async with dest.steady() if delete else contextlib.nullcontext():
+        async with dest.freeze() if delete else contextlib.nullcontext():
             present = early.pop() if early else await dest.scan(rules)
-        for path in sorted(rules.guards()) if delete else ():
+        for path in sorted(rules.needed_ignore_files()) if delete else ():
             if path in present.files and path not in wanted.files:
                 del present.files[path]
                 run.skipped[path] = "not deleted, as files that it may ignore are there"
         await _add_hidden(dest, present, wanted)
 
         sizes = {file.size for file in wanted.files.values()}
-        await transfer.identify(run, dest, present, lambda file: file.size in sizes)
-        if stage is None:  # it need not be read to know that it differs
+        await transfer.fill_in_digests(
+            run, dest, present, lambda file: file.size in sizes
+        )
+        if writer is None:  # it need not be read to know that it differs
             sizes = {file.size for file in present.files.values()}
-        await transfer.identify(run, source, wanted, lambda f: f.size in sizes, stage)
+        await transfer.fill_in_digests(
+            run, source, wanted, lambda f: f.size in sizes, writer
+        )
 
         plan = _plan(wanted, present, delete, dest.has_folders)
-        if stage:
-            await stage_content(run, source, dest, stage, plan.changes, present)
-            await stage.prepare(plan, present, partial(transfer.feed_of, source))
-            await stage.commit()
-    return Copied(plan, len(wanted.files) - sum(1 for c in plan.changes if c.new))
+        if writer:
+            await gather_content(run, source, dest, writer, plan.changes, present)
+            await writer.prepare(plan, present, partial(transfer.producer_of, source))
+            await writer.commit()
+    return CopyResult(plan, len(wanted.files) - sum(1 for c in plan.changes if c.new))
 
 
 def _require_apart(source: str, dest: str) -> None:
@@ -138,7 +153,7 @@ def _require_files(source: Source, listing: Listing, delete: bool, force: bool) 
 
 
 async def _add_hidden(dest: Destination, present: Listing, wanted: Listing) -> None:
-    """What only the destination ignores is still compared, and overwritten."""
+    """List the files that only the destination ignores, so that they are compared."""
     if present.ignored:
         for path in wanted.files:
             hidden = path not in present.files and present.hides(path)

@@ -22,8 +22,8 @@ _LINE = re.compile(rb"((?: *(?:[^\\ ]|\\.))*+) *")
 _STARS = re.compile(rb"(\\.)|(\*\*)\*+")
 
 
-class Rules:
-    """The patterns of one tree, by the folder that they apply below."""
+class IgnoreRules:
+    """The ignore patterns of one tree, by the folder that they apply below."""
 
     def __init__(self, global_ignores: Sequence[str] = ()) -> None:
         self._patterns: dict[str, list[Pattern]] = {}
@@ -32,7 +32,7 @@ class Rules:
             self.add("", "\n".join(global_ignores).encode(), "global_ignores")
 
     def add(self, folder: str, text: bytes, source: str) -> None:
-        """Later patterns outrank earlier ones."""
+        """Add an ignore file's patterns, which outrank those added earlier."""
         extras.require("ignore", f"honouring {source}")
         from dulwich.ignore import IgnoreFilter
 
@@ -76,7 +76,7 @@ def _names_git(pattern: "Pattern") -> bool:
 
 
 def _lines(text: bytes, source: str) -> Iterator[bytes]:
-    """Dulwich's own reader parts from git over blanks, escapes and carriage returns."""
+    """Yield the patterns. Dulwich reads blanks, escapes and CRs unlike git."""
     warned = False
     for number, line in enumerate(text.removeprefix(codecs.BOM_UTF8).split(b"\n"), 1):
         found = _LINE.fullmatch(line.removesuffix(b"\r"))

@@ -11,14 +11,14 @@ from typing import NamedTuple, Protocol
 from netfs.core.names import ancestors
 from netfs.core.records import PLAIN, Attributes
 from netfs.errors import NetfsError
-from netfs.trees.ignores import Rules
+from netfs.trees.ignores import IgnoreRules
 
 EXECUTABLE = Attributes(executable=True)
 
 #: Takes a file's next bytes.
 Sink = Callable[[bytes], Awaitable[None]]
 #: Gives a sink all of one file's bytes.
-Feed = Callable[[Sink], Awaitable[None]]
+Producer = Callable[[Sink], Awaitable[None]]
 
 
 def gathering(pieces: list[bytes]) -> Sink:
@@ -35,6 +35,8 @@ class Changed(NetfsError):
 
 
 class File(NamedTuple):
+    """One file of a tree, as a scan found it."""
+
     path: str
     size: int
     mtime_ns: int
@@ -54,24 +56,24 @@ class File(NamedTuple):
 
 @dataclass
 class Listing:
-    """The result of a scan."""
+    """The files that a scan found in a tree, and what it passed over."""
 
-    rules: Rules
+    rules: IgnoreRules
     #: In order of path.
     files: dict[str, File] = field(default_factory=dict)
     empty_folders: list[str] = field(default_factory=list)
     #: Symlinks and the like, each with what it is.
     special: dict[str, str] = field(default_factory=dict)
     #: Files and folders whose names cannot be stored, each with the reason.
-    unfit: dict[str, str] = field(default_factory=dict)
+    unstorable: dict[str, str] = field(default_factory=dict)
     #: How many files and folders the rules left out.
     ignored: int = 0
     exists: bool = True
 
     def hides(self, path: str, is_folder: bool = False) -> bool:
         """Whether the scan would have passed over something at `path`."""
-        if (self.special or self.unfit) and any(
-            part in self.special or part in self.unfit
+        if (self.special or self.unstorable) and any(
+            part in self.special or part in self.unstorable
             for part in (path, *ancestors(path))
         ):
             return True
@@ -79,7 +81,7 @@ class Listing:
 
 
 class Change(NamedTuple):
-    """A write, or without `new` a removal."""
+    """A write to one path or, without `new`, a removal."""
 
     path: str
     #: What the scan found there.
@@ -95,15 +97,19 @@ class Change(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """All the changes that a writer is to make to a tree."""
+
     changes: Sequence[Change]
     #: Empty folders to make, and to remove.
     make: Sequence[str] = ()
     prune: Sequence[str] = ()
     #: Raise ``Changed`` rather than replace anything but each change's `old`.
-    careful: bool = False
+    conditional: bool = False
 
 
-class Content(Protocol):
+class ContentSource(Protocol):
+    """Reads the content of files that have been scanned."""
+
     async def read_small(self, files: Sequence[File]) -> list[bytes]:
         """Return the content of several small files, or raise ``Changed``."""
 
@@ -116,7 +122,9 @@ class Content(Protocol):
         """Have later scans know these digests; an empty one withdraws it."""
 
 
-class Source(Content, Protocol):
+class Source(ContentSource, Protocol):
+    """A file store that can be scanned and read."""
+
     @property
     def location(self) -> str:
         """A URL without secrets, the same however the store was named."""
@@ -124,10 +132,10 @@ class Source(Content, Protocol):
     @property
     def is_remote(self) -> bool: ...
 
-    def steady(self) -> AbstractAsyncContextManager[None]:
+    def freeze(self) -> AbstractAsyncContextManager[None]:
         """Within this, scans and reads see one committed state, if it has commits."""
 
-    async def scan(self, rules: Rules) -> Listing:
+    async def scan(self, rules: IgnoreRules) -> Listing:
         """List the files, adding the ignore files to `rules` on the way."""
 
     async def entry(self, path: str) -> File | None:
@@ -136,20 +144,23 @@ class Source(Content, Protocol):
     def close(self) -> None: ...
 
 
-class Stage(Protocol):
-    """Content is gathered first. Nothing shows before ``commit``."""
+class TreeWriter(Protocol):
+    """Changes a tree: it gathers content, checks a plan, and then commits that.
 
-    async def lacks(self, files: Sequence[File]) -> list[File]:
+    Nothing shows in the tree before ``commit``.
+    """
+
+    async def missing(self, files: Sequence[File]) -> list[File]:
         """Return those whose content has yet to be added."""
 
     async def add_small(self, files: Sequence[File], contents: Sequence[bytes]) -> None:
         """Take content, or raise ``Damaged`` if it fails its digest."""
 
-    async def add(self, file: File, feed: Feed) -> None:
-        """Like ``add_small``."""
+    async def add(self, file: File, producer: Producer) -> None:
+        """Like ``add_small``, for one file whose content is streamed."""
 
     async def prepare(
-        self, plan: Plan, listing: Listing, refetch: Callable[[File], Feed] | None
+        self, plan: Plan, listing: Listing, refetch: Callable[[File], Producer] | None
     ) -> None:
         """Raise if the plan cannot be applied to the tree that gave `listing`.
 
@@ -161,9 +172,11 @@ class Stage(Protocol):
 
 
 class Destination(Source, Protocol):
+    """A file store that can also be written."""
+
     @property
     def has_folders(self) -> bool:
         """Whether it can hold an empty folder."""
 
-    def stage(self) -> AbstractAsyncContextManager[Stage]:
-        """What was added and never committed is kept for the next stage."""
+    def writer(self) -> AbstractAsyncContextManager[TreeWriter]:
+        """Open a writer. Content that is never committed is kept for the next one."""

@@ -8,10 +8,12 @@ from netfs.core.names import MAX_SEGMENT_BYTES, ancestors
 from netfs.trees.interface import Change, File
 
 #: A digest and an executable bit.
-Version = tuple[str, bool]
+FileVersion = tuple[str, bool]
 
 
-class Merged(NamedTuple):
+class MergeResult(NamedTuple):
+    """The changes that bring both sides of a sync to the same tree."""
+
     #: What the folder must do, and what the server must.
     pull: list[Change]
     push: list[Change]
@@ -19,7 +21,7 @@ class Merged(NamedTuple):
     conflicts: dict[str, str]
 
 
-def version(file: File | None) -> Version | None:
+def version(file: File | None) -> FileVersion | None:
     return file.version if file else None
 
 
@@ -29,9 +31,11 @@ def paths_of(one: Mapping[str, object], other: Mapping[str, object]) -> list[str
 
 
 def merge(
-    base: Mapping[str, Version], ours: Mapping[str, File], theirs: Mapping[str, File]
-) -> Merged:
-    """Every version that either side made since `base` is in the result."""
+    base: Mapping[str, FileVersion],
+    ours: Mapping[str, File],
+    theirs: Mapping[str, File],
+) -> MergeResult:
+    """Merge two trees, keeping every version that either has made since `base`."""
     #: Where the outcome is not what both sides already have.
     outcome: dict[str, File | None] = {}
     conflicts: dict[str, str] = {}
@@ -77,7 +81,7 @@ def merge(
             set_aside(
                 folder, file, whose, "it is a file on one side, a folder on the other"
             )
-    return Merged(_changes(ours, outcome), _changes(theirs, outcome), conflicts)
+    return MergeResult(_changes(ours, outcome), _changes(theirs, outcome), conflicts)
 
 
 def _changes(

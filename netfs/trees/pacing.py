@@ -17,7 +17,9 @@ _BATCH_FILES = 200
 _BATCH_HEADERS = 64 * 1024
 
 
-class Rate:
+class RateLimit:
+    """Delays its callers so that they take at most so much a second between them."""
+
     def __init__(self, per_second: float | None) -> None:
         self.per_second = per_second or math.inf
         self._free_at = -math.inf
@@ -30,12 +32,15 @@ class Rate:
 
 
 class Pace:
-    """Shared by all the remote stores of one command."""
+    """One command's limits on bytes and requests, and the batch sizes that suit them.
+
+    All its stores that use the network share it.
+    """
 
     def __init__(
         self, bwlimit: int | None = None, requests: float | None = None
     ) -> None:
-        self.bytes, self.requests = Rate(bwlimit), Rate(requests)
+        self.bytes, self.requests = RateLimit(bwlimit), RateLimit(requests)
         #: Bytes at a time: few enough to keep a limited flow even.
         self.piece = int(max(min(self.bytes.per_second * _BURST, _PIECE), 1024))
         self._files = int(max(min(self.requests.per_second * _BURST, _BATCH_FILES), 1))

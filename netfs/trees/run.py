@@ -9,7 +9,7 @@ import trio
 
 from netfs.client.transfers import Progress, ignore_progress
 from netfs.errors import Damaged, NetfsError
-from netfs.trees.ignores import Rules
+from netfs.trees.ignores import IgnoreRules
 from netfs.trees.interface import Changed, Listing
 from netfs.trees.pacing import Pace
 
@@ -21,6 +21,8 @@ _PAUSES = (0.0, 0.1, 0.3, 1.0)
 
 @dataclass
 class Run:
+    """The settings of one copy, sync or checkout, and the totals that it reports."""
+
     pace: Pace = field(default_factory=Pace)
     transfers: int = 4
     dry_run: bool = False
@@ -30,38 +32,38 @@ class Run:
         lambda label: contextlib.nullcontext(ignore_progress)
     )
 
-    #: Bytes that were read for their digest, and bytes that went to a stage.
+    #: Bytes that were read for their digest, and bytes that went to a writer.
     hashed: int = 0
     transferred: int = 0
     ignored: int = 0
-    #: By path: what holds no content and was passed over, and why.
+    #: Symlinks, empty folders and the like that were passed over, each with why.
     skipped: dict[str, str] = field(default_factory=dict)
-    #: The same, for what does hold content.
+    #: The same for files and folders with content, which makes the command fail.
     left_out: dict[str, str] = field(default_factory=dict)
 
-    def rules(self) -> Rules:
-        return Rules(self.global_ignores)
+    def rules(self) -> IgnoreRules:
+        return IgnoreRules(self.global_ignores)
 
-    def note(self, listings: Sequence[Listing], keeps_folders: bool) -> None:
+    def record_skipped(self, listings: Sequence[Listing], keeps_folders: bool) -> None:
         """Record what these scans passed over."""
         self.ignored = sum(listing.ignored for listing in listings)
         self.skipped, self.left_out = {}, {}
         for listing in listings:
             self.skipped.update(listing.special)
-            self.left_out.update(listing.unfit)
+            self.left_out.update(listing.unstorable)
             if not keeps_folders:
                 empty = dict.fromkeys(listing.empty_folders, "an empty folder")
                 self.skipped.update(empty)
 
 
-async def persist(attempt: Callable[[], Awaitable[_T]]) -> _T:
-    """Start again when something changes. Digests and staged content are kept."""
+async def with_retries(attempt: Callable[[], Awaitable[_T]]) -> _T:
+    """Repeat `attempt` if files change under it. Digests and added content are kept."""
     pauses, damaged = iter(_PAUSES), False
     while True:
         try:
             return await attempt()
         except Damaged:
-            # Once, for a digest that was out of date or a copy that has a good twin.
+            # Once, for a digest that was out of date or a bad copy beside a good one.
             if damaged:
                 raise
             damaged = True

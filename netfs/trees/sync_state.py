@@ -16,7 +16,7 @@ from typing import Any
 from netfs.core.names import STATE_FOLDER
 from netfs.errors import StorageError, from_os_error
 from netfs.trees.interface import File
-from netfs.trees.merge import Merged, Version, version
+from netfs.trees.merge import FileVersion, MergeResult, version
 from netfs.util import disk
 from netfs.util.disk import make_folder
 
@@ -26,7 +26,7 @@ _PUSHED = "pushed"
 
 
 class SyncState:
-    """Its methods block."""
+    """Reads and writes a synced folder's state files. Its methods block."""
 
     def __init__(self, root: str) -> None:
         self._folder = os.path.join(root, STATE_FOLDER)
@@ -35,16 +35,16 @@ class SyncState:
         #: The server's stamp for each file of the base; loaded and saved with it.
         self.stamps: dict[str, str] = {}
 
-    def head(self) -> dict[str, Any] | None:
-        """Return how the remote was named (``remote``), and its ``location``."""
+    def header(self) -> dict[str, Any] | None:
+        """Return how the user named the server (``remote``), and its ``location``."""
         with self._reading(self._base) as lines:
-            if (head := next(lines, None)) is None:
+            if (header := next(lines, None)) is None:
                 return None
-            if head["format"] != FORMAT:
+            if header["format"] != FORMAT:
                 raise StorageError(f"{self._base!r} is from a later netfs; upgrade")
-            return {key: str(head[key]) for key in ("remote", "location")}
+            return {key: str(header[key]) for key in ("remote", "location")}
 
-    def base(self) -> dict[str, Version]:
+    def base(self) -> dict[str, FileVersion]:
         with self._reading(self._base) as lines:
             next(lines, None)
             base = {}
@@ -56,14 +56,14 @@ class SyncState:
 
     def recover(
         self,
-        base: dict[str, Version],
+        base: dict[str, FileVersion],
         ours: Mapping[str, File],
         theirs: Mapping[str, File],
         conflicts: dict[str, str] | None = None,
     ) -> bool:
         """Move `base` on by the steps that reached both sides. False if none began.
 
-        `conflicts` gains those that the steps settled, of which nobody was told.
+        `conflicts` gains those that the steps settled, which were never reported.
         """
         with self._reading(self._next) as lines:
             last = list(collections.deque(lines, maxlen=1))
@@ -81,12 +81,12 @@ class SyncState:
                         conflicts[path] = conflict
         return bool(last)
 
-    def save(self, head: Mapping[str, str], base: Mapping[str, Version]) -> None:
+    def save(self, header: Mapping[str, str], base: Mapping[str, FileVersion]) -> None:
         """Record the base, which then has no unfinished steps."""
         files = (
             [path, *each, self.stamps.get(path, "")] for path, each in base.items()
         )
-        self._write(self._base, [{"format": FORMAT, **head}], files)
+        self._write(self._base, [{"format": FORMAT, **header}], files)
         self.drop_steps()
 
     def drop_steps(self) -> None:
@@ -94,7 +94,7 @@ class SyncState:
             os.unlink(self._next)
             disk.sync_path(self._folder)
 
-    def begin(self, merged: Merged) -> None:
+    def begin(self, merged: MergeResult) -> None:
         pulls, pushes = ({c.path for c in side} for side in (merged.pull, merged.push))
         changes = [*merged.pull, *(c for c in merged.push if c.path not in pulls)]
         conflict = merged.conflicts.get
@@ -144,7 +144,7 @@ class SyncState:
             raise from_os_error(error, f"use {self._folder!r}") from error
 
 
-def advance(base: dict[str, Version], path: str, to: Version | None) -> None:
+def advance(base: dict[str, FileVersion], path: str, to: FileVersion | None) -> None:
     if to is None:
         base.pop(path, None)
     else:

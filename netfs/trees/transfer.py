@@ -1,4 +1,4 @@
-"""Learning digests, and getting content from a source into a stage."""
+"""Computes digests, and moves content from a source to a writer."""
 
 import hashlib
 import os
@@ -10,7 +10,15 @@ from functools import partial
 import trio
 
 from netfs.errors import Damaged, from_os_error
-from netfs.trees.interface import Content, Feed, File, Listing, Sink, Source, Stage
+from netfs.trees.interface import (
+    ContentSource,
+    File,
+    Listing,
+    Producer,
+    Sink,
+    Source,
+    TreeWriter,
+)
 from netfs.trees.pacing import Pace
 from netfs.trees.run import Run
 from netfs.util import tasks
@@ -20,14 +28,14 @@ _UNLIMITED = Pace()
 _AHEAD = 2
 
 
-def read_ahead(feed: Feed) -> Feed:
+def read_ahead(producer: Producer) -> Producer:
     """Let `feed` go on reading while its sink is busy."""
 
     async def buffered(sink: Sink) -> None:
         send, receive = trio.open_memory_channel[bytes](_AHEAD)
 
         async def produce() -> None:
-            await feed(send.send)
+            await producer(send.send)
             send.close()  # not after a failure, which must not look like the end
 
         async with tasks.group() as nursery:
@@ -38,35 +46,35 @@ def read_ahead(feed: Feed) -> Feed:
     return buffered
 
 
-def feed_of(source: Content, file: File) -> Feed:
+def producer_of(source: ContentSource, file: File) -> Producer:
     return read_ahead(partial(source.stream, file))
 
 
-async def identify(
+async def fill_in_digests(
     run: Run,
     source: Source,
     listing: Listing,
     wanted: Callable[[File], bool] = lambda file: True,
-    stage: Stage | None = None,
+    writer: TreeWriter | None = None,
 ) -> None:
     """Fill in the digests that are not known.
 
-    What had to be fetched for that goes on to `stage`, rather than be fetched again.
+    What had to be fetched for that goes on to `writer`, rather than be fetched again.
     """
     unknown = [f for f in listing.files.values() if not f.sha512 and wanted(f)]
     pace = run.pace if source.is_remote else _UNLIMITED
-    relay = _Relay(run, stage) if stage and source.is_remote else None
+    forwarder = _Forwarder(run, writer) if writer and source.is_remote else None
 
     async def work(batch: list[File]) -> None:
         if pace.is_small(batch[0]):
             contents = await source.read_small(batch)
             known = await trio.to_thread.run_sync(_with_digests, batch, contents)
-            if relay:
-                await relay.small(known, contents)
-        elif relay:
-            known = [await relay.large(batch[0], feed_of(source, batch[0]))]
+            if forwarder:
+                await forwarder.small(known, contents)
+        elif forwarder:
+            known = [await forwarder.large(batch[0], producer_of(source, batch[0]))]
         else:
-            known = [await _hash(batch[0], feed_of(source, batch[0]))]
+            known = [await _hash(batch[0], producer_of(source, batch[0]))]
         source.remember(known)
         listing.files.update((file.path, file) for file in known)
         run.hashed += sum(file.size for file in known)
@@ -74,38 +82,44 @@ async def identify(
     await _in_batches(run, "reading", pace, unknown, lambda batch, count: work(batch))
 
 
-async def bring(run: Run, source: Content, stage: Stage, files: Iterable[File]) -> None:
-    """Add to `stage` whatever it lacks of these files of `source`."""
-    await add(run, source, stage, await lacking(stage, files))
+async def add_missing(
+    run: Run, source: ContentSource, writer: TreeWriter, files: Iterable[File]
+) -> None:
+    """Add to `writer` whatever it lacks of these files of `source`."""
+    await add(run, source, writer, await missing_content(writer, files))
 
 
-async def lacking(stage: Stage, files: Iterable[File]) -> list[File]:
+async def missing_content(writer: TreeWriter, files: Iterable[File]) -> list[File]:
     """Return one file for each content that has to be added."""
     unique: dict[str, File] = {}
     for file in files:
         if file.sha512 not in unique or unique[file.sha512].damaged:
             unique[file.sha512] = file
-    return await stage.lacks(list(unique.values())) if unique else []
+    return await writer.missing(list(unique.values())) if unique else []
 
 
 async def add(
-    run: Run, source: Content, stage: Stage, files: Sequence[File], counts: bool = True
+    run: Run,
+    source: ContentSource,
+    writer: TreeWriter,
+    files: Sequence[File],
+    counts: bool = True,
 ) -> None:
     pace = run.pace if counts else _UNLIMITED
 
     async def work(batch: list[File], count: Callable[[int], None]) -> None:
-        async def feed(sink: Sink) -> None:
+        async def producer(sink: Sink) -> None:
             async def counting(data: bytes) -> None:
                 await sink(data)
                 count(len(data))
 
-            await feed_of(source, batch[0])(counting)
+            await producer_of(source, batch[0])(counting)
 
         try:
             if pace.is_small(batch[0]):
-                await stage.add_small(batch, await source.read_small(batch))
+                await writer.add_small(batch, await source.read_small(batch))
             else:
-                await stage.add(batch[0], feed)
+                await writer.add(batch[0], producer)
         except Damaged:
             source.remember([file._replace(sha512="") for file in batch])
             raise
@@ -148,7 +162,7 @@ def _with_digests(files: Sequence[File], contents: Sequence[bytes]) -> list[File
 
 
 async def _hash(
-    file: File, feed: Feed, keep: Callable[[bytes], object] | None = None
+    file: File, producer: Producer, keep: Callable[[bytes], object] | None = None
 ) -> File:
     digest = hashlib.sha512()
 
@@ -157,23 +171,23 @@ async def _hash(
         if keep:
             keep(data)
 
-    await feed(lambda data: trio.to_thread.run_sync(take, data))
+    await producer(lambda data: trio.to_thread.run_sync(take, data))
     return file._replace(sha512=sys.intern(digest.hexdigest()))
 
 
-class _Relay:
-    """Passes content on to a stage that lacks it, once its digest is known."""
+class _Forwarder:
+    """Gives a writer the content that was downloaded to be hashed, if it lacks that."""
 
-    def __init__(self, run: Run, stage: Stage) -> None:
-        self._run, self._stage = run, stage
+    def __init__(self, run: Run, writer: TreeWriter) -> None:
+        self._run, self._writer = run, writer
         self._seen: set[str] = set()
 
     async def small(self, files: Sequence[File], contents: Sequence[bytes]) -> None:
         content = {f.sha512: data for f, data in zip(files, contents, strict=True)}
         if wanted := await self._wanted(files):
-            await self._stage.add_small(wanted, [content[f.sha512] for f in wanted])
+            await self._writer.add_small(wanted, [content[f.sha512] for f in wanted])
 
-    async def large(self, file: File, feed: Feed) -> File:
+    async def large(self, file: File, producer: Producer) -> File:
         async def replay(sink: Sink) -> None:
             for start in range(0, file.size, 1 << 20):
                 fd = spool.fileno()
@@ -181,10 +195,10 @@ class _Relay:
 
         try:
             with tempfile.TemporaryFile() as spool:
-                file = await _hash(file, feed, spool.write)
+                file = await _hash(file, producer, spool.write)
                 spool.flush()
                 if await self._wanted([file]):
-                    await self._stage.add(file, replay)
+                    await self._writer.add(file, replay)
         except OSError as error:
             doing = f"keep {file.path!r} in {tempfile.gettempdir()!r} (set TMPDIR)"
             raise from_os_error(error, doing) from error
@@ -193,6 +207,6 @@ class _Relay:
     async def _wanted(self, files: Sequence[File]) -> list[File]:
         new = [file for file in files if file.sha512 not in self._seen]
         self._seen.update(file.sha512 for file in new)
-        wanted = await lacking(self._stage, new)
+        wanted = await missing_content(self._writer, new)
         self._run.transferred += sum(file.size for file in wanted)
         return wanted

@@ -80,11 +80,11 @@ def test_the_example(project, server, folder):
 def test_workers_that_save_one_name_each_get_a_file(site, project, folder, tmp_path):
     web = site(f"STORAGES['default']['OPTIONS']['cachedir'] = '{tmp_path}/cache'")
     sent = [content(LARGE if number % 8 == 0 else 500, number) for number in range(40)]
-    with ThreadPoolExecutor(8) as pool:
-        answers = list(pool.map(lambda data: web.ask("/", data), sent))
+    with ThreadPoolExecutor(8) as threads:
+        answers = list(threads.map(lambda data: web.ask("/", data), sent))
         assert {status for status, _ in answers} == {200}, web.log
         saved = [json.loads(body) for _, body in answers]
-        read = list(pool.map(lambda photo: web.ask(f"/{photo['id']}")[1], saved))
+        read = list(threads.map(lambda photo: web.ask(f"/{photo['id']}")[1], saved))
     assert read == sent
     assert len({photo["pid"] for photo in saved}) > 1
     assert files_in(folder) == {p["name"]: d for p, d in zip(saved, sent, strict=True)}

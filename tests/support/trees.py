@@ -25,7 +25,7 @@ from support.fleet import store
 _in_command = contextvars.ContextVar("in_command", default=False)
 
 
-class Remote(NamedTuple):
+class ServerTree(NamedTuple):
     """A prefix on a server, and somebody else's connection to it."""
 
     address: str
@@ -41,8 +41,8 @@ class Remote(NamedTuple):
 
 
 def write(place, files):
-    """Apply {path: content, or None to delete} to a folder or a Remote."""
-    if isinstance(place, Remote):
+    """Apply {path: content, or None to delete} to a folder or a ServerTree."""
+    if isinstance(place, ServerTree):
         store(place.conn, {f"{place.prefix}/{p}": data for p, data in files.items()})
         return place
     for name, data in files.items():
@@ -58,7 +58,7 @@ def write(place, files):
 
 
 def read(place):
-    if not isinstance(place, Remote):
+    if not isinstance(place, ServerTree):
         return files_in(place)
     names = [file.name for file in place.conn.list(place.prefix)]
     return {name[len(place.prefix) + 1 :]: place.conn.read(name) for name in names}
@@ -92,10 +92,10 @@ def copy(source, dest, delete=False, force=False, **settings):
     )
 
 
-def sync(folder, remote, **settings):
+def sync(folder, server_tree, **settings):
     return _command(
-        lambda run, *stores: Sync(run, *stores, remote.url).run(),
-        [folder, remote],
+        lambda run, *stores: Sync(run, *stores, server_tree.url).run(),
+        [folder, server_tree],
         settings,
     )
 
@@ -106,7 +106,7 @@ def _command(command, places, settings):
     def open_store(place):
         if isinstance(place, Path):
             return LocalFileStore(str(place))
-        if not isinstance(place, Remote):
+        if not isinstance(place, ServerTree):
             return place
         resources = Resources(read_settings({"server": place.address}))
         return NetfsFileStore(

@@ -7,19 +7,19 @@ import pytest
 from netfs.errors import InvalidArgument, NameClash, NetfsError, NotFound
 from netfs.trees import run as runs
 from netfs.trees.filestores.local import LocalFileStore
-from netfs.trees.filestores.local_writer import LocalStage
+from netfs.trees.filestores.local_writer import LocalWriter
 from netfs.trees.filestores.server import NetfsFileStore
-from netfs.trees.filestores.server_writer import RemoteStage
+from netfs.trees.filestores.server_writer import NetfsWriter
 from support.data import LARGE, content
 from support.fleet import ask
-from support.trees import Remote, before, copy, disguise, read, write
+from support.trees import ServerTree, before, copy, disguise, read, write
 
 TREE = {"a": b"1", "d/b": b"22", "d/e/語": b"333", "d/twin": b"22", "nothing": b""}
 
 
 @pytest.fixture
-def remote(server, conn):
-    return Remote(server.address, conn)
+def server_tree(server, conn):
+    return ServerTree(server.address, conn)
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def source(tmp_path):
 def dest(request, tmp_path):
     if request.param == "folder":
         return tmp_path / "dest"
-    return request.getfixturevalue("remote")
+    return request.getfixturevalue("server_tree")
 
 
 @pytest.mark.parametrize("kind", ["folder", "proxy"])
@@ -39,31 +39,33 @@ def test_a_tree_goes_in_as_one_transaction_and_comes_back_the_same(
     start_server, configure, source, tmp_path, kind
 ):
     server = start_server(kind=kind)
-    remote = write(Remote(server.address, configure(server).connect()), {"old": b"0"})
+    server_tree = write(
+        ServerTree(server.address, configure(server).connect()), {"old": b"0"}
+    )
     files = TREE | {"large": content(LARGE)}
     write(source, files)
     (source / "a").chmod(0o755)
     os.utime(source / "a", ns=(0, 1234567890_123456789))
     seen = []
-    with before(RemoteStage, "commit", lambda: seen.append(read(remote))):
-        copy(source, remote, delete=True)
+    with before(NetfsWriter, "commit", lambda: seen.append(read(server_tree))):
+        copy(source, server_tree, delete=True)
     assert seen == [{"old": b"0"}]
     entries = ask(server, "list", prefix="", after="", limit=100)["entries"]
     assert len({entry["stamp"] for entry in entries}) == 1
 
-    copy(remote, back := tmp_path / "back")
+    copy(server_tree, back := tmp_path / "back")
     assert read(back) == files
     assert [path for path in files if (back / path).stat().st_mode & 0o111] == ["a"]
     assert (back / "a").stat().st_mtime_ns == 1234567890_123456789
     assert not (back / ".netfs").exists()
 
 
-def test_a_fetch_is_one_committed_state_while_somebody_commits(remote, tmp_path):
+def test_a_fetch_is_one_committed_state_while_somebody_commits(server_tree, tmp_path):
     old = {"a": b"1", "gone": b"2", "large": content(LARGE)}
     new = {"a": b"3", "gone": None, "large": b"4", "more": b"5"}
-    write(remote, old)
-    with before(LocalStage, "lacks", lambda: write(remote, new)):
-        copy(remote, tmp_path / "dest")
+    write(server_tree, old)
+    with before(LocalWriter, "missing", lambda: write(server_tree, new)):
+        copy(server_tree, tmp_path / "dest")
     assert read(tmp_path / "dest") == old
 
 
@@ -73,7 +75,7 @@ def test_a_folder_is_untouched_until_everything_is_staged(source, tmp_path):
     def look():
         seen.append((read(dest), sorted(read(dest / ".netfs/stage").values())))
 
-    with before(LocalStage, "commit", look):
+    with before(LocalWriter, "commit", look):
         copy(source, dest, delete=True)
     assert seen == [({"a": b"old", "extra": b"x"}, sorted(TREE.values()))]
     assert read(dest) == TREE
@@ -92,35 +94,35 @@ def test_an_unchanged_tree_reads_no_content(source, dest, monkeypatch):
 def test_files_that_a_copy_placed_are_not_read_by_the_next(
     source, tmp_path, monkeypatch, batch
 ):
-    monkeypatch.setattr("netfs.trees.filestores.local_writer._REMEMBERED", batch)
+    monkeypatch.setattr("netfs.trees.filestores.local_writer._DIGEST_BATCH", batch)
     copy(source, dest := write(tmp_path / "dest", {"a": b"0"}))
     monkeypatch.delattr(LocalFileStore, "read_small")
     assert copy(source, dest).done.unchanged == len(TREE)
 
 
-def test_content_is_asked_about_in_several_batches(source, remote, monkeypatch):
-    write(remote.at("other"), {"known": b"22"})
+def test_content_is_asked_about_in_several_batches(source, server_tree, monkeypatch):
+    write(server_tree.at("other"), {"known": b"22"})
     monkeypatch.setattr("netfs.protocol.wire.MAX_NAMES", 2)
-    assert copy(source, remote).transferred == 4
-    assert read(remote) == TREE
+    assert copy(source, server_tree).transferred == 4
+    assert read(server_tree) == TREE
 
 
 def test_a_renamed_folder_sends_no_content_in_either_direction(
-    source, remote, tmp_path
+    source, server_tree, tmp_path
 ):
     write(source, {"d/large": content(LARGE)})
-    copy(source, remote)
-    copy(remote, back := tmp_path / "back")
+    copy(source, server_tree)
+    copy(server_tree, back := tmp_path / "back")
     (source / "d").rename(source / "renamed")
-    assert copy(source, remote, delete=True).transferred == 0
-    assert copy(remote, back, delete=True).transferred == 0
+    assert copy(source, server_tree, delete=True).transferred == 0
+    assert copy(server_tree, back, delete=True).transferred == 0
     assert read(back) == read(source)
     assert not (back / "d").exists()
 
 
-def test_a_copy_between_prefixes_sends_no_content(remote):
-    assert copy(write(remote, TREE), remote.at("second")).transferred == 0
-    assert read(remote.at("second")) == TREE
+def test_a_copy_between_prefixes_sends_no_content(server_tree):
+    assert copy(write(server_tree, TREE), server_tree.at("second")).transferred == 0
+    assert read(server_tree.at("second")) == TREE
 
 
 def test_a_change_is_seen_though_size_and_mtime_were_kept(source, dest):

@@ -9,15 +9,15 @@ import pytest
 from netfs.errors import Damaged, InvalidArgument, NameClash, NetfsError, StorageError
 from netfs.protocol import fields
 from netfs.trees.filestores import obstacles
-from netfs.trees.filestores.local_writer import LocalStage
+from netfs.trees.filestores.local_writer import LocalWriter
 from netfs.trees.filestores.memory import MemoryFileStore
 from support.data import LARGE, content, digest, rot
-from support.trees import Remote, before, copy, read, sync, write
+from support.trees import ServerTree, before, copy, read, sync, write
 
 
 @pytest.fixture
-def remote(server, conn):
-    return Remote(server.address, conn)
+def server_tree(server, conn):
+    return ServerTree(server.address, conn)
 
 
 @pytest.fixture
@@ -45,12 +45,12 @@ def folding(monkeypatch):
     "command", [lambda a, b: copy(b, a), sync], ids=["copy", "sync"]
 )
 def test_names_that_the_disk_folds_together_are_refused(
-    remote, dest, folding, names, command
+    server_tree, dest, folding, names, command
 ):
-    write(remote, files := {names[0]: b"1", names[1]: b"2"})
+    write(server_tree, files := {names[0]: b"1", names[1]: b"2"})
     with pytest.raises(NameClash, match="for one name"):
-        command(dest, remote)
-    assert (read(dest), read(remote)) == ({"mine": b"0"}, files)
+        command(dest, server_tree)
+    assert (read(dest), read(server_tree)) == ({"mine": b"0"}, files)
 
 
 def test_a_name_can_change_its_case_on_such_a_disk(source, dest, folding):
@@ -58,7 +58,7 @@ def test_a_name_can_change_its_case_on_such_a_disk(source, dest, folding):
     assert read(dest) == {"MINE": b"0"}
 
 
-def test_what_cannot_be_stored_is_reported(source, remote, monkeypatch):
+def test_what_cannot_be_stored_is_reported(source, server_tree, monkeypatch):
     write(source, {"a": b"1", "bad\udcff": b"2", "worse\udcfe/b": b"3"})
     (source / "empty").mkdir()
     (source / "link").symlink_to("a")
@@ -66,7 +66,7 @@ def test_what_cannot_be_stored_is_reported(source, remote, monkeypatch):
     monkeypatch.chdir(source)  # a socket's path has to be short
     with socket.socket(socket.AF_UNIX) as sock:
         sock.bind("socket")
-    for run in copy(source, remote), sync(source, remote):
+    for run in copy(source, server_tree), sync(source, server_tree):
         assert run.skipped == {
             "empty": "an empty folder",
             "link": "a symlink",
@@ -76,7 +76,7 @@ def test_what_cannot_be_stored_is_reported(source, remote, monkeypatch):
         assert run.left_out == dict.fromkeys(
             ["bad\udcff", "worse\udcfe"], "it is not UTF-8"
         )
-        assert read(remote) == {"a": b"1"}
+        assert read(server_tree) == {"a": b"1"}
 
 
 def test_empty_folders_are_copied_between_folders(source, dest):
@@ -110,7 +110,7 @@ def test_a_symlink_in_the_destination_is_not_followed(
 def test_nor_is_one_that_appears_at_the_last_moment(source, dest, tmp_path):
     outside = write(tmp_path / "outside", {"f": b"outside"})
     with (
-        before(LocalStage, "commit", lambda: (dest / "d").symlink_to(outside)),
+        before(LocalWriter, "commit", lambda: (dest / "d").symlink_to(outside)),
         pytest.raises(StorageError, match="d/f"),
     ):
         copy(write(source, {"d/f": b"2"}), dest)
@@ -132,9 +132,9 @@ def test_a_listed_path_that_leads_outside_is_left_out(dest, tmp_path, name):
     ids=str,
 )
 def test_a_server_whose_listing_leads_outside_is_refused(
-    remote, dest, tmp_path, monkeypatch, lie
+    server_tree, dest, tmp_path, monkeypatch, lie
 ):
-    write(remote, {"a": b"1"})
+    write(server_tree, {"a": b"1"})
     real = fields.read_page
 
     def read_page(header):
@@ -142,21 +142,23 @@ def test_a_server_whose_listing_leads_outside_is_refused(
 
     monkeypatch.setattr(fields, "read_page", read_page)
     with pytest.raises(NetfsError):
-        copy(remote, dest)
+        copy(server_tree, dest)
     assert read(dest) == {"mine": b"0"}
     assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.parametrize("size", [10, LARGE])
-def test_damaged_content_keeps_every_file_out_of_the_folder(server, remote, dest, size):
-    write(remote, {"mine": b"new", "z": content(size)})
+def test_damaged_content_keeps_every_file_out_of_the_folder(
+    server, server_tree, dest, size
+):
+    write(server_tree, {"mine": b"new", "z": content(size)})
     rot(server.folder / "tree/z")
     with pytest.raises(Damaged):
-        copy(remote, dest)
+        copy(server_tree, dest)
     assert read(dest) == {"mine": b"0"}
 
 
-def test_half_a_file_in_the_stage_is_not_trusted(source, dest):
+def test_half_a_staged_file_is_not_trusted(source, dest):
     write(dest, {f".netfs/stage/{digest(b'whole')}": b"who"})
     copy(write(source, {"a": b"whole"}), dest)
     assert read(dest) == {"a": b"whole", "mine": b"0"}
@@ -164,6 +166,6 @@ def test_half_a_file_in_the_stage_is_not_trusted(source, dest):
 
 def test_delete_notices_a_file_that_becomes_ignored_meanwhile(source, dest):
     late = {"mine": b"edited", ".gitignore": b"*\n"}
-    with before(LocalStage, "commit", lambda: write(dest, late)):
+    with before(LocalWriter, "commit", lambda: write(dest, late)):
         copy(write(source, {"a": b"1"}), dest, delete=True)
     assert read(dest) == late | {"a": b"1"}

@@ -11,7 +11,7 @@ import pytest
 from netfs.errors import InvalidArgument
 from netfs.trees.filestores.local import LocalFileStore
 from netfs.trees.filestores.memory import MemoryFileStore
-from netfs.trees.ignores import Rules
+from netfs.trees.ignores import IgnoreRules
 from support import programs
 
 FILES = [
@@ -87,14 +87,16 @@ async def kept(files, *global_ignores):
     store = MemoryFileStore()
     for path, data in files.items():
         store.write(path, data)
-    return set((await store.scan(Rules(global_ignores))).files)
+    return set((await store.scan(IgnoreRules(global_ignores))).files)
 
 
 async def test_a_scan_of_a_folder_lists_what_git_lists(git, tmp_path, closing):
     for number, texts in enumerate(TABLE):
         ignores = dict(zip([".gitignore", "a/.gitignore"], texts, strict=False))
         write(tmp_path / str(number), dict.fromkeys(FILES, b"") | ignores)
-    ours = (await closing(LocalFileStore(str(tmp_path))).scan(Rules())).files.keys()
+    ours = (
+        await closing(LocalFileStore(str(tmp_path))).scan(IgnoreRules())
+    ).files.keys()
     theirs = git("ls-files", "-z", "--others", "--exclude-standard")
     assert [(TABLE[int(p.partition("/")[0])], p) for p in ours ^ theirs] == []
     assert len(TABLE) < len(theirs) < len(TABLE) * len(FILES)
@@ -110,7 +112,7 @@ def random_line(chance):
 
 
 def test_random_nested_patterns_cover_what_git_ignores(git, tmp_path):
-    chance, rules, texts, paths = random.Random(0), Rules(), {}, []
+    chance, rules, texts, paths = random.Random(0), IgnoreRules(), {}, []
     for case in range(300):
         for folder in f"{case}", f"{case}/a":
             text = "".join(random_line(chance) for _ in range(3)).encode()
@@ -148,7 +150,7 @@ async def test_a_tfsignore_continues_the_gitignore_beside_it(git, tmp_path):
 async def test_an_ignore_file_that_is_a_symlink_is_not_followed(tmp_path, closing):
     write(tmp_path, {"patterns": b"*\n"})
     (tmp_path / ".gitignore").symlink_to("patterns")
-    listing = await closing(LocalFileStore(str(tmp_path))).scan(Rules())
+    listing = await closing(LocalFileStore(str(tmp_path))).scan(IgnoreRules())
     assert (list(listing.files), list(listing.special)) == (
         ["patterns"],
         [".gitignore"],
@@ -192,12 +194,14 @@ async def test_an_ignore_file_that_is_not_text_is_refused_by_name():
     ],
 )
 def test_a_line_that_will_not_do_what_it_seems_to_is_pointed_out(caplog, line, words):
-    Rules().add("", b"a\n" + line + b"\n" + line, "'.gitignore'")
+    IgnoreRules().add("", b"a\n" + line + b"\n" + line, "'.gitignore'")
     (message,) = caplog.messages
     assert message.startswith("'.gitignore', line 2: ")
     assert words in message
 
 
 def test_usual_lines_draw_no_warning(caplog):
-    Rules().add("", b"b  \r\n\t\n  # note\na\\ \nIcon\r\r\nIcon[\r]\n# caf\xe9\n", "x")
+    IgnoreRules().add(
+        "", b"b  \r\n\t\n  # note\na\\ \nIcon\r\r\nIcon[\r]\n# caf\xe9\n", "x"
+    )
     assert caplog.messages == []

@@ -6,12 +6,12 @@ from functools import partial
 
 import pytest
 
-from netfs.trees.filestores.local_writer import LocalStage
-from netfs.trees.filestores.server_writer import RemoteStage
+from netfs.trees.filestores.local_writer import LocalWriter
+from netfs.trees.filestores.server_writer import NetfsWriter
 from netfs.trees.sync_state import SyncState
 from support.trees import (
     Killed,
-    Remote,
+    ServerTree,
     aside,
     before,
     copy,
@@ -26,32 +26,32 @@ NEW = {"changed": b"new", "twin": b"new", "to": b"moved", "f/y": b"y", "d": b"d"
 
 
 @pytest.fixture
-def remote(server, conn):
-    return Remote(server.address, conn)
+def server_tree(server, conn):
+    return ServerTree(server.address, conn)
 
 
 def die():
     raise Killed
 
 
-def test_a_copy_into_a_folder_leaves_whole_files_and_is_finished(remote, tmp_path):
-    write(remote, NEW)
+def test_a_copy_into_a_folder_leaves_whole_files_and_is_finished(server_tree, tmp_path):
+    write(server_tree, NEW)
     for step in itertools.count():
         dest = write(tmp_path / str(step), OLD)
-        if not killed_at(step, partial(copy, remote, dest, delete=True)):
+        if not killed_at(step, partial(copy, server_tree, dest, delete=True)):
             break
         assert read(dest).items() <= OLD.items() | NEW.items()
-        copy(remote, dest, delete=True)
+        copy(server_tree, dest, delete=True)
         assert read(dest) == NEW
         assert not (dest / ".netfs").exists()
     assert step > len(NEW)
 
 
-def test_a_copy_into_netfs_is_all_or_nothing_and_is_finished(remote, tmp_path):
+def test_a_copy_into_netfs_is_all_or_nothing_and_is_finished(server_tree, tmp_path):
     outcomes = set()
     for step in itertools.count():
         new = NEW | {"fresh": b"%d" % step, "large": b"%d" % step * 300_000}
-        source, dest = write(tmp_path / str(step), new), remote.at(str(step))
+        source, dest = write(tmp_path / str(step), new), server_tree.at(str(step))
         if not killed_at(step, partial(copy, source, write(dest, OLD), delete=True)):
             break
         found = read(dest)
@@ -62,52 +62,52 @@ def test_a_copy_into_netfs_is_all_or_nothing_and_is_finished(remote, tmp_path):
     assert outcomes == {False, True}
 
 
-@pytest.mark.parametrize("stage", [LocalStage, RemoteStage])
-def test_an_interrupted_transfer_keeps_what_it_staged(remote, tmp_path, stage):
-    source, dest = tmp_path / "folder", remote
-    if stage is LocalStage:
+@pytest.mark.parametrize("writer", [LocalWriter, NetfsWriter])
+def test_an_interrupted_transfer_keeps_what_it_staged(server_tree, tmp_path, writer):
+    source, dest = tmp_path / "folder", server_tree
+    if writer is LocalWriter:
         source, dest = dest, source
-    with before(stage, "commit", die), pytest.raises(Killed):
+    with before(writer, "commit", die), pytest.raises(Killed):
         copy(write(source, NEW), dest)
     assert read(dest) == {}
     assert copy(source, dest).transferred == 0
     assert read(dest) == NEW
 
 
-def test_a_sync_is_finished_without_a_conflict_of_its_own_making(remote, tmp_path):
+def test_a_sync_is_finished_without_a_conflict_of_its_own_making(server_tree, tmp_path):
     base = dict.fromkeys(["sent", "fetched", "both", "del here", "del there"], b"0")
     expected = {"sent": b"s", "fetched/f": b"f", "both": b"there"}
     expected[aside("both", b"here")] = b"here"
     for step in itertools.count():
-        home, far = write(tmp_path / str(step), base), remote.at(str(step))
-        sync(home, far)
+        home, there = write(tmp_path / str(step), base), server_tree.at(str(step))
+        sync(home, there)
         write(home, {"sent": b"s", "both": b"here", "del here": None})
         write(
-            far,
+            there,
             {"fetched": None, "fetched/f": b"f", "both": b"there", "del there": None},
         )
-        if not killed_at(step, partial(sync, home, far)):
+        if not killed_at(step, partial(sync, home, there)):
             break
         unfinished = (home / ".netfs/next_sync_state.jsonl").exists()
-        conflicts = sync(home, far).done.conflicts.keys()
+        conflicts = sync(home, there).done.conflicts.keys()
         assert conflicts == {"both"} if unfinished else conflicts <= {"both"}
-        assert read(home) == read(far) == expected
+        assert read(home) == read(there) == expected
         assert os.listdir(home / ".netfs") == ["sync_state.jsonl"]
     assert step > len(base)
 
 
 def test_half_done_work_is_not_taken_for_edits_when_the_server_moves_on(
-    remote, tmp_path, monkeypatch
+    server_tree, tmp_path, monkeypatch
 ):
-    sync(home := write(tmp_path / "home", {"sent": b"0", "fetched": b"0"}), remote)
+    sync(home := write(tmp_path / "home", {"sent": b"0", "fetched": b"0"}), server_tree)
     write(home, {"sent": b"11"})
-    write(remote, {"fetched": b"11", "added": b"11"})
+    write(server_tree, {"fetched": b"11", "added": b"11"})
     with monkeypatch.context() as patch:
         patch.setattr(SyncState, "save", lambda *_: die())
         with pytest.raises(Killed):
-            sync(home, remote)
+            sync(home, server_tree)
     assert (home / ".netfs/next_sync_state.jsonl").exists()
-    write(remote, {"sent": b"222", "fetched": b"222", "added": None})
-    done = sync(home, remote).done
+    write(server_tree, {"sent": b"222", "fetched": b"222", "added": None})
+    done = sync(home, server_tree).done
     assert (done.push, done.conflicts) == ([], {})
     assert read(home) == {"sent": b"222", "fetched": b"222"}

@@ -12,7 +12,7 @@ from netfs.trees.filestores.memory import MemoryFileStore
 from netfs.trees.filestores.s3 import S3FileStore
 from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.interface import File
-from netfs.trees.pacing import Pace, Rate
+from netfs.trees.pacing import Pace, RateLimit
 from netfs.trees.run import Run
 from support.data import content
 from support.s3 import S3Server
@@ -25,7 +25,7 @@ async def test_without_a_limit_nothing_waits(autojump_clock):
 
 
 async def test_tasks_share_one_rate_and_never_get_ahead_of_it(autojump_clock):
-    rate, times = Rate(1000), []
+    rate, times = RateLimit(1000), []
 
     async def worker():
         for _ in range(25):
@@ -39,14 +39,14 @@ async def test_tasks_share_one_rate_and_never_get_ahead_of_it(autojump_clock):
 
 
 async def test_a_long_pause_earns_only_a_small_burst(autojump_clock):
-    await (rate := Rate(1000)).take()
+    await (rate := RateLimit(1000)).take()
     await trio.sleep_until(3600)
     await rate.take(5000)
     assert trio.current_time() == pytest.approx(3604.9)
 
 
 async def test_time_spent_on_the_work_counts_towards_the_wait(autojump_clock):
-    rate = Rate(10)
+    rate = RateLimit(10)
     for _ in range(100):
         await rate.take()
         await trio.sleep(0.05)
@@ -79,20 +79,20 @@ def transfer(request, closing, tmp_path, monkeypatch):
     else:
         server = request.getfixturevalue("server")
 
-    def remote(pace):
+    def on_server(pace):
         settings = ClientSettings(parse_addresses(server.address))
-        pool = Resources(settings).connections(nonblocking.RUNTIME)
-        return closing(NetfsFileStore(pool, "top", pace))
+        connections = Resources(settings).connections(nonblocking.RUNTIME)
+        return closing(NetfsFileStore(connections, "top", pace))
 
     async def transfer(files, pace):
         source, dest = MemoryFileStore(), MemoryFileStore()
         for path, data in files.items():
             source.write(path, data)
         if request.param == "to netfs":
-            dest = remote(pace)
+            dest = on_server(pace)
         elif request.param == "from netfs":
-            await copy(Run(), source, remote(Pace()))
-            source = remote(pace)
+            await copy(Run(), source, on_server(Pace()))
+            source = on_server(pace)
         else:
             bucket = s3.bucket()
             for path, data in files.items():
@@ -104,7 +104,7 @@ def transfer(request, closing, tmp_path, monkeypatch):
     return transfer
 
 
-class Ledger(Rate):
+class CountingLimit(RateLimit):
     """Counts instead of waiting: a clock that jumps would time real I/O out."""
 
     def __init__(self, rate):
@@ -118,14 +118,14 @@ class Ledger(Rate):
 async def test_each_byte_is_charged_once(transfer):
     files = {str(seed): content(30_000, seed) for seed in range(10)}
     pace = Pace(bwlimit=10**6)
-    pace.bytes = Ledger(pace.bytes)
+    pace.bytes = CountingLimit(pace.bytes)
     await transfer(files | {"large": content(10**6)}, pace)
     assert sum(pace.bytes.charges) == 1_300_000
 
 
 async def test_each_request_is_charged_even_within_a_batch(transfer):
     pace = Pace(requests=50)
-    pace.requests = Ledger(pace.requests)
+    pace.requests = CountingLimit(pace.requests)
     await transfer({str(seed): content(10, seed) for seed in range(20)}, pace)
     assert sum(pace.requests.charges) > 20
     assert max(pace.requests.charges) <= 5

@@ -10,30 +10,39 @@ import pytest
 
 from netfs.core.names import covers
 from netfs.errors import NameClash, NotFound, StorageError
-from netfs.trees.filestores.local_writer import LocalStage
-from netfs.trees.filestores.server_writer import RemoteStage
+from netfs.trees.filestores.local_writer import LocalWriter
+from netfs.trees.filestores.server_writer import NetfsWriter
 from support.data import LONGEST, rot
-from support.trees import Remote, aside, before, disguise, killed_at, read, sync, write
+from support.trees import (
+    ServerTree,
+    aside,
+    before,
+    disguise,
+    killed_at,
+    read,
+    sync,
+    write,
+)
 
 BASE = {"x.txt": b"base", "d/y": b"inner"}
 HERE, THERE = b"from here", b"from over there"
 
 
 @pytest.fixture
-def remote(server, conn):
-    return Remote(server.address, conn)
+def server_tree(server, conn):
+    return ServerTree(server.address, conn)
 
 
 @pytest.fixture
-def home(tmp_path, remote):
-    """A folder that is in step with `remote`."""
-    sync(folder := write(tmp_path / "home", BASE), remote)
+def home(tmp_path, server_tree):
+    """A folder that is in step with `server_tree`."""
+    sync(folder := write(tmp_path / "home", BASE), server_tree)
     return folder
 
 
-def assert_settled(home, remote, files):
-    assert read(home) == read(remote) == files
-    again = sync(home, remote)
+def assert_settled(home, server_tree, files):
+    assert read(home) == read(server_tree) == files
+    again = sync(home, server_tree)
     assert (again.done, again.hashed, again.transferred) == (([], [], {}), 0, 0)
     assert os.listdir(home / ".netfs") == ["sync_state.jsonl"]
 
@@ -48,11 +57,15 @@ def assert_settled(home, remote, files):
     ids=["add, change, delete", "file to folder", "folder to file"],
 )
 @pytest.mark.parametrize("where", ["here", "there", "both"])
-def test_an_edit_reaches_the_other_side(home, remote, edit, where):
-    for side in {"here": [home], "there": [remote], "both": [home, remote]}[where]:
+def test_an_edit_reaches_the_other_side(home, server_tree, edit, where):
+    for side in {"here": [home], "there": [server_tree], "both": [home, server_tree]}[
+        where
+    ]:
         write(side, edit)
-    assert not sync(home, remote).done.conflicts
-    assert_settled(home, remote, {p: data for p, data in (BASE | edit).items() if data})
+    assert not sync(home, server_tree).done.conflicts
+    assert_settled(
+        home, server_tree, {p: data for p, data in (BASE | edit).items() if data}
+    )
 
 
 CONFLICTS = {
@@ -97,174 +110,189 @@ CONFLICTS = {
 
 
 @pytest.mark.parametrize("kind", CONFLICTS)
-def test_a_conflict_keeps_both_versions_and_says_so(home, remote, kind):
+def test_a_conflict_keeps_both_versions_and_says_so(home, server_tree, kind):
     here, there, expected = CONFLICTS[kind]
     write(home, here)
-    write(remote, there)
-    assert len(sync(home, remote).done.conflicts) == 1
-    assert_settled(home, remote, expected)
+    write(server_tree, there)
+    assert len(sync(home, server_tree).done.conflicts) == 1
+    assert_settled(home, server_tree, expected)
 
 
-def test_a_conflict_can_recur_though_its_copies_are_ignored(home, remote):
+def test_a_conflict_can_recur_though_its_copies_are_ignored(home, server_tree):
     name = aside("x.txt", HERE)
     for number in range(3):
         write(home, {"x.txt": HERE} | ({name: b"notes"} if number == 2 else {}))
-        write(remote, {"x.txt": b"%d" % number})
-        assert sync(home, remote, global_ignores=["*.conflict-*"]).done.conflicts
+        write(server_tree, {"x.txt": b"%d" % number})
+        assert sync(home, server_tree, global_ignores=["*.conflict-*"]).done.conflicts
     assert set(read(home).values()) == {b"inner", b"2", b"notes", HERE}
 
 
-def test_an_edit_here_during_the_sync_is_not_overwritten(home, remote):
-    write(remote, {"x.txt": THERE, "d/y": None, "n": THERE})
+def test_an_edit_here_during_the_sync_is_not_overwritten(home, server_tree):
+    write(server_tree, {"x.txt": THERE, "d/y": None, "n": THERE})
     late = {"x.txt": HERE, "d/y": HERE, "n": HERE}
-    with before(LocalStage, "commit", lambda: write(home, late)):
-        assert sync(home, remote).done.conflicts.keys() == late.keys()
+    with before(LocalWriter, "commit", lambda: write(home, late)):
+        assert sync(home, server_tree).done.conflicts.keys() == late.keys()
     kept = {aside("x.txt", HERE): HERE, aside("n", HERE): HERE}
-    assert_settled(home, remote, {"x.txt": THERE, "n": THERE, "d/y": HERE} | kept)
+    assert_settled(home, server_tree, {"x.txt": THERE, "n": THERE, "d/y": HERE} | kept)
 
 
 @pytest.mark.parametrize("edit", [{"x.txt": HERE}, {"x.txt": None}, {"n": HERE}])
-def test_a_commit_there_during_the_sync_is_not_overwritten(home, remote, edit):
+def test_a_commit_there_during_the_sync_is_not_overwritten(home, server_tree, edit):
     write(home, edit)
     with before(
-        RemoteStage, "prepare", lambda: write(remote, dict.fromkeys(edit, THERE))
+        NetfsWriter, "prepare", lambda: write(server_tree, dict.fromkeys(edit, THERE))
     ):
-        assert sync(home, remote).done.conflicts.keys() == edit.keys()
-    assert read(home) == read(remote)
+        assert sync(home, server_tree).done.conflicts.keys() == edit.keys()
+    assert read(home) == read(server_tree)
     assert {THERE, *edit.values()} - {None} <= set(read(home).values())
 
 
-def test_an_edit_that_kept_size_and_mtime_is_not_overwritten(home, remote):
+def test_an_edit_that_kept_size_and_mtime_is_not_overwritten(home, server_tree):
     disguise(home / "x.txt", b"edit")
-    sync(home, write(remote, {"x.txt": THERE}))
+    sync(home, write(server_tree, {"x.txt": THERE}))
     assert read(home)[aside("x.txt", b"edit")] == b"edit"
 
 
-def test_a_rename_and_an_executable_bit_travel_without_content(home, remote, tmp_path):
-    sync(second := tmp_path / "second", remote)
+def test_a_rename_and_an_executable_bit_travel_without_content(
+    home, server_tree, tmp_path
+):
+    sync(second := tmp_path / "second", server_tree)
     (home / "d").rename(home / "e")
     (home / "x.txt").chmod(0o755)
-    assert sync(home, remote).transferred == sync(second, remote).transferred == 0
+    assert (
+        sync(home, server_tree).transferred
+        == sync(second, server_tree).transferred
+        == 0
+    )
     assert read(second) == {"x.txt": b"base", "e/y": b"inner"}
     assert (second / "x.txt").stat().st_mode & 0o100
 
 
-def test_many_names_of_one_file_can_be_replaced(home, remote):
+def test_many_names_of_one_file_can_be_replaced(home, server_tree):
     names = [f"link{number}" for number in range(9)]
     for name in names:
         os.link(home / "x.txt", home / name)
-    sync(home, remote)
-    sync(home, write(remote, dict.fromkeys(names, THERE)))
+    sync(home, server_tree)
+    sync(home, write(server_tree, dict.fromkeys(names, THERE)))
     assert read(home) == BASE | dict.fromkeys(names, THERE)
 
 
-def test_a_file_that_becomes_ignored_is_deleted_on_neither_side(home, remote):
+def test_a_file_that_becomes_ignored_is_deleted_on_neither_side(home, server_tree):
     rules = {".gitignore": b"*.txt\n"}
-    sync(write(home, rules), remote)
-    assert_settled(home, remote, BASE | rules)
-    sync(home, write(remote, {"x.txt": None}))
+    sync(write(home, rules), server_tree)
+    assert_settled(home, server_tree, BASE | rules)
+    sync(home, write(server_tree, {"x.txt": None}))
     assert read(home) == BASE | rules
-    sync(write(home, {".gitignore": None}), remote)
-    assert_settled(home, remote, BASE)
+    sync(write(home, {".gitignore": None}), server_tree)
+    assert_settled(home, server_tree, BASE)
 
 
-def test_a_folder_with_an_ignored_file_does_not_give_way(home, remote):
+def test_a_folder_with_an_ignored_file_does_not_give_way(home, server_tree):
     write(home, {"d/.git/HEAD": b"1"})
     with pytest.raises(NameClash, match="has to stay"):
-        sync(home, write(remote, {"d/y": None, "d": THERE}))
+        sync(home, write(server_tree, {"d/y": None, "d": THERE}))
     assert read(home) == BASE | {"d/.git/HEAD": b"1"}
 
 
-def test_a_symlink_neither_deletes_files_nor_lets_them_through(home, remote, tmp_path):
+def test_a_symlink_neither_deletes_files_nor_lets_them_through(
+    home, server_tree, tmp_path
+):
     (home / "d").rename(outside := tmp_path / "outside")
     (home / "d").symlink_to(outside)
-    run = sync(home, write(remote, {"d/new": THERE}))
+    run = sync(home, write(server_tree, {"d/new": THERE}))
     assert run.left_out.keys() == {"d/y", "d/new"}
-    assert (read(outside), read(remote)) == ({"y": b"inner"}, BASE | {"d/new": THERE})
+    assert (read(outside), read(server_tree)) == (
+        {"y": b"inner"},
+        BASE | {"d/new": THERE},
+    )
 
 
-def test_a_server_that_lost_everything_is_filled_again(server, home, remote):
+def test_a_server_that_lost_everything_is_filled_again(server, home, server_tree):
     server.stop()
     shutil.rmtree(server.folder)
     server.start()
-    sync(home, remote)
-    assert_settled(home, remote, BASE)
+    sync(home, server_tree)
+    assert_settled(home, server_tree, BASE)
 
 
-def test_a_server_restored_from_a_backup_undoes_no_edit(server, home, remote, tmp_path):
+def test_a_server_restored_from_a_backup_undoes_no_edit(
+    server, home, server_tree, tmp_path
+):
     write(home, {"edited": b"old", "back": b"old"})
-    sync(home, remote)
+    sync(home, server_tree)
     write(home, {"back": None})
-    sync(home, remote)
+    sync(home, server_tree)
     server.stop()
     shutil.copytree(server.folder, tmp_path / "backup")
     server.start()
-    sync(write(home, {"edited": b"new", "back": b"new"}), remote)
+    sync(write(home, {"edited": b"new", "back": b"new"}), server_tree)
     server.stop()
     shutil.rmtree(server.folder)
     (tmp_path / "backup").rename(server.folder)
     server.start()
-    sync(home, remote)
-    assert read(home) == read(remote)
+    sync(home, server_tree)
+    assert read(home) == read(server_tree)
     assert read(home)[aside("edited", b"new")] == read(home)["back"] == b"new"
 
 
-def test_a_file_that_the_server_found_damaged_is_sent_again(server, home, remote, raw):
+def test_a_file_that_the_server_found_damaged_is_sent_again(
+    server, home, server_tree, raw
+):
     rot(server.folder / "tree/x.txt")
     raw(server).hello().fetch("tree/x.txt")
-    sync(home, remote)
-    assert_settled(home, remote, BASE)
+    sync(home, server_tree)
+    assert_settled(home, server_tree, BASE)
 
 
-def test_the_base_of_one_remote_deletes_nothing_with_another(home, remote):
-    second = write(remote.at("second"), {"x.txt": THERE, "d/y": b"inner"})
+def test_the_base_of_one_prefix_deletes_nothing_with_another(home, server_tree):
+    second = write(server_tree.at("second"), {"x.txt": THERE, "d/y": b"inner"})
     sync(home, write(second, {"d/y": None}))
     kept = {"x.txt": THERE, aside("x.txt", b"base"): b"base"}
     assert_settled(home, second, BASE | kept)
 
 
-def test_a_damaged_base_stops_the_sync_until_it_is_removed(home, remote):
+def test_a_damaged_base_stops_the_sync_until_it_is_removed(home, server_tree):
     state = home / ".netfs/sync_state.jsonl"
     state.write_bytes(state.read_bytes()[:-9])
     write(home, {"x.txt": None})
     with pytest.raises(StorageError, match="is damaged; remove it"):
-        sync(home, remote)
+        sync(home, server_tree)
     state.unlink()
-    sync(home, remote)
-    assert_settled(home, remote, BASE)
+    sync(home, server_tree)
+    assert_settled(home, server_tree, BASE)
 
 
-def test_a_dry_run_changes_neither_side_nor_the_base(home, remote):
+def test_a_dry_run_changes_neither_side_nor_the_base(home, server_tree):
     def state():
-        return read(home), read(home / ".netfs"), read(remote)
+        return read(home), read(home / ".netfs"), read(server_tree)
 
     write(home, {"x.txt": HERE, "d/y": None})
-    write(remote, {"x.txt": THERE})
+    write(server_tree, {"x.txt": THERE})
     old = state()
-    planned = sync(home, remote, dry_run=True).done
+    planned = sync(home, server_tree, dry_run=True).done
     assert state() == old
-    assert planned == sync(home, remote).done
+    assert planned == sync(home, server_tree).done
 
 
-def test_two_missing_sides_are_a_mistake(remote, tmp_path):
+def test_two_missing_sides_are_a_mistake(server_tree, tmp_path):
     with pytest.raises(NotFound, match="neither"):
-        sync(tmp_path / "typo", remote)
+        sync(tmp_path / "typo", server_tree)
     assert not (tmp_path / "typo").exists()
 
 
-def test_one_folder_takes_one_sync_at_a_time(home, remote):
+def test_one_folder_takes_one_sync_at_a_time(home, server_tree):
     def second():
-        with ThreadPoolExecutor() as pool:
-            errors.append(pool.submit(sync, home, remote).exception())
+        with ThreadPoolExecutor() as threads:
+            errors.append(threads.submit(sync, home, server_tree).exception())
 
     errors = []
-    with before(LocalStage, "commit", second):
-        sync(home, remote)
+    with before(LocalWriter, "commit", second):
+        sync(home, server_tree)
     assert "another copy or sync" in str(errors[0])
 
 
 @pytest.mark.parametrize("number", range(2))
-def test_two_folders_converge_and_no_edit_is_lost(remote, tmp_path, number):
+def test_two_folders_converge_and_no_edit_is_lost(server_tree, tmp_path, number):
     """Content may go only where somebody who had it overwrote or deleted it."""
     chance, alive = random.Random(number), set()
     folders = [write(tmp_path / name, {"start": b"start"}) for name in "ab"]
@@ -282,11 +310,11 @@ def test_two_folders_converge_and_no_edit_is_lost(remote, tmp_path, number):
                 alive.add(data := f"{turn}.{edit}".encode())
                 write(folder, {path: data})
         if chance.random() < 0.3:
-            killed_at(chance.randrange(25), partial(sync, folder, remote))
+            killed_at(chance.randrange(25), partial(sync, folder, server_tree))
         else:
-            sync(folder, remote)
-            assert read(folder) == read(remote)
+            sync(folder, server_tree)
+            assert read(folder) == read(server_tree)
     for folder in *folders, folders[0]:
-        sync(folder, remote)
-    assert read(folders[0]) == read(folders[1]) == read(remote)
-    assert alive <= set(read(remote).values())
+        sync(folder, server_tree)
+    assert read(folders[0]) == read(folders[1]) == read(server_tree)
+    assert alive <= set(read(server_tree).values())

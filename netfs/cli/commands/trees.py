@@ -63,14 +63,14 @@ async def sync(run: "Run", stores: Stores, folder: str, remote: str | None) -> O
     if not isinstance(local, LocalFileStore):
         raise InvalidArgument("FOLDER comes first, and is a local folder")
     if remote is None:
-        if (head := SyncState(local.root).head()) is None:
+        if (header := SyncState(local.root).header()) is None:
             raise InvalidArgument(f"{folder!r} was never synced; give a REMOTE")
-        remote = head["remote"]
-    if not isinstance(far := stores.destination(remote), NetfsFileStore):
+        remote = header["remote"]
+    if not isinstance(server := stores.destination(remote), NetfsFileStore):
         raise InvalidArgument("REMOTE must be on a netfs server")
     # Not netfs:///PREFIX, which the environment could lead elsewhere next time.
     done = await Sync(
-        run, local, far, far.location if "://" in remote else remote
+        run, local, server, server.location if "://" in remote else remote
     ).run()
     sent = actions(done.push, "sent", "deleted there")
     return Outcome(

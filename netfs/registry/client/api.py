@@ -71,7 +71,7 @@ class Registry:
 
     def _set_up(self, settings: ClientSettings) -> Self:
         self._settings = settings
-        self._pool = Resources(settings).connections(blocking.RUNTIME)
+        self._connections = Resources(settings).connections(blocking.RUNTIME)
         return self
 
     def __enter__(self) -> Self:
@@ -82,7 +82,7 @@ class Registry:
 
     def close(self) -> None:
         """Close the idle sockets. Optional."""
-        self._pool.close()
+        self._connections.close()
 
     def publish(
         self,
@@ -204,10 +204,12 @@ class Registry:
 
     def _ask(self, action: str, request: Header) -> Header:
         header = {"action": action, "request": request}
-        return blocking.run(calls.ask(self._pool, header))
+        return blocking.run(calls.ask(self._connections, header))
 
     def _change(self, action: str, request: Header) -> None:
-        blocking.run(calls.change(self._pool, {"action": action, "request": request}))
+        blocking.run(
+            calls.change(self._connections, {"action": action, "request": request})
+        )
 
     def _items(self, action: str, request: Header) -> Iterator[Any]:
         while True:
@@ -220,8 +222,11 @@ class Registry:
     def _move(self, work: Callable[..., Awaitable[_T]], *args: object) -> _T:
         if trio.lowlevel.in_trio_run():
             raise InvalidArgument("this blocks; call it with trio.to_thread.run_sync")
-        run, pool = Run(), Resources(self._settings).connections(nonblocking.RUNTIME)
-        with contextlib.closing(NetfsFileStore(pool, "", run.pace)) as server:
+        run, connections = (
+            Run(),
+            Resources(self._settings).connections(nonblocking.RUNTIME),
+        )
+        with contextlib.closing(NetfsFileStore(connections, "", run.pace)) as server:
             return trio.run(work, run, server, *args)
 
 

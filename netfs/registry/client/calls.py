@@ -20,10 +20,12 @@ from netfs.util.units import format_size
 
 
 async def send(
-    link: ServerConnection, header: Header, items: Sequence[Item] = ()
+    connection: ServerConnection, header: Header, items: Sequence[Item] = ()
 ) -> Header:
-    if "registry" not in link.abilities:
-        raise Unsupported(f"{link.address} has no registry; start it with --registry")
+    if "registry" not in connection.abilities:
+        raise Unsupported(
+            f"{connection.address} has no registry; start it with --registry"
+        )
     try:
         size = len(wire.envelope(Job.REGISTRY, header))
     except (TypeError, ValueError) as error:
@@ -31,31 +33,33 @@ async def send(
     if size > wire.MAX_REQUEST_HEADER - 64:
         raise LimitExceeded("the request is over 64 KiB")
     if not items:
-        return await link.call(Job.REGISTRY, header)
+        return await connection.call(Job.REGISTRY, header)
     body = json.dumps({"files": [item.dump() for item in items]}).encode()
     if len(body) > MAX_LIST:
         raise LimitExceeded(f"the list of files is over {format_size(MAX_LIST)}")
-    return await link.send_whole(Job.REGISTRY, header, body, "")
+    return await connection.send_whole(Job.REGISTRY, header, body, "")
 
 
 async def ask(
-    pool: ConnectionPool, header: Header, items: Sequence[Item] = ()
+    connections: ConnectionPool, header: Header, items: Sequence[Item] = ()
 ) -> Header:
     """Make a request that changes nothing, and so can be repeated."""
-    return await Session(pool).run(lambda link: send(link, header, items))
+    return await Session(connections).run(
+        lambda connection: send(connection, header, items)
+    )
 
 
 async def change(
-    pool: ConnectionPool, header: Header, items: Sequence[Item] = ()
+    connections: ConnectionPool, header: Header, items: Sequence[Item] = ()
 ) -> Header:
-    link = await pool.lease()
+    connection = await connections.lease()
     try:
-        return await send(link, header, items)
+        return await send(connection, header, items)
     except Unreachable as error:
-        if link.in_step:  # the server said so itself
+        if connection.in_step:  # the server said so itself
             raise
         raise CommitUnknown(
             f"it was done whole or not at all, so look before you repeat it: {error}"
         ) from error
     finally:
-        pool.release(link)
+        connections.release(connection)

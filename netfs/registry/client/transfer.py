@@ -14,10 +14,10 @@ from netfs.registry.client import calls
 from netfs.registry.sources import SourceFolder
 from netfs.registry.uploads import Item
 from netfs.trees import transfer
-from netfs.trees.copy import Copied, copy
+from netfs.trees.copy import CopyResult, copy
 from netfs.trees.filestores.local import LocalFileStore
 from netfs.trees.filestores.server import NetfsFileStore
-from netfs.trees.ignores import Rules
+from netfs.trees.ignores import IgnoreRules
 from netfs.trees.interface import EXECUTABLE, File, Listing, Sink, gathering
 from netfs.trees.run import Run
 
@@ -26,31 +26,33 @@ async def publish(
     run: Run, server: NetfsFileStore, folder: str, request: Header
 ) -> tuple[Header, list[Item]]:
     """`server` has a pool of its own, with no links yet."""
-    pool, header = server.pool, {"action": "upload", "request": request}
+    connections, header = server.connections, {"action": "upload", "request": request}
     uploads.read_upload(request)
 
-    async def admit(link: ServerConnection) -> None:
-        header.setdefault("started", (await calls.send(link, header))["started"])
+    async def admit(connection: ServerConnection) -> None:
+        header.setdefault("started", (await calls.send(connection, header))["started"])
 
     # Which lets a connection use the content pool, whatever its token may write.
-    pool.on_greeted = admit
-    pool.release(await pool.lease())
+    connections.on_greeted = admit
+    connections.release(await connections.lease())
     source = SourceFolder(os.path.realpath(folder))
     items = await _survey(run, source)
-    answer = await calls.ask(pool, header | {"dry_run": True}, items)
+    answer = await calls.ask(connections, header | {"dry_run": True}, items)
     if run.dry_run:
         return answer, items
-    async with server.stage() as stage:
-        await transfer.bring(run, _Content(source), stage, map(_as_file, items))
-    return await calls.change(pool, header, items), items
+    async with server.writer() as writer:
+        await transfer.add_missing(run, _Content(source), writer, map(_as_file, items))
+    return await calls.change(connections, header, items), items
 
 
 async def fetch(
     run: Run, server: NetfsFileStore, request: Header, folder: str, delete: bool
-) -> tuple[Header, Copied]:
-    found = await calls.ask(server.pool, {"action": "version", "request": request})
+) -> tuple[Header, CopyResult]:
+    found = await calls.ask(
+        server.connections, {"action": "version", "request": request}
+    )
     source, dest = (
-        _Published(server.pool, found["name"], server.pace),
+        _Published(server.connections, found["name"], server.pace),
         LocalFileStore(folder),
     )
     try:
@@ -82,7 +84,7 @@ def _as_file(item: Item) -> File:
 
 
 class _Content:
-    """See :class:`netfs.trees.interface.Content`."""
+    """See :class:`netfs.trees.interface.ContentSource`."""
 
     def __init__(self, source: SourceFolder) -> None:
         self._read = source.read
@@ -105,9 +107,9 @@ class _Content:
 class _Published(NetfsFileStore):
     """A version's files: those of its manifest, and no others."""
 
-    async def scan(self, rules: Rules) -> Listing:
+    async def scan(self, rules: IgnoreRules) -> Listing:
         """A version comes whole, whatever the user's settings ignore."""
-        return await super().scan(Rules())
+        return await super().scan(IgnoreRules())
 
     async def all_files(self) -> list[File]:
         there = {file.path: file for file in await super().all_files()}

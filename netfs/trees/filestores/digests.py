@@ -26,20 +26,22 @@ _WITHDRAWN = bytes(_DIGEST)
 _KEPT_FOR = 90 * 86400
 
 
-class Digests:
+class DigestCache:
+    """The known SHA-512s of one file store's files, kept between runs."""
+
     def __init__(self, location: str) -> None:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         self.folder = os.path.join(home, "netfs", "digests")
         name = hashlib.sha256(location.encode(errors="surrogateescape")).hexdigest()
         self._path = os.path.join(self.folder, name[:32])
-        #: Records move from the first to the second as they prove to be of use.
+        #: A record moves from the first to the second when it is looked up.
         self._unused: dict[bytes, str] = {}
         self._used: dict[bytes, str] = {}
         self._records = 0
         self._loaded = self._broken = False
 
     def load(self) -> None:
-        """Blocks."""
+        """Read the cache's file, the first time only. This blocks."""
         if self._loaded:
             return
         self._loaded = True
@@ -78,11 +80,11 @@ class Digests:
                 )
 
     def forget(self, file: File) -> None:
-        """Free the room of a file that has been replaced."""
+        """Free the memory for a file that has been replaced."""
         self._used.pop(_key(file.path, file.fingerprint or ""), None)
 
     def tidy(self) -> None:
-        """After a whole scan: drop what is of no use any more."""
+        """After a whole scan, drop unused records and other stores' old files."""
         self._unused = dict(self._unused.items())  # a dict never shrinks by itself
         with contextlib.suppress(OSError):
             if self._records > 2 * len(self._used) + 100:

@@ -1,4 +1,4 @@
-"""A local folder, as a source. No symlink below its root is followed."""
+"""The file store for a local folder. No symlink below its root is followed."""
 
 import contextlib
 import os
@@ -12,10 +12,10 @@ import trio
 
 from netfs.core.records import PLAIN
 from netfs.trees.filestores import walk
-from netfs.trees.filestores.digests import Digests
+from netfs.trees.filestores.digests import DigestCache
 from netfs.trees.filestores.local_folder import LocalFolder, fingerprint
-from netfs.trees.filestores.local_writer import LocalStage
-from netfs.trees.ignores import Rules
+from netfs.trees.filestores.local_writer import LocalWriter
+from netfs.trees.ignores import IgnoreRules
 from netfs.trees.interface import EXECUTABLE, Changed, File, Listing, Sink
 
 _CHUNK = 1 << 20
@@ -26,24 +26,24 @@ _KINDS = {stat.S_IFLNK: "a symlink", stat.S_IFSOCK: "a socket", stat.S_IFIFO: "a
 
 
 class LocalFileStore:
-    """See :class:`netfs.trees.interface.Destination`."""
+    """A local folder as a ``Source`` and a ``Destination``."""
 
     is_remote, has_folders = False, True
 
     def __init__(self, root: str) -> None:
         self.root = os.path.realpath(root)
         self.location = "file://" + urllib.parse.quote(os.fsencode(self.root))
-        self._digests = Digests(self.location)
+        self._digests = DigestCache(self.location)
         self._cache = os.path.relpath(os.path.realpath(self._digests.folder), self.root)
         self._folder = LocalFolder(self.root)
 
-    def steady(self) -> contextlib.nullcontext[None]:
+    def freeze(self) -> contextlib.nullcontext[None]:
         return contextlib.nullcontext()
 
-    def stage(self) -> LocalStage:
-        return LocalStage(self._folder, self._digests)
+    def writer(self) -> LocalWriter:
+        return LocalWriter(self._folder, self._digests)
 
-    async def scan(self, rules: Rules) -> Listing:
+    async def scan(self, rules: IgnoreRules) -> Listing:
         def scan() -> Listing:
             self._digests.load()
             listing = walk.walk(self._children, self._read, rules)
@@ -96,7 +96,7 @@ class LocalFileStore:
             EXECUTABLE if found.st_mode & 0o111 else PLAIN,
         )
 
-    def _children(self, folder: str) -> list[walk.Child]:
+    def _children(self, folder: str) -> list[walk.FolderEntry]:
         children = []
         with self._folder.failing("read", folder):
             if (fd := self._folder.tree.open_folder(folder)) is None:
@@ -111,16 +111,16 @@ class LocalFileStore:
                 os.close(fd)
         return children
 
-    def _child(self, folder: str, leaf: str, found: os.stat_result) -> walk.Child:
+    def _child(self, folder: str, leaf: str, found: os.stat_result) -> walk.FolderEntry:
         if not leaf.isascii():  # names are UTF-8, whatever the locale
             leaf = os.fsencode(leaf).decode(errors="surrogateescape")
         if (kind := stat.S_IFMT(found.st_mode)) == stat.S_IFREG:
-            return walk.Child(leaf, self._file(walk.join(folder, leaf), found))
+            return walk.FolderEntry(leaf, self._file(walk.join(folder, leaf), found))
         is_folder = kind == stat.S_IFDIR
         if is_folder and walk.join(folder, leaf) == self._cache:
             # Reading its files would change them, time after time.
-            return walk.Child(leaf, "the cache of digests")
-        return walk.Child(
+            return walk.FolderEntry(leaf, "the cache of digests")
+        return walk.FolderEntry(
             leaf, walk.FOLDER if is_folder else _KINDS.get(kind, "a device")
         )
 

@@ -9,7 +9,7 @@ from netfs.errors import InvalidArgument, from_os_error
 
 
 def fingerprint(found: os.stat_result) -> str:
-    """With ctime and inode, since tools can set size and mtime back."""
+    """Identify a file's state. Tools can set size and mtime back, but not ctime."""
     return f"{found.st_ino}:{found.st_size}:{found.st_mtime_ns}:{found.st_ctime_ns}"
 
 
@@ -41,6 +41,7 @@ class LocalFolder:
 
     @contextlib.contextmanager
     def failing(self, action: str, below: str = "") -> Iterator[None]:
+        """Turn an ``OSError`` into a netfs error that names the action and the path."""
         try:
             yield
         except OSError as error:

@@ -1,4 +1,4 @@
-"""A local folder, as a destination: content waits in ``.netfs/stage/`` by digest."""
+"""Writes a plan's changes to a local folder."""
 
 import contextlib
 import fcntl
@@ -14,25 +14,29 @@ import trio
 from netfs.core.names import STATE_FOLDER, ancestors
 from netfs.errors import Damaged, InvalidArgument, StorageError
 from netfs.trees.filestores import obstacles
-from netfs.trees.filestores.digests import Digests
+from netfs.trees.filestores.digests import DigestCache
 from netfs.trees.filestores.local_folder import LocalFolder, fingerprint, without_ctime
-from netfs.trees.interface import Change, Changed, Feed, File, Listing, Plan
+from netfs.trees.interface import Change, Changed, File, Listing, Plan, Producer
 from netfs.util import disk
 
-#: Placed files whose digests are recorded at a time, rather than held to the end.
-_REMEMBERED = 1000
+#: Digests of placed files are recorded this many at a time, to bound memory.
+_DIGEST_BATCH = 1000
 
 
-class LocalStage:
-    """See :class:`netfs.trees.interface.Stage`."""
+class LocalWriter:
+    """The ``TreeWriter`` of a local folder, which it locks while it is in use.
 
-    def __init__(self, root: LocalFolder, digests: Digests) -> None:
+    Content is staged in ``.netfs/stage/`` under its digest, and renamed into place by
+    the commit.
+    """
+
+    def __init__(self, root: LocalFolder, digests: DigestCache) -> None:
         self._root, self._digests = root, digests
         self._state = os.path.join(root.path, STATE_FOLDER)
         self._folder = os.path.join(self._state, "stage")
         self._verified: set[str] = set()
         self._plan = Plan(())
-        #: By path, the number of its own copy, if an earlier one takes the content.
+        #: For each path whose content an earlier path takes, the number of its copy.
         self._copies: dict[str, int] = {}
         #: Fingerprints of files with several names, one of which has been changed.
         self._linked: set[str] = set()
@@ -62,7 +66,7 @@ class LocalStage:
                 os.rmdir(folder)
         fcntl.flock(self._root.tree.fd, fcntl.LOCK_UN)
 
-    async def lacks(self, files: Sequence[File]) -> list[File]:
+    async def missing(self, files: Sequence[File]) -> list[File]:
         def check() -> list[File]:
             self._make_folder()
             return [file for file in files if not self._has(file)]
@@ -73,7 +77,7 @@ class LocalStage:
     async def add_small(self, files: Sequence[File], contents: Sequence[bytes]) -> None:
         def write() -> None:
             for file, content in zip(files, contents, strict=True):
-                _require(file, hashlib.sha512(content).hexdigest())
+                _require_digest(file, hashlib.sha512(content).hexdigest())
                 fd = self._create(file)
                 try:
                     disk.write_all(fd, content)
@@ -84,7 +88,7 @@ class LocalStage:
         with self._root.failing("stage files in"):
             await trio.to_thread.run_sync(write)
 
-    async def add(self, file: File, feed: Feed) -> None:
+    async def add(self, file: File, producer: Producer) -> None:
         digest = hashlib.sha512()
 
         def write(data: bytes) -> None:
@@ -94,14 +98,14 @@ class LocalStage:
         with self._root.failing("stage", file.path):
             fd = self._create(file)
             try:
-                await feed(lambda data: trio.to_thread.run_sync(write, data))
+                await producer(lambda data: trio.to_thread.run_sync(write, data))
             finally:
                 os.close(fd)
-        _require(file, digest.hexdigest())
+        _require_digest(file, digest.hexdigest())
         self._verified.add(file.sha512)
 
     async def prepare(
-        self, plan: Plan, listing: Listing, refetch: Callable[[File], Feed] | None
+        self, plan: Plan, listing: Listing, refetch: Callable[[File], Producer] | None
     ) -> None:
         self._plan = plan
         if plan.changes or plan.make:
@@ -120,7 +124,7 @@ class LocalStage:
         return f"{self._folder}/{sha512}"
 
     def _has(self, file: File) -> bool:
-        """What an interrupted run left may be unfinished."""
+        """Whether it is staged. What an interrupted run left is verified first."""
         trio.from_thread.check_cancelled()
         if file.sha512 not in self._verified:
             try:
@@ -147,7 +151,7 @@ class LocalStage:
             found = tree.lstat(change.path) if change.old else None
             mode = found.st_mode & 0o777 if found else self._mode
             with contextlib.suppress(PermissionError):  # a disk that has no modes
-                os.chmod(ready, _with_bit(mode, new))
+                os.chmod(ready, _with_executable_bit(mode, new))
             os.utime(ready, ns=(new.mtime_ns, new.mtime_ns))
         fds = (os.open(ready, os.O_RDONLY) for _, _, ready in self._writes())
         self._sync(count, fds, trio.from_thread.check_cancelled)
@@ -189,7 +193,7 @@ class LocalStage:
                         placed.append(file)
                 if change.old:
                     self._digests.forget(change.old)
-                if len(placed) == _REMEMBERED:
+                if len(placed) == _DIGEST_BATCH:
                     self._digests.put(placed)
                     placed = []
         finally:
@@ -204,8 +208,8 @@ class LocalStage:
 
     def _apply(self, change: Change) -> File | None:
         (path, old, new), tree = change, self._root.tree
-        # Even a careless plan must not change the mode of other content, or remove it.
-        if self._plan.careful or not change.needs_content:
+        # No plan may remove, or change the mode of, content that it has not seen.
+        if self._plan.conditional or not change.needs_content:
             self._require_as_scanned(path, old)
         if new is None:
             tree.remove(path)
@@ -214,13 +218,15 @@ class LocalStage:
             tree.place(self._ready(path, new), path)
         elif opened := tree.open(path):
             try:
-                os.fchmod(opened[0], _with_bit(opened[1].st_mode & 0o777, new))
+                os.fchmod(
+                    opened[0], _with_executable_bit(opened[1].st_mode & 0o777, new)
+                )
             finally:
                 os.close(opened[0])
         found = tree.lstat(path)
         mtime_ns = new.mtime_ns if change.needs_content or not old else old.mtime_ns
         # A write since then would have set the mtime, however soon it came.
-        if found and found.st_size == new.size and _is_about(found, mtime_ns):
+        if found and found.st_size == new.size and _has_mtime(found, mtime_ns):
             return new._replace(path=path, fingerprint=fingerprint(found))
         return None
 
@@ -242,18 +248,18 @@ class LocalStage:
                 yield fd
 
 
-def _is_about(found: os.stat_result, mtime_ns: int) -> bool:
-    """Some disks round times down."""
+def _has_mtime(found: os.stat_result, mtime_ns: int) -> bool:
+    """Whether the file has that time, allowing for disks that round it down."""
     return 0 <= mtime_ns - found.st_mtime_ns < 2 * 10**9
 
 
-def _with_bit(mode: int, file: File) -> int:
-    """Whoever may read an executable file may run it."""
+def _with_executable_bit(mode: int, file: File) -> int:
+    """Set or clear the execute bits. Whoever may read an executable may run it."""
     if not file.attributes.executable:
         return mode & ~0o111
     return mode if mode & 0o111 else mode | (mode & 0o444) >> 2
 
 
-def _require(file: File, sha512: str) -> None:
+def _require_digest(file: File, sha512: str) -> None:
     if sha512 != file.sha512:
         raise Damaged(f"{file.path!r} does not match its SHA-512")

@@ -10,14 +10,14 @@ import trio
 from netfs.core.records import PLAIN
 from netfs.errors import Damaged, InvalidArgument
 from netfs.trees.filestores import walk
-from netfs.trees.ignores import Rules
+from netfs.trees.ignores import IgnoreRules
 from netfs.trees.interface import (
     EXECUTABLE,
     Changed,
-    Feed,
     File,
     Listing,
     Plan,
+    Producer,
     Sink,
     gathering,
 )
@@ -26,7 +26,7 @@ _CHUNK = 1 << 20
 
 
 class MemoryFileStore:
-    """See :class:`netfs.trees.interface.Destination`. It is its own stage."""
+    """A tree in memory: a ``Source``, a ``Destination`` and its own ``TreeWriter``."""
 
     is_remote, has_folders = False, True
 
@@ -43,13 +43,13 @@ class MemoryFileStore:
         self._contents[sha512] = content
         self._put(File(path, len(content), time.time_ns(), None, sha512, attributes))
 
-    def steady(self) -> contextlib.nullcontext[None]:
+    def freeze(self) -> contextlib.nullcontext[None]:
         return contextlib.nullcontext()
 
-    def stage(self) -> "contextlib.nullcontext[MemoryFileStore]":
+    def writer(self) -> "contextlib.nullcontext[MemoryFileStore]":
         return contextlib.nullcontext(self)
 
-    async def scan(self, rules: Rules) -> Listing:
+    async def scan(self, rules: IgnoreRules) -> Listing:
         children = walk.by_folder(self._files.values(), self._folders)
         return await trio.to_thread.run_sync(walk.walk, children, self._read, rules)
 
@@ -72,7 +72,7 @@ class MemoryFileStore:
     def close(self) -> None:
         """It holds nothing but memory."""
 
-    async def lacks(self, files: Sequence[File]) -> list[File]:
+    async def missing(self, files: Sequence[File]) -> list[File]:
         return [file for file in files if file.sha512 not in self._contents]
 
     async def add_small(self, files: Sequence[File], contents: Sequence[bytes]) -> None:
@@ -81,13 +81,13 @@ class MemoryFileStore:
                 raise Damaged(f"{file.path!r} does not match its SHA-512")
             self._contents[file.sha512] = content
 
-    async def add(self, file: File, feed: Feed) -> None:
+    async def add(self, file: File, producer: Producer) -> None:
         pieces: list[bytes] = []
-        await feed(gathering(pieces))
+        await producer(gathering(pieces))
         await self.add_small([file], [b"".join(pieces)])
 
     async def prepare(
-        self, plan: Plan, listing: Listing, refetch: Callable[[File], Feed] | None
+        self, plan: Plan, listing: Listing, refetch: Callable[[File], Producer] | None
     ) -> None:
         for path, _, new in plan.changes:
             if new and new.sha512 not in self._contents:
@@ -96,7 +96,7 @@ class MemoryFileStore:
 
     async def commit(self) -> None:
         plan, self._plan = self._plan, Plan(())
-        for path, old, _ in plan.changes if plan.careful else ():
+        for path, old, _ in plan.changes if plan.conditional else ():
             if self._files.get(path) != old:
                 raise Changed(f"{path!r} was changed meanwhile")
         for path, _, new in plan.changes:

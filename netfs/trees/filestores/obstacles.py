@@ -15,7 +15,7 @@ Fold = Callable[[str], str]
 
 
 def folding(folder: str) -> Fold | None:
-    """Return what the disk at `folder` makes of names, if it takes some for others."""
+    """Return how the disk at `folder` folds case and Unicode forms, if it does."""
     with tempfile.TemporaryDirectory(dir=folder) as probe:
         place = os.fsencode(probe)
         os.mkdir(place + "/a\u00e9".encode())
@@ -30,6 +30,7 @@ def folding(folder: str) -> Fold | None:
 
 
 def check(tree: FileTree, plan: Plan, listing: Listing, fold: Fold | None) -> None:
+    """Raise if anything on the disk would keep `plan` from being applied whole."""
     removed = {change.path for change in plan.changes if change.new is None}
     written = [change for change in plan.changes if change.new]
     if fold:
@@ -40,28 +41,28 @@ def check(tree: FileTree, plan: Plan, listing: Listing, fold: Fold | None) -> No
     def is_removed(path: str) -> bool:
         return (fold(path) if fold else path) in removed
 
-    fit: set[str] = set()
+    writable: set[str] = set()
     for path, old, new in plan.changes:
-        _check(tree, path, is_removed, fit, replaces=bool(old) or not new)
+        _check(tree, path, is_removed, writable, replaces=bool(old) or not new)
     for folder in plan.make:
-        _check(tree, f"{folder}/.", is_removed, fit, replaces=True)
+        _check(tree, f"{folder}/.", is_removed, writable, replaces=True)
 
 
 def _check(
     tree: FileTree,
     path: str,
     is_removed: Callable[[str], bool],
-    fit: set[str],
+    writable: set[str],
     replaces: bool,
 ) -> None:
     reached, found, parent = tree.furthest(path)
     try:
-        if (folder := reached.rpartition("/")[0]) not in fit:
+        if (folder := reached.rpartition("/")[0]) not in writable:
             if os.fstat(parent).st_dev != tree.device:
                 raise StorageError(f"cannot write {path!r}: it is on another mount")
             if not os.access(".", os.W_OK | os.X_OK, dir_fd=parent):
                 raise StorageError(f"cannot write {path!r}: its folder is read-only")
-            fit.add(folder)
+            writable.add(folder)
     finally:
         os.close(parent)
     if found is None or reached.endswith("/."):

@@ -25,8 +25,8 @@ from netfs.errors import (
     Unreachable,
 )
 from netfs.trees.filestores import walk
-from netfs.trees.filestores.digests import Digests
-from netfs.trees.ignores import Rules
+from netfs.trees.filestores.digests import DigestCache
+from netfs.trees.ignores import IgnoreRules
 from netfs.trees.interface import Changed, File, Listing, Sink
 from netfs.trees.pacing import Pace
 from netfs.util import tasks
@@ -39,7 +39,7 @@ _MAX_FINGERPRINT = 128
 
 
 class S3FileStore:
-    """See :class:`netfs.trees.interface.Source`."""
+    """The keys under a prefix of an S3 bucket as a ``Source``."""
 
     is_remote = True
 
@@ -65,12 +65,12 @@ class S3FileStore:
             self._client = boto3.Session().client(
                 "s3", endpoint_url=endpoint_url, region_name=region, config=config
             )
-        self._digests = Digests(f"{self._client.meta.endpoint_url} {self.location}")
+        self._digests = DigestCache(f"{self._client.meta.endpoint_url} {self.location}")
 
-    def steady(self) -> contextlib.nullcontext[None]:
+    def freeze(self) -> contextlib.nullcontext[None]:
         return contextlib.nullcontext()
 
-    async def scan(self, rules: Rules) -> Listing:
+    async def scan(self, rules: IgnoreRules) -> Listing:
         exists = not self._prefix  # a prefix is there only if some key starts with it
 
         def read(file: File) -> bytes:
@@ -82,18 +82,18 @@ class S3FileStore:
             self._digests.tidy()
             return listing
 
-        def children(folder: str) -> Iterator[walk.Child]:
+        def children(folder: str) -> Iterator[walk.FolderEntry]:
             nonlocal exists
             start = self._prefix + (folder and folder + "/")
             for page in self._pages(folder, start):
                 for item in page.get("CommonPrefixes", ()):
                     exists = True
-                    yield walk.Child(item["Prefix"][len(start) : -1], walk.FOLDER)
+                    yield walk.FolderEntry(item["Prefix"][len(start) : -1], walk.FOLDER)
                 for item in page.get("Contents", ()):
                     exists = True
                     if name := item["Key"][len(start) :]:  # not the folder's marker
                         path = walk.join(folder, name)
-                        yield walk.Child(name, self._file(path, item))
+                        yield walk.FolderEntry(name, self._file(path, item))
 
         listing = await trio.to_thread.run_sync(scan, abandon_on_cancel=True)
         if not exists and await self._head(self._prefix[:-1], ""):
@@ -169,7 +169,7 @@ class S3FileStore:
         return await trio.to_thread.run_sync(get, abandon_on_cancel=True)
 
     def _pages(self, folder: str, start: str) -> Iterator[Any]:
-        """Each is asked for only when the one before is used up."""
+        """Yield the pages of one folder's listing, fetching each when it is needed."""
         request = {"Bucket": self._bucket, "Prefix": start, "Delimiter": "/"}
         seen: set[str] = set()
         while True:

@@ -1,4 +1,4 @@
-"""A prefix on a netfs server, as a source."""
+"""The file store for a prefix on a netfs server."""
 
 import contextlib
 import logging
@@ -24,8 +24,8 @@ from netfs.errors import (
 from netfs.protocol import wire
 from netfs.protocol.wire import Job
 from netfs.trees.filestores import walk
-from netfs.trees.filestores.server_writer import RemoteStage
-from netfs.trees.ignores import IGNORE_FILES, Rules
+from netfs.trees.filestores.server_writer import NetfsWriter
+from netfs.trees.ignores import IGNORE_FILES, IgnoreRules
 from netfs.trees.interface import Changed, File, Listing, Sink, gathering
 from netfs.trees.pacing import Pace
 from netfs.util import tasks
@@ -34,47 +34,49 @@ log = logging.getLogger("netfs.filestores")
 
 _T = TypeVar("_T")
 
-#: Seconds between signs of life on the connection that keeps the files frozen.
+#: Seconds between keep-alive requests on the connection that keeps the files frozen.
 _PING = 1.0
 #: Seconds between looks at a server that is still scanning its folder.
 _SCAN_PAUSE = 0.2
 
 
 class NetfsFileStore:
-    """See :class:`netfs.trees.interface.Destination`."""
+    """A prefix on a netfs server as a ``Source`` and a ``Destination``."""
 
     is_remote, has_folders = True, False
 
-    def __init__(self, pool: ConnectionPool, prefix: str, pace: Pace) -> None:
-        self.pool, self.prefix, self.pace = pool, prefix, pace
-        servers = ",".join(map(str, pool.addresses))
+    def __init__(self, connections: ConnectionPool, prefix: str, pace: Pace) -> None:
+        self.connections, self.prefix, self.pace = connections, prefix, pace
+        servers = ",".join(map(str, connections.addresses))
         self.location = f"netfs://{servers}/{urllib.parse.quote(prefix)}"
         self._frozen: ServerConnection | None = None
-        self._turn = trio.Lock()
-        #: Is told the path and stamp of each delete that a steady scan finds.
+        self._frozen_lock = trio.Lock()
+        #: Called with the path and stamp of each delete that a frozen scan finds.
         self.on_deleted: Callable[[str, str], None] = lambda path, stamp: None
 
     def name(self, path: str) -> str:
         return walk.join(self.prefix, path)
 
-    def stage(self, exclusive: bool = False) -> RemoteStage:
-        """With `exclusive`, the commit is the first thing under the prefix."""
-        return RemoteStage(self.pool, self.prefix, self.location, self.pace, exclusive)
+    def writer(self, exclusive: bool = False) -> NetfsWriter:
+        """With `exclusive`, the writer fails unless the prefix has no files."""
+        return NetfsWriter(
+            self.connections, self.prefix, self.location, self.pace, exclusive
+        )
 
     async def call(
         self, request: Callable[[ServerConnection], Awaitable[_T]], count: int = 1
     ) -> _T:
         """Make `count` requests that can be repeated, on any connection."""
         await self.pace.requests.take(count)
-        return await Session(self.pool).run(request)
+        return await Session(self.connections).run(request)
 
     @contextlib.asynccontextmanager
-    async def steady(self) -> AsyncIterator[None]:
+    async def freeze(self) -> AsyncIterator[None]:
         await self._await_whole_listing()
-        with contextlib.closing(link := await self.pool.lease()):
-            link.require_ability(Job.FREEZE)
-            await link.call(Job.FREEZE, {"prefix": self.prefix})
-            self._frozen = link
+        with contextlib.closing(connection := await self.connections.lease()):
+            connection.require_ability(Job.FREEZE)
+            await connection.call(Job.FREEZE, {"prefix": self.prefix})
+            self._frozen = connection
             try:
                 async with tasks.group() as nursery:
                     nursery.start_soon(self._ping)
@@ -84,7 +86,7 @@ class NetfsFileStore:
                 self._frozen = None
 
     async def all_files(self) -> list[File]:
-        """Return the ignored ones too."""
+        """Return every file under the prefix, ignored or not."""
         files: list[File] = []
         after: str | None = ""
         while after is not None:
@@ -97,13 +99,13 @@ class NetfsFileStore:
             after = page.next
         return files
 
-    async def scan(self, rules: Rules) -> Listing:
+    async def scan(self, rules: IgnoreRules) -> Listing:
         files = await self.all_files()
 
         def read(file: File) -> bytes:
             return trio.from_thread.run(self.read_small, [file])[0]
 
-        # Ahead, because a trip for each would be slow in a tree that has many.
+        # Fetch the ignore files in batches: a round trip for each would be slow.
         texts: dict[str, bytes] = {}
         wanted = (f for f in files if f.path.rpartition("/")[2] in IGNORE_FILES)
         for batch in self.pace.batches(
@@ -122,13 +124,17 @@ class NetfsFileStore:
 
     async def page(self, after: str, limit: int = wire.MAX_PAGE) -> Page:
         if self._frozen is None:
-            return await self.call(lambda link: link.page(self.prefix, after, limit))
-        async with self._on_frozen() as link:
-            return await link.page(self.prefix, after, limit, frozen=True)
+            return await self.call(
+                lambda connection: connection.page(self.prefix, after, limit)
+            )
+        async with self._on_frozen() as connection:
+            return await connection.page(self.prefix, after, limit, frozen=True)
 
     async def entry(self, path: str) -> File | None:
         try:
-            return self._file(await self.call(lambda link: link.stat(self.name(path))))
+            return self._file(
+                await self.call(lambda connection: connection.stat(self.name(path)))
+            )
         except NotFound:
             return None
 
@@ -140,7 +146,9 @@ class NetfsFileStore:
             )
         ]
         await self.pace.bytes.take(sum(file.size for file in files))
-        replies = await self.call(lambda link: link.pipeline(requests), len(requests))
+        replies = await self.call(
+            lambda connection: connection.pipeline(requests), len(requests)
+        )
         contents = []
         for file, reply in zip(files, replies, strict=True):
             if isinstance(reply, ConditionFailed | NotFound):
@@ -158,24 +166,24 @@ class NetfsFileStore:
     ) -> None:
         selection = Selection(offset, length, if_digest=file.sha512)
         await self.pace.requests.take()
-        link = await self.pool.lease()
+        connection = await self.connections.lease()
         try:
             try:
-                await link.start_read(self.name(file.path), selection)
+                await connection.start_read(self.name(file.path), selection)
             except (ConditionFailed, NotFound):
                 return await self._stream_frozen(file, selection, sink)
-            await self._pass_on(link, file, sink)
+            await self._send_to_sink(connection, file, sink)
         finally:
-            self.pool.release(link)
+            self.connections.release(connection)
 
     def remember(self, files: Sequence[File]) -> None:
         """The server knows every digest."""
 
     def close(self) -> None:
-        self.pool.close()
+        self.connections.close()
 
     async def _await_whole_listing(self) -> None:
-        """Files that the server has not found yet would look as if they were gone."""
+        """Wait out the server's first scan, during which files may seem to be gone."""
         told = False
         while (await self.page("", 1)).scanning:
             if not told:
@@ -186,7 +194,7 @@ class NetfsFileStore:
     @contextlib.asynccontextmanager
     async def _on_frozen(self) -> AsyncIterator[ServerConnection]:
         await self.pace.requests.take()
-        async with self._turn:
+        async with self._frozen_lock:
             if self._frozen is None or not self._frozen.in_step:
                 raise Changed(f"the files at {self.location} keep changing")
             try:
@@ -204,14 +212,16 @@ class NetfsFileStore:
         self, file: File, selection: Selection, sink: Sink
     ) -> None:
         """Get a version that has been replaced since the scan."""
-        async with self._on_frozen() as link:
+        async with self._on_frozen() as connection:
             wanted = selection._replace(if_digest=file.sha512)
-            await link.start_read(self.name(file.path), wanted, frozen=True)
-            await self._pass_on(link, file, sink)
+            await connection.start_read(self.name(file.path), wanted, frozen=True)
+            await self._send_to_sink(connection, file, sink)
 
-    async def _pass_on(self, link: ServerConnection, file: File, sink: Sink) -> None:
+    async def _send_to_sink(
+        self, connection: ServerConnection, file: File, sink: Sink
+    ) -> None:
         gathered, room = bytearray(), file.size
-        while link.in_body and (data := await link.next_data()) is not None:
+        while connection.in_body and (data := await connection.next_data()) is not None:
             if (room := room - len(data)) < 0:
                 raise Damaged(f"{file.path!r} is longer than the server said")
             for start in range(0, len(data), self.pace.piece):

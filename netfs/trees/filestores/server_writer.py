@@ -1,4 +1,4 @@
-"""A prefix on a netfs server, as a destination: stash, link, and one commit."""
+"""Writes a plan's changes to a prefix on a netfs server."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -23,27 +23,31 @@ from netfs.protocol import fields, wire
 from netfs.protocol.parser import too_large
 from netfs.protocol.wire import Header, Job
 from netfs.trees.filestores.walk import join
-from netfs.trees.interface import Change, Changed, Feed, File, Listing, Plan
+from netfs.trees.interface import Change, Changed, File, Listing, Plan, Producer
 from netfs.trees.pacing import Pace
 
 _ABSENT = Condition(if_absent=True)
 
 
-class RemoteStage:
-    """See :class:`netfs.trees.interface.Stage`."""
+class NetfsWriter:
+    """The ``TreeWriter`` of a prefix on a server.
+
+    Content is stashed in the server's pool, and then linked to its names in one
+    transaction.
+    """
 
     def __init__(
         self,
-        pool: ConnectionPool,
+        connections: ConnectionPool,
         prefix: str,
         location: str,
         pace: Pace,
         exclusive: bool,
     ) -> None:
-        self._pool, self._pace = pool, pace
+        self._connections, self._pace = connections, pace
         self._prefix, self._location, self._exclusive = prefix, location, exclusive
-        self._session = Session(pool)
-        #: That of the commit, once it is made.
+        self._session = Session(connections)
+        #: The commit's stamp, once it is made.
         self.stamp = ""
 
     async def __aenter__(self) -> Self:
@@ -52,11 +56,11 @@ class RemoteStage:
     async def __aexit__(self, *error: object) -> None:
         await self._session.rollback()
 
-    async def lacks(self, files: Sequence[File]) -> list[File]:
-        async def ask(link: ServerConnection, digests: list[str]) -> list[str]:
-            link.require_ability(Job.MISSING)
-            reply = await link.call(Job.MISSING, {"digests": digests})
-            return link.decode(fields.required, reply, "missing", list)
+    async def missing(self, files: Sequence[File]) -> list[File]:
+        async def ask(connection: ServerConnection, digests: list[str]) -> list[str]:
+            connection.require_ability(Job.MISSING)
+            reply = await connection.call(Job.MISSING, {"digests": digests})
+            return connection.decode(fields.required, reply, "missing", list)
 
         lacking: list[File] = []
         for start in range(0, len(files), wire.MAX_NAMES):
@@ -64,7 +68,7 @@ class RemoteStage:
             digests = [file.sha512 for file in batch]
             await self._pace.requests.take()
             request = partial(ask, digests=digests)
-            missing = set(await Session(self._pool).run(request))
+            missing = set(await Session(self._connections).run(request))
             lacking += (file for file in batch if file.sha512 in missing)
         return lacking
 
@@ -74,27 +78,29 @@ class RemoteStage:
             for file, content in zip(files, contents, strict=True)
         ]
 
-        async def send(link: ServerConnection) -> None:
+        async def send(connection: ServerConnection) -> None:
             for file in files:
-                _require_fit(link, file)
-            for file, reply in zip(files, await link.pipeline(requests), strict=True):
+                _require_fit(connection, file)
+            for file, reply in zip(
+                files, await connection.pipeline(requests), strict=True
+            ):
                 if isinstance(reply, NetfsError):
                     raise _about(file, reply)
 
         await self._pace.bytes.take(sum(file.size for file in files))
         await self._pace.requests.take(len(files))
-        await Session(self._pool).run(send)
+        await Session(self._connections).run(send)
 
-    async def add(self, file: File, feed: Feed) -> None:
+    async def add(self, file: File, producer: Producer) -> None:
         await self._pace.requests.take()
-        link = await self._pool.lease()
+        connection = await self._connections.lease()
         try:
-            await self._send(link, Job.STASH, _stash(file), file, feed)
+            await self._send(connection, Job.STASH, _stash(file), file, producer)
         finally:
-            self._pool.release(link)
+            self._connections.release(connection)
 
     async def prepare(
-        self, plan: Plan, listing: Listing, refetch: Callable[[File], Feed] | None
+        self, plan: Plan, listing: Listing, refetch: Callable[[File], Producer] | None
     ) -> None:
         if self._exclusive:
             await self._reserve()
@@ -104,9 +110,11 @@ class RemoteStage:
         names = (File(join(self._prefix, change.path), 0, 0) for change in ordered)
         try:
             for batch in self._pace.batches(names, content=False):
-                await self._apply([next(changes) for _ in batch], plan.careful, refetch)
+                await self._apply(
+                    [next(changes) for _ in batch], plan.conditional, refetch
+                )
         except (ConditionFailed, NameClash) as error:
-            if plan.careful:
+            if plan.conditional:
                 raise Changed(str(error)) from error
             raise
         except Locked as error:
@@ -120,70 +128,82 @@ class RemoteStage:
         """Lock the whole prefix, by writing it as a file and taking that back."""
         name, nothing = self._prefix, hashlib.sha512().hexdigest()
 
-        async def reserve(link: ServerConnection) -> None:
-            await link.put_whole(Put(name, 0, PLAIN, _ABSENT), b"", nothing)
+        async def reserve(connection: ServerConnection) -> None:
+            await connection.put_whole(Put(name, 0, PLAIN, _ABSENT), b"", nothing)
 
         try:
             await self._session.run(reserve, writes=True)
         except (ConditionFailed, NameClash) as error:
             raise ConditionFailed(f"{self._location} exists ({error})") from None
-        await self._session.run(lambda link: link.delete(name, ALWAYS))
+        await self._session.run(lambda connection: connection.delete(name, ALWAYS))
 
     async def _apply(
         self,
         changes: Sequence[Change],
-        careful: bool,
-        refetch: Callable[[File], Feed] | None,
+        conditional: bool,
+        refetch: Callable[[File], Producer] | None,
     ) -> None:
-        requests = [self._request(change, careful) for change in changes]
+        requests = [self._request(change, conditional) for change in changes]
 
-        async def send(link: ServerConnection) -> Sequence[object]:
-            link.require_ability(Job.LINK)
-            return await link.pipeline(requests)
+        async def send(connection: ServerConnection) -> Sequence[object]:
+            connection.require_ability(Job.LINK)
+            return await connection.pipeline(requests)
 
         await self._pace.requests.take(len(requests))
         replies = await self._session.run(send, writes=True)
         for change, reply in zip(changes, replies, strict=True):
             if isinstance(reply, NotFound) and change.new and refetch:
-                # It has just been collected. Within the transaction, it cannot be.
-                await self._put(change, change.new, careful, refetch(change.new))
+                # The pool has just collected the content. A put is safe from that.
+                await self._put(change, change.new, conditional, refetch(change.new))
             elif isinstance(reply, NetfsError) and (
                 change.new or not isinstance(reply, NotFound)
             ):
                 raise reply
 
-    def _request(self, change: Change, careful: bool) -> tuple[Job, bytes]:
+    def _request(self, change: Change, conditional: bool) -> tuple[Job, bytes]:
         name, new = join(self._prefix, change.path), change.new
-        condition = _condition(change, careful)
+        condition = _condition(change, conditional)
         if new is None:
             header = {"name": name, **fields.write_fields(condition)}
             return Job.DELETE, wire.envelope(Job.DELETE, header)
         entry = Entry(name, new.size, new.sha512, new.mtime_ns, "", new.attributes)
         return Job.LINK, wire.envelope(Job.LINK, fields.write_link(entry, condition))
 
-    async def _put(self, change: Change, file: File, careful: bool, feed: Feed) -> None:
-        name, condition = join(self._prefix, change.path), _condition(change, careful)
+    async def _put(
+        self, change: Change, file: File, conditional: bool, producer: Producer
+    ) -> None:
+        name, condition = (
+            join(self._prefix, change.path),
+            _condition(change, conditional),
+        )
         put = Put(name, file.size, file.attributes, condition, file.mtime_ns)
         await self._pace.requests.take()
         await self._session.run(
-            lambda link: self._send(link, Job.PUT, put_header(put), file, feed)
+            lambda connection: self._send(
+                connection, Job.PUT, put_header(put), file, producer
+            )
         )
 
     async def _send(
-        self, link: ServerConnection, job: Job, header: Header, file: File, feed: Feed
+        self,
+        connection: ServerConnection,
+        job: Job,
+        header: Header,
+        file: File,
+        producer: Producer,
     ) -> None:
         async def sink(data: bytes) -> None:
             for start in range(0, len(data), self._pace.piece):
                 piece = data[start : start + self._pace.piece]
                 await self._pace.bytes.take(len(piece))
-                await link.send_data(piece)
+                await connection.send_data(piece)
             await trio.lowlevel.checkpoint()
 
-        _require_fit(link, file)
-        await link.start_body(job, header)
-        await feed(sink)
+        _require_fit(connection, file)
+        await connection.start_body(job, header)
+        await producer(sink)
         try:
-            await link.end_body(file.sha512)
+            await connection.end_body(file.sha512)
         except Damaged as error:
             raise _about(file, error) from None
 
@@ -192,15 +212,15 @@ def _stash(file: File) -> Header:
     return {"size": file.size, "executable": file.attributes.executable}
 
 
-def _condition(change: Change, careful: bool) -> Condition:
-    if not careful:
+def _condition(change: Change, conditional: bool) -> Condition:
+    if not conditional:
         return ALWAYS
     return Condition(if_digest=change.old.sha512) if change.old else _ABSENT
 
 
-def _require_fit(link: ServerConnection, file: File) -> None:
-    if file.size > link.max_file_size:  # the server would hang up
-        raise _about(file, too_large(link.max_file_size))
+def _require_fit(connection: ServerConnection, file: File) -> None:
+    if file.size > connection.max_file_size:  # the server would hang up
+        raise _about(file, too_large(connection.max_file_size))
 
 
 def _about(file: File, error: NetfsError) -> NetfsError:

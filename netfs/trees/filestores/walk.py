@@ -7,14 +7,16 @@ import trio
 
 from netfs.core.names import normalise
 from netfs.errors import InvalidName, LimitExceeded
-from netfs.trees.ignores import IGNORE_FILES, Rules
+from netfs.trees.ignores import IGNORE_FILES, IgnoreRules
 from netfs.trees.interface import File, Listing
 from netfs.util import textfiles
 
 FOLDER = "a folder"
 
 
-class Child(NamedTuple):
+class FolderEntry(NamedTuple):
+    """A file, a subfolder or a special file that is directly in a folder."""
+
     name: str
     #: The file, FOLDER, or what else it is.
     what: File | str
@@ -25,9 +27,9 @@ def join(folder: str, name: str) -> str:
 
 
 def walk(
-    children: Callable[[str], Iterable[Child]],
+    children: Callable[[str], Iterable[FolderEntry]],
     read: Callable[[File], bytes],
-    rules: Rules,
+    rules: IgnoreRules,
 ) -> Listing:
     """Go through the folders in order of path, and never into an ignored one."""
     listing = Listing(rules)
@@ -49,9 +51,9 @@ def walk(
 
 def by_folder(
     files: Iterable[File], folders: Iterable[str] = ()
-) -> Callable[[str], list[Child]]:
-    """Return `children` for a store that has a flat list."""
-    found: dict[str, list[Child]] = {"": []}
+) -> Callable[[str], list[FolderEntry]]:
+    """Return the `children` argument of ``walk`` for a flat list of files."""
+    found: dict[str, list[FolderEntry]] = {"": []}
 
     def add(path: str, what: File | str) -> None:
         while True:
@@ -59,7 +61,7 @@ def by_folder(
             if slash and not folder:  # no folder can have an empty name
                 name = path
             known = folder in found
-            found.setdefault(folder, []).append(Child(name, what))
+            found.setdefault(folder, []).append(FolderEntry(name, what))
             if known:
                 return
             path, what = folder, FOLDER
@@ -81,11 +83,11 @@ def require_small(file: File) -> File:
     return file
 
 
-def _order(child: Child) -> str:
+def _order(child: FolderEntry) -> str:
     return child.name + "/" if child.what is FOLDER else child.name
 
 
-def _admit(folder: str, found: list[Child], listing: Listing) -> list[File | str]:
+def _admit(folder: str, found: list[FolderEntry], listing: Listing) -> list[File | str]:
     """Return the files, and the paths of the folders, that are part of the tree."""
     admitted: list[File | str] = []
     folders = {name for name, what in found if what is FOLDER}
@@ -96,9 +98,9 @@ def _admit(folder: str, found: list[Child], listing: Listing) -> list[File | str
         elif isinstance(what, str) and what is not FOLDER:
             listing.special[path] = what
         elif why := _fault(path, name):
-            listing.unfit[path or "/"] = why
+            listing.unstorable[path or "/"] = why
         elif isinstance(what, File) and name in folders:
-            listing.unfit[path] = "a folder has the same name"
+            listing.unstorable[path] = "a folder has the same name"
         else:
             admitted.append(what if isinstance(what, File) else path)
     return admitted

@@ -71,12 +71,12 @@ def test_an_id_that_exists_is_refused_and_left_alone(checkout, tree, made):
 def test_an_id_taken_during_the_transfer_is_refused(
     checkout, tree, conn, made, monkeypatch
 ):
-    async def bring_and_lose_the_race(*arguments, bring=transfer.bring):
-        await bring(*arguments)
+    async def add_and_lose_the_race(*arguments, add=transfer.add_missing):
+        await add(*arguments)
         with conn:
             conn.upload("checkouts/job/theirs", io.BytesIO(b"first"))
 
-    monkeypatch.setattr(transfer, "bring", bring_and_lose_the_race)
+    monkeypatch.setattr(transfer, "add_missing", add_and_lose_the_race)
     assert "exists" in complaint(checkout("job", tree))
     assert made("job") == {"theirs": b"first"}
 

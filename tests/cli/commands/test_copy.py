@@ -10,12 +10,12 @@ import pytest
 from support.data import content
 from support.relay import cut, once_after
 from support.servers import BIN, netfs_command
-from support.trees import Remote, aside, read, write
+from support.trees import ServerTree, aside, read, write
 
 
 @pytest.fixture
-def remote(server, conn):
-    return Remote(server.address, conn)
+def server_tree(server, conn):
+    return ServerTree(server.address, conn)
 
 
 def said(*arguments, code=0):
@@ -24,22 +24,22 @@ def said(*arguments, code=0):
     return done.stdout.decode().splitlines(), done.stderr.decode().splitlines()
 
 
-def test_copy_lists_a_dry_run_and_sums_up_a_real_one(remote, tmp_path):
+def test_copy_lists_a_dry_run_and_sums_up_a_real_one(server_tree, tmp_path):
     source = write(tmp_path / "source", {"new": b"12", "same": b"1", ".git/x": b""})
-    write(remote, old := {"same": b"1", "extra": b"3"})
+    write(server_tree, old := {"same": b"1", "extra": b"3"})
     (source / "link").symlink_to("new")
     counts = "1 copied, 1 deleted, 1 unchanged, 1 ignored, 1 skipped"
-    out, err = said("copy", source, remote.url, "--delete", "--dry-run")
+    out, err = said("copy", source, server_tree.url, "--delete", "--dry-run")
     assert out == [
         "copied: new",
         "deleted: extra",
         f"dry run, so nothing was changed: {counts}",
     ]
-    assert (err, read(remote)) == (["skipped: link (a symlink)"], old)
+    assert (err, read(server_tree)) == (["skipped: link (a symlink)"], old)
     limits = "--bwlimit", "1MiB/s", "--transfers", "1", "--request-rate", "1000"
-    (line,), _ = said("copy", source, remote.url, "--delete", *limits)
+    (line,), _ = said("copy", source, server_tree.url, "--delete", *limits)
     assert re.fullmatch(rf"{counts}; 2 B transferred in [\d.]+ s", line)
-    assert read(remote) == {"new": b"12", "same": b"1"}
+    assert read(server_tree) == {"new": b"12", "same": b"1"}
 
 
 def test_copy_accounts_for_folders_and_fails_if_a_file_is_left_out(tmp_path):
@@ -53,20 +53,25 @@ def test_copy_accounts_for_folders_and_fails_if_a_file_is_left_out(tmp_path):
     assert read(tmp_path / "dest") == {"a": b"1"}
 
 
-def test_copy_empties_a_destination_only_by_force(remote, tmp_path):
-    command = "copy", tmp_path / "missing", write(remote, {"a": b"1"}).url, "--delete"
+def test_copy_empties_a_destination_only_by_force(server_tree, tmp_path):
+    command = (
+        "copy",
+        tmp_path / "missing",
+        write(server_tree, {"a": b"1"}).url,
+        "--delete",
+    )
     _, (line,) = said(*command, code=1)
     assert "--force" in line
     said(*command, "--force")
-    assert read(remote) == {}
+    assert read(server_tree) == {}
 
 
-def test_sync_remembers_its_remote_and_tells_of_a_conflict(remote, tmp_path):
+def test_sync_remembers_its_server_and_tells_of_a_conflict(server_tree, tmp_path):
     home = write(tmp_path / "home", {"x.txt": b"base"})
     assert "give a REMOTE" in said("sync", home, code=1)[1][0]
-    said("sync", home, remote.url)
+    said("sync", home, server_tree.url)
     write(home, {"x.txt": b"here"})
-    write(remote, {"x.txt": b"there"})
+    write(server_tree, {"x.txt": b"there"})
     (summary,), (warning,) = said("sync", home)
     kept = aside("x.txt", b"here")
     assert summary.startswith(
@@ -74,16 +79,16 @@ def test_sync_remembers_its_remote_and_tells_of_a_conflict(remote, tmp_path):
     )
     assert warning.startswith("in conflict: x.txt")
     assert kept in warning
-    assert read(home) == read(remote) == {"x.txt": b"there", kept: b"here"}
+    assert read(home) == read(server_tree) == {"x.txt": b"there", kept: b"here"}
 
 
 @pytest.mark.parametrize("command", ["copy", "sync"])
 def test_a_killed_command_is_finished_with_what_it_had_fetched(
-    remote, relay, tmp_path, command
+    server_tree, relay, tmp_path, command
 ):
     files = {"a": content(300_000), "b": content(300_001)}
-    write(remote, files)
-    home, url = tmp_path / "home", remote._replace(address=relay.address).url
+    write(server_tree, files)
+    home, url = tmp_path / "home", server_tree._replace(address=relay.address).url
     arguments = [command, *((url, home) if command == "copy" else (home, url))]
 
     def kill(data, at):

@@ -29,7 +29,7 @@ from netfs.trees.filestores.local import LocalFileStore
 from netfs.trees.filestores.memory import MemoryFileStore
 from netfs.trees.filestores.s3 import S3FileStore
 from netfs.trees.filestores.server import NetfsFileStore
-from netfs.trees.ignores import Rules
+from netfs.trees.ignores import IgnoreRules
 from netfs.trees.interface import EXECUTABLE, Change, Changed, File, Plan
 from netfs.trees.pacing import Pace
 from support.data import LARGE, content, digest, files_in
@@ -43,16 +43,16 @@ def file_of(data, path="any", attributes=PLAIN):
     return File(path, len(data), 10**18, None, digest(data), attributes)
 
 
-def feed_of(data):
-    async def feed(sink):
+def producer_of(data):
+    async def producer(sink):
         for start in range(0, len(data), MIB):
             await sink(data[start : start + MIB])
 
-    return feed
+    return producer
 
 
 async def scan(store, *global_ignores):
-    return await store.scan(Rules(global_ignores))
+    return await store.scan(IgnoreRules(global_ignores))
 
 
 async def read(store, file, *span):
@@ -65,21 +65,21 @@ async def contents(store):
     return {path: await read(store, file) for path, file in files.items()}
 
 
-async def prepare(store, stage, changes, attributes=PLAIN, **how):
-    """Stage {path: content, or None to remove}."""
+async def prepare(store, writer, changes, attributes=PLAIN, **how):
+    """Prepare {path: content, or None to remove}."""
     listing, planned = await scan(store), []
     for path, data in changes.items():
         new = None if data is None else file_of(data, path, attributes)
-        if new and await stage.lacks([new]):
-            await stage.add(new, feed_of(data))
+        if new and await writer.missing([new]):
+            await writer.add(new, producer_of(data))
         planned.append(Change(path, listing.files.get(path), new))
-    await stage.prepare(Plan(planned, **how), listing, None)
+    await writer.prepare(Plan(planned, **how), listing, None)
 
 
 async def apply(store, changes, **how):
-    async with store.stage() as stage:
-        await prepare(store, stage, changes, **how)
-        await stage.commit()
+    async with store.writer() as writer:
+        await prepare(store, writer, changes, **how)
+        await writer.commit()
 
 
 class Tree:
@@ -210,8 +210,8 @@ async def test_any_range_can_be_read(source):
 
 async def test_a_large_file_comes_in_bounded_pieces_in_order(source):
     await source.write({"big": (data := content(5 * MIB))})
-    feed = transfer.feed_of(source.store, await source.store.entry("big"))
-    await feed(interface.gathering(pieces := []))
+    producer = transfer.producer_of(source.store, await source.store.entry("big"))
+    await producer(interface.gathering(pieces := []))
     assert digest(b"".join(pieces)) == digest(data)
     assert max(map(len, pieces)) <= 4 * MIB
 
@@ -219,13 +219,15 @@ async def test_a_large_file_comes_in_bounded_pieces_in_order(source):
 async def test_reading_ahead_stops_while_the_sink_is_stuck():
     produced = []
 
-    async def feed(sink):
+    async def producer(sink):
         for number in range(100):
             await sink(b"x")
             produced.append(number)
 
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(transfer.read_ahead(feed), lambda data: trio.sleep_forever())
+        nursery.start_soon(
+            transfer.read_ahead(producer), lambda data: trio.sleep_forever()
+        )
         await trio.testing.wait_all_tasks_blocked()
         nursery.cancel_scope.cancel()
     assert 1 < len(produced) <= 4
@@ -265,9 +267,9 @@ async def test_other_content_is_never_passed_off_as_what_was_scanned(source, lat
         await read(source.store, file)
 
 
-async def test_a_steady_server_goes_on_giving_what_was_scanned(netfs):
+async def test_a_frozen_server_goes_on_giving_what_was_scanned(netfs):
     await netfs.write({"a": b"one", "b": b"two"})
-    async with netfs.store.steady():
+    async with netfs.store.freeze():
         files = (await scan(netfs.store)).files
         await netfs.write({"a": b"other", "b": None, "c": b"new"})
         assert await netfs.store.read_small(list(files.values())) == [
@@ -286,22 +288,22 @@ async def test_a_huge_ignore_file_is_refused_by_name(memory):
 async def test_nothing_shows_before_the_commit_and_all_of_it_after(dest):
     await dest.write(before := {"replaced": b"old", "gone/file": b"old"})
     new = {"replaced": content(LARGE), "deep/er/new": b"new", "twin": b"new"}
-    async with dest.store.stage() as stage:
-        await prepare(dest.store, stage, new | {"gone/file": None})
+    async with dest.store.writer() as writer:
+        await prepare(dest.store, writer, new | {"gone/file": None})
         assert await contents(dest.reopen()) == before
-        await stage.commit()
+        await writer.commit()
     assert await contents(dest.reopen()) == new
     assert not (await scan(dest.reopen())).empty_folders
 
 
-async def test_an_abandoned_stage_changes_nothing_and_keeps_its_content(dest):
+async def test_an_abandoned_writer_changes_nothing_and_keeps_its_content(dest):
     await dest.write({"a": b"old"})
-    async with dest.store.stage() as stage:
-        await prepare(dest.store, stage, {"a": b"staged"})
+    async with dest.store.writer() as writer:
+        await prepare(dest.store, writer, {"a": b"staged"})
     assert await contents(dest.store) == {"a": b"old"}
-    async with dest.reopen().stage() as stage:
+    async with dest.reopen().writer() as writer:
         unknown = file_of(b"unknown")
-        assert await stage.lacks([file_of(b"staged"), unknown]) == [unknown]
+        assert await writer.missing([file_of(b"staged"), unknown]) == [unknown]
 
 
 async def test_content_that_is_wrong_or_cut_short_is_not_staged(dest):
@@ -310,24 +312,24 @@ async def test_content_that_is_wrong_or_cut_short_is_not_staged(dest):
         raise Changed("the source gave up")
 
     file = file_of(b"right")
-    async with dest.store.stage() as stage:
-        assert await stage.lacks([file]) == [file]
+    async with dest.store.writer() as writer:
+        assert await writer.missing([file]) == [file]
         with pytest.raises(Damaged):
-            await stage.add_small([file], [b"wrong"])
+            await writer.add_small([file], [b"wrong"])
         with pytest.raises(Damaged):
-            await stage.add(file, feed_of(b"wrong"))
+            await writer.add(file, producer_of(b"wrong"))
         with pytest.raises(Changed):
-            await stage.add(file, broken)
-        assert await stage.lacks([file]) == [file]
-        await stage.add_small([file], [b"right"])
-        assert await stage.lacks([file]) == []
+            await writer.add(file, broken)
+        assert await writer.missing([file]) == [file]
+        await writer.add_small([file], [b"right"])
+        assert await writer.missing([file]) == []
 
 
 async def test_a_plan_whose_content_was_never_added_is_refused(dest):
     plan = Plan([Change("a", None, file_of(b"never added"))])
-    async with dest.store.stage() as stage:
+    async with dest.store.writer() as writer:
         with pytest.raises((InvalidArgument, NotFound)):
-            await stage.prepare(plan, await scan(dest.store), None)
+            await writer.prepare(plan, await scan(dest.store), None)
     assert await contents(dest.store) == {}
 
 
@@ -357,17 +359,17 @@ async def test_empty_folders_are_made_and_pruned_where_there_are_folders(dest):
     assert (await scan(dest.store)).empty_folders == made[:1]
 
 
-async def test_a_careful_plan_does_not_replace_what_changed_since_the_scan(dest):
+async def test_a_conditional_plan_does_not_replace_what_changed_since_the_scan(dest):
     await dest.write({"a": b"scanned"})
     listing, new = await scan(dest.store), file_of(b"planned")
-    plan = Plan([Change("a", listing.files["a"], new)], careful=True)
+    plan = Plan([Change("a", listing.files["a"], new)], conditional=True)
     await dest.write({"a": b"someone else's"})
 
     async def attempt():
-        async with dest.store.stage() as stage:
-            await stage.add_small(await stage.lacks([new]), [b"planned"])
-            await stage.prepare(plan, listing, None)
-            await stage.commit()
+        async with dest.store.writer() as writer:
+            await writer.add_small(await writer.missing([new]), [b"planned"])
+            await writer.prepare(plan, listing, None)
+            await writer.commit()
 
     with pytest.raises(Changed):
         await attempt()
@@ -384,7 +386,7 @@ async def test_names_that_would_lead_outside_are_reported_and_not_listed(memory)
         memory.store.write(path, b"")
     listing = await scan(memory.store)
     assert list(listing.files) == ["a/fine/x"]
-    assert listing.unfit.keys() == {"..", "a/..", "a/", "a/.", "/root", "a/fine"}
+    assert listing.unstorable.keys() == {"..", "a/..", "a/", "a/.", "/root", "a/fine"}
 
 
 def requests_of(store, operation):
