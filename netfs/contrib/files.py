@@ -31,7 +31,10 @@ def os_error(code: int, name: str) -> OSError:
 
 @contextlib.contextmanager
 def as_file_errors(name: str) -> Iterator[None]:
-    """Other errors stay ours: callers take any ``OSError`` for a missing file."""
+    """Turn ``NotFound`` into ``FileNotFoundError``.
+
+    Other errors stay as they are: callers take any ``OSError`` for a missing file.
+    """
     try:
         yield
     except NotFound as error:

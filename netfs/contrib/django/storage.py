@@ -1,4 +1,4 @@
-"""The storage."""
+"""Django's ``Storage`` interface on a netfs server."""
 
 import contextlib
 import datetime
@@ -56,7 +56,7 @@ class NetfsStorage(Storage):
             raise ImproperlyConfigured(f"NetfsStorage: {error}") from None
         if self._conf.host is None:
             raise ImproperlyConfigured("NetfsStorage: server must be an address")
-        self._caches = self._conf._resources.settings.cachedir is not None
+        self._has_cache = self._conf._resources.settings.cachedir is not None
         self._base_url = base_url
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -82,8 +82,8 @@ class NetfsStorage(Storage):
         if max_length and len(name) > max_length:
             return False
         unit = transactions.current()
-        if unit and unit.is_deleted(self._conf, self._full(name)):
-            return unit.can_replace(self._conf, self._full(name))
+        if unit and unit.is_deleted(self._conf, self._full_name(name)):
+            return unit.can_replace(self._conf, self._full_name(name))
         return not self._is_taken(name, by_uploads=True)
 
     def exists(self, name: str) -> bool:
@@ -93,13 +93,13 @@ class NetfsStorage(Storage):
         if not name:
             raise ValueError("The name must be given to delete().")
         if unit := transactions.current():
-            unit.delete(self._conf, self._full(name))
+            unit.delete(self._conf, self._full_name(name))
         else:
             with self._conf.connect() as conn:
-                conn.delete(self._full(name), missing_ok=True)
+                conn.delete(self._full_name(name), missing_ok=True)
 
     def listdir(self, path: str) -> tuple[list[str], list[str]]:
-        folder = self._full(path)
+        folder = self._full_name(path)
         with files.as_file_errors(path):
             found = files.children(self._reader(folder), folder)
         if folder != self._location and not found:
@@ -128,13 +128,13 @@ class NetfsStorage(Storage):
 
     def _save(self, name: str, content: Any) -> str:
         if unit := transactions.current():
-            unit.save(self._conf, self._full(name), content)
+            unit.save(self._conf, self._full_name(name), content)
         else:
             with self._conf.connect() as conn:
-                conn.upload(self._full(name), content, if_absent=True)
+                conn.upload(self._full_name(name), content, if_absent=True)
         return names.normalise(name)
 
-    def _full(self, name: str) -> str:
+    def _full_name(self, name: str) -> str:
         try:
             full = f"{self._location}/{names.normalise_prefix(name)}".strip("/")
             return names.normalise_prefix(full)
@@ -152,12 +152,12 @@ class NetfsStorage(Storage):
         return unit.reader(self._conf, full) if unit else self._conf.connect()
 
     def _stat(self, name: str) -> FileInfo:
-        full = self._full(name)
+        full = self._full_name(name)
         with files.as_file_errors(name):
             return describe(files.entry(self._reader(full), full))
 
     def _is_taken(self, name: str, by_uploads: bool) -> bool:
-        if (full := self._full(name)) == self._location:
+        if (full := self._full_name(name)) == self._location:
             return True
         if self._is_deleted(full):
             return False
@@ -169,10 +169,10 @@ class NetfsStorage(Storage):
             return uploading or files.is_folder(conn, full)
 
     def _fetch(self, name: str) -> IO[bytes]:
-        full = self._full(name)
+        full = self._full_name(name)
         with files.as_file_errors(name), contextlib.ExitStack() as on_error:
             conn = self._reader(full)
-            if self._caches:
+            if self._has_cache:
                 # Another process may evict it before it is open.
                 with contextlib.suppress(FileNotFoundError):
                     return open(conn.get(full), "rb")
@@ -184,7 +184,10 @@ class NetfsStorage(Storage):
 
 
 class _StoredFile(File):  # type: ignore[type-arg]
-    """Django's own ``File`` would look for a local file when it is opened again."""
+    """A stored file that is open for reading, and downloads itself when reopened.
+
+    Django's own ``File`` would look for a local file then.
+    """
 
     def __init__(self, storage: NetfsStorage, name: str, mode: str) -> None:
         super().__init__(None, name)
@@ -216,10 +219,10 @@ def _repeatable(content: Any) -> Iterator[Any]:
     if not hasattr(content, "chunks"):
         content = File(content)
     try:
-        fit = content.seekable() and isinstance(content.read(0), bytes)
+        rereadable = content.seekable() and isinstance(content.read(0), bytes)
     except (AttributeError, OSError):
-        fit = False
-    if fit:
+        rereadable = False
+    if rereadable:
         yield content
         return
     with files.spool() as file:

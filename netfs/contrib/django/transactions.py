@@ -9,29 +9,32 @@ from typing import Any, TypeVar, overload
 
 from django.db import DEFAULT_DB_ALIAS, connections, transaction
 
-from netfs.contrib.django.unit import Unit, remove
+from netfs.contrib.django.unit import UnitOfWork, remove
 
 log = logging.getLogger(__name__)
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
-class _Active(threading.local):
-    """For each thread, as Django's transactions are."""
+class _OpenBlocks(threading.local):
+    """The ``atomic`` blocks that a thread is in, and their units, innermost last."""
 
     def __init__(self) -> None:
-        self.units: list[Unit] = []
+        self.units: list[UnitOfWork] = []
         self.blocks: list[contextlib.AbstractContextManager[None]] = []
 
 
-_active = _Active()
+_active = _OpenBlocks()
 
 
-def current() -> Unit | None:
+def current() -> UnitOfWork | None:
+    """Return the unit of work of the innermost ``atomic`` block, if any."""
     return _active.units[-1] if _active.units else None
 
 
 class Atomic(contextlib.ContextDecorator):
+    """The context manager and decorator that :func:`atomic` returns."""
+
     def __init__(self, using: str | None, savepoint: bool, durable: bool) -> None:
         self._arguments = using or DEFAULT_DB_ALIAS, savepoint, durable
 
@@ -69,9 +72,9 @@ def _atomic(using: str, savepoint: bool, durable: bool) -> Iterator[None]:
         with block, _activated(outer):
             yield
         return
-    unit, database = Unit(using), connections[using]
+    unit, database = UnitOfWork(using), connections[using]
     committed: list[bool] = []
-    link = None
+    db_connection = None
     try:
         with block, _activated(unit):
             # The first hook: another may raise after the database has committed.
@@ -81,11 +84,14 @@ def _atomic(using: str, savepoint: bool, durable: bool) -> Iterator[None]:
                 unit.abandon()
             else:
                 unit.publish()
-                link = database.connection
+                db_connection = database.connection
     except BaseException as error:
         unit.abandon()
         if unit.published and not committed:
-            if isinstance(error, Exception) and link in (None, database.connection):
+            if isinstance(error, Exception) and db_connection in (
+                None,
+                database.connection,
+            ):
                 remove(unit.published)
             else:
                 log.error(
@@ -96,7 +102,7 @@ def _atomic(using: str, savepoint: bool, durable: bool) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _activated(unit: Unit) -> Iterator[None]:
+def _activated(unit: UnitOfWork) -> Iterator[None]:
     units = _active.units
     units.append(unit)
     try:

@@ -1,7 +1,7 @@
-"""The file work of one database transaction.
+"""The saves and deletes of files that belong to one database transaction.
 
-Each change has a commit hook. Django drops that when it rolls back a savepoint, which
-is the only way to learn of it.
+Each change is registered as a commit hook. Django drops the hooks of a savepoint that
+it rolls back, which is the only way to learn of such a rollback.
 """
 
 import contextlib
@@ -22,8 +22,8 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
-class Change:
-    """It is its own commit hook."""
+class FileChange:
+    """One save or delete of a file. Django calls it after the database's commit."""
 
     #: To "replace" is to save a name after deleting it. That cannot be undone, so
     #: like the delete it waits for the database, on a connection of its own.
@@ -31,7 +31,7 @@ class Change:
     conn: NetfsConnection
     entry: Entry
     #: The changes of the same name, this one included.
-    history: list["Change"]
+    history: list["FileChange"]
 
     def __call__(self) -> None:
         if self.kind == "replace":
@@ -43,14 +43,20 @@ class Change:
             remove([self])
 
 
-class Unit:
+class UnitOfWork:
+    """Collects the file changes of one database transaction.
+
+    New files are committed before the database, and deletes and replacements after it,
+    so that no row refers to a missing file.
+    """
+
     def __init__(self, using: str) -> None:
         self.using = using
         self._conns: dict[ConfiguredNetfsModule, NetfsConnection] = {}
-        self._names: dict[tuple[ConfiguredNetfsModule, str], list[Change]] = {}
+        self._names: dict[tuple[ConfiguredNetfsModule, str], list[FileChange]] = {}
         self._hooks = connections[using].run_on_commit
         #: The new files that are, or may be, committed.
-        self.published: list[Change] = []
+        self.published: list[FileChange] = []
 
     def is_deleted(self, conf: ConfiguredNetfsModule, name: str) -> bool:
         return self._kinds(conf, name)[-1:] == ["delete"]
@@ -106,10 +112,10 @@ class Unit:
     ) -> None:
         entry = files.entry(conn, name)
         history = self._names.setdefault((conn.conf, name), [])
-        history.append(change := Change(kind, conn, entry, history))
+        history.append(change := FileChange(kind, conn, entry, history))
         transaction.on_commit(change, self.using)
 
-    def _changes(self, kind: str) -> list[Change]:
+    def _changes(self, kind: str) -> list[FileChange]:
         return [
             c for history in self._names.values() for c in history if c.kind == kind
         ]
@@ -133,8 +139,11 @@ class Unit:
         self._hooks = hooks
 
 
-def remove(changes: Iterable[Change]) -> None:
-    """Never raises: the database has decided, and a spare file does no harm."""
+def remove(changes: Iterable[FileChange]) -> None:
+    """Delete the changes' files, unless they have been replaced since.
+
+    It never raises: the database has decided, and a spare file does no harm.
+    """
     for change in changes:
         conf, (name, _, sha512, mtime_ns, *_) = change.conn.conf, change.entry
         try:

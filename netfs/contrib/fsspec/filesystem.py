@@ -1,4 +1,4 @@
-"""The file system."""
+"""fsspec's ``AbstractFileSystem`` interface on a netfs server."""
 
 import contextlib
 import datetime
@@ -20,9 +20,9 @@ from netfs.client.connection import NetfsConnection, shared_module
 from netfs.client.info import FileInfo, describe
 from netfs.client.settings import CREDENTIALS
 from netfs.contrib import files
-from netfs.contrib.fsspec.handles import Reader, Writer
-from netfs.contrib.fsspec.layers import Compressed, Text
-from netfs.contrib.fsspec.transaction import OneCommit
+from netfs.contrib.fsspec.handles import NetfsReadFile, NetfsWriteFile
+from netfs.contrib.fsspec.layers import CompressedWriteFile, TextWriteFile
+from netfs.contrib.fsspec.transaction import NetfsTransaction
 from netfs.core import names
 from netfs.net.address import Address, parse_address
 
@@ -33,7 +33,7 @@ class NetfsFileSystem(AbstractFileSystem):
     """The files of one server. Nothing is cached: each call asks it."""
 
     protocol = "netfs"
-    transaction_type = OneCommit
+    transaction_type = NetfsTransaction
 
     def __init__(
         self, host: str = "localhost", port: int | None = None, **options: Any
@@ -82,7 +82,7 @@ class NetfsFileSystem(AbstractFileSystem):
             found = [self.info(folder)]
         return found if detail else [each["name"] for each in found]
 
-    # fsspec's own two would take "cannot ask" for "no".
+    # fsspec's own exists and isfile would return False for an unreachable server.
     def exists(self, path: str, **options: Any) -> bool:
         return self._kind(path) is not None
 
@@ -168,9 +168,9 @@ class NetfsFileSystem(AbstractFileSystem):
         """Move in one commit. fsspec's own would also remove what it has not copied."""
         if not recursive and isinstance(path1, str) and self.isdir(path1):
             raise files.os_error(errno.EISDIR, path1)
-        plan = _Plan(self)
-        AbstractFileSystem.copy(plan, path1, path2, recursive, maxdepth, "raise")
-        moves = [(self.info(old), self._name(new)) for old, new in plan.pairs]
+        recorder = _CopyRecorder(self)
+        AbstractFileSystem.copy(recorder, path1, path2, recursive, maxdepth, "raise")
+        moves = [(self.info(old), self._name(new)) for old, new in recorder.pairs]
         moves = [
             (f, new) for f, new in moves if f["type"] == "file" and f["name"] != new
         ]
@@ -215,9 +215,9 @@ class NetfsFileSystem(AbstractFileSystem):
         file = writer = super().open(path, binary_mode, **options)
         try:
             if kind:
-                file = Compressed(compr[kind](writer, mode=mode[0]), writer)
+                file = CompressedWriteFile(compr[kind](writer, mode=mode[0]), writer)
             if "b" not in mode:
-                file = Text(file, **text)
+                file = TextWriteFile(file, **text)
         except BaseException:
             file.discard()
             raise
@@ -233,10 +233,12 @@ class NetfsFileSystem(AbstractFileSystem):
         autocommit: bool = True,
         cache_options: dict[str, Any] | None = None,
         **options: Any,
-    ) -> Reader | Writer:
+    ) -> NetfsReadFile | NetfsWriteFile:
         if mode == "rb":
-            return Reader(self, self._file(path), block_size, cache_options, **options)
-        return Writer(self, self._name(path), mode, autocommit)
+            return NetfsReadFile(
+                self, self._file(path), block_size, cache_options, **options
+            )
+        return NetfsWriteFile(self, self._name(path), mode, autocommit)
 
     def _strip_own_address(self, path: Any) -> Any:
         for each in path if isinstance(path, list) else [path]:
@@ -260,7 +262,7 @@ class NetfsFileSystem(AbstractFileSystem):
         return found
 
     def _connect(self) -> NetfsConnection:
-        transaction: OneCommit | None = self._transaction
+        transaction: NetfsTransaction | None = self._transaction
         return (
             transaction.conn if transaction and self._intrans else self._conf.connect()
         )
@@ -285,7 +287,7 @@ class NetfsFileSystem(AbstractFileSystem):
                 conn.delete(name, missing_ok=True)
 
 
-class _Plan:
+class _CopyRecorder:
     """Stands in for a file system, to learn what fsspec's ``copy`` would copy."""
 
     def __init__(self, fs: NetfsFileSystem) -> None:

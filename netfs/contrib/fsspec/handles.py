@@ -1,4 +1,4 @@
-"""Open files."""
+"""The file objects that ``NetfsFileSystem.open`` returns in binary mode."""
 
 import contextlib
 import errno
@@ -29,8 +29,8 @@ class FileOwner(Protocol):
     def _store(self, name: str, file: Any, **how: Any) -> None: ...
 
 
-class Reader(AbstractBufferedFile):
-    """Reads ranges of the version that was there when it was opened."""
+class NetfsReadFile(AbstractBufferedFile):
+    """A file open for reading. It reads ranges of the version that was opened."""
 
     def __init__(
         self,
@@ -77,14 +77,14 @@ class Reader(AbstractBufferedFile):
 
 def _reopen(
     fs: FileOwner, details: dict[str, Any], block_size: int, position: int
-) -> Reader:
-    file = Reader(fs, details, block_size, None)
+) -> NetfsReadFile:
+    file = NetfsReadFile(fs, details, block_size, None)
     file.seek(position)
     return file
 
 
-class Writer(AbstractBufferedFile):
-    """Gathers the content in a temporary file, and sends it when it is closed."""
+class NetfsWriteFile(AbstractBufferedFile):
+    """A file open for writing. It fills a temporary file, and uploads that at close."""
 
     def __init__(self, fs: FileOwner, name: str, mode: str, autocommit: bool) -> None:
         self._spool = files.spool()

@@ -1,4 +1,4 @@
-"""Compression and text over a ``Writer``.
+"""Compression and text over a ``NetfsWriteFile``.
 
 With fsspec's own layers, an exception would store half a file, and closing a
 compressed file would not send it.
@@ -7,11 +7,13 @@ compressed file would not send it.
 import io
 from typing import Any
 
-from netfs.contrib.fsspec.handles import Writer
+from netfs.contrib.fsspec.handles import NetfsWriteFile
 
 
-class Compressed(io.BufferedIOBase):
-    def __init__(self, compressor: Any, writer: Writer) -> None:
+class CompressedWriteFile(io.BufferedIOBase):
+    """Compresses into a ``NetfsWriteFile``, and closes or discards that with itself."""
+
+    def __init__(self, compressor: Any, writer: NetfsWriteFile) -> None:
         self._compressor, self._writer = compressor, writer
 
     def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
@@ -41,7 +43,9 @@ class Compressed(io.BufferedIOBase):
             self._writer.discard()
 
 
-class Text(io.TextIOWrapper):
+class TextWriteFile(io.TextIOWrapper):
+    """Encodes text into a binary file, and closes or discards that with itself."""
+
     def __init__(self, binary: Any, **options: Any) -> None:
         super().__init__(binary, **options)
         self._binary = binary

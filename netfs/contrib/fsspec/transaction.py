@@ -1,4 +1,4 @@
-"""``with fs.transaction``."""
+"""The transaction behind ``with fs.transaction``."""
 
 from typing import Protocol
 
@@ -14,8 +14,8 @@ class TransactionOwner(Protocol):
     _conf: ConfiguredNetfsModule
 
 
-class OneCommit(Transaction):
-    """fsspec's own commits file by file."""
+class NetfsTransaction(Transaction):
+    """Makes all its writes in one commit, where fsspec's own commits file by file."""
 
     def __init__(self, fs: TransactionOwner) -> None:
         super().__init__(fs)
@@ -23,7 +23,7 @@ class OneCommit(Transaction):
         self._depth = 0
         self._doomed = False
 
-    def __enter__(self) -> "OneCommit":
+    def __enter__(self) -> "NetfsTransaction":
         if not self._depth:
             if self.fs._intrans and self.fs._transaction is not self:
                 raise InvalidArgument("another transaction is under way")
