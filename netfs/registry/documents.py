@@ -16,8 +16,8 @@ from netfs.registry.layout import Place
 _T = TypeVar("_T")
 
 
-class Spot(NamedTuple):
-    """One file of one version."""
+class FileRef(NamedTuple):
+    """Names one file of one version."""
 
     place: Place
     path: str
@@ -26,33 +26,37 @@ class Spot(NamedTuple):
         return {**self.place._asdict(), "path": self.path}
 
 
-class Link(NamedTuple):
-    target: Spot
+class ManifestLink(NamedTuple):
+    """Says that a file has the same content as a file of another version."""
+
+    target: FileRef
     #: The file that counts as usage: `target`, unless that is a link too.
-    origin: Spot
+    origin: FileRef
 
     def dump(self) -> Header:
         further = {} if self.origin == self.target else {"ancestor": self.origin.dump()}
         return self.target.dump() | further
 
 
-class Listed(NamedTuple):
-    """A file, as a manifest has it."""
+class ManifestEntry(NamedTuple):
+    """What a version's ``..manifest`` records about one file."""
 
     size: int
     md5sum: str
     sha512: str
-    link: Link | None = None
+    link: ManifestLink | None = None
 
-    def link_from(self, spot: Spot) -> Link:
-        """Return a link to this file, which is at `spot`."""
-        return Link(spot, self.link.origin if self.link else spot)
+    def link_from(self, ref: FileRef) -> ManifestLink:
+        """Return a link to this file, which is at `ref`."""
+        return ManifestLink(ref, self.link.origin if self.link else ref)
 
 
-Manifest = dict[str, Listed]
+Manifest = dict[str, ManifestEntry]
 
 
 class Summary(NamedTuple):
+    """A version's ``..summary``: who published it and when, and its probation."""
+
     user: str
     start: datetime.datetime
     finish: datetime.datetime
@@ -68,7 +72,7 @@ class Summary(NamedTuple):
 
 
 def parse(text: str | bytes | bytearray, typed: bool = False) -> Header:
-    """If a person may have `typed` it, a field that is given twice is refused."""
+    """Parse a JSON object. If a person may have `typed` it, refuse repeated keys."""
     try:
         found = json.loads(text, object_pairs_hook=_each_once if typed else None)
         return as_object(found, "it")
@@ -116,7 +120,7 @@ def read_summary(document: Header) -> Summary:
 
 def read_manifest(document: Header) -> Manifest:
     return {
-        path: _read_listed(as_object(value, "a file"))
+        path: _read_entry(as_object(value, "a file"))
         for path, value in document.items()
     }
 
@@ -140,7 +144,7 @@ def dump_links(manifest: Manifest) -> dict[str, Header]:
     return found
 
 
-def usage_of(manifest: Mapping[str, Listed]) -> int:
+def usage_of(manifest: Mapping[str, ManifestEntry]) -> int:
     return sum(file.size for file in manifest.values() if not file.link)
 
 
@@ -151,12 +155,12 @@ def _each_once(pairs: list[tuple[str, Any]]) -> Header:
     return found
 
 
-def _read_listed(document: Header) -> Listed:
+def _read_entry(document: Header) -> ManifestEntry:
     link = None
     if (target := fields.optional(document, "link", dict)) is not None:
         origin = fields.optional(target, "ancestor", dict) or target
-        link = Link(_read_spot(target), _read_spot(origin))
-    return Listed(
+        link = ManifestLink(_read_ref(target), _read_ref(origin))
+    return ManifestEntry(
         fields.required(document, "size", int),
         fields.required(document, "md5sum", str),
         fields.digest(document),
@@ -164,5 +168,5 @@ def _read_listed(document: Header) -> Listed:
     )
 
 
-def _read_spot(document: Header) -> Spot:
-    return Spot(read_place(document), fields.required(document, "path", str))
+def _read_ref(document: Header) -> FileRef:
+    return FileRef(read_place(document), fields.required(document, "path", str))

@@ -1,4 +1,4 @@
-"""What things are called in the registry."""
+"""The names of the registry's own files, and the rules for names and times in it."""
 
 import datetime
 import re
@@ -11,7 +11,7 @@ MANIFEST, SUMMARY, LINKS = "..manifest", "..summary", "..links"
 LATEST, SERIES = "..latest", "..series"
 PERMISSIONS, USAGE, QUOTA = "..permissions", "..usage", "..quota"
 LOGS = "..logs"
-#: Answers to staged requests, from their commit until their response is written.
+#: Answers to request files, from their commit until their response is written.
 RECEIPTS = "..receipts"
 #: These two are locked and written, but never exist after a commit.
 LOCK, SCRATCH = "..lock", "..scratch"
@@ -23,7 +23,7 @@ _RECORD = "0000-00-00T00:00:00.000000Z_000000"
 
 
 class Place(NamedTuple):
-    """Where one version is."""
+    """Names one version: its project, its asset and the version itself."""
 
     project: str
     asset: str

@@ -13,6 +13,8 @@ _MAX_ID = 256
 
 
 class User(NamedTuple):
+    """Whoever makes a request to the registry: a token's subject or a local user."""
+
     #: Any of these may stand in the permissions. The first is the one recorded.
     ids: tuple[str, ...]
     admin: bool
@@ -20,7 +22,7 @@ class User(NamedTuple):
     reach: Reach | None = None
 
     def require(self, allowed: bool, action: str) -> None:
-        """`action` completes "may not ..."."""
+        """Raise unless `allowed` or an administrator. `action` follows "may not"."""
         if not (allowed or self.admin):
             raise AccessDenied(f"the user {self.ids[0][:80]!r} may not {action}")
 
@@ -29,6 +31,8 @@ class User(NamedTuple):
 
 
 class Uploader(NamedTuple):
+    """A user's right to publish in a project, perhaps limited in place and time."""
+
     id: str
     asset: str | None
     version: str | None
@@ -45,12 +49,13 @@ class Uploader(NamedTuple):
 
 
 class Permissions(NamedTuple):
-    """In a request, None leaves that part as it is."""
+    """A project's owners and uploaders. In a request, None keeps the present ones."""
 
     owners: list[str] | None = None
     uploaders: list[Uploader] | None = None
 
     def over(self, older: "Permissions") -> "Permissions":
+        """Return these permissions, with what they leave out taken from `older`."""
         return Permissions(
             older.owners if self.owners is None else self.owners,
             older.uploaders if self.uploaders is None else self.uploaders,
@@ -60,7 +65,7 @@ class Permissions(NamedTuple):
         return user.admin or any(each in user.ids for each in self.owners or ())
 
     def is_trusted(self, user: User, place: layout.Place) -> bool:
-        """Raise unless `user` may publish there at all."""
+        """Whether `user` skips probation. Raises if it may not publish there."""
         if self.is_owner(user):
             return True
         found = [u for u in self.uploaders or () if u.covers(user, *place[1:])]

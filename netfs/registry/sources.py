@@ -11,33 +11,39 @@ import trio
 
 from netfs.errors import Damaged, InvalidArgument, from_os_error
 from netfs.registry import layout, uploads
-from netfs.registry.uploads import Item
+from netfs.registry.uploads import PublishItem
 
 STEP = 1 << 20
 # O_NONBLOCK: opening a FIFO must not hang.
 READ = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
 
 
-class Opened(NamedTuple):
+class OpenedPath(NamedTuple):
+    """An open file or folder, and where it really is."""
+
     fd: int
     #: Without symlinks.
     real_path: str
 
 
-class Found(NamedTuple):
+class ScannedFile(NamedTuple):
+    """A file that a scan has found in the folder, and not yet read."""
+
     path: str
     size: int
     real_path: str
 
 
 class SourceFolder:
+    """Lists, hashes and reads the files of a folder that is to be published."""
+
     def __init__(
-        self, root: str, opener: Callable[[str], Opened] | None = None
+        self, root: str, opener: Callable[[str], OpenedPath] | None = None
     ) -> None:
         """`root` has no symlinks. `opener` takes a path that starts with it."""
         self._root, self._opener = root, opener or _open
 
-    def scan(self, limit: int = uploads.MAX_FILES) -> list[Found]:
+    def scan(self, limit: int = uploads.MAX_FILES) -> list[ScannedFile]:
         """Return the files in order, without hidden ones, following their symlinks."""
         files, waiting, folders = [], [""], 0
         while waiting:
@@ -45,8 +51,8 @@ class SourceFolder:
             with self._opened(path := waiting.pop()) as (fd, real_path):
                 status = os.fstat(fd)
                 if stat.S_ISREG(status.st_mode) and path:
-                    files.append(Found(path, status.st_size, real_path))
-                    uploads.require_few(len(files), limit)
+                    files.append(ScannedFile(path, status.st_size, real_path))
+                    uploads.check_file_count(len(files), limit)
                     continue
                 if not stat.S_ISDIR(status.st_mode):
                     raise self._refusal(path, "is no file" if path else "is no folder")
@@ -60,10 +66,12 @@ class SourceFolder:
                             below = f"{path}/{leaf}" if path else leaf
                             waiting.append(layout.check_path(below))
                             # Room for a folder to each file.
-                            uploads.require_few((folders + len(waiting)) // 2, limit)
+                            uploads.check_file_count(
+                                (folders + len(waiting)) // 2, limit
+                            )
         return sorted(files)
 
-    def describe(self, file: Found, with_md5: bool) -> Item:
+    def describe(self, file: ScannedFile, with_md5: bool) -> PublishItem:
         """Read the file for its digests."""
         sha512, md5 = hashlib.sha512(), hashlib.md5(usedforsecurity=False)
         with self._opened(file.path) as (fd, _):
@@ -80,7 +88,7 @@ class SourceFolder:
                 os.fstat(fd).st_mtime_ns != before.st_mtime_ns
             ):
                 raise self._changed(file.path)
-        return Item(
+        return PublishItem(
             file.path,
             file.size,
             sha512.hexdigest(),
@@ -90,7 +98,7 @@ class SourceFolder:
         )
 
     def read(self, path: str, offset: int, size: int) -> bytes:
-        """Whoever stores these bytes checks them against the digest."""
+        """Read a range unverified: whoever stores it checks the digest."""
         with self._opened(path) as (fd, _):
             data = os.pread(fd, size, offset)
         if len(data) != size:
@@ -98,7 +106,7 @@ class SourceFolder:
         return data
 
     @contextlib.contextmanager
-    def _opened(self, path: str) -> Iterator[Opened]:
+    def _opened(self, path: str) -> Iterator[OpenedPath]:
         try:
             opened = self._opener(self._whole(path))
             try:
@@ -120,6 +128,6 @@ class SourceFolder:
         return Damaged(f"{self._whole(path)!r} changed while it was being read")
 
 
-def _open(path: str) -> Opened:
+def _open(path: str) -> OpenedPath:
     real_path = os.path.realpath(path)
-    return Opened(os.open(real_path, READ), real_path)
+    return OpenedPath(os.open(real_path, READ), real_path)

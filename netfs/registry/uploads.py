@@ -1,4 +1,4 @@
-"""What a request to publish says."""
+"""Parses and checks a request to publish, and its list of files."""
 
 import datetime
 import re
@@ -10,16 +10,16 @@ from netfs.errors import InvalidArgument, LimitExceeded
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
 from netfs.registry import documents, layout
-from netfs.registry.documents import Spot
+from netfs.registry.documents import FileRef
 from netfs.registry.permissions import Permissions, read_permissions
 
 #: A manifest is held in memory whole, and this many make one of about 30 MiB.
 MAX_FILES = 100_000
-#: Of the list of them on the wire.
+#: The most bytes that their list may take on the wire.
 MAX_LIST = 64 << 20
 
 
-class Item(NamedTuple):
+class PublishItem(NamedTuple):
     """A file to be published."""
 
     path: str
@@ -30,13 +30,15 @@ class Item(NamedTuple):
     #: These two are known only if the server has read the file itself.
     md5sum: str = ""
     #: The registry's file that it was a symlink to.
-    copy_of: Spot | None = None
+    copy_of: FileRef | None = None
 
     def dump(self) -> Header:
         return dict(zip(self._fields[:5], self, strict=False))
 
 
 class PublishRequest(NamedTuple):
+    """A request to publish: where the new version goes, and on what terms."""
+
     #: One of these two is None.
     project: str | None
     prefix: str | None
@@ -68,18 +70,18 @@ def read_upload(request: Header, *more: str) -> PublishRequest:
     )
 
 
-def read_items(document: Header) -> list[Item]:
+def read_items(document: Header) -> list[PublishItem]:
     listed = fields.required(document, "files", list)
-    require_few(len(listed))
+    check_file_count(len(listed))
     return [_read_item(documents.as_object(each, "a file")) for each in listed]
 
 
-def require_few(count: int, limit: int = MAX_FILES) -> None:
+def check_file_count(count: int, limit: int = MAX_FILES) -> None:
     if count > limit:
         raise LimitExceeded(f"a version can have at most {limit:,} files")
 
 
-def check_items(items: Sequence[Item]) -> None:
+def check_items(items: Sequence[PublishItem]) -> None:
     if not items:
         raise InvalidArgument("there are no files to publish; hidden ones do not count")
     paths: set[str] = set()
@@ -92,9 +94,9 @@ def check_items(items: Sequence[Item]) -> None:
             raise InvalidArgument(f"{clash.pop()!r} is both a file and a folder")
 
 
-def _read_item(document: Header) -> Item:
+def _read_item(document: Header) -> PublishItem:
     fields.required(document, "size", int)
-    return Item(
+    return PublishItem(
         fields.required(document, "path", str),
         fields.count(document, "size") or 0,
         fields.digest(document),

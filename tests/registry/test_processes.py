@@ -23,8 +23,8 @@ def test_concurrent_publishes_through_two_proxies(
         source = tree({"own": b"x" * number, "shared": b"0123456789" * 10})
         return client(proxies[number % 2]).publish(source, "p", "x").version
 
-    with ThreadPoolExecutor(8) as pool:
-        versions = list(pool.map(publish, range(12)))
+    with ThreadPoolExecutor(8) as threads:
+        versions = list(threads.map(publish, range(12)))
     assert sorted(map(int, versions)) == list(range(1, 13))
     registry = client(proxies[0])
     assert registry.version("p", "x").version == "12"
@@ -76,18 +76,28 @@ def test_a_kill_during_a_publish_leaves_all_of_it_or_none(
     assert registry.publish(source, "p", "x").version == str(count + 1)
 
 
-def test_a_staged_request_outlives_a_kill(spawn, client, tree, folder, tmp_path):
-    box = tmp_path / "staging"
-    flags = "--registry=reg", "--staging", box, f"--admin=x,{tmp_path.stat().st_uid}"
+def test_a_request_file_outlives_a_kill(spawn, client, tree, folder, tmp_path):
+    staging_folder = tmp_path / "staging"
+    flags = (
+        "--registry=reg",
+        "--staging",
+        staging_folder,
+        f"--admin=x,{tmp_path.stat().st_uid}",
+    )
     server = spawn("serve", folder, *flags)
-    tree({f"f{n}": b"%d" % n for n in range(200)}, box / "s")
-    (box / "draft").write_text('{"source": "s", "project": "p", "asset": "x"}')
-    (box / "draft").rename(box / "request-upload-1")
+    tree({f"f{n}": b"%d" % n for n in range(200)}, staging_folder / "s")
+    (staging_folder / "draft").write_text(
+        '{"source": "s", "project": "p", "asset": "x"}'
+    )
+    (staging_folder / "draft").rename(staging_folder / "request-upload-1")
     eventually((folder / "reg").exists)
     server.stop()
     server.start()
-    eventually(lambda: not (box / "request-upload-1").exists())
+    eventually(lambda: not (staging_folder / "request-upload-1").exists())
     assert (
-        json.loads((box / "responses/request-upload-1").read_text())["version"] == "1"
+        json.loads((staging_folder / "responses/request-upload-1").read_text())[
+            "version"
+        ]
+        == "1"
     )
     assert len(client(server).versions("p", "x")) == 1

@@ -33,39 +33,39 @@ def tmp_path():
 
 
 @pytest.fixture
-def box(tmp_path):
+def staging_folder(tmp_path):
     return tmp_path / "staging"
 
 
 @pytest.fixture
-def server(tmp_path, start_server, box, folder):
+def server(tmp_path, start_server, staging_folder, folder):
     return start_server(
-        registry=RegistrySettings("reg", [ME], str(box), str(folder / "reg"))
+        registry=RegistrySettings("reg", [ME], str(staging_folder), str(folder / "reg"))
     )
 
 
 @pytest.fixture
-def post(box):
+def post(staging_folder):
     numbers = itertools.count()
 
     def post(action, request, uid=None, name=None):
         name = f"request-{action}-{next(numbers) if name is None else name}"
         text = request if isinstance(request, bytes) else json.dumps(request).encode()
-        (box / "draft").write_bytes(text)
-        (box / "draft").chmod(0o644)
+        (staging_folder / "draft").write_bytes(text)
+        (staging_folder / "draft").chmod(0o644)
         if uid:
-            os.chown(box / "draft", uid, uid)
-        (box / "draft").rename(box / name)
+            os.chown(staging_folder / "draft", uid, uid)
+        (staging_folder / "draft").rename(staging_folder / name)
         return name
 
     return post
 
 
 @pytest.fixture
-def response(box):
+def response(staging_folder):
     def response(name):
-        eventually(lambda: not os.path.lexists(box / name))
-        return json.loads((box / "responses" / name).read_text())
+        eventually(lambda: not os.path.lexists(staging_folder / name))
+        return json.loads((staging_folder / "responses" / name).read_text())
 
     return response
 
@@ -76,12 +76,12 @@ def ask(server, post, response):
 
 
 @pytest.fixture
-def upload(ask, box, tree):
+def upload(ask, staging_folder, tree):
     """Publishes a new folder, after `prepare` has had a go at it."""
     numbers = itertools.count()
 
     def upload(files, prepare=lambda root: None, uid=None, **request):
-        root = tree(files, box / f"source-{next(numbers)}")
+        root = tree(files, staging_folder / f"source-{next(numbers)}")
         prepare(root)
         return ask("upload", WHERE | {"source": root.name} | request, uid=uid)
 
@@ -119,8 +119,8 @@ def test_every_action(upload, ask, stored, folder):
     }
 
 
-def test_bad_requests_fail_with_a_reason(ask, upload, box, folder, tree):
-    (box / "link").symlink_to(tree({"a": b""}))
+def test_bad_requests_fail_with_a_reason(ask, upload, staging_folder, folder, tree):
+    (staging_folder / "link").symlink_to(tree({"a": b""}))
     for action, request, why in [
         ("upload", b"{", "not JSON"),
         ("upload", b"[" * 60_000, "not JSON"),
@@ -146,8 +146,8 @@ def test_bad_requests_fail_with_a_reason(ask, upload, box, folder, tree):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_request_from_any_editor(encoding, ask, tree, box):
-    request = WHERE | {"source": f"{tree({'a': b''}, box / 'é')}/"}
+def test_a_request_from_any_editor(encoding, ask, tree, staging_folder):
+    request = WHERE | {"source": f"{tree({'a': b''}, staging_folder / 'é')}/"}
     text = json.dumps(request, indent=1, ensure_ascii=False).replace("\n", " \r\n")
     assert ask("upload", text.encode(encoding))["type"] == "SUCCESS"
 
@@ -203,7 +203,7 @@ def test_nothing_is_published_that_the_owner_cannot_read(invited, upload, tree, 
 @pytest.mark.parametrize("step", ["describe", "read"])
 @pytest.mark.parametrize("swapped", ["d", "d/a"])
 def test_a_swap_mid_copy_gains_nothing(
-    step, swapped, invited, upload, tree, box, folder, monkeypatch
+    step, swapped, invited, upload, tree, staging_folder, folder, monkeypatch
 ):
     place, original = (
         tree({"d/a": b"secret"}),
@@ -212,8 +212,8 @@ def test_a_swap_mid_copy_gains_nothing(
     (place / "d/a").chmod(0o600)
 
     def swapping(*args):
-        (box / "source-1" / swapped).rename(box / "away")
-        (box / "source-1" / swapped).symlink_to(place / swapped)
+        (staging_folder / "source-1" / swapped).rename(staging_folder / "away")
+        (staging_folder / "source-1" / swapped).symlink_to(place / swapped)
         return original(*args)
 
     monkeypatch.setattr(request_folder.SourceFolder, step, swapping)
@@ -221,38 +221,42 @@ def test_a_swap_mid_copy_gains_nothing(
     assert not (folder / "reg/p/x/2").exists()
 
 
-def test_a_request_cannot_borrow_an_owner(invited, box, response, tmp_path, folder):
+def test_a_request_cannot_borrow_an_owner(
+    invited, staging_folder, response, tmp_path, folder
+):
     theirs = tmp_path / "settings.json"
     theirs.write_text('{"project": "p"}')
-    (box / "request-delete_project-soft").symlink_to(theirs)
-    (box / "request-delete_project-hard").hardlink_to(theirs)
-    os.mkfifo(box / "request-delete_project-pipe")
-    shutil.copy(theirs, box / "draft")
-    (box / "draft").chmod(0o666)
-    (box / "draft").rename(box / "request-delete_project-open")
+    (staging_folder / "request-delete_project-soft").symlink_to(theirs)
+    (staging_folder / "request-delete_project-hard").hardlink_to(theirs)
+    os.mkfifo(staging_folder / "request-delete_project-pipe")
+    shutil.copy(theirs, staging_folder / "draft")
+    (staging_folder / "draft").chmod(0o666)
+    (staging_folder / "draft").rename(staging_folder / "request-delete_project-open")
     for kind in "soft", "hard", "pipe", "open":
         assert response(f"request-delete_project-{kind}")["type"] == "FAILED"
     assert (folder / "reg/p").exists()
     assert theirs.read_text() == '{"project": "p"}'
 
 
-def test_the_folder_is_made_safe_or_refused(start_server, box, tmp_path, tree):
+def test_the_folder_is_made_safe_or_refused(
+    start_server, staging_folder, tmp_path, tree
+):
     def start(name):
         return start_server(
-            tmp_path / name, registry=RegistrySettings("reg", [], str(box))
+            tmp_path / name, registry=RegistrySettings("reg", [], str(staging_folder))
         )
 
-    box.mkdir()
-    box.chmod(0o777)
-    (box / "responses").symlink_to(elsewhere := tree({}))
+    staging_folder.mkdir()
+    staging_folder.chmod(0o777)
+    (staging_folder / "responses").symlink_to(elsewhere := tree({}))
     with pytest.raises(ExceptionGroup) as failure:
         start("a")
     assert failure.group_contains(
         netfs.InvalidArgument, match="'responses' that is not"
     )
-    (box / "responses").unlink()
+    (staging_folder / "responses").unlink()
     start("a")
-    assert box.stat().st_mode & stat.S_ISVTX
+    assert staging_folder.stat().st_mode & stat.S_ISVTX
     assert not os.listdir(elsewhere)
     with pytest.raises(ExceptionGroup) as failure:
         start("b")
@@ -260,16 +264,19 @@ def test_the_folder_is_made_safe_or_refused(start_server, box, tmp_path, tree):
 
 
 def test_requests_from_while_it_was_down_are_served_once_and_in_order(
-    server, post, response, box, tree, registry
+    server, post, response, staging_folder, tree, registry
 ):
     server.stop()
-    request = WHERE | {"source": tree({"a": b""}, box / "s").name, "on_probation": True}
+    request = WHERE | {
+        "source": tree({"a": b""}, staging_folder / "s").name,
+        "on_probation": True,
+    }
     names = [
         post("upload", request),
         post("approve_probation", WHERE | {"version": "1"}),
     ]
     for number, name in enumerate(names):
-        os.utime(box / name, (number, number))
+        os.utime(staging_folder / name, (number, number))
     server.start()
     assert [response(name)["type"] for name in names] == ["SUCCESS"] * 2
     server.restart()
@@ -279,7 +286,7 @@ def test_requests_from_while_it_was_down_are_served_once_and_in_order(
 
 @pytest.mark.parametrize("step", ["answer", "discard"])
 def test_a_stop_after_the_commit_does_not_publish_twice(
-    step, server, post, response, box, tree, registry, folder, monkeypatch
+    step, server, post, response, staging_folder, tree, registry, folder, monkeypatch
 ):
     reached = []
 
@@ -289,7 +296,9 @@ def test_a_stop_after_the_commit_does_not_publish_twice(
 
     with monkeypatch.context() as patch:
         patch.setattr(request_files.RequestFiles, step, fail)
-        name = post("upload", WHERE | {"source": tree({"a": b""}, box / "s").name})
+        name = post(
+            "upload", WHERE | {"source": tree({"a": b""}, staging_folder / "s").name}
+        )
         eventually(lambda: reached)
         server.stop()
     server.start()

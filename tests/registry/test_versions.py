@@ -18,7 +18,7 @@ from support.raw import REFUSED, upload
 from support.stores import commit, opened
 
 
-def spot(text):
+def file_ref(text):
     return dict(
         zip(["project", "asset", "version", "path"], text.split("/", 3), strict=True)
     )
@@ -62,13 +62,13 @@ def test_the_layout_and_its_fields(registry, tree, stored, folder):
         *("p/data/v2/d/e/..links", "p/data/v2/d/e/moved", "p/data/v3/..links"),
         *(f"p/data/v3/{name}" for name in ("..manifest", "..summary", "top")),
     ]
-    first = spot("p/data/v1/d/b")
+    first = file_ref("p/data/v1/d/b")
     assert stored("p/data/v2/..manifest") == {
         "a": listed(b"other"),
         "d/e/moved": listed(b"two", link=first),
     }
     assert stored("p/data/v2/d/e/..links") == {"moved": first}
-    further = spot("p/data/v2/d/e/moved") | {"ancestor": first}
+    further = file_ref("p/data/v2/d/e/moved") | {"ancestor": first}
     assert stored("p/data/v3/..links") == {"top": further}
     assert stored("p/data/..latest") == {"latest": "v3"}
     assert stored("p/..usage") == {"total": 11}
@@ -164,8 +164,8 @@ def test_links_latest_and_usage_stay_true(seed, registry, tree, stored, folder):
         else:
             paths = rng.sample(["a", "b", "d/a", "d/e/c"], 3)
             source = tree({path: b"x" * rng.randint(1, 3) for path in paths})
-            live[str(number)] = held = rng.random() < 0.3
-            registry.publish(source, "p", "x", str(number), on_probation=held)
+            live[str(number)] = on_probation = rng.random() < 0.3
+            registry.publish(source, "p", "x", str(number), on_probation=on_probation)
         manifests = {version: stored(f"p/x/{version}/..manifest") for version in live}
         total, links = 0, {}
         for version, manifest in manifests.items():
@@ -211,7 +211,7 @@ def test_a_quota_counts_new_bytes_and_refuses_before_they_are_sent(
     registry.publish(tree({"b": b"y" * 5}), "p", "x")
 
 
-def test_refreshing_mends_what_was_edited(registry, tree, stored, folder):
+def test_refreshing_repairs_what_was_edited(registry, tree, stored, folder):
     for content in b"1", b"22":
         registry.publish(tree({"a": content}), "p", "x")
     (folder / "reg/p/..usage").write_text("nonsense")
@@ -304,7 +304,7 @@ async def test_logs_are_kept_for_seven_days(folder, start_server):
         eventually(lambda: [file.name for file in conn.list()] == [*kept])
 
 
-def test_ordinary_writes_are_refused_on_every_front(
+def test_ordinary_writes_are_refused_on_every_frontend(
     start_server, client, configure, raw, web, tree, folder
 ):
     server = start_server(registry=RegistrySettings("a/reg"), http=True)

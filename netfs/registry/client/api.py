@@ -109,7 +109,7 @@ class Registry:
             "permissions": _permissions(owners, uploaders),
         }
         path = _folder(folder)
-        return _version(self._move(transfer.publish, path, request)[0])
+        return _version(self._transfer(transfer.publish, path, request)[0])
 
     def fetch(
         self,
@@ -125,7 +125,7 @@ class Registry:
         With `delete`, other files there are removed.
         """
         request, path = _place(project, asset, version), _folder(folder)
-        return _version(self._move(transfer.fetch, request, path, delete)[0])
+        return _version(self._transfer(transfer.fetch, request, path, delete)[0])
 
     def projects(self) -> list[str]:
         """Return the names of the projects."""
@@ -219,7 +219,7 @@ class Registry:
                 return
             request = request | {"after": page["next"]}
 
-    def _move(self, work: Callable[..., Awaitable[_T]], *args: object) -> _T:
+    def _transfer(self, work: Callable[..., Awaitable[_T]], *args: object) -> _T:
         if trio.lowlevel.in_trio_run():
             raise InvalidArgument("this blocks; call it with trio.to_thread.run_sync")
         run, connections = (

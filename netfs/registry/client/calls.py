@@ -1,4 +1,4 @@
-"""The job ``registry``, from a client of either runtime."""
+"""Sends requests of the job ``registry``, under either runtime."""
 
 import json
 from collections.abc import Sequence
@@ -15,12 +15,12 @@ from netfs.errors import (
 )
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job
-from netfs.registry.uploads import MAX_LIST, Item
+from netfs.registry.uploads import MAX_LIST, PublishItem
 from netfs.util.units import format_size
 
 
 async def send(
-    connection: ServerConnection, header: Header, items: Sequence[Item] = ()
+    connection: ServerConnection, header: Header, items: Sequence[PublishItem] = ()
 ) -> Header:
     if "registry" not in connection.abilities:
         raise Unsupported(
@@ -41,7 +41,7 @@ async def send(
 
 
 async def ask(
-    connections: ConnectionPool, header: Header, items: Sequence[Item] = ()
+    connections: ConnectionPool, header: Header, items: Sequence[PublishItem] = ()
 ) -> Header:
     """Make a request that changes nothing, and so can be repeated."""
     return await Session(connections).run(
@@ -50,8 +50,9 @@ async def ask(
 
 
 async def change(
-    connections: ConnectionPool, header: Header, items: Sequence[Item] = ()
+    connections: ConnectionPool, header: Header, items: Sequence[PublishItem] = ()
 ) -> Header:
+    """Make a request that changes the registry, and so is never repeated."""
     connection = await connections.lease()
     try:
         return await send(connection, header, items)

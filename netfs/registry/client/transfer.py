@@ -12,7 +12,7 @@ from netfs.protocol.wire import Header
 from netfs.registry import documents, layout, sources, uploads
 from netfs.registry.client import calls
 from netfs.registry.sources import SourceFolder
-from netfs.registry.uploads import Item
+from netfs.registry.uploads import PublishItem
 from netfs.trees import transfer
 from netfs.trees.copy import CopyResult, copy
 from netfs.trees.filestores.local import LocalFileStore
@@ -24,24 +24,26 @@ from netfs.trees.run import Run
 
 async def publish(
     run: Run, server: NetfsFileStore, folder: str, request: Header
-) -> tuple[Header, list[Item]]:
-    """`server` has a pool of its own, with no links yet."""
+) -> tuple[Header, list[PublishItem]]:
+    """Publish a folder. `server` must have its own connections, none open yet."""
     connections, header = server.connections, {"action": "upload", "request": request}
     uploads.read_upload(request)
 
     async def admit(connection: ServerConnection) -> None:
         header.setdefault("started", (await calls.send(connection, header))["started"])
 
-    # Which lets a connection use the content pool, whatever its token may write.
+    # Once admitted, a connection may use the content pool, whatever its token says.
     connections.on_greeted = admit
     connections.release(await connections.lease())
     source = SourceFolder(os.path.realpath(folder))
-    items = await _survey(run, source)
+    items = await _describe_files(run, source)
     answer = await calls.ask(connections, header | {"dry_run": True}, items)
     if run.dry_run:
         return answer, items
     async with server.writer() as writer:
-        await transfer.add_missing(run, _Content(source), writer, map(_as_file, items))
+        await transfer.add_missing(
+            run, _FolderContent(source), writer, map(_as_file, items)
+        )
     return await calls.change(connections, header, items), items
 
 
@@ -52,7 +54,7 @@ async def fetch(
         server.connections, {"action": "version", "request": request}
     )
     source, dest = (
-        _Published(server.connections, found["name"], server.pace),
+        _VersionFileStore(server.connections, found["name"], server.pace),
         LocalFileStore(folder),
     )
     try:
@@ -61,9 +63,9 @@ async def fetch(
         dest.close()
 
 
-async def _survey(run: Run, source: SourceFolder) -> list[Item]:
+async def _describe_files(run: Run, source: SourceFolder) -> list[PublishItem]:
     files = await in_thread(source.scan)
-    items: list[Item] = []
+    items: list[PublishItem] = []
     total = sum(file.size for file in files)
     with run.progress("reading") as progress:
 
@@ -78,13 +80,13 @@ async def _survey(run: Run, source: SourceFolder) -> list[Item]:
     return items
 
 
-def _as_file(item: Item) -> File:
+def _as_file(item: PublishItem) -> File:
     attributes = EXECUTABLE if item.executable else PLAIN
     return File(item.path, item.size, item.mtime_ns, None, item.sha512, attributes)
 
 
-class _Content:
-    """See :class:`netfs.trees.interface.ContentSource`."""
+class _FolderContent:
+    """The folder that is being published, as a ``ContentSource``."""
 
     def __init__(self, source: SourceFolder) -> None:
         self._read = source.read
@@ -104,11 +106,11 @@ class _Content:
         """Every publication reads its files anew."""
 
 
-class _Published(NetfsFileStore):
-    """A version's files: those of its manifest, and no others."""
+class _VersionFileStore(NetfsFileStore):
+    """A published version as a ``Source``: the files of its manifest, and no others."""
 
     async def scan(self, rules: IgnoreRules) -> Listing:
-        """A version comes whole, whatever the user's settings ignore."""
+        """List the whole version, whatever the user's settings ignore."""
         return await super().scan(IgnoreRules())
 
     async def all_files(self) -> list[File]:
@@ -120,7 +122,7 @@ class _Published(NetfsFileStore):
         manifest = documents.read_stored(
             documents.read_manifest, self.name(layout.MANIFEST), b"".join(pieces)
         )
-        for path, listed in manifest.items():
-            if path not in there or there[path].sha512 != listed.sha512:
+        for path, entry in manifest.items():
+            if path not in there or there[path].sha512 != entry.sha512:
                 raise Damaged(f"{self.name(path)!r} is not as its manifest says")
         return [there[path] for path in manifest]

@@ -9,7 +9,7 @@ import os
 import pwd
 import stat
 
-from netfs.registry.sources import READ, Opened
+from netfs.registry.sources import READ, OpenedPath
 
 _MAY_READ, _MAY_ENTER = 4, 1
 #: As in Linux.
@@ -17,8 +17,8 @@ _MAX_SYMLINKS = 40
 _ACLS = {"system.posix_acl_access", "system.nfs4_acl"}
 
 
-class Account:
-    """Everything here blocks."""
+class LocalAccount:
+    """A user of this machine, whose file permissions ``open`` enforces. It blocks."""
 
     def __init__(self, uid: int) -> None:
         self._uid = uid
@@ -33,7 +33,7 @@ class Account:
         if not known.pw_name.isdigit():  # which would be somebody's UID
             self.ids.append(known.pw_name)
 
-    def open(self, path: str) -> Opened:
+    def open(self, path: str) -> OpenedPath:
         """Open a file or folder by its absolute path, or raise ``OSError``."""
         waiting, symlinks = _segments(path), 0
         fd, reached = os.open("/", READ), "/"
@@ -57,7 +57,7 @@ class Account:
         except BaseException:
             os.close(fd)
             raise
-        return Opened(fd, reached)
+        return OpenedPath(fd, reached)
 
     def _require(self, fd: int, wanted: int) -> None:
         if self._uid == 0:
@@ -77,7 +77,7 @@ class Account:
 
 
 def _segments(path: str) -> list[str]:
-    """Last first. "/" leads to the root, whatever folder it is opened from."""
+    """Split a path, last segment first. "/" opens the root from any folder."""
     root = ["/"] if path.startswith("/") else []
     return [*root, *filter(None, path.split("/"))][::-1]
 

@@ -15,7 +15,9 @@ from netfs.registry.server.files import RegistryFiles
 
 
 class ActionRequest(NamedTuple):
-    shelf: RegistryFiles
+    """The arguments that every action is called with."""
+
+    files: RegistryFiles
     user: User
     #: The project, and the asset and version if the action takes them.
     path: tuple[str, ...]
@@ -23,6 +25,8 @@ class ActionRequest(NamedTuple):
 
 
 class Action(NamedTuple):
+    """One kind of change to the registry: its code, its fields, and who may ask."""
+
     run: Callable[[ActionRequest], Awaitable[Header | None]]
     #: How many of project, asset and version it takes, and its other fields.
     depth: int
@@ -37,47 +41,47 @@ class Action(NamedTuple):
 
 
 async def _set_permissions(request: ActionRequest) -> Header:
-    shelf, user, (project,), given = request
+    files, user, (project,), given = request
     wanted = read_permissions(fields.required(given, "permissions", dict))
     try:
-        granted = await accounting.permissions_of(shelf, project)
+        granted = await accounting.permissions_of(files, project)
     except Damaged:
-        # Nothing else can replace that file.
+        # This is the only way to replace a damaged file of permissions.
         if not user.admin or None in wanted:
             raise
         granted = wanted
     user.require(granted.is_owner(user), f"set the permissions of {project!r}")
-    await shelf.save(wanted.over(granted).dump(), project, layout.PERMISSIONS)
+    await files.save(wanted.over(granted).dump(), project, layout.PERMISSIONS)
     return {}
 
 
 async def _set_quota(request: ActionRequest) -> None:
-    shelf, _, (project,), given = request
-    await accounting.permissions_of(shelf, project)
+    files, _, (project,), given = request
+    await accounting.permissions_of(files, project)
     if (limit := fields.count(given, "limit")) is None:
-        await shelf.remove(project, layout.QUOTA)
+        await files.remove(project, layout.QUOTA)
     else:
-        await shelf.save({"limit": limit}, project, layout.QUOTA)
+        await files.save({"limit": limit}, project, layout.QUOTA)
 
 
 async def _approve(request: ActionRequest) -> None:
-    shelf, place = request.shelf, Place(*request.path)
+    files, place = request.files, Place(*request.path)
     summary = (await _on_probation(request, "approve"))._replace(on_probation=False)
-    await shelf.save(summary.dump(), *place, layout.SUMMARY)
-    await accounting.release(shelf, place, summary)
+    await files.save(summary.dump(), *place, layout.SUMMARY)
+    await accounting.release(files, place, summary)
 
 
 async def _reject(request: ActionRequest) -> None:
     await _on_probation(request, "reject", by_uploader=True)
-    await deleting.remove(request.shelf, *request.path)
+    await deleting.remove(request.files, *request.path)
 
 
 async def _on_probation(
     request: ActionRequest, verb: str, by_uploader: bool = False
 ) -> Summary:
-    shelf, user, place = request.shelf, request.user, Place(*request.path)
-    allowed = (await accounting.permissions_of(shelf, place.project)).is_owner(user)
-    summary = await accounting.summary_of(shelf, place)
+    files, user, place = request.files, request.user, Place(*request.path)
+    allowed = (await accounting.permissions_of(files, place.project)).is_owner(user)
+    summary = await accounting.summary_of(files, place)
     allowed |= by_uploader and summary.user in user.ids
     user.require(allowed, f"{verb} {str(place)!r}")
     if not summary.on_probation:
@@ -86,19 +90,19 @@ async def _on_probation(
 
 
 async def _refresh_usage(request: ActionRequest) -> Header:
-    shelf, _, (project,), _ = request
-    await accounting.permissions_of(shelf, project)
-    return {"total": await accounting.find_usage(shelf, project)}
+    files, _, (project,), _ = request
+    await accounting.permissions_of(files, project)
+    return {"total": await accounting.find_usage(files, project)}
 
 
 async def _refresh_latest(request: ActionRequest) -> Header:
-    if not await request.shelf.has(*request.path):
+    if not await request.files.has(*request.path):
         raise NotFound(f"{'/'.join(request.path)!r} is not in the registry")
-    return {"latest": await accounting.find_latest(request.shelf, *request.path)}
+    return {"latest": await accounting.find_latest(request.files, *request.path)}
 
 
 async def _delete(request: ActionRequest) -> None:
-    await deleting.delete(request.shelf, *request.path)
+    await deleting.delete(request.files, *request.path)
 
 
 ACTIONS = {

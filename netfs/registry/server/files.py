@@ -21,13 +21,15 @@ _T = TypeVar("_T")
 _JSON = Attributes("application/json")
 #: Above this many bytes or files, JSON is handled in a thread.
 _LARGE_BYTES, _LARGE_FILES = 64 * 1024, 256
-#: Names to a look while skipping from folder to folder.
+#: Names to a page while skipping from folder to folder.
 _STRIDE = 50
 #: Seconds between looks at a store that is still scanning its folder.
 _SCAN_PAUSE = 0.2
 
 
 class RegistryFiles:
+    """Reads and writes the registry's JSON files and folders in one transaction."""
+
     def __init__(self, transaction: Transaction, prefix: str) -> None:
         self.transaction, self._prefix = transaction, prefix
 
@@ -93,9 +95,10 @@ class RegistryFiles:
         return await self._lists_any(self.page, path)
 
     async def is_taken(self, *path: str) -> bool:
-        """Like ``has`` for the folder of a file that it is never without.
+        """Whether the folder of `path`, a file that it should hold, has any file.
 
-        It does not wait for the store's first scan, since a stat needs none.
+        Unlike ``has``, this does not wait for the store's first scan, since a stat
+        finds that file without one.
         """
         return await self.is_file(*path) or await self._lists_any(
             self.transaction.list, path[:-1]

@@ -1,4 +1,4 @@
-"""The request handler that both fronts share. Each action is one transaction."""
+"""The request handler that both frontends share. Each action is one transaction."""
 
 import contextlib
 import logging
@@ -17,24 +17,26 @@ from netfs.registry.server import accounting
 from netfs.registry.server.actions import ACTIONS, ActionRequest
 from netfs.registry.server.files import RegistryFiles
 from netfs.registry.server.publishing import Publication
-from netfs.registry.uploads import Item, PublishRequest
+from netfs.registry.uploads import PublishItem, PublishRequest
 
 log = logging.getLogger(__name__)
 
 UPLOAD = "upload"
 #: Seconds that an action waits for those of other proxies, and between its tries.
-_PATIENCE, _PAUSE = 600, 0.05
+_LOCK_TIMEOUT, _PAUSE = 600, 0.05
 #: Seconds between looks for old logs.
 _EXPIRY = 3600
 
 
 class RequestHandler:
+    """Carries out the requests that change the registry, one commit at a time."""
+
     def __init__(
         self, store: Store, prefix: str, admins: Collection[str], max_files: int
     ) -> None:
         self._store, self.prefix, self._admins = store, prefix, frozenset(admins)
         self.max_files = min(max_files, uploads.MAX_FILES)
-        self._turn = trio.StrictFIFOLock()
+        self._one_at_a_time = trio.StrictFIFOLock()
 
     def user(
         self, ids: Sequence[str], admin: bool = False, reach: Reach | None = None
@@ -42,7 +44,8 @@ class RequestHandler:
         return User(tuple(ids), admin or not self._admins.isdisjoint(ids), reach)
 
     @contextlib.asynccontextmanager
-    async def shelf(self) -> AsyncIterator[RegistryFiles]:
+    async def begin(self) -> AsyncIterator[RegistryFiles]:
+        """Yield the registry's files in a new transaction, rolled back at the end."""
         transaction = self._store.begin()
         try:
             yield RegistryFiles(transaction, self.prefix)
@@ -52,17 +55,17 @@ class RequestHandler:
     async def act(
         self, user: User, name: str, request: Header, receipt: str | None = None
     ) -> Header:
-        """With a `receipt`, the answer is stored under that name by the same commit."""
+        """Run an action. With a `receipt`, its commit stores the answer so named."""
         if (action := ACTIONS.get(name)) is None:
             known = ", ".join([UPLOAD, *ACTIONS])
             raise InvalidArgument(f"the action {name[:80]!r} is not one of {known}")
         path = action.read_path(request)
         if action.restricted:
             user.require_admin(action.restricted)
-        async with self.shelf() as shelf:
+        async with self.begin() as files:
             answer = await self._commit(
-                shelf,
-                lambda: action.run(ActionRequest(shelf, user, path, request)),
+                files,
+                lambda: action.run(ActionRequest(files, user, path, request)),
                 receipt,
             )
         log.info("%.80r: %s %r", user.ids[0], name, "/".join(path))
@@ -70,30 +73,31 @@ class RequestHandler:
 
     async def admit(self, user: User, upload: PublishRequest) -> None:
         """Raise unless `user` may publish that, whatever the files."""
-        async with self.shelf() as shelf:
-            await Publication(shelf, user, upload).admit()
+        async with self.begin() as files:
+            await Publication(files, user, upload).admit()
 
-    async def rehearse(
-        self, user: User, upload: PublishRequest, items: Sequence[Item]
+    async def dry_run(
+        self, user: User, upload: PublishRequest, items: Sequence[PublishItem]
     ) -> Header:
+        """Raise what ``publish`` would, and return where the version would go."""
         await self._check(items)
-        async with self.shelf() as shelf:
-            return await Publication(shelf, user, upload).rehearse(items)
+        async with self.begin() as files:
+            return await Publication(files, user, upload).dry_run(items)
 
     async def publish(
         self,
         user: User,
         upload: PublishRequest,
-        items: Sequence[Item],
+        items: Sequence[PublishItem],
         receipt: str | None = None,
     ) -> Header:
-        """The content of `items` is in the pool."""
+        """Make a version of `items`, whose content is already in the pool."""
         await self._check(items)
-        async with self.shelf() as shelf:
-            publication = Publication(shelf, user, upload)
+        async with self.begin() as files:
+            publication = Publication(files, user, upload)
             known = await publication.with_md5(items)
             answer = await self._commit(
-                shelf, lambda: publication.write(known), receipt
+                files, lambda: publication.write(known), receipt
             )
         place = "/".join(answer[key] for key in layout.Place._fields)
         log.info("%.80r: %s %r", user.ids[0], UPLOAD, place)
@@ -102,50 +106,54 @@ class RequestHandler:
     async def expire_logs(self) -> None:
         while True:
             try:
-                async with self.shelf() as shelf:
-                    await accounting.expire_logs(shelf)
+                async with self.begin() as files:
+                    await accounting.expire_logs(files)
             except NetfsError as error:  # such as another proxy at the same work
                 log.debug("old logs stay for now: %s", error)
             await trio.sleep(_EXPIRY)
 
-    async def _check(self, items: Sequence[Item]) -> None:
-        uploads.require_few(len(items), self.max_files)
+    async def _check(self, items: Sequence[PublishItem]) -> None:
+        uploads.check_file_count(len(items), self.max_files)
         await trio.to_thread.run_sync(uploads.check_items, items)
 
     async def _commit(
         self,
-        shelf: RegistryFiles,
+        files: RegistryFiles,
         work: Callable[[], Awaitable[Header | None]],
         receipt: str | None,
     ) -> Header:
-        """One action at a time, since links reach from any project to any other."""
-        async with self._turn:
+        """Run and commit `work` under the registry's lock.
+
+        There is one lock for all projects, since links reach from any to any other.
+        """
+        async with self._one_at_a_time:
             try:
-                await self._lock(shelf)
-                if receipt and (done := await self.receipt(shelf, receipt)) is not None:
+                await self._lock(files)
+                if receipt and (done := await self.receipt(files, receipt)) is not None:
                     return done
                 answer = await work() or {}
                 if receipt:
-                    await shelf.save(answer, layout.RECEIPTS, receipt)
-                await shelf.transaction.commit()
+                    await files.save(answer, layout.RECEIPTS, receipt)
+                await files.transaction.commit()
                 return answer
             finally:
-                await shelf.transaction.rollback()
+                await files.transaction.rollback()
 
-    async def receipt(self, shelf: RegistryFiles, receipt: str) -> Header | None:
-        return await shelf.load(dict, layout.RECEIPTS, receipt)
+    async def receipt(self, files: RegistryFiles, receipt: str) -> Header | None:
+        """Return the stored answer, if that request has already been committed."""
+        return await files.load(dict, layout.RECEIPTS, receipt)
 
-    async def _lock(self, shelf: RegistryFiles) -> None:
+    async def _lock(self, files: RegistryFiles) -> None:
         """Keep other proxies out: a pending delete holds a name, and leaves no file."""
-        deadline = trio.current_time() + _PATIENCE
+        deadline = trio.current_time() + _LOCK_TIMEOUT
         while True:
             try:
-                await shelf.save({}, layout.LOCK)
-                return await shelf.remove(layout.LOCK)
+                await files.save({}, layout.LOCK)
+                return await files.remove(layout.LOCK)
             except Locked:
                 if trio.current_time() > deadline:
                     raise Locked(
-                        f"the registry has been busy for {_PATIENCE} s; try again"
+                        f"the registry has been busy for {_LOCK_TIMEOUT} s; try again"
                     ) from None
-            await shelf.transaction.rollback()
+            await files.transaction.rollback()
             await trio.sleep(random.uniform(0, _PAUSE))

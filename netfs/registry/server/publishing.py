@@ -14,31 +14,44 @@ from netfs.errors import ConditionFailed, InvalidName, LimitExceeded, NotFound
 from netfs.protocol import wire
 from netfs.protocol.wire import Header
 from netfs.registry import documents, layout
-from netfs.registry.documents import Link, Listed, Manifest, Spot, Summary
+from netfs.registry.documents import (
+    FileRef,
+    Manifest,
+    ManifestEntry,
+    ManifestLink,
+    Summary,
+)
 from netfs.registry.layout import PERMISSIONS, SERIES, SUMMARY, Place
 from netfs.registry.permissions import Permissions, User, read_permissions
 from netfs.registry.server import accounting
 from netfs.registry.server.files import RegistryFiles
-from netfs.registry.uploads import Item, PublishRequest
+from netfs.registry.uploads import PublishItem, PublishRequest
 from netfs.util.units import format_size
 
 _TICK = datetime.timedelta(microseconds=1)
 
 
 class Publication:
-    """Only ``write`` needs the registry's lock, so the slow steps come before it."""
+    """The steps of publishing one version: check the right to, hash, and write.
+
+    Only ``write`` needs the registry's lock, so the slow steps come before it.
+    """
 
     def __init__(
-        self, shelf: RegistryFiles, user: User, upload: PublishRequest
+        self, files: RegistryFiles, user: User, upload: PublishRequest
     ) -> None:
-        self._shelf, self._user, self._upload = shelf, user, upload
+        self._files, self._user, self._upload = files, user, upload
 
     async def admit(self) -> tuple[Place, Permissions | None, bool]:
-        """Return its place, that project's permissions, and if it is on probation."""
-        shelf, user, upload = self._shelf, self._user, self._upload
+        """Raise unless the user may publish this.
+
+        Return the version's place, its project's permissions (None for a new project),
+        and whether it goes on probation.
+        """
+        files, user, upload = self._files, self._user, self._upload
         project, granted, trusted = upload.project, None, True
         if project:
-            granted = await shelf.load(read_permissions, project, PERMISSIONS)
+            granted = await files.load(read_permissions, project, PERMISSIONS)
         if granted is None:
             user.require_admin(f"create the project {project or upload.prefix!r}")
             if project and project[0].isupper():
@@ -47,129 +60,139 @@ class Publication:
                     "with a capital are kept for series"
                 )
         prefix = upload.prefix or ""
-        project = project or await self._next((), prefix, (SERIES, prefix), PERMISSIONS)
+        project = project or await self._next_in_series(
+            (), prefix, (SERIES, prefix), PERMISSIONS
+        )
         asset = project, upload.asset
-        version = upload.version or await self._next(
+        version = upload.version or await self._next_in_series(
             asset, "", (*asset, SERIES), SUMMARY
         )
         place = Place(*asset, version)
         if granted is not None:
             trusted = granted.is_trusted(user, place)
         # A number may be taken by now, unless the lock is held.
-        if upload.project and upload.version and await shelf.is_taken(*place, SUMMARY):
+        if upload.project and upload.version and await files.is_taken(*place, SUMMARY):
             raise ConditionFailed(f"{str(place)!r} exists, and versions never change")
         return place, granted, upload.on_probation or not trusted
 
-    async def rehearse(self, items: Sequence[Item]) -> Header:
+    async def dry_run(self, items: Sequence[PublishItem]) -> Header:
         """Raise what ``write`` would, before any content is sent."""
         place, _, on_probation = await self.admit()
-        reach, asset = self._user.reach, self._shelf.name(*place[:2])
+        reach, asset = self._user.reach, self._files.name(*place[:2])
         # Otherwise the quota would tell which content the latest version has.
         if reach is None or any(names.covers(each, asset) for each in reach.prefixes):
-            await self._require_room(place, await self._manifest(place, items))
+            await self._check_quota(place, await self._manifest(place, items))
         for item in items:
             await trio.lowlevel.checkpoint()
-            self._shelf.name(*place, item.path)
+            self._files.name(*place, item.path)
         return {**place._asdict(), "on_probation": on_probation}
 
-    async def with_md5(self, items: Sequence[Item]) -> list[Item]:
-        """Work the MD5 out here, so that a manifest never rests on a client's word."""
-        shelf, reach = self._shelf, self._user.reach
+    async def with_md5(self, items: Sequence[PublishItem]) -> list[PublishItem]:
+        """Add each item's MD5, computed here rather than trusted from a client."""
+        files, reach = self._files, self._user.reach
         unknown = {item.sha512: item for item in items if not item.md5sum}
         digests = list(unknown)
         for start in range(0, len(digests), wire.MAX_NAMES):
             part = digests[start : start + wire.MAX_NAMES]
-            if missing := await shelf.transaction.missing(part, reach):
+            if missing := await files.transaction.missing(part, reach):
                 path = unknown[missing[0]].path
                 raise NotFound(f"the server lacks the content for {path!r}")
         known = {}
         if unknown:
             _, previous = await self._previous((await self.admit())[0])
             known = {file.sha512: file.md5sum for file in previous.values()}
-        scratch = shelf.name(layout.SCRATCH, os.urandom(16).hex())
+        scratch = files.name(layout.SCRATCH, os.urandom(16).hex())
         for sha512 in unknown.keys() - known.keys():
             await self._link(scratch, unknown[sha512])
             known[sha512] = await self._md5(scratch)
-        await shelf.transaction.rollback()
+        await files.transaction.rollback()
         return [
             item._replace(md5sum=item.md5sum or known[item.sha512]) for item in items
         ]
 
-    async def write(self, items: Sequence[Item]) -> Header:
-        shelf, user, upload = self._shelf, self._user, self._upload
+    async def write(self, items: Sequence[PublishItem]) -> Header:
+        files, user, upload = self._files, self._user, self._upload
         place, granted, on_probation = await self.admit()
         manifest = await self._manifest(place, items)
-        await self._require_room(place, manifest)
+        await self._check_quota(place, manifest)
         for item in items:
-            await self._link(shelf.name(*place, item.path), item)
-        await accounting.save_manifest(shelf, place, manifest, {})
-        await accounting.add_usage(shelf, place.project, documents.usage_of(manifest))
+            await self._link(files.name(*place, item.path), item)
+        await accounting.save_manifest(files, place, manifest, {})
+        await accounting.add_usage(files, place.project, documents.usage_of(manifest))
         if granted is None:
             granted = upload.permissions.over(Permissions([user.ids[0]]))
-            await shelf.save(granted.dump(), place.project, PERMISSIONS)
+            await files.save(granted.dump(), place.project, PERMISSIONS)
         if upload.prefix:
             number = int(place.project.removeprefix(upload.prefix))
-            await shelf.save({"last": number}, SERIES, upload.prefix)
+            await files.save({"last": number}, SERIES, upload.prefix)
         if upload.version is None:
-            await shelf.save({"last": int(place.version)}, *place[:2], SERIES)
+            await files.save({"last": int(place.version)}, *place[:2], SERIES)
         finish = max(layout.now(), upload.started)
-        if latest := await accounting.latest_of(shelf, *place[:2]):
+        if latest := await accounting.latest_of(files, *place[:2]):
             # Another proxy's clock may be ahead.
             finish = max(
-                finish, (await accounting.summary_of(shelf, latest)).finish + _TICK
+                finish, (await accounting.summary_of(files, latest)).finish + _TICK
             )
         summary = Summary(user.ids[0], upload.started, finish, on_probation)
-        await shelf.save(summary.dump(), *place, SUMMARY)
+        await files.save(summary.dump(), *place, SUMMARY)
         if not on_probation:
-            await accounting.release(shelf, place, summary)
-        return accounting.describe(shelf, place, summary)
+            await accounting.release(files, place, summary)
+        return accounting.describe(files, place, summary)
 
-    async def _next(
+    async def _next_in_series(
         self, around: Sequence[str], prefix: str, counter: Sequence[str], mark: str
     ) -> str:
-        """Counted, so that a deleted number never comes to mean something else."""
-        number = (await self._shelf.field("last", int, *counter) or 0) + 1
-        while await self._shelf.is_taken(*around, f"{prefix}{number}", mark):
+        """Return the next free number. A counter keeps deleted ones from reuse."""
+        number = (await self._files.field("last", int, *counter) or 0) + 1
+        while await self._files.is_taken(*around, f"{prefix}{number}", mark):
             number += 1
         return f"{prefix}{number}"
 
     async def _previous(self, place: Place) -> tuple[Place, Manifest]:
-        if latest := await accounting.latest_of(self._shelf, *place[:2]):
+        if latest := await accounting.latest_of(self._files, *place[:2]):
             return latest, await self._released(latest)
         return place, {}
 
-    async def _manifest(self, place: Place, items: Sequence[Item]) -> Manifest:
+    async def _manifest(self, place: Place, items: Sequence[PublishItem]) -> Manifest:
         latest, previous = await self._previous(place)
         by_content = {file.sha512: path for path, file in reversed(previous.items())}
         others = {latest: previous}
         manifest: Manifest = {}
         for item in items:
             await trio.lowlevel.checkpoint()
-            spots = [item.copy_of] if item.copy_of else []
+            candidates = [item.copy_of] if item.copy_of else []
             if item.sha512 in by_content:
-                spots += Spot(latest, item.path), Spot(latest, by_content[item.sha512])
-            link: Link | None = None
-            for spot in spots:
-                if spot.place not in others:
-                    others[spot.place] = await self._released(spot.place)
-                file = others[spot.place].get(spot.path)
+                candidates += (
+                    FileRef(latest, item.path),
+                    FileRef(latest, by_content[item.sha512]),
+                )
+            link: ManifestLink | None = None
+            for ref in candidates:
+                if ref.place not in others:
+                    others[ref.place] = await self._released(ref.place)
+                file = others[ref.place].get(ref.path)
                 if not link and file and file.sha512 == item.sha512:
-                    link = file.link_from(spot)
-            manifest[item.path] = Listed(item.size, item.md5sum, item.sha512, link)
+                    link = file.link_from(ref)
+            manifest[item.path] = ManifestEntry(
+                item.size, item.md5sum, item.sha512, link
+            )
         return manifest
 
     async def _released(self, place: Place) -> Manifest:
-        """Nothing links to a version on probation, so a rejection is simple."""
-        summary = await self._shelf.load(documents.read_summary, *place, SUMMARY)
+        """Return a version's manifest, or an empty one if it is on probation.
+
+        Nothing links to such a version, so that rejecting it needs no repair.
+        """
+        summary = await self._files.load(documents.read_summary, *place, SUMMARY)
         if summary is None or summary.on_probation:
             return {}
-        found = await self._shelf.load(documents.read_manifest, *place, layout.MANIFEST)
+        found = await self._files.load(documents.read_manifest, *place, layout.MANIFEST)
         return found or {}
 
-    async def _require_room(self, place: Place, manifest: Manifest) -> None:
-        limit = await self._shelf.field("limit", int, place.project, layout.QUOTA)
+    async def _check_quota(self, place: Place, manifest: Manifest) -> None:
+        limit = await self._files.field("limit", int, place.project, layout.QUOTA)
         if limit is not None and (size := documents.usage_of(manifest)):
-            used = await accounting.usage_of(self._shelf, place.project)
+            used = await accounting.usage_of(self._files, place.project)
             if used + size > limit:
                 raise LimitExceeded(
                     f"{format_size(size)} more would exceed the quota of "
@@ -177,11 +200,11 @@ class Publication:
                     f"{format_size(limit)}"
                 )
 
-    async def _link(self, name: str, item: Item) -> None:
+    async def _link(self, name: str, item: PublishItem) -> None:
         await trio.lowlevel.checkpoint()
         attributes = Attributes(executable=item.executable)
         entry = Entry(name, item.size, item.sha512, item.mtime_ns, "", attributes)
-        await self._shelf.transaction.link(entry, reach=self._user.reach)
+        await self._files.transaction.link(entry, reach=self._user.reach)
 
     async def _md5(self, name: str) -> str:
         digest = hashlib.md5(usedforsecurity=False)
@@ -189,5 +212,5 @@ class Publication:
         async def take(data: bytes) -> None:
             digest.update(data)
 
-        await read_all(await self._shelf.transaction.read(name), take)
+        await read_all(await self._files.transaction.read(name), take)
         return digest.hexdigest()

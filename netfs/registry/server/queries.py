@@ -15,52 +15,52 @@ from netfs.registry.server.files import RegistryFiles
 _PAGE = 100
 
 
-async def _project(shelf: RegistryFiles, request: Header) -> Header:
+async def _project(files: RegistryFiles, request: Header) -> Header:
     (project,) = _path(request, 1)
     return {
-        **(await accounting.permissions_of(shelf, project)).dump(),
-        "usage": await accounting.usage_of(shelf, project),
-        "quota": await shelf.field("limit", int, project, layout.QUOTA),
+        **(await accounting.permissions_of(files, project)).dump(),
+        "usage": await accounting.usage_of(files, project),
+        "quota": await files.field("limit", int, project, layout.QUOTA),
     }
 
 
-async def _version(shelf: RegistryFiles, request: Header) -> Header:
+async def _version(files: RegistryFiles, request: Header) -> Header:
     asset = _path(request, 2)
     if request.get("version") is not None:
         place = documents.read_place(request)
-    elif latest := await accounting.latest_of(shelf, *asset):
+    elif latest := await accounting.latest_of(files, *asset):
         place = latest
     else:
-        await _require(shelf, asset)
+        await _require(files, asset)
         raise NotFound(f"{'/'.join(asset)!r} has no version that is not on probation")
-    return await _describe(shelf, place)
+    return await _describe(files, place)
 
 
-async def _list(shelf: RegistryFiles, request: Header) -> Header:
+async def _list(files: RegistryFiles, request: Header) -> Header:
     depth = sum(request.get(key) is not None for key in Place._fields[:2])
     path, after = _path(request, depth), fields.text(request, "after") or ""
-    found = await shelf.folders(*path, after=after, limit=_PAGE)
+    found = await files.folders(*path, after=after, limit=_PAGE)
     if path and not found:
-        await _require(shelf, path)
+        await _require(files, path)
     items: list[object] = []
     for name in found:
         if depth == 2:
             # Unless it has just been removed, or is a stray folder.
             with contextlib.suppress(NotFound):
-                items.append(await _describe(shelf, Place(path[0], path[1], name)))
-        elif depth == 0 or await _is_there(shelf, [*path, name]):
+                items.append(await _describe(files, Place(path[0], path[1], name)))
+        elif depth == 0 or await _is_there(files, [*path, name]):
             items.append(name)
     return {"items": items, "next": found[-1] if len(found) == _PAGE else None}
 
 
-async def _log(shelf: RegistryFiles, request: Header) -> Header:
-    folder, after = shelf.name(layout.LOGS), fields.text(request, "after") or ""
-    page = await shelf.page(folder, f"{folder}/{after}", _PAGE)
+async def _log(files: RegistryFiles, request: Header) -> Header:
+    folder, after = files.name(layout.LOGS), fields.text(request, "after") or ""
+    page = await files.page(folder, f"{folder}/{after}", _PAGE)
     if not page.entries:
-        await _require_readable(shelf, layout.LOGS)
+        await _require_readable(files, layout.LOGS)
     items = []
     for name in (entry.name[len(folder) + 1 :] for entry in page.entries):
-        if record := await shelf.load(dict, layout.LOGS, name):  # unless just expired
+        if record := await files.load(dict, layout.LOGS, name):  # unless just expired
             items.append({"name": name, **record})
     return {"items": items, "next": page.next and page.next[len(folder) + 1 :]}
 
@@ -69,26 +69,26 @@ def _path(request: Header, depth: int) -> list[str]:
     return [layout.check_segment(request.get(k), k) for k in Place._fields[:depth]]
 
 
-async def _is_there(shelf: RegistryFiles, path: list[str]) -> bool:
+async def _is_there(files: RegistryFiles, path: list[str]) -> bool:
     """An asset's series outlasts its last version, but is not an asset by itself."""
     if len(path) == 2:
-        return bool(await shelf.folders(*path, limit=1))
-    return await shelf.has(*path)
+        return bool(await files.folders(*path, limit=1))
+    return await files.has(*path)
 
 
-async def _require(shelf: RegistryFiles, path: list[str]) -> None:
-    if not await _is_there(shelf, path):
-        await _require_readable(shelf, *path)
+async def _require(files: RegistryFiles, path: list[str]) -> None:
+    if not await _is_there(files, path):
+        await _require_readable(files, *path)
         raise NotFound(f"{'/'.join(path)!r} is not in the registry")
 
 
-async def _require_readable(shelf: RegistryFiles, *path: str) -> None:
+async def _require_readable(files: RegistryFiles, *path: str) -> None:
     """A listing leaves out what the token may not read, where a stat says so."""
-    await shelf.is_file(*path)
+    await files.is_file(*path)
 
 
-async def _describe(shelf: RegistryFiles, place: Place) -> Header:
-    return accounting.describe(shelf, place, await accounting.summary_of(shelf, place))
+async def _describe(files: RegistryFiles, place: Place) -> Header:
+    return accounting.describe(files, place, await accounting.summary_of(files, place))
 
 
 QUERIES: dict[str, Callable[[RegistryFiles, Header], Awaitable[Header]]] = {

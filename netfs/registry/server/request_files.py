@@ -1,4 +1,4 @@
-"""The staging folder's request and response files. Everything here blocks.
+"""The request and response files in the ``--staging`` folder. Everything blocks.
 
 Anybody can write there, so files are reached only through the two open folders.
 """
@@ -26,8 +26,8 @@ _REQUEST = re.compile(r"request-([^-]*)-?.*", re.DOTALL)
 _KEPT = 7 * 86400
 
 
-class Letter(NamedTuple):
-    """A request file, as it was first seen. They sort by age."""
+class RequestFile(NamedTuple):
+    """Identifies a request file, as it was first seen. They sort by age."""
 
     mtime_ns: int
     name: str
@@ -41,15 +41,17 @@ class Letter(NamedTuple):
 
     @property
     def key(self) -> str:
-        """Tells it from every other request, also after a restart."""
+        """A name that differs from every other request's, also after a restart."""
         return hashlib.sha256(ascii(tuple(self)).encode()).hexdigest()
 
 
 class RequestFiles:
+    """Lists and reads the folder's requests, and writes their responses."""
+
     def __init__(self, path: str) -> None:
         self.path, self._open = os.path.realpath(path), contextlib.ExitStack()
         try:
-            self._folder = self._open_staging()
+            self._folder = self._open_folder()
             self._responses = self._open_responses()
         except BaseException as error:
             self.close()
@@ -60,24 +62,26 @@ class RequestFiles:
     def close(self) -> None:
         self._open.close()
 
-    def letters(self) -> list[Letter]:
+    def list_requests(self) -> list[RequestFile]:
         found = []
         for name in filter(_REQUEST.fullmatch, os.listdir(self._folder)):
             with contextlib.suppress(FileNotFoundError):
                 status = os.lstat(name, dir_fd=self._folder)
                 if not stat.S_ISDIR(status.st_mode):
-                    found.append(_letter(name, status))
+                    found.append(_request_file(name, status))
         return sorted(found)
 
-    def read(self, letter: Letter) -> Header | None:
-        """Return None if it has been changed or taken back."""
+    def read(self, request_file: RequestFile) -> Header | None:
+        """Parse a request. Return None if it has been changed or removed since."""
         try:
-            if not stat.S_ISREG(os.lstat(letter.name, dir_fd=self._folder).st_mode):
+            if not stat.S_ISREG(
+                os.lstat(request_file.name, dir_fd=self._folder).st_mode
+            ):
                 raise InvalidArgument("the request is not a plain file")
-            fd = os.open(letter.name, READ | os.O_NOFOLLOW, dir_fd=self._folder)
+            fd = os.open(request_file.name, READ | os.O_NOFOLLOW, dir_fd=self._folder)
             with open(fd, "rb") as file:
                 status = os.fstat(fd)
-                if _letter(letter.name, status) != letter:
+                if _request_file(request_file.name, status) != request_file:
                     return None
                 # Otherwise somebody else could have chosen its name or its words.
                 if status.st_nlink > 1 or status.st_mode & stat.S_IWOTH:
@@ -95,35 +99,36 @@ class RequestFiles:
         except InvalidArgument as error:
             raise InvalidArgument(f"the request is no good: {error}") from None
 
-    def is_answered(self, letter: Letter) -> bool:
-        """A response has its request's mtime. That of an earlier one is removed."""
+    def is_answered(self, request_file: RequestFile) -> bool:
+        """Whether it has a response, which has its mtime. Removes an outdated one."""
         with contextlib.suppress(FileNotFoundError):
-            found = os.lstat(letter.name, dir_fd=self._responses)
-            if found.st_mtime_ns == letter.mtime_ns:
+            found = os.lstat(request_file.name, dir_fd=self._responses)
+            if found.st_mtime_ns == request_file.mtime_ns:
                 return True
-            os.unlink(letter.name, dir_fd=self._responses)
+            os.unlink(request_file.name, dir_fd=self._responses)
         return False
 
-    def answer(self, letter: Letter, response: Header) -> None:
-        folder, draft = self._responses, f".draft-{letter.key}"
+    def answer(self, request_file: RequestFile, response: Header) -> None:
+        folder, draft = self._responses, f".draft-{request_file.key}"
         flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW
         with open(os.open(draft, flags, 0o644, dir_fd=folder), "w") as file:
             file.write(json.dumps(response, indent=2) + "\n")
             file.flush()
             os.fchmod(file.fileno(), 0o644)
-            os.utime(file.fileno(), ns=(letter.mtime_ns, letter.mtime_ns))
+            os.utime(file.fileno(), ns=(request_file.mtime_ns, request_file.mtime_ns))
             os.fsync(file.fileno())
-        os.rename(draft, letter.name, src_dir_fd=folder, dst_dir_fd=folder)
+        os.rename(draft, request_file.name, src_dir_fd=folder, dst_dir_fd=folder)
         os.fsync(folder)
 
-    def discard(self, letter: Letter) -> None:
+    def discard(self, request_file: RequestFile) -> None:
         """Remove a request, if the server may."""
         with contextlib.suppress(FileNotFoundError, PermissionError):
-            found = os.lstat(letter.name, dir_fd=self._folder)
-            if _letter(letter.name, found) == letter:
-                os.unlink(letter.name, dir_fd=self._folder)
+            found = os.lstat(request_file.name, dir_fd=self._folder)
+            if _request_file(request_file.name, found) == request_file:
+                os.unlink(request_file.name, dir_fd=self._folder)
 
     def tidy(self) -> None:
+        """Remove old responses whose requests have gone."""
         asked = {".lock", *os.listdir(self._folder)}
         for name in set(os.listdir(self._responses)) - asked:
             with contextlib.suppress(FileNotFoundError):
@@ -131,7 +136,7 @@ class RequestFiles:
                 if found.st_ctime < time.time() - _KEPT:
                     os.unlink(name, dir_fd=self._responses)
 
-    def _open_staging(self) -> int:
+    def _open_folder(self) -> int:
         with contextlib.suppress(FileExistsError):
             os.makedirs(self.path)
             os.chmod(self.path, 0o1777)
@@ -172,5 +177,5 @@ class RequestFiles:
         return InvalidArgument(f"--staging {self.path!r} {why}")
 
 
-def _letter(name: str, status: os.stat_result) -> Letter:
-    return Letter(status.st_mtime_ns, name, status.st_ino, status.st_uid)
+def _request_file(name: str, status: os.stat_result) -> RequestFile:
+    return RequestFile(status.st_mtime_ns, name, status.st_ino, status.st_uid)

@@ -1,4 +1,4 @@
-"""The front in a folder: request files, served as their owners."""
+"""The registry's frontend for local users, who put request files into a folder."""
 
 import logging
 import math
@@ -14,12 +14,12 @@ from netfs.protocol import fields
 from netfs.protocol.parser import too_large
 from netfs.protocol.wire import Header
 from netfs.registry import layout, sources, uploads
-from netfs.registry.documents import Spot
-from netfs.registry.server.accounts import Account
+from netfs.registry.documents import FileRef
+from netfs.registry.server.accounts import LocalAccount
 from netfs.registry.server.handler import UPLOAD, RequestHandler
-from netfs.registry.server.request_files import RESPONSES, Letter, RequestFiles
+from netfs.registry.server.request_files import RESPONSES, RequestFile, RequestFiles
 from netfs.registry.sources import SourceFolder
-from netfs.registry.uploads import Item
+from netfs.registry.uploads import PublishItem
 
 log = logging.getLogger(__name__)
 
@@ -35,19 +35,21 @@ _AT_ONCE = 8
 
 
 class RequestFolder:
+    """Polls the ``--staging`` folder, and serves each request as its file's owner."""
+
     def __init__(
         self,
-        desk: RequestHandler,
-        mailbox: RequestFiles,
+        handler: RequestHandler,
+        request_files: RequestFiles,
         on_disk: str | None,
         max_file_size: int,
     ) -> None:
         """`on_disk` is the registry's real path, if it is on this machine."""
-        self._desk, self._mailbox = desk, mailbox
+        self._handler, self._request_files = handler, request_files
         self._on_disk, self._max_file_size = on_disk, max_file_size
         self._busy: set[int] = set()
         #: Answered, but perhaps not the server's to remove.
-        self._done: set[Letter] = set()
+        self._done: set[RequestFile] = set()
 
     async def run(self) -> None:
         tidied = -math.inf
@@ -56,116 +58,135 @@ class RequestFolder:
                 try:
                     if trio.current_time() > tidied + _TIDY_EVERY:
                         tidied = trio.current_time()
-                        await in_thread(self._mailbox.tidy)
-                    self._start(await in_thread(self._mailbox.letters), nursery)
+                        await in_thread(self._request_files.tidy)
+                    self._start(
+                        await in_thread(self._request_files.list_requests), nursery
+                    )
                 except OSError as error:
                     log.error("cannot read the staging folder: %s", reason(error))
                     await trio.sleep(10 * _RETRY)
                 await trio.sleep(_POLL)
 
-    def _start(self, letters: Sequence[Letter], nursery: trio.Nursery) -> None:
-        self._done.intersection_update(letters)
-        by_owner: dict[int, list[Letter]] = {}
-        for letter in letters:
-            if letter not in self._done and letter.uid not in self._busy:
-                by_owner.setdefault(letter.uid, []).append(letter)
+    def _start(self, waiting: Sequence[RequestFile], nursery: trio.Nursery) -> None:
+        self._done.intersection_update(waiting)
+        by_owner: dict[int, list[RequestFile]] = {}
+        for request_file in waiting:
+            if request_file not in self._done and request_file.uid not in self._busy:
+                by_owner.setdefault(request_file.uid, []).append(request_file)
         for uid in [*by_owner][: _AT_ONCE - len(self._busy)]:
             self._busy.add(uid)
             nursery.start_soon(self._serve_all, by_owner[uid])
 
-    async def _serve_all(self, letters: Sequence[Letter]) -> None:
+    async def _serve_all(self, waiting: Sequence[RequestFile]) -> None:
         try:
-            for letter in letters:
-                await self._serve(letter)
+            for request_file in waiting:
+                await self._serve(request_file)
         except (NetfsError, OSError) as error:
-            log.warning("%r has to wait: %s", letter.name, reason(error))
+            log.warning("%r has to wait: %s", request_file.name, reason(error))
             await trio.sleep(_RETRY)
         except Exception:
-            log.exception("%r is passed over after an internal error", letter.name)
-            self._done.add(letter)
+            log.exception(
+                "%r is passed over after an internal error", request_file.name
+            )
+            self._done.add(request_file)
         finally:
-            self._busy.remove(letter.uid)
+            self._busy.remove(request_file.uid)
 
-    async def _serve(self, letter: Letter) -> None:
-        """The receipt covers the time from the commit until the response is safe."""
-        desk, mailbox = self._desk, self._mailbox
-        if not await in_thread(mailbox.is_answered, letter):
-            if (response := await self._respond(letter)) is None:
+    async def _serve(self, request_file: RequestFile) -> None:
+        """Answer one request exactly once.
+
+        Its receipt prevents a repeat between the commit and the durable response.
+        """
+        handler, request_files = self._handler, self._request_files
+        if not await in_thread(request_files.is_answered, request_file):
+            if (response := await self._respond(request_file)) is None:
                 return
-            await in_thread(mailbox.answer, letter, response)
-        async with desk.shelf() as shelf:
-            await shelf.remove(layout.RECEIPTS, letter.key)
-            await shelf.transaction.commit()
-        await in_thread(mailbox.discard, letter)
-        self._done.add(letter)
+            await in_thread(request_files.answer, request_file, response)
+        async with handler.begin() as files:
+            await files.remove(layout.RECEIPTS, request_file.key)
+            await files.transaction.commit()
+        await in_thread(request_files.discard, request_file)
+        self._done.add(request_file)
 
-    async def _respond(self, letter: Letter) -> Header | None:
-        async with self._desk.shelf() as shelf:
-            answer = await self._desk.receipt(shelf, letter.key)
+    async def _respond(self, request_file: RequestFile) -> Header | None:
+        async with self._handler.begin() as files:
+            answer = await self._handler.receipt(files, request_file.key)
         try:
             if answer is None:
-                if (request := await self._read(letter)) is None:
+                if (request := await self._read(request_file)) is None:
                     return None
-                account = await in_thread(Account, letter.uid)
-                answer = await self._act(letter, account, request)
+                account = await in_thread(LocalAccount, request_file.uid)
+                answer = await self._act(request_file, account, request)
         except (Unreachable, CommitUnknown):
             raise
         except NetfsError as error:
-            log.info("%r of the user %d failed: %s", letter.name, letter.uid, error)
+            log.info(
+                "%r of the user %d failed: %s",
+                request_file.name,
+                request_file.uid,
+                error,
+            )
             return {"type": "FAILED", "reason": str(error)}
         return {"type": "SUCCESS", **answer}
 
-    async def _read(self, letter: Letter) -> Header | None:
+    async def _read(self, request_file: RequestFile) -> Header | None:
         try:
-            return await in_thread(self._mailbox.read, letter)
+            return await in_thread(self._request_files.read, request_file)
         except InvalidArgument:
-            if not abs(time.time() - letter.mtime_ns / 10**9) < _SETTLING:
+            if not abs(time.time() - request_file.mtime_ns / 10**9) < _SETTLING:
                 raise
         await trio.sleep(_SETTLING)
-        return await in_thread(self._mailbox.read, letter)
+        return await in_thread(self._request_files.read, request_file)
 
-    async def _act(self, letter: Letter, account: Account, request: Header) -> Header:
-        desk, user = self._desk, self._desk.user(account.ids)
-        if letter.action != UPLOAD:
-            return await desk.act(user, letter.action, request, letter.key)
+    async def _act(
+        self, request_file: RequestFile, account: LocalAccount, request: Header
+    ) -> Header:
+        handler, user = self._handler, self._handler.user(account.ids)
+        if request_file.action != UPLOAD:
+            return await handler.act(
+                user, request_file.action, request, request_file.key
+            )
         source = SourceFolder(self._source_of(request), account.open)
-        await desk.admit(user, upload := uploads.read_upload(request, "source"))
-        items = await in_thread(self._survey, source)
-        await desk.rehearse(user, upload, items)
+        await handler.admit(user, upload := uploads.read_upload(request, "source"))
+        items = await in_thread(self._describe_files, source)
+        await handler.dry_run(user, upload, items)
         await self._stash(source, items)
-        return await desk.publish(user, upload, items, letter.key)
+        return await handler.publish(user, upload, items, request_file.key)
 
     def _source_of(self, request: Header) -> str:
-        given, staging = fields.required(request, "source", str), self._mailbox.path
-        name = given.rstrip("/").removeprefix(f"{staging}/")
+        given, folder = (
+            fields.required(request, "source", str),
+            self._request_files.path,
+        )
+        name = given.rstrip("/").removeprefix(f"{folder}/")
         if name == RESPONSES or "/" in name:
             raise InvalidArgument("'source' names a folder directly in the staging one")
         name = layout.check_segment(name, "source")
-        return os.path.join(staging, os.fsdecode(name.encode()))
+        return os.path.join(folder, os.fsdecode(name.encode()))
 
-    def _survey(self, source: SourceFolder) -> list[Item]:
-        files = source.scan(self._desk.max_files)
+    def _describe_files(self, source: SourceFolder) -> list[PublishItem]:
+        files = source.scan(self._handler.max_files)
         if any(file.size > self._max_file_size for file in files):
             raise too_large(self._max_file_size)
         return [
-            source.describe(file, True)._replace(copy_of=self._spot(file.real_path))
+            source.describe(file, True)._replace(copy_of=self._file_ref(file.real_path))
             for file in files
         ]
 
-    def _spot(self, real_path: str) -> Spot | None:
+    def _file_ref(self, real_path: str) -> FileRef | None:
         if self._on_disk and real_path.startswith(self._on_disk + "/"):
             *place, path = real_path[len(self._on_disk) + 1 :].split("/", 3)
             if len(place) == len(layout.Place._fields):
-                return Spot(layout.Place(*place), path)
+                return FileRef(layout.Place(*place), path)
         return None
 
-    async def _stash(self, source: SourceFolder, items: Sequence[Item]) -> None:
-        async with self._desk.shelf() as shelf:
+    async def _stash(self, source: SourceFolder, items: Sequence[PublishItem]) -> None:
+        async with self._handler.begin() as files:
             for item in items:
-                if not await shelf.transaction.missing([item.sha512]):
+                if not await files.transaction.missing([item.sha512]):
                     await trio.lowlevel.checkpoint()
                     continue
-                upload = await shelf.transaction.stash(item.size, item.executable)
+                upload = await files.transaction.stash(item.size, item.executable)
                 try:
                     for start in range(0, item.size, sources.STEP):
                         size = min(sources.STEP, item.size - start)

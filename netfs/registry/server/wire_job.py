@@ -51,7 +51,7 @@ class WireJob:
         items = await _receive(context.connection)
         context.caller.got_request()
         if fields.flag(header, "dry_run"):
-            return await handler.rehearse(user, upload, items)
+            return await handler.dry_run(user, upload, items)
         return await handler.publish(user, upload, items)
 
     def _user(self, context: JobContext) -> User:
@@ -65,7 +65,7 @@ class WireJob:
         return self._handler.user([subject], grant.admin, reach)
 
 
-async def _receive(connection: Connection) -> list[uploads.Item]:
+async def _receive(connection: Connection) -> list[uploads.PublishItem]:
     body = bytearray()
     while (data := await connection.next_data()) is not None:
         body += data
