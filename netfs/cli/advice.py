@@ -1,8 +1,8 @@
-"""What to do about an error. The library's messages know nothing of commands."""
+"""Adds the next step to an error's message, which knows nothing of commands."""
 
 import re
 
-#: By wording, because an error from a server has only a broad code and its message.
+#: Matched by wording: an error from a server has only a broad code and its message.
 _ADVICE = {
     r"cannot connect to .*: Connection refused$": (
         "start a server there with `netfs serve`, or correct the address"

@@ -58,7 +58,7 @@ def connected(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def wrapper(**others: Any) -> None:
         values = {option.key: others.pop(option.key) for option in OPTIONS}
-        # So that a half-written file is cleared away.
+        # Treat SIGTERM like Ctrl-C, so that a half-written file is removed.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115
         logs.set_up(values["logconf"], logging.WARNING)
@@ -71,7 +71,7 @@ def connected(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def read_settings(values: Mapping[str, Any]) -> ClientSettings:
-    """`values` holds those of ``OPTIONS``."""
+    """Build a client's settings from the `values` of ``OPTIONS``."""
     servers, port = values["host"] or _default_servers(), values["port"]
     if port is not None:
         servers = tuple(Address(server.host, port) for server in servers)
@@ -84,6 +84,8 @@ def read_settings(values: Mapping[str, Any]) -> ClientSettings:
 
 
 def call(operations: Operations, job: Job, header: Header) -> Header:
+    """Make one request without a body, and return its reply."""
+
     async def request(connection: ServerConnection) -> Header:
         connection.require_ability(job)
         return await connection.call(job, header)

@@ -35,8 +35,8 @@ _NAMED = [
 _MISTYPED = re.compile(r"(netfs|s3|file)(:(?!//)|//)", re.IGNORECASE)
 
 
-class Stores:
-    """Opens stores for one command, and closes them."""
+class FileStores:
+    """Opens the file stores that one command names, and closes them at its end."""
 
     def __init__(self, flags: Mapping[str, Any], pace: "Pace") -> None:
         self._flags, self._pace = flags, pace

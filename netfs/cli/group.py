@@ -18,13 +18,18 @@ _TOKEN = re.compile(r"eyJ[\w-]{8,}\.[\w.-]*", re.IGNORECASE)
 
 
 class Failure(click.ClickException):
+    """Ends a command with a one-line message, in which any token is masked."""
+
     def __init__(self, message: str, exit_code: int = 1) -> None:
         super().__init__(printable(_TOKEN.sub("(a token)", message)))
         self.exit_code = exit_code  # type: ignore[misc]
 
 
 class Group(click.Group):
-    """Not by way of ``main``, which is skipped when ``score`` runs the group."""
+    """A command group that turns its commands' errors into a ``Failure``.
+
+    It does not do so in ``main``, which is skipped when ``score`` runs the group.
+    """
 
     def make_context(self, *args: Any, **kwargs: Any) -> click.Context:
         with _in_one_line():

@@ -14,6 +14,8 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 
 class Option(NamedTuple):
+    """One setting, declared once for both its flag and its key in a config file."""
+
     #: ``max_file_size`` is the flag ``--max-file-size``.
     key: str
     metavar: str
@@ -26,7 +28,7 @@ class Option(NamedTuple):
     many: bool = False
     #: Those values may have spaces, so only commas and line ends part them.
     spaces: bool = False
-    #: A key with no value is a mistake that would be dangerous to overlook.
+    #: Refuse an empty value, which would be a dangerous mistake to overlook.
     vital: bool = False
 
     def read(self, text: str | None) -> Any:
@@ -46,6 +48,8 @@ def switch(key: str, help: str) -> Option:
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg]
+    """A click type for a parse function that raises ``InvalidArgument``."""
+
     name = "text"
 
     def __init__(self, parse: Callable[[str], Any]) -> None:

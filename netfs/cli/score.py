@@ -11,6 +11,8 @@ _GROUP = "score.cli"
 
 
 class _Dispatcher(Group):
+    """Stands in for score.cli: its commands are the ``score.cli`` entry points."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [
             name for name in sorted(entry_points(group=_GROUP).names) if _loads(name)

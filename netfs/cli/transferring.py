@@ -11,7 +11,7 @@ import click
 
 from netfs.cli import connecting, output
 from netfs.cli.config import logs
-from netfs.cli.filestores import Stores
+from netfs.cli.filestores import FileStores
 from netfs.cli.group import Failure
 from netfs.cli.options import Option, as_json, flags, parse_path, switch
 from netfs.errors import InvalidArgument
@@ -53,10 +53,12 @@ _OPTIONS = [
 ]
 
 
-class Outcome(NamedTuple):
+class TransferReport(NamedTuple):
+    """What a command that moves a tree has done, for its closing summary."""
+
     #: The paths that each action was taken on.
     actions: Mapping[str, list[str]]
-    #: More for the summary.
+    #: Further numbers for the summary, by label.
     counts: Mapping[str, int] = {}
     #: A sentence for each path.
     conflicts: Mapping[str, str] = {}
@@ -75,8 +77,13 @@ def actions(
     return found
 
 
-def transferring(command: Callable[..., Awaitable[Outcome]]) -> Callable[..., None]:
-    """Add the flags, and run the command under trio with a Run and Stores first."""
+def transferring(
+    command: Callable[..., Awaitable[TransferReport]],
+) -> Callable[..., None]:
+    """Add the flags, run the command under trio, and print its report.
+
+    The command is passed a ``Run`` and the ``FileStores`` first.
+    """
 
     @flags(_OPTIONS)
     @as_json
@@ -91,7 +98,7 @@ def transferring(command: Callable[..., Awaitable[Outcome]]) -> Callable[..., No
         values = {option.key: others.pop(option.key) for option in _OPTIONS}
         logs.set_up(values["logconf"], logging.WARNING)
         pace = Pace(values["bwlimit"], values["request_rate"])
-        with contextlib.closing(Stores(values, pace)) as stores:
+        with contextlib.closing(FileStores(values, pace)) as stores:
             run = Run(
                 pace,
                 values["transfers"],
@@ -99,14 +106,14 @@ def transferring(command: Callable[..., Awaitable[Outcome]]) -> Callable[..., No
                 stores.global_ignores(),
                 output.progress_bar,
             )
-            outcome = trio.run(functools.partial(command, run, stores, **others))
+            report = trio.run(functools.partial(command, run, stores, **others))
         seconds = time.monotonic() - started
-        if outcome.missing:
-            _refuse(outcome.missing, as_json)
+        if report.missing:
+            _refuse(report.missing, as_json)
         if as_json:
-            output.say_json(_as_json(run, outcome, seconds))
+            output.say_json(_as_json(run, report, seconds))
         else:
-            _say(run, outcome, seconds, run.dry_run or values["verbose"])
+            _say(run, report, seconds, run.dry_run or values["verbose"])
         if run.left_out:
             raise click.exceptions.Exit(1)
 
@@ -124,12 +131,12 @@ def _refuse(missing: "Sequence[File]", as_json: bool) -> None:
     raise Failure(f"the server lacks the content of {files}")
 
 
-def _as_json(run: "Run", outcome: Outcome, seconds: float) -> dict[str, Any]:
+def _as_json(run: "Run", report: TransferReport, seconds: float) -> dict[str, Any]:
     return {
-        **{key.replace(" ", "_"): paths for key, paths in outcome.actions.items()},
-        **outcome.counts,
-        **({"location": outcome.location} if outcome.location else {}),
-        "conflicts": outcome.conflicts,
+        **{key.replace(" ", "_"): paths for key, paths in report.actions.items()},
+        **report.counts,
+        **({"location": report.location} if report.location else {}),
+        "conflicts": report.conflicts,
         "skipped": run.skipped,
         "left_out": run.left_out,
         "ignored": run.ignored,
@@ -140,21 +147,21 @@ def _as_json(run: "Run", outcome: Outcome, seconds: float) -> dict[str, Any]:
     }
 
 
-def _say(run: "Run", outcome: Outcome, seconds: float, listed: bool) -> None:
-    say = output.warn if outcome.location else output.say
-    for action, paths in outcome.actions.items() if listed else ():
+def _say(run: "Run", report: TransferReport, seconds: float, listed: bool) -> None:
+    say = output.warn if report.location else output.say
+    for action, paths in report.actions.items() if listed else ():
         for path in paths:
             say(f"{action}: {path}")
     notes = {
         "skipped": run.skipped,
         "left out": run.left_out,
-        "in conflict": outcome.conflicts,
+        "in conflict": report.conflicts,
     }
     for label, reasons in notes.items():
         for path, why in reasons.items():
             output.warn(f"{label}: {path} ({why})")
-    counts = {action: len(paths) for action, paths in outcome.actions.items()}
-    more = {**outcome.counts, "ignored": run.ignored}
+    counts = {action: len(paths) for action, paths in report.actions.items()}
+    more = {**report.counts, "ignored": run.ignored}
     more.update((label, len(reasons)) for label, reasons in notes.items())
     counts.update((label, count) for label, count in more.items() if count)
     summary = ", ".join(f"{count} {label}" for label, count in counts.items())
@@ -163,5 +170,5 @@ def _say(run: "Run", outcome: Outcome, seconds: float, listed: bool) -> None:
     else:
         moved = units.format_size(run.transferred)
         say(f"{summary}; {moved} transferred in {seconds:.1f} s")
-    if outcome.location:
-        output.say(outcome.location)
+    if report.location:
+        output.say(report.location)

@@ -175,7 +175,7 @@ def test_a_mistaken_name_gets_one_line_and_makes_no_folder():
 def test_a_file_url_without_a_path_is_not_the_root():
     # As from "file://$UNSET". Not through a command, which would walk the whole disk.
     with pytest.raises(InvalidArgument, match="is not a path"):
-        filestores.Stores({"config": None}, None).source("file://")
+        filestores.FileStores({"config": None}, None).source("file://")
 
 
 def test_a_mistaken_s3_url_gets_one_line():
@@ -221,8 +221,8 @@ def test_a_missing_extra_is_named_and_only_when_it_is_needed(monkeypatch):
 def test_the_limit_flags_set_the_pace(monkeypatch):
     paces = []
     monkeypatch.setattr(
-        "netfs.cli.transferring.Stores",
-        lambda flags, pace: paces.append(pace) or filestores.Stores(flags, pace),
+        "netfs.cli.transferring.FileStores",
+        lambda flags, pace: paces.append(pace) or filestores.FileStores(flags, pace),
     )
     assert fetched("my tree", "--bwlimit", "2MiB/s", "--request-rate", "7") == FILES
     assert (paces[0].bytes.per_second, paces[0].requests.per_second) == (2 << 20, 7)

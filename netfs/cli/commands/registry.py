@@ -12,10 +12,10 @@ import click
 from netfs.cli import connecting, output
 from netfs.cli.commands.trees import PATH
 from netfs.cli.config import logs
-from netfs.cli.filestores import Stores
+from netfs.cli.filestores import FileStores
 from netfs.cli.group import Group
 from netfs.cli.options import Parsed, as_json, flags
-from netfs.cli.transferring import Outcome, actions, transferring
+from netfs.cli.transferring import TransferReport, actions, transferring
 from netfs.errors import InvalidArgument, NotFound
 from netfs.util import units
 
@@ -124,14 +124,14 @@ def registry() -> None:
 @transferring
 async def publish(
     run: "Run",
-    stores: Stores,
+    stores: FileStores,
     folder: str,
     place: list[str],
     series: bool,
     probation: bool,
     owners: tuple[str, ...],
     uploaders: tuple[dict[str, Any], ...],
-) -> Outcome:
+) -> TransferReport:
     """Make a version of the files in FOLDER, and print its name.
 
     Without VERSION, it gets the next number. Hidden files are left out. --owner and
@@ -145,7 +145,9 @@ async def publish(
     request["permissions"] = {"owners": [*owners] or None, "uploaders": [*uploaders]}
     made, items = await transfer.publish(run, stores.on_server(""), folder, request)
     action = "on probation" if made.get("on_probation") else "published"
-    return Outcome({action: [item.path for item in items]}, location=_named(made))
+    return TransferReport(
+        {action: [item.path for item in items]}, location=_named(made)
+    )
 
 
 @registry.command()
@@ -154,8 +156,8 @@ async def publish(
 @click.option("--delete", is_flag=True, help="Remove the other files in FOLDER.")
 @transferring
 async def fetch(
-    run: "Run", stores: Stores, place: list[str], folder: str, delete: bool
-) -> Outcome:
+    run: "Run", stores: FileStores, place: list[str], folder: str, delete: bool
+) -> TransferReport:
     """Put a version's files into FOLDER, and print its name; by default the latest."""
     from netfs.registry.client import transfer
 
@@ -164,7 +166,9 @@ async def fetch(
         run, stores.on_server(""), request, folder, delete
     )
     changes = actions(done.plan.changes, "copied", "deleted")
-    return Outcome(changes, {"unchanged": done.unchanged}, location=_named(found))
+    return TransferReport(
+        changes, {"unchanged": done.unchanged}, location=_named(found)
+    )
 
 
 def _named(found: dict[str, Any]) -> str:

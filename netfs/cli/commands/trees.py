@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import click
 
 from netfs.cli.connecting import NAME
-from netfs.cli.filestores import Stores
+from netfs.cli.filestores import FileStores
 from netfs.cli.options import Parsed, parse_path
-from netfs.cli.transferring import Outcome, actions, transferring
+from netfs.cli.transferring import TransferReport, actions, transferring
 from netfs.errors import InvalidArgument
 from netfs.util import textfiles
 
@@ -26,8 +26,8 @@ PATH = Parsed(parse_path)
 @click.option("--force", is_flag=True, help="Even if SOURCE is empty or missing.")
 @transferring
 async def copy(
-    run: "Run", stores: Stores, source: str, dest: str, delete: bool, force: bool
-) -> Outcome:
+    run: "Run", stores: FileStores, source: str, dest: str, delete: bool, force: bool
+) -> TransferReport:
     """Make DEST hold the files of SOURCE, sending only what is new.
 
     Each is a folder, netfs://HOST:PORT/PREFIX or the name of a configured store.
@@ -41,14 +41,16 @@ async def copy(
     changes = actions(done.plan.changes, "copied", "deleted")
     changes["copied"] += (f"{folder}/" for folder in done.plan.make)
     changes["deleted"] += (f"{folder}/" for folder in done.plan.prune)
-    return Outcome(changes, {"unchanged": done.unchanged})
+    return TransferReport(changes, {"unchanged": done.unchanged})
 
 
 @click.command()
 @click.argument("folder", type=PATH)
 @click.argument("remote", type=PATH, required=False)
 @transferring
-async def sync(run: "Run", stores: Stores, folder: str, remote: str | None) -> Outcome:
+async def sync(
+    run: "Run", stores: FileStores, folder: str, remote: str | None
+) -> TransferReport:
     """Exchange changes between FOLDER and REMOTE, in both directions.
 
     REMOTE is netfs://HOST:PORT/PREFIX or the name of a configured store, and is
@@ -73,7 +75,7 @@ async def sync(run: "Run", stores: Stores, folder: str, remote: str | None) -> O
         run, local, server, server.location if "://" in remote else remote
     ).run()
     sent = actions(done.push, "sent", "deleted there")
-    return Outcome(
+    return TransferReport(
         sent | actions(done.pull, "fetched", "deleted here"), {}, done.conflicts
     )
 
@@ -91,12 +93,12 @@ async def sync(run: "Run", stores: Stores, folder: str, remote: str | None) -> O
 @transferring
 async def checkout(
     run: "Run",
-    stores: Stores,
+    stores: FileStores,
     checkout_id: bytes,
     folder: str | None,
     definition: str | None,
     erase: bool,
-) -> Outcome:
+) -> TransferReport:
     """Make checkouts/ID/ on the server with the files of FOLDER, and print where.
 
     Only content that the server lacks is sent. With a definition, the lines whose
@@ -115,12 +117,12 @@ async def checkout(
         files = checkout.parse_definition(text, where, time.time_ns())
         plan, missing = await checkout.from_definition(run, files, dest)
         if missing:
-            return Outcome({}, missing=missing)
+            return TransferReport({}, missing=missing)
     else:
         plan = await checkout.erase(run, dest)
-        return Outcome({"deleted": [change.path for change in plan.changes]})
+        return TransferReport({"deleted": [change.path for change in plan.changes]})
     linked = [change.path for change in plan.changes]
-    return Outcome({"linked": linked}, location=dest.location)
+    return TransferReport({"linked": linked}, location=dest.location)
 
 
 def _read_definition(path: str, limit: int) -> str:

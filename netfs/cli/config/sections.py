@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 
 
 class Config:
+    """A parsed config file, which reads its sections as ``Option`` values."""
+
     def __init__(self, path: str) -> None:
         self.path = path
         self.parser = ini.read(path, extended=True)
@@ -90,7 +92,7 @@ class Config:
                 close = difflib.get_close_matches(key, known, n=1)
                 hint = f"did you mean {close[0]}?" if close else "see --help for keys"
                 raise self.error(f"[{section}] has the unknown key {key!r}; {hint}")
-            # It may be another program's, but a mistyped auth_key leaves the door open.
+            # It may be another program's, but a mistyped auth_key turns auth off.
             if close := difflib.get_close_matches(key, known, n=1, cutoff=0.8):
                 message = "%r: the key %r in [DEFAULT] is ignored; did you mean %s?"
                 log.warning(message, self.path, key, close[0])
