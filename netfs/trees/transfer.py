@@ -29,7 +29,7 @@ _AHEAD = 2
 
 
 def read_ahead(producer: Producer) -> Producer:
-    """Let `feed` go on reading while its sink is busy."""
+    """Let `producer` go on reading while its sink is busy."""
 
     async def buffered(sink: Sink) -> None:
         send, receive = trio.open_memory_channel[bytes](_AHEAD)

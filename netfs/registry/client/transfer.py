@@ -32,7 +32,7 @@ async def publish(
     async def admit(connection: ServerConnection) -> None:
         header.setdefault("started", (await calls.send(connection, header))["started"])
 
-    # Once admitted, a connection may use the content pool, whatever its token says.
+    # An admitted connection may use the content pool, whatever its token may write.
     connections.on_greeted = admit
     connections.release(await connections.lease())
     source = SourceFolder(os.path.realpath(folder))

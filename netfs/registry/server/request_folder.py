@@ -59,9 +59,8 @@ class RequestFolder:
                     if trio.current_time() > tidied + _TIDY_EVERY:
                         tidied = trio.current_time()
                         await in_thread(self._request_files.tidy)
-                    self._start(
-                        await in_thread(self._request_files.list_requests), nursery
-                    )
+                    waiting = await in_thread(self._request_files.list_requests)
+                    self._start(waiting, nursery)
                 except OSError as error:
                     log.error("cannot read the staging folder: %s", reason(error))
                     await trio.sleep(10 * _RETRY)
@@ -154,10 +153,8 @@ class RequestFolder:
         return await handler.publish(user, upload, items, request_file.key)
 
     def _source_of(self, request: Header) -> str:
-        given, folder = (
-            fields.required(request, "source", str),
-            self._request_files.path,
-        )
+        given = fields.required(request, "source", str)
+        folder = self._request_files.path
         name = given.rstrip("/").removeprefix(f"{folder}/")
         if name == RESPONSES or "/" in name:
             raise InvalidArgument("'source' names a folder directly in the staging one")
