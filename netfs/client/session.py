@@ -12,6 +12,7 @@ from netfs.client.server_connection import ServerConnection
 from netfs.errors import (
     CommitFailed,
     CommitUnknown,
+    Locked,
     NetfsError,
     TimedOut,
     Unreachable,
@@ -22,6 +23,8 @@ _T = TypeVar("_T")
 
 #: Seconds between attempts to ask what became of a commit.
 _OUTCOME_PAUSE = 0.1
+#: Seconds between attempts at a write whose lost first attempt still holds the lock.
+_UNLOCK_PAUSE = 0.02
 
 
 class Session:
@@ -63,7 +66,10 @@ class Session:
         while True:
             connection = await self._connections.lease()
             try:
-                result = await request(connection)
+                if writes and not may_repeat:
+                    result = await self._resend(connection, request, repeatable)
+                else:
+                    result = await request(connection)
                 if writes:
                     self._connection, self._failure = connection, None
                 return result
@@ -112,6 +118,27 @@ class Session:
                 connection.close()  # which rolls back too
             finally:
                 self._connections.release(connection)
+
+    async def _resend(
+        self,
+        connection: ServerConnection,
+        write: Callable[[ServerConnection], Awaitable[_T]],
+        repeatable: Callable[[], bool],
+    ) -> _T:
+        """Send a write again after its connection was lost.
+
+        The first attempt keeps its lock until the server has read all that arrived of
+        it, and noticed the loss. So here, unlike elsewhere, a lock is waited for.
+        """
+        runtime = self._connections.runtime
+        deadline = runtime.now() + self._connections.connect_timeout
+        while True:
+            try:
+                return await write(connection)
+            except Locked:
+                if runtime.now() >= deadline or not repeatable():
+                    raise
+            await runtime.sleep(_UNLOCK_PAUSE)
 
     async def _run_pending(
         self,

@@ -1,6 +1,7 @@
 """Lost connections, damaged bytes, silence, threads and forks."""
 
 import io
+import itertools
 import os
 import socket
 import subprocess
@@ -8,10 +9,12 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 
 import netfs
+from netfs.client.runtimes import blocking
 from support.data import LARGE, Unseekable, content, eventually, files_in, rot
 from support.relay import cut, flip, once_after, once_at
 
@@ -47,6 +50,36 @@ def test_a_first_put_that_is_cut_off_is_sent_again(relay, relayed, other, after)
         relayed.put("a", io.BytesIO(content(LARGE)))
     assert other.read("a") == content(LARGE)
     assert files_in(relayed.conf.cachedir) == {"a": content(LARGE)}
+
+
+@pytest.mark.parametrize("size", [1, LARGE])
+def test_a_write_that_is_sent_again_waits_for_the_lock(relay, relayed, other, size):
+    def unlock(data, at):
+        other.rollback()
+        return data
+
+    other.upload("a", io.BytesIO(b"stands for the first attempt"))
+    relay.up, relay.down = once_after(0, cut), once_at(b'"locked"', unlock)
+    with relayed:
+        relayed.put("a", io.BytesIO(content(size)))
+    assert other.read("a") == content(size)
+
+
+def test_a_write_that_is_sent_again_does_not_wait_for_ever(relay, relayed, other):
+    other.upload("a", io.BytesIO(b"1"))
+    with mock.patch.object(blocking.BlockingRuntime, "now", itertools.count().__next__):
+        relay.up = once_after(0, cut)
+        with pytest.raises(netfs.Locked):
+            relayed.upload("a", io.BytesIO(b"2"))
+
+
+def test_a_first_attempt_does_not_wait_for_a_lock(relay, relayed, other):
+    other.upload("a", io.BytesIO(b"1"))
+    replies = []
+    relay.down = lambda data: replies.append(data) or data
+    with pytest.raises(netfs.Locked):
+        relayed.upload("a", io.BytesIO(b"2"))
+    assert b"".join(replies).count(b'"locked"') == 1
 
 
 def test_a_pipe_that_is_half_sent_is_not_sent_again(server, relay, relayed):
