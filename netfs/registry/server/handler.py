@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequ
 import trio
 
 from netfs.core.records import Reach
-from netfs.core.store import Store
+from netfs.core.store import Transactional
 from netfs.errors import InvalidArgument, Locked, NetfsError
 from netfs.protocol.wire import Header
 from netfs.registry import layout, uploads
@@ -32,7 +32,7 @@ class RequestHandler:
     """Carries out the requests that change the registry, one commit at a time."""
 
     def __init__(
-        self, store: Store, prefix: str, admins: Collection[str], max_files: int
+        self, store: Transactional, prefix: str, admins: Collection[str], max_files: int
     ) -> None:
         self._store, self.prefix, self._admins = store, prefix, frozenset(admins)
         self.max_files = min(max_files, uploads.MAX_FILES)
