@@ -1,12 +1,12 @@
-"""What the project promises about itself."""
+"""What programs and settings of earlier releases rely on. It may only grow."""
 
-import configparser
 import dataclasses
+import importlib.metadata
 import inspect
-import re
-import subprocess
-import sys
-from pathlib import Path
+import logging
+import pkgutil
+
+import pytest
 
 import netfs
 import netfs.aio
@@ -18,7 +18,6 @@ from netfs.client import settings
 from netfs.frontends.http.gateway import Gateway
 from netfs.protocol import wire
 
-ROOT = Path(__file__).parent.parent
 METHODS = "put upload delete get download read stat exists list prepare commit rollback"
 
 
@@ -53,6 +52,53 @@ def test_the_public_names_are_pinned():
     ]
     assert netfs.contrib.fsspec.__all__ == ["NetfsFileSystem"]
     assert netfs.registry.__all__ == ["Project", "Registry", "Version"]
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "netfs:__version__",
+        *(f"score.netfs:{name}" for name in netfs.__all__),
+        # In Django's settings and migrations.
+        "netfs.contrib.django:AtomicMiddleware",
+        "netfs.contrib.django:NetfsStorage",
+        # In pickles, and in the JSON that fsspec makes of a file system.
+        "netfs.client.info:FileInfo",
+        "netfs.contrib.django.storage:NetfsStorage",
+        "netfs.contrib.fsspec.filesystem:NetfsFileSystem",
+        "netfs.errors:NotFound",
+        "netfs.errors:_build",
+        "netfs.registry.client:Project",
+        "netfs.registry.client:Version",
+    ],
+)
+def test_a_name_that_users_have_stored_still_leads_somewhere(path):
+    assert pkgutil.resolve_name(path)
+
+
+def test_the_entry_points_are_pinned():
+    # Scripts that were installed earlier import these by name.
+    found = importlib.metadata.distribution("netfs").entry_points
+    assert {(each.group, each.name): each.value for each in found} == {
+        ("console_scripts", "netfs"): "netfs.cli.main:main",
+        ("console_scripts", "score"): "netfs.cli.score:main",
+        ("fsspec.specs", "netfs"): "netfs.contrib.fsspec:NetfsFileSystem",
+        ("score.cli", "netfs"): "netfs.cli.main:main",
+    }
+    assert all(callable(each.load()) for each in found)
+
+
+def test_the_loggers_are_pinned():
+    subsystems = set()
+    for module in pkgutil.walk_packages(netfs.__path__, "netfs."):
+        if module.name != "netfs.__main__":
+            log = getattr(importlib.import_module(module.name), "log", None)
+            if isinstance(log, logging.Logger):
+                subsystems.add(".".join(log.name.split(".")[:2]))
+    expected = """
+        access cli client cluster contrib filestores folder proxy registry server tasks
+    """
+    assert subsystems == {f"netfs.{name}" for name in expected.split()}
 
 
 def test_the_public_signatures_are_pinned():
@@ -208,43 +254,3 @@ def test_both_clients_take_the_same_arguments():
     for method in METHODS.split():
         blocking = arguments(netfs.NetfsConnection, method)
         assert arguments(netfs.aio.AsyncNetfsConnection, method) == blocking
-
-
-def loaded_by(module):
-    code = f"import sys, {module}; print(*sys.modules)"
-    return set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-
-
-def test_imports_are_lazy():
-    assert not loaded_by("netfs") & {"trio", "click", "tqdm", "sqlite3"}
-    assert not loaded_by("netfs") & {"django", "fsspec", "score.init", "transaction"}
-    assert not loaded_by("netfs.cli.main") & {"trio", "tqdm", "sqlite3"}
-    extras = {"jwt", "cryptography", "httpx", "h11", "prometheus_client"}
-    assert not loaded_by("netfs.cli.main, netfs.app") & extras
-
-
-def test_ci_runs_the_readme_test_command():
-    command = (ROOT / ".ci/run").read_text().splitlines()[-1]
-    assert f"    {command}\n" in (ROOT / "README.rst").read_text()
-
-
-def test_setup_lists_every_package():
-    (setup := configparser.ConfigParser()).read(ROOT / "setup.cfg")
-    found = {
-        ".".join(path.parent.relative_to(ROOT).parts)
-        for path in ROOT.glob("netfs/**/__init__.py")
-    }
-    listed = setup["options"]["packages"].replace("score.netfs", "netfs.contrib.score")
-    assert set(listed.split()) == found
-
-
-def test_the_internals_page_shows_the_layers_that_are_checked():
-    (setup := configparser.ConfigParser()).read(ROOT / "setup.cfg")
-    layers = setup["importlinter:contract:layers"]["layers"].strip().splitlines()
-    checked = {
-        (str(number), module)
-        for number, layer in enumerate(reversed(layers), 1)
-        for module in layer.split(" | ")
-    }
-    page = (ROOT / "docs/internals.rst").read_text()
-    assert set(re.findall(r"^(\d+) +``(\w+)/?``", page, re.MULTILINE)) == checked

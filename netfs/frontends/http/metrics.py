@@ -1,6 +1,7 @@
 """Prometheus metrics: counts of the frontends' work, and the store's status."""
 
 from collections import Counter as Tally
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -56,7 +57,7 @@ class Metrics(Collector):
         self._refused: Tally[tuple[str, ...]] = Tally()
         #: The traffic of connections that have closed; open ones count their own.
         self._bytes: Tally[tuple[str, ...]] = Tally()
-        self._open: dict[str, set[Channel]] = {"tcp": set(), "http": set()}
+        self._open: dict[str, set[Channel]] = defaultdict(set, tcp=set(), http=set())
         self._status: Mapping[str, Any] = {}
         registry.register(self)
         prometheus.ProcessCollector(registry=registry)
