@@ -33,7 +33,7 @@ from netfs.stores.cluster import records as cluster_records
 from netfs.stores.cluster.etcd.kv import KeyValue
 from netfs.trees import checkout
 from netfs.trees.ignores import IgnoreRules
-from netfs.util import textfiles, units
+from netfs.util import networks, textfiles, units
 from support.data import digest
 from support.servers import ThreadServer
 
@@ -114,7 +114,7 @@ def replies(data):
 @target("a/./b", "1.5 GiB", "10 min", "1,000", "[::1]:80, h:1", "10.0.0.0/8", "on")
 def words(data):
     readers = [units.parse_size, units.parse_timeout, units.parse_count]
-    readers += [units.parse_switch, address.parse_addresses, address.parse_network]
+    readers += [units.parse_switch, address.parse_addresses, networks.parse_network]
     readers += [names.normalise_prefix, layout.parse_time, layout.check_after]
     each_of(readers, text(data))
     each_of([lambda raw: textfiles.decode(raw, "it")], data)

@@ -211,7 +211,7 @@ async def test_a_backend_that_dies_is_replaced_before_the_commit(cluster, when):
         transaction = store.begin()
         upload = await transaction.put("a", len(data))
         await upload.write(data[:1000])
-        victim = next(iter(upload._links))
+        victim = next(iter(upload._connections))
         if when == "upload":
             cluster.backends[str(victim)].stop()
         await upload.write(data[1000:])
