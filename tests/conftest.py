@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import itertools
 import logging
 import os
@@ -39,6 +40,17 @@ def pytest_addoption(parser):
 def pytest_xdist_auto_num_workers():
     """One more than there are cores, since tests often wait for their servers."""
     return min(os.cpu_count() + 1, 12)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # which makes the collections below cheap
+
+
+@pytest.fixture(autouse=True)
+def no_leaks():
+    """An unclosed socket fails the test that left it, not one that runs later."""
+    yield
+    gc.collect()
 
 
 @pytest.fixture(autouse=True)

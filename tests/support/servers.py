@@ -50,10 +50,13 @@ class ThreadServer(Endpoint):
     def start(self):
         ready, self._ended = Future(), Future()
 
+        sockets = contextlib.ExitStack()
+
         def bind(endpoint):
-            return (
+            found = (
                 listener.bind(Address("127.0.0.1", endpoint.port)) if endpoint else []
             )
+            return list(map(sockets.enter_context, found))
 
         async def serve():
             async with self.open_store() as self.store:
@@ -73,7 +76,9 @@ class ThreadServer(Endpoint):
 
         def run():
             try:
-                self._ended.set_result(trio.run(serve))
+                with sockets:
+                    trio.run(serve)
+                self._ended.set_result(None)
             except BaseException as error:
                 (self._ended if ready.done() else ready).set_exception(error)
 
