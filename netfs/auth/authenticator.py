@@ -41,7 +41,7 @@ class Authenticator:
             await self._jwks.run()
 
     def without_token(self, host: str | None) -> Grant:
-        """Return the grant of a peer at `host`; None for one behind a reverse proxy."""
+        """Return a peer's grant. `host` is None if its address proves nothing."""
         if host is not None and is_within(host, self._trust):
             return Grant(ALL, ALL, sender=f"host {host}")
         return Grant(self._public, anonymous=True)

@@ -154,7 +154,7 @@ class GuardedTransaction(TransactionWrapper):
         grant = self._guard.grant
         grant.require(grant.write.cover(name), f"write {name!r}")
         if condition.if_digest:  # which would confirm a guess at the content
-            self._guard.grant.require_read(name)
+            grant.require_read(name)
 
 
 class GuardedView:

@@ -128,10 +128,8 @@ def run(open_store: "OpenStore", what: str, values: Mapping[str, Any]) -> None:
         **{option.key: values[option.key] for option in _LIMITS},
     )
     admitted = ", ".join(map(str, values["allow"])) or "loopback and private networks"
-    authenticator, certificate = (
-        security.authenticator(values),
-        security.certificate(values),
-    )
+    authenticator = security.authenticator(values)
+    certificate = security.certificate(values)
     if values["http"] is not None:
         extras.require("http", "--http")
 
@@ -184,11 +182,9 @@ def _bind_advice(error: NetfsError, key: str) -> str:
 
 
 def _registry_settings(values: Mapping[str, Any]) -> "RegistrySettings | None":
-    prefix, staging, folder = (
-        values["registry"],
-        values["staging"],
-        values.get("folder"),
-    )
+    prefix = values["registry"]
+    staging = values["staging"]
+    folder = values.get("folder")
     if prefix is None:
         if values["admin"] or staging:
             raise InvalidArgument("--admin and --staging need --registry")

@@ -90,7 +90,7 @@ class FileTree:
             raise
 
     def walk(self, top: str = "") -> Iterator[tuple[str, int | OSError]]:
-        """Yield each name below `top` with its ``S_IFMT`` kind, folders first.
+        """Yield each name below `top` with its ``S_IFMT`` kind, parents first.
 
         A folder that cannot be read is yielded again, with the error. Bytes that
         are not UTF-8 come as surrogates.

@@ -45,6 +45,7 @@ class Entry(NamedTuple):
     #: See :mod:`netfs.core.stamps`; empty until the version is committed.
     stamp: str = ""
     attributes: Attributes = PLAIN
+    #: `MISSING` or `CORRUPT`. In the result of a scrub, any description.
     damage: str | None = None
     #: In a cluster, where its copies are. They do not go over the wire.
     urls: tuple[str, ...] = ()
@@ -90,7 +91,7 @@ class Selection(NamedTuple):
 
     offset: int = 0
     length: int | None = None
-    #: None at all, if this is the file's digest.
+    #: Send no content if this is the file's digest.
     unless_digest: str | None = None
     #: Fail unless this is the file's digest.
     if_digest: str | None = None
@@ -112,7 +113,7 @@ class Page(NamedTuple):
     """Part of a listing."""
 
     entries: list[Entry]
-    #: Where the next page starts; None on the last.
+    #: The `after` that asks for the next page; None on the last.
     next: str | None
     #: The store has not yet seen all the files that were put there by hand.
     scanning: bool = False

@@ -82,7 +82,7 @@ class Replica(Protocol):
         """Count the changes past `cursor`, up to some large number."""
 
     async def cursor(self, source: str, save: str | None) -> str | None:
-        """Return how far this store has followed the feed of the store `source`."""
+        """Store `save`, if given. Return our place in the feed of store `source`."""
 
     async def claim(self, name: str, delete: bool) -> Claim:
         """Lock `name` for the next ``put`` or ``delete``, which the proxy has judged.

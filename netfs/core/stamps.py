@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 
 _ADOPTED, _COMMITTED = "0", "1"
-_BASE = 33
+_BASE_LENGTH = 33
 _DEFEAT = "f" * 16
 # The clock stays within an int64, which leaves room to count on from there.
 _VALID = re.compile("[01][0-7][0-9a-f]{31}([0-7][0-9a-f]{23})?")
@@ -38,8 +38,8 @@ def adopted(mtime_ns: int, sha512: str) -> str:
 
 def just_above(stamp: str, sha512: str) -> str:
     """Rank a hand edit: above `stamp`, and below any later commit."""
-    edits = int(stamp[_BASE : _BASE + 8] or "0", 16)
-    return f"{stamp[:_BASE]}{edits + 1:08x}{sha512[:16]}"
+    edits = int(stamp[_BASE_LENGTH : _BASE_LENGTH + 8] or "0", 16)
+    return f"{stamp[:_BASE_LENGTH]}{edits + 1:08x}{sha512[:16]}"
 
 
 def defeat(stamp: str) -> str:
@@ -57,7 +57,7 @@ def is_valid(text: str) -> bool:
 
 
 def is_commit(stamp: str) -> bool:
-    return len(stamp) == _BASE and stamp.startswith(_COMMITTED)
+    return len(stamp) == _BASE_LENGTH and stamp.startswith(_COMMITTED)
 
 
 def is_adopted(stamp: str) -> bool:
@@ -65,4 +65,4 @@ def is_adopted(stamp: str) -> bool:
 
 
 def is_defeat(stamp: str) -> bool:
-    return len(stamp) > _BASE and stamp.endswith(_DEFEAT)
+    return len(stamp) > _BASE_LENGTH and stamp.endswith(_DEFEAT)

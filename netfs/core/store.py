@@ -160,7 +160,7 @@ class Transactional(Protocol):
 
     @property
     def id(self) -> str:
-        """Identifies the data, whatever address or process serves it."""
+        """Identifies the store, and is the same on every server of it."""
 
     @property
     def can_replicate(self) -> bool:
@@ -190,7 +190,7 @@ class History(Protocol):
         """
 
     async def freeze(self, prefix: str, room: int) -> View:
-        """Open a view that survives the replacement of up to `room` names."""
+        """Open a view that survives the replacement of at least `room` names."""
 
 
 class Upkeep(Protocol):
@@ -220,7 +220,11 @@ class Health(Protocol):
         """For how many seconds the slowest work under way has made no progress."""
 
     async def status(self) -> dict[str, Any]:
-        """Describe the store in JSON values. ``problems`` is a list of sentences."""
+        """Describe the store in JSON values, as ``docs/protocol.rst`` lists them.
+
+        Every store gives ``kind``, ``store``, ``serving``, ``files``, ``bytes``,
+        ``scanning`` and ``problems``, which is a list of sentences.
+        """
 
 
 class Store(Transactional, History, Upkeep, Health, Protocol):

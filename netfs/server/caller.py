@@ -57,7 +57,7 @@ class AnonymousPeers:
         return False
 
     def log(self, level: int, line: str) -> None:
-        """Log a line, at the level DEBUG if there has just been another."""
+        """Log about one, or a refusal; only at DEBUG if there was just another."""
         if level > logging.DEBUG:
             if trio.current_time() < self._logged + _LOG_INTERVAL:
                 level = logging.DEBUG
@@ -81,18 +81,16 @@ class Caller:
         authenticator: "Authenticator | None",
         anonymous: AnonymousPeers,
     ) -> None:
-        self.address, self._authenticator, self._anonymous = (
-            address,
-            authenticator,
-            anonymous,
-        )
+        self.address = address
+        self._authenticator = authenticator
+        self._anonymous = anonymous
         self._timeout = limits.request_timeout
         self.scope = trio.CancelScope()
         self._guard = GuardedStore(store, EVERYTHING)
         #: What a frontend must use on the caller's behalf.
         self.store: Store = self._guard if authenticator else store
         #: Whether the server checks tokens.
-        self.checked = authenticator is not None
+        self.checks_tokens = authenticator is not None
         self._token: str | None = None
         if authenticator:
             self._take(authenticator.without_token(address.host))

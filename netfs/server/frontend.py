@@ -20,7 +20,13 @@ class Frontend(Protocol):
         """Its label in the metrics."""
 
     async def serve(self, channel: AnyChannel, caller: Caller) -> bool:
-        """Serve one connection. Return whether the peer has a last reply to read."""
+        """Serve one connection. Return True to let the peer read a last reply.
+
+        It catches ``Unreachable`` from the channel, and any ``Hangup`` of its own. If
+        ``caller.checks_tokens``, it calls ``caller.got_request()`` once a request has
+        arrived, and ``caller.expect_request()`` after the reply. Otherwise the server
+        ends the connection, as it would for a peer that never sent its token.
+        """
 
     def refusal(self, error: NetfsError) -> bytes:
         """Encode the reply to a peer that is turned away."""

@@ -28,7 +28,7 @@ class Limits:
     max_connections: int = 10_000
     #: Seconds that a request may go without progress.
     request_timeout: float = 60
-    #: Seconds that a connection holding locks may go without a request.
+    #: Seconds that a connection with writes, a view or a repair may stay idle.
     idle_timeout: float = 600
     allow: tuple[Network, ...] = PRIVATE
 

@@ -137,7 +137,7 @@ def test_a_token_file_can_be_renewed(start_server, issuer, configure, later, tmp
 @pytest.mark.parametrize(
     "start", [b"", b"\x10\0\0\x10\0", wire.upload("pub/a", bytes(10**5))[:100]]
 )
-def test_a_stranger_cannot_stay_by_trickling(
+def test_an_anonymous_peer_cannot_stay_by_trickling(
     start_server, issuer, raw, monkeypatch, start
 ):
     monkeypatch.setattr(caller, "GRACE", 0.1)
@@ -153,18 +153,18 @@ def test_a_stranger_cannot_stay_by_trickling(
     assert peer.closed()
 
 
-def test_strangers_give_way_when_the_server_is_full(
+def test_anonymous_peers_give_way_when_the_server_is_full(
     start_server, issuer, raw, monkeypatch
 ):
     monkeypatch.setattr(caller, "GRACE", 600)
     server = start_server(
         authenticator=issuer.authenticator(public_read=["pub"]), max_connections=2
     )
-    strangers = [raw(server).hello(), raw(server).hello()]
+    peers = [raw(server).hello(), raw(server).hello()]
     members = []
-    for stranger in strangers:
+    for peer in peers:
         members.append(raw(server).hello(token=issuer.full()))
-        assert stranger.closed()
+        assert peer.closed()
     assert raw(server).hello(token=issuer.full()).greeting["error"] == "busy"
     assert all("files" in member.call("status") for member in members)
 

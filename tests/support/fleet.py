@@ -20,6 +20,11 @@ class Fleet:
     def proxy(self, *flags, backends=None, **how):
         listed = [getattr(b, "address", b) for b in backends or self.backends]
         proxy = self._spawn("proxy", *(f"-b{each}" for each in listed), *flags, **how)
+        # It serves after two seconds, even if a slow backend has yet to answer.
+        if not any(str(flag).startswith("--etcd") for flag in flags):
+            eventually(
+                lambda: all(f"backend {each} is" in proxy.log for each in listed)
+            )
         proxy.conn = self._configure(proxy).connect()
         return proxy
 

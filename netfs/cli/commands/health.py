@@ -160,11 +160,9 @@ def _folder_fields(report: Header) -> dict[str, str]:
 
 
 def _backend_row(backend: Header) -> list[str]:
-    free, behind, at = (
-        backend["free_bytes"],
-        backend["behind"],
-        backend["last_error_at"],
-    )
+    free = backend["free_bytes"]
+    behind = backend["behind"]
+    at = backend["last_error_at"]
     return [
         backend["address"],
         backend["state"],

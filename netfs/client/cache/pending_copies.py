@@ -66,9 +66,8 @@ class PendingCopies:
     def move(self, path: str, copy: PendingCopy) -> None:
         """Remove the caller's file. It is restored from `copy` if nothing commits."""
         copy.draft.finish(sync=True)
-        copy.draft.named_path(
-            copy.entry.name
-        )  # recognisable, should this process be killed
+        # Recognisable, should this process be killed.
+        copy.draft.named_path(copy.entry.name)
         symlink = os.readlink(path) if os.path.islink(path) else None
         if status := remove_source(path):
             moved = _MovedFile(copy.draft, os.path.abspath(path), status, symlink)

@@ -54,7 +54,7 @@ class Gateway:
                 await self._answer(exchange, caller)
                 if not exchange.go_on():
                     return True
-                if caller.checked:
+                if caller.checks_tokens:
                     caller.expect_request()
                 await trio.lowlevel.checkpoint()  # or pipelining would hog the loop
         except Hangup as hangup:
@@ -130,7 +130,7 @@ async def _sign_in(
     caller: Caller, request: HttpRequest, exchange: Exchange, anybody: bool
 ) -> None:
     """Check the request's token. A route for `anybody` needs none."""
-    if not caller.checked:
+    if not caller.checks_tokens:
         return
     # Behind a reverse proxy, the peer's address says nothing about the caller.
     forwarded = not _FORWARDED.isdisjoint(request.headers)

@@ -46,13 +46,12 @@ class Connection:
         """The job being read or answered; None if its byte was unknown."""
         return self._parser.job
 
-    async def next_request(self, holds_locks: bool) -> Request:
+    async def next_request(self, holds_anything: bool) -> Request:
         if self._parser.has_input:
-            await (
-                trio.lowlevel.checkpoint()
-            )  # or a pipelining client would hog the loop
+            # Yield, or a pipelining client would hog the loop.
+            await trio.lowlevel.checkpoint()
         else:
-            await self._await_request(holds_locks)
+            await self._await_request(holds_anything)
         request = self._parse() or await self._event()
         assert isinstance(request, Request)
         self._awaiting_reply = request.job not in wire.BASE_JOBS
@@ -159,9 +158,9 @@ class Connection:
         if self._awaiting_reply:
             self._channel.offer(wire.byte(Status.WORKING))
 
-    async def _await_request(self, holds_locks: bool) -> None:
+    async def _await_request(self, holds_anything: bool) -> None:
         idle = self._limits.idle_timeout
-        self._channel.timeout = idle if holds_locks else math.inf
+        self._channel.timeout = idle if holds_anything else math.inf
         try:
             data = await self._channel.receive(_RECEIVE)
         except TimedOut:

@@ -26,7 +26,7 @@ async def _hello(context: JobContext, header: Header) -> Header:
     try:
         if not context.greeted:
             await caller.sign_in(token)
-        elif caller.checked and token is not None:
+        elif caller.checks_tokens and token is not None:
             raise AccessDenied("only the first hello can bring a token")
         caller.grant.require_valid()
     except NetfsError as error:

@@ -70,18 +70,16 @@ class _JobLoop:
 
     async def run(self) -> bool:
         """Serve until the end. Return whether that was an error reply of ours."""
-        context, connection, caller = (
-            self._context,
-            self._context.connection,
-            self._context.caller,
-        )
+        context = self._context
+        connection = self._context.connection
+        caller = self._context.caller
         try:
             with trio.CancelScope() as scope:
                 while True:
                     request = await connection.next_request(context.holds_anything)
                     self._busy.add(connection)
-                    if caller.checked:
-                        self._check_token(request)
+                    if caller.checks_tokens:
+                        self._require_valid_grant(request)
                     if connection.in_body and request.job not in _UPLOADS:
                         await connection.skip_body()
                     if request.job in _COMMITS:
@@ -92,7 +90,7 @@ class _JobLoop:
                     else:
                         await self._answer(request)
                     self._busy.discard(connection)
-                    if caller.checked:
+                    if caller.checks_tokens:
                         caller.expect_request()
             raise AssertionError("nobody cancels that scope")
         except Hangup as hangup:
@@ -105,7 +103,7 @@ class _JobLoop:
             self._busy.discard(connection)
             await context.rollback()
 
-    def _check_token(self, request: Request) -> None:
+    def _require_valid_grant(self, request: Request) -> None:
         """Hang up if the caller's token is missing, or no longer valid."""
         caller = self._context.caller
         if request.job is Job.HELLO:
@@ -143,7 +141,9 @@ class _JobLoop:
         finally:
             if self._meter:
                 seconds = time.perf_counter() - started
-                self._meter.answered("tcp", job.name.lower(), seconds, code)
+                self._meter.answered(
+                    NativeFrontend.name, job.name.lower(), seconds, code
+                )
 
     async def _say_why(self, cause: NetfsError) -> None:
         job = self._context.connection.job

@@ -222,10 +222,8 @@ class Registry:
     def _transfer(self, work: Callable[..., Awaitable[_T]], *args: object) -> _T:
         if trio.lowlevel.in_trio_run():
             raise InvalidArgument("this blocks; call it with trio.to_thread.run_sync")
-        run, connections = (
-            Run(),
-            Resources(self._settings).connections(nonblocking.RUNTIME),
-        )
+        run = Run()
+        connections = Resources(self._settings).connections(nonblocking.RUNTIME)
         with contextlib.closing(NetfsFileStore(connections, "", run.pace)) as server:
             return trio.run(work, run, server, *args)
 

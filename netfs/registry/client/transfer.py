@@ -53,10 +53,8 @@ async def fetch(
     found = await calls.ask(
         server.connections, {"action": "version", "request": request}
     )
-    source, dest = (
-        _VersionFileStore(server.connections, found["name"], server.pace),
-        LocalFileStore(folder),
-    )
+    source = _VersionFileStore(server.connections, found["name"], server.pace)
+    dest = LocalFileStore(folder)
     try:
         return found, await copy(run, source, dest, delete)
     finally:

@@ -55,11 +55,11 @@ class WireJob:
         return await handler.publish(user, upload, items)
 
     def _user(self, context: JobContext) -> User:
-        grant, checked = context.caller.grant, context.caller.checked
+        grant, checks_tokens = context.caller.grant, context.caller.checks_tokens
         grant.require(
             bool(grant.subject or grant.admin), "change the registry without a 'sub'"
         )
-        reach = grant.reach if checked else None
+        reach = grant.reach if checks_tokens else None
         # It may become an owner, and so must fit in the permissions.
         subject = check_id(grant.subject or _ANONYMOUS, "the token's 'sub'")
         return self._handler.user([subject], grant.admin, reach)

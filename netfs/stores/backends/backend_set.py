@@ -202,4 +202,6 @@ def require_backend(connection: ServerConnection) -> None:
     if isinstance(connection, LegacyConnection):
         raise Unsupported("it runs score.netfs, which is too old; upgrade it to netfs")
     if "join" not in connection.abilities:
-        raise Unsupported("it is a proxy, and a backend must serve a folder")
+        raise Unsupported(
+            "it is a proxy or has --registry, and a backend must serve a plain folder"
+        )

@@ -1,4 +1,4 @@
-"""The requests that a proxy makes of a backend, each as a typed function.
+"""Typed helpers for the requests that a proxy most often makes of a backend.
 
 :class:`netfs.core.replica.Replica` says what they mean.
 """

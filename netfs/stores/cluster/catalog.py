@@ -124,11 +124,13 @@ class Catalog:
     def record(self, found: RangeResult, name: str) -> Record | None:
         return records.load(name, found.items[0]) if found.items else None
 
-    def versions(self, name: str, revision: int = 0) -> list[Message]:
-        """Return the two reads whose results ``version`` takes."""
+    def version_reads(self, name: str, revision: int = 0) -> list[Message]:
+        """Return the two reads whose results ``version_from`` takes."""
         return [kv.get(self.key(k, name), 0, revision) for k in ("assets", "deleted")]
 
-    def version(self, name: str, live: RangeResult, dead: RangeResult) -> Record | None:
+    def version_from(
+        self, name: str, live: RangeResult, dead: RangeResult
+    ) -> Record | None:
         """Return a name's record, or else its tombstone."""
         return self.record(live, name) or self.record(dead, name)
 

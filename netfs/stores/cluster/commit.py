@@ -31,8 +31,8 @@ _KEPT = 3600
 _MAX_AGE = _KEPT / 2
 #: Seconds for which ids share a lease. etcd pauses while it drops a lease's keys.
 _SHARED = 60
-#: An outcome is a stamp and its transaction, or this: the id was asked about, and so
-#: may not commit any more.
+#: The outcome of an id that was asked about before it committed, and now may not.
+#: Any other outcome is a stamp and its transaction.
 FENCED = "failed"
 
 
@@ -122,14 +122,14 @@ async def publish(
     locks: ClusterLocks,
     content: StagedContent,
     writes: Mapping[str, ClusterWrite],
-    members: Message,
+    same_members: Message,
     commit_id: str,
     stamp: str,
 ) -> bool:
     """Write the records to etcd, which is the commit point.
 
-    `members` compares the list of backends. If only that fails, return False: the
-    caller checks its copies and tries again.
+    `same_members` compares the list of backends. If only that fails, return False:
+    the caller checks its copies and tries again.
     """
     operations = _operations(catalog, locks.id, content, writes, stamp)
     # Unlock in the same request if that fits, with the outcome and ``locks.key``.
@@ -139,7 +139,7 @@ async def publish(
         reply = await outcomes.decide(
             commit_id,
             made,
-            [locks.intact, members],
+            [locks.intact, same_members],
             operations + locks.ending() if unlocks else operations,
             [kv.get(locks.key)],
         )

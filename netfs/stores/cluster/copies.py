@@ -25,8 +25,8 @@ from netfs.stores.cluster.catalog import Catalog, batches
 from netfs.stores.cluster.members import Members
 from netfs.stores.cluster.records import Record
 
-Request = tuple[Job, bytes]
-COMMIT: Request = Job.COMMIT, wire.envelope(Job.COMMIT, {})
+EncodedRequest = tuple[Job, bytes]
+COMMIT: EncodedRequest = Job.COMMIT, wire.envelope(Job.COMMIT, {})
 
 #: Names that wait to be checked. A scrub finds any more.
 _MAX_SUSPECTS = 1000
@@ -72,7 +72,7 @@ class Copies:
         return download
 
     async def copy(
-        self, record: Record, target: Backend, also: Sequence[Request] = ()
+        self, record: Record, target: Backend, also: Sequence[EncodedRequest] = ()
     ) -> None:
         """Give `target` a copy, in one commit with the writes of `also`."""
         header = self.put_header(record.entry, record.id)
@@ -107,7 +107,7 @@ class Copies:
             self.suspected.set()
 
 
-def put_empty(name: str) -> Request:
+def put_empty(name: str) -> EncodedRequest:
     header, nothing = {"name": name, "size": 0}, hashlib.sha512().hexdigest()
     return Job.PUT, wire.with_body(Job.PUT, header, b"", nothing)
 

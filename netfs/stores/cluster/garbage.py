@@ -48,14 +48,14 @@ async def _scan(
 ) -> AsyncGenerator[list[KeyValue], None]:
     async with catalog.scanning(span, values=False) as pages:
         async for page in pages:
-            for keys in _loads(
+            for keys in _batches_by_size(
                 item.key for item in page if item.revision <= old_enough
             ):
                 found = await catalog.read(*map(kv.get, keys))
                 yield [item for each in found for item in each.items]
 
 
-def _loads(keys: Iterable[str]) -> Iterator[list[str]]:
+def _batches_by_size(keys: Iterable[str]) -> Iterator[list[str]]:
     part: list[str] = []
     total = 0
     for key in keys:

@@ -37,11 +37,11 @@ class Members:
         self,
         catalog: Catalog,
         copies: int,
-        connect: Callable[[Address], Backend],
+        make_backend: Callable[[Address], Backend],
         timeout: float,
         nursery: trio.Nursery,
     ) -> None:
-        self._catalog, self.connect, self._nursery = catalog, connect, nursery
+        self._catalog, self.make_backend, self._nursery = catalog, make_backend, nursery
         self.copies = copies
         self._backends: list[Backend] = []
         self.backend_set = BackendSet(self._backends, copies, timeout)
@@ -74,7 +74,7 @@ class Members:
             backend.connections.close()
         for address in wanted:
             if address not in self.by_address:
-                backend = self.connect(parse_address(address))
+                backend = self.make_backend(parse_address(address))
                 self.by_address[address], self.backend_set.checks[backend] = backend, 0
                 self._backends.append(backend)
                 self._watchers[address] = scope = trio.CancelScope()
@@ -102,7 +102,7 @@ class Members:
     async def add(self, address: Address) -> None:
         """Add a backend, after checking that it is fit and not a member already."""
         with contextlib.closing(
-            await self.connect(address).connections.lease()
+            await self.make_backend(address).connections.lease()
         ) as connection:
             require_backend(connection)
             instance = (await calls.status(connection))["instance"]

@@ -12,7 +12,7 @@ from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers, gather
 from netfs.stores.backends.backend import Backend
 from netfs.stores.cluster.catalog import Catalog
-from netfs.stores.cluster.copies import COMMIT, Copies, Request, put_empty
+from netfs.stores.cluster.copies import COMMIT, Copies, EncodedRequest, put_empty
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.kv import Message
 from netfs.stores.cluster.members import Members
@@ -49,7 +49,7 @@ class StagedContent:
     def intents(self) -> kv.Span:
         return self._catalog.under("intents", self._transaction)
 
-    def closing(self, record: Record, backend: Backend) -> list[Request]:
+    def follow_ups(self, record: Record, backend: Backend) -> list[EncodedRequest]:
         """Return the requests that follow the write of a copy."""
         return [*self._marking(record, backend), COMMIT]
 
@@ -65,7 +65,7 @@ class StagedContent:
         request = Job.LINK, wire.envelope(Job.LINK, header)
 
         async def send(backend: Backend) -> None:
-            requests = [request, *self.closing(record, backend)]
+            requests = [request, *self.follow_ups(record, backend)]
             await backend.call(lambda connection: calls.all_of(connection, requests))
 
         answers = await spread(holders, self._members.copies, send)
@@ -140,7 +140,7 @@ class StagedContent:
             self._marked.add(backend.store)
             self._placed.add((record.id, backend.store))
 
-    def _marking(self, record: Record, backend: Backend) -> list[Request]:
+    def _marking(self, record: Record, backend: Backend) -> list[EncodedRequest]:
         self.sent[record.id] = record.entry.name
         self._touched.add(backend)
         if backend.store in self._marked:

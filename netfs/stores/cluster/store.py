@@ -61,13 +61,13 @@ class ClusterStore:
     def __init__(
         self, etcd: Etcd, settings: ClusterSettings, nursery: trio.Nursery
     ) -> None:
-        def connect(address: Address) -> Backend:
+        def make_backend(address: Address) -> Backend:
             return Backend(address, nonblocking.RUNTIME, timeout, settings.credentials)
 
         self._settings, timeout = settings, settings.backend_timeout
         self.catalog = catalog = Catalog(etcd, settings.prefix)
         self.members = members = Members(
-            catalog, settings.copies, connect, timeout, nursery
+            catalog, settings.copies, make_backend, timeout, nursery
         )
         self.proxy_lease = ProxyLease(catalog, members, settings.lease)
         self.copies = Copies(catalog, members)
@@ -77,7 +77,7 @@ class ClusterStore:
     @property
     def id(self) -> str:
         """The cluster's id. Raises ``Unreachable`` until etcd has first answered."""
-        return self.catalog.paths.cluster * 2
+        return self.catalog.paths.cluster * 2  # 32 digits, like any store's id
 
     @property
     def serving(self) -> bool:

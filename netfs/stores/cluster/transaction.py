@@ -101,6 +101,7 @@ class ClusterTransaction:
         mtime_ns: int | None = None,
     ) -> Upload:
         mtime_ns = time.time_ns() if mtime_ns is None else mtime_ns
+        # The digest is not known yet, and an empty one would mean a delete.
         entry = Entry(name, size or 0, "unknown", mtime_ns, "", attributes)
 
         async def finished(holders: Sequence[Backend], size: int, sha512: str) -> Entry:
@@ -112,11 +113,11 @@ class ClusterTransaction:
             write = await self._claim(entry, condition)
             record = write.record
             header = self._copies.put_header(entry, record.id) | {"size": size}
-            closing = partial(self._content.closing, record)
+            follow_ups = partial(self._content.follow_ups, record)
             aborted = partial(self._unlock_if_unused, name)
             return await _started(
                 ClusterUpload(
-                    self._members, name, Job.PUT, header, closing, finished, aborted
+                    self._members, name, Job.PUT, header, follow_ups, finished, aborted
                 )
             )
 
@@ -180,7 +181,7 @@ class ClusterTransaction:
         unpublished = True
         try:
             while unpublished and (writes or commit_id):
-                members = self._members.unchanged
+                same_members = self._members.unchanged
                 await self._complete()
                 with trio.CancelScope(shield=True):
                     identity = commit_id or self._locks.id
@@ -190,7 +191,7 @@ class ClusterTransaction:
                         self._locks,
                         self._content,
                         writes,
-                        members,
+                        same_members,
                         identity,
                         stamp,
                     ):
@@ -232,14 +233,14 @@ class ClusterTransaction:
         """Lock a name and check that it can be written, recording the intent."""
         catalog, name = self._catalog, entry.name
         record, intents = Record(entry), []
-        reads = catalog.versions(name)
+        reads = catalog.version_reads(name)
         if not entry.deleted:
             await self._members.require_enough()
             record = Record(entry, os.urandom(16).hex())
             intents.append(self._content.intent(record.id, name))
             reads += _clash_reads(catalog, name)
         asset, tombstone, *around = await self._locks.acquire(name, intents, reads)
-        before = catalog.version(name, asset, tombstone)
+        before = catalog.version_from(name, asset, tombstone)
         current = self._pending.writes.get(name) or before
         condition.check(name, current.entry if current else None)
         if not entry.deleted:

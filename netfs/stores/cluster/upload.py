@@ -12,7 +12,7 @@ from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers, gather, naming
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.upload import SMALL, BackendUpload
-from netfs.stores.cluster.copies import Request
+from netfs.stores.cluster.copies import EncodedRequest
 from netfs.stores.cluster.members import Members
 
 
@@ -53,13 +53,13 @@ class ClusterUpload(BackendUpload[list[Backend]]):
         name: str,
         job: Job,
         header: Header,
-        closing: Callable[[Backend], Sequence[Request]],
+        follow_ups: Callable[[Backend], Sequence[EncodedRequest]],
         finished: Callable[[list[Backend], int, str], Awaitable[Entry]],
         aborted: Callable[[], Awaitable[None]],
     ) -> None:
-        """`closing` gives the requests that follow the content on a backend."""
+        """`follow_ups` gives the requests that follow the content on a backend."""
         super().__init__(name, job, header, finished, aborted)
-        self._members, self._closing = members, closing
+        self._members, self._follow_ups = members, follow_ups
         #: The backends that are in the middle of the body.
         self._connections: dict[Backend, ServerConnection] = {}
 
@@ -79,7 +79,7 @@ class ClusterUpload(BackendUpload[list[Backend]]):
         async def send(backend: Backend) -> None:
             async def ask(connection: ServerConnection) -> None:
                 connection.require_fit(self._size)
-                await calls.all_of(connection, [request, *self._closing(backend)])
+                await calls.all_of(connection, [request, *self._follow_ups(backend)])
 
             await backend.call(ask)
 
@@ -107,7 +107,7 @@ class ClusterUpload(BackendUpload[list[Backend]]):
 
         async def end(backend: Backend, connection: ServerConnection) -> None:
             await connection.end_body(sha512)
-            await calls.all_of(connection, self._closing(backend))
+            await calls.all_of(connection, self._follow_ups(backend))
 
         try:
             await self._each(end)

@@ -53,8 +53,8 @@ class ClusterView:
 
     async def _record(self, name: str, revision: int = 0) -> Record | None:
         catalog = self._catalog
-        found = await catalog.read(*catalog.versions(name, revision))
-        return catalog.version(name, *found)
+        found = await catalog.read(*catalog.version_reads(name, revision))
+        return catalog.version_from(name, *found)
 
     def _require_unchanged(self, record: Record | None) -> Record | None:
         if record and record.revision > self._revision:

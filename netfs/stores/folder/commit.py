@@ -152,10 +152,16 @@ class Committer:
             raise from_os_error(error, "prepare the commit") from error
 
     def _prepare(self, pending: Writes) -> float:
-        rows, steps, replaces, fit = 0, 0, False, set[str]()
+        row_bytes, steps, replaces, checked_folders = 0, 0, False, set[str]()
         for name, write in pending.writes.items():
             delete = not write.staged
-            work = targets.check_disk(name, self._tree, pending, delete=delete, fit=fit)
+            work = targets.check_disk(
+                name,
+                self._tree,
+                pending,
+                delete=delete,
+                checked_folders=checked_folders,
+            )
             replaces |= work.replaces or write.earlier is not None
             steps += 1 + work.new_folders + name.count("/") // 10
             if write.staged:
@@ -163,7 +169,7 @@ class Committer:
                     write.staged = written
                 else:
                     _check_staged(self._staging.path(write.staged.token), write)
-                rows += _ROW_BYTES + 5 * len(name)
+                row_bytes += _ROW_BYTES + 5 * len(name)
             self._workers.step()
         unsynced = [
             w for w in pending.writes.values() if w.staged and not w.staged.synced
@@ -172,8 +178,10 @@ class Committer:
         if size > JOURNAL_BYTES or any(w.staged and w.staged.linked for w in unsynced):
             self._sync(unsynced)
             size = 0
-        if rows:  # deletes may use the reserve
-            self._space.require(2 * (rows + size))  # in the WAL, then in the database
+        if row_bytes:  # deletes may use the reserve
+            self._space.require(
+                2 * (row_bytes + size)
+            )  # in the WAL, then in the database
         # Replacing or removing a file may wait for the disk.
         heavy = replaces or len(pending.writes) > FEW
         return math.inf if heavy else size + steps * _STEP_WEIGHT

@@ -17,7 +17,7 @@ from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors
 from netfs.errors import NetfsError, StorageError, reason
 from netfs.stores.folder.catalog.reader import CatalogReader, JournalRecord, Row
-from netfs.stores.folder.catalog.writer import CatalogWriter, GroupWriter
+from netfs.stores.folder.catalog.writer import GroupWriter
 from netfs.stores.folder.conflicts import Conflicts
 from netfs.stores.folder.space import DiskSpace
 from netfs.stores.folder.staging import Staging
@@ -55,7 +55,7 @@ class Journal:
         self,
         conflicts: Conflicts,
         tree: FileTree,
-        catalog: CatalogWriter,
+        catalog: CatalogReader,
         staging: Staging,
         workers: Workers,
     ) -> None:

@@ -50,7 +50,7 @@ class FolderLayout:
         return os.path.exists(self.damaged_pooled(sha512, executable, inode))
 
     @contextlib.contextmanager
-    def claim(self) -> Iterator[None]:
+    def locked(self) -> Iterator[None]:
         """Create what is missing, and keep other servers out for the duration."""
         if os.path.exists(self.root) and not os.path.isdir(self.root):
             raise StorageError(f"cannot serve {self.root!r}: it is not a folder")

@@ -14,7 +14,7 @@ from netfs.util.tasks import in_turns
 class LockOwner:
     """A transaction, as the lock table knows it."""
 
-    #: Set while its commit is on the way from the catalog into the folder.
+    #: Not None while it commits. The event fires when its files are in place.
     committing: trio.Event | None = None
     #: It holds locks only while it commits, so others wait instead of being refused.
     brief = False

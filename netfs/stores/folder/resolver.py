@@ -108,7 +108,7 @@ class Resolver:
             raise from_os_error(error, f"read {name!r}") from error
         if verified is not None:
             return Resolved(entry, verified)
-        await self.survey([name], verify=True)
+        await self.refresh_rows([name], verify=True)
         return Resolved(entry._replace(damage=CORRUPT), None)
 
     async def entry(self, name: str) -> Entry | None:
@@ -117,7 +117,7 @@ class Resolver:
         version.close()
         return version.entry
 
-    async def survey(
+    async def refresh_rows(
         self, names: Iterable[str], *, verify: bool = False
     ) -> tuple[list[Finding], dict[str, str]]:
         """Bring the rows of `names` up to date.

@@ -59,7 +59,7 @@ class Scanner:
         adopted = await self._walk("")
         after = ""
         while rows := self._catalog.live("", after, _BATCH):
-            await self._survey([row.entry.name for row in rows])
+            await self._refresh([row.entry.name for row in rows])
             after = rows[-1].entry.name
         if adopted:
             log.info("adopted %d files that were found in the folder", adopted)
@@ -78,7 +78,7 @@ class Scanner:
             size += row.entry.size
             if size >= _SCRUB_BYTES:
                 break
-        found, unreadable = await self._resolver.survey(entries, verify=True)
+        found, unreadable = await self._resolver.refresh_rows(entries, verify=True)
         results = [item.after.entry for item in found if item.after] + [
             entries[name]._replace(damage=f"unreadable ({why})")
             for name, why in unreadable.items()
@@ -95,12 +95,12 @@ class Scanner:
         """Look at each file below `top`, and return how many were new."""
         adopted, walk = 0, self._files(top)
         while names := await self._workers.run("scan", _take, walk):
-            adopted += await self._survey(names, hurry)
+            adopted += await self._refresh(names, hurry)
         return adopted
 
-    async def _survey(self, names: list[str], hurry: bool = False) -> int:
+    async def _refresh(self, names: list[str], hurry: bool = False) -> int:
         started = trio.current_time()
-        found, unreadable = await self._resolver.survey(names)
+        found, unreadable = await self._resolver.refresh_rows(names)
         for name, why in unreadable.items():
             self._note(f"not served, because it cannot be read ({why})", name)
         new = [item.name for item in found if item.after and not item.before]

@@ -56,14 +56,14 @@ class DiskSpace:
         return True
 
     def restore_ballast(self) -> None:
-        """Set the ballast aside if it is gone and there is room."""
+        """Write the ballast file if it is gone and there is room."""
         with contextlib.suppress(OSError, NoSpace):
             if self._ballast_held() < BALLAST:
                 self.require(BALLAST)
                 self.hold_ballast()
 
     def hold_ballast(self) -> None:
-        """Set aside as much of it as fits."""
+        """Write as much of the ballast file as fits."""
         missing = max(BALLAST - self._ballast_held(), 0)
         with (
             contextlib.suppress(OSError),

@@ -57,7 +57,7 @@ class FolderStore:
         policy: CollectionPolicy,
         cleanup: contextlib.ExitStack,
     ) -> None:
-        """Claim the folder, recover from a crash, and wire up the rest. Blocks."""
+        """Lock the folder, recover from a crash, and wire up the rest. Blocks."""
         self.layout, self.workers = layout, workers
         #: New at each start; see :mod:`netfs.stores.folder.catalog.feed`.
         self.epoch = os.urandom(8).hex()
@@ -225,7 +225,7 @@ class FolderStore:
 
     def _open_and_recover(self, cleanup: contextlib.ExitStack) -> CatalogWriter:
         layout, workers = self.layout, self.workers
-        cleanup.enter_context(layout.claim())
+        cleanup.enter_context(layout.locked())
         self.tree = cleanup.enter_context(contextlib.closing(FileTree(layout.root)))
         self.space = DiskSpace(layout)
         if self.space.measure()[0] < BALLAST:

@@ -63,12 +63,12 @@ def check_disk(
     pending: Writes,
     *,
     delete: bool,
-    fit: set[str] | None = None,
+    checked_folders: set[str] | None = None,
 ) -> DiskWork:
     """Refuse a write for which the rename or unlink would fail.
 
-    The disk may hold things that the catalog has not seen, or never will. `fit` gathers
-    the folders that take new files, so that a transaction checks each of them once.
+    The disk may hold things that the catalog has not seen, or never will. With
+    `checked_folders`, a transaction checks each folder only once.
     """
     try:
         reached, found, parent = tree.furthest(name)
@@ -78,10 +78,10 @@ def check_disk(
             elif reached != name or found is None or stat.S_ISDIR(found.st_mode):
                 return DiskWork(False, 0)
             folder = reached.rpartition("/")[0]
-            if found or fit is None or folder not in fit:
+            if found or checked_folders is None or folder not in checked_folders:
                 _check_folder(name, parent, found, tree)
-            if fit is not None:
-                fit.add(folder)
+            if checked_folders is not None:
+                checked_folders.add(folder)
         finally:
             os.close(parent)
     except OSError as error:

@@ -65,7 +65,7 @@ class FolderTransaction(LockOwner):
         self._withdrew = False
         #: The folder of the last write, if that was a file.
         self._last_folder: str | None = None
-        #: A name that is locked for a proxy's next write, whose condition it checks.
+        #: Locked for the next write of a proxy, which has checked its condition.
         self._claimed: str | None = None
 
     @property
@@ -133,12 +133,12 @@ class FolderTransaction(LockOwner):
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
         claimed = name == self._claimed
         with await self._locking(name):
-            if not (claimed or await self._check(name, condition, strictly=True)):
+            if not (claimed or await self._check(name, condition, look_on_disk=True)):
                 raise NotFound(f"{name!r} does not exist")
             self._add(FolderWrite(Entry(name, 0, "", time.time_ns()), None))
 
     async def claim(self, name: str, delete: bool) -> tuple[Entry | None, str | None]:
-        """Lock `name`. Return its committed version, and any clash with a folder."""
+        """Lock `name`. Return its committed version, and any clash."""
         self.release()
         with await self._locking(name):
             if self._is_new(name):
@@ -150,7 +150,7 @@ class FolderTransaction(LockOwner):
             current, clash = write.entry if write else entry, None
             try:
                 if not delete:
-                    self._check_room(name, bool(current and not current.deleted))
+                    self._check_no_clash(name, bool(current and not current.deleted))
             except NameClash as error:
                 clash = str(error)
             self._claimed = name
@@ -225,10 +225,10 @@ class FolderTransaction(LockOwner):
 
     async def _check_put(self, name: str, condition: Condition) -> None:
         if condition.if_digest or not self._is_new(name):
-            self._check_room(name, await self._check(name, condition))
+            self._check_no_clash(name, await self._check(name, condition))
 
     async def _check(
-        self, name: str, condition: Condition, strictly: bool = False
+        self, name: str, condition: Condition, look_on_disk: bool = False
     ) -> bool:
         """Judge `condition` on a locked name, and return whether the file exists."""
         if write := self._pending.writes.get(name):
@@ -237,7 +237,7 @@ class FolderTransaction(LockOwner):
         row = self._catalog.get(name)
         entry = row.entry if row else None
         # A file that is about to be replaced or removed anyway need not be hashed.
-        if condition != ALWAYS or (strictly and (not entry or entry.deleted)):
+        if condition != ALWAYS or (look_on_disk and (not entry or entry.deleted)):
             entry = await self._resolver.entry(name)
         condition.check(name, entry)
         if entry:
@@ -254,7 +254,7 @@ class FolderTransaction(LockOwner):
             name, self._catalog, self._tree, self._pending, self._last_folder
         )
 
-    def _check_room(self, name: str, exists: bool) -> None:
+    def _check_no_clash(self, name: str, exists: bool) -> None:
         if not exists:
             targets.check_names(name, self._catalog, self._pending)
         targets.check_disk(name, self._tree, self._pending, delete=False)

@@ -16,7 +16,9 @@ from netfs.stores.backends.backend_set import BackendSet
 
 _T = TypeVar("_T")
 
-#: Seconds; far below any sensible time-out of a backend.
+#: A job that changes nothing between writes, to enlist backends or keep them alive.
+NO_OP = Job.RELEASE
+#: Seconds without a request before a keep-alive: far below any backend's time-out.
 _QUIET = 0.25
 #: Seconds that a rollback may hold up a shutdown. Closing rolls back too.
 _SHUTDOWN_WAIT = 0.5
@@ -46,7 +48,7 @@ class Participants:
                 for backend, connection in self.connections.items()
                 if not connection.in_body
             ]
-            await self.call(Job.RELEASE, {}, idle)
+            await self.call(NO_OP, {}, idle)
 
     async def enlist(self, job: Job, header: Header) -> Answers[Header]:
         """Like ``call``, for a first request: every backend that is up joins."""
@@ -57,7 +59,9 @@ class Participants:
             (backend, connection) for backend, connection in idle.items() if connection
         )
         self._gone.clear()
-        answers = await self.tell(job, wire.envelope(job, header), unproven=idle)
+        answers = await self.call_encoded(
+            job, wire.envelope(job, header), unproven=idle
+        )
         # Those without an idle connection, or with one from before their restart.
         if again := [backend for backend in idle if backend not in self.connections]:
 
@@ -79,9 +83,9 @@ class Participants:
         self, job: Job, header: Header, among: Collection[Backend] | None = None
     ) -> Answers[Header]:
         """Like ``each``, for a request without a body."""
-        return await self.tell(job, wire.envelope(job, header), among)
+        return await self.call_encoded(job, wire.envelope(job, header), among)
 
-    async def tell(
+    async def call_encoded(
         self,
         job: Job,
         request: bytes,
@@ -128,11 +132,13 @@ class Participants:
     async def each(
         self, request: Request[_T], among: Collection[Backend] | None = None
     ) -> Answers[_T]:
-        """Ask the members. Those that are gone count as having failed."""
+        """Ask the participants. Those that are gone count as having failed."""
         self._prune()
         self._last_request = trio.current_time()
-        members = [b for b in self.connections if among is None or b in among]
-        answers = await gather(members, lambda backend: self._ask(backend, request))
+        participants = [b for b in self.connections if among is None or b in among]
+        answers = await gather(
+            participants, lambda backend: self._ask(backend, request)
+        )
         answers.failed.update(self._gone)
         return answers
 
@@ -141,7 +147,7 @@ class Participants:
             connection.require_ability(job)
 
     def require_quorum(self) -> None:
-        """Raise if too few members are left, as far as can be seen."""
+        """Raise if too few participants are left, as far as can be seen."""
         for backend, connection in list(self.connections.items()):
             if not connection.usable():
                 self._lose(backend, Unreachable("the connection was lost"))
@@ -153,7 +159,7 @@ class Participants:
             raise Unreachable(f"the transaction is lost: {error}")
 
     async def keep_successful(self, answers: Answers[_T], doing: str) -> None:
-        """Dismiss the members that did not succeed."""
+        """Dismiss the participants that did not succeed."""
         if failed := [
             backend for backend in self.connections if backend not in answers.ok
         ]:

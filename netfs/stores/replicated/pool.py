@@ -10,7 +10,7 @@ from netfs.protocol.wire import Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers
 from netfs.stores.backends.backend_set import BackendSet
-from netfs.stores.replicated.participants import Participants
+from netfs.stores.replicated.participants import NO_OP, Participants
 from netfs.stores.replicated.upload import ReplicatedUpload
 
 
@@ -53,7 +53,7 @@ async def stash(
         Job.STASH, header, participants, backend_set.quorum, finished, ended, waiting
     )
     try:
-        (await participants.enlist(Job.RELEASE, {})).require(backend_set.quorum)
+        (await participants.enlist(NO_OP, {})).require(backend_set.quorum)
         participants.require_ability(Job.STASH)
         await upload.start()
     except BaseException:

@@ -31,11 +31,9 @@ class ReplicatedReader:
     def __init__(
         self, backend_set: BackendSet, suspects: Suspects, read_repair: ReadRepair
     ) -> None:
-        self._backend_set, self._suspects, self._read_repair = (
-            backend_set,
-            suspects,
-            read_repair,
-        )
+        self._backend_set = backend_set
+        self._suspects = suspects
+        self._read_repair = read_repair
         self._turn = itertools.count()
 
     async def stat(self, name: str) -> Entry:

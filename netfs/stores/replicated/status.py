@@ -70,5 +70,5 @@ async def _behind(
                 unread = await source.call(
                     lambda connection: calls.backlog(connection, at.read)
                 )
-                counts.append(unread + at.attempt.left)
+                counts.append(unread + at.repair_pass.left)
     return max(counts, default=0 if backend_set.up == [backend] else None)

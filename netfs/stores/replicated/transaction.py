@@ -186,10 +186,8 @@ class ReplicatedTransaction:
         if not self.pending:
             return
         self._participants.require_quorum()
-        quorum, stamp = (
-            self._backend_set.quorum,
-            self._clock.stamp(self._above),
-        )
+        quorum = self._backend_set.quorum
+        stamp = self._clock.stamp(self._above)
         # Should the commit reach too few backends and surface later, the promise
         # keeps it below all the commits that were made meanwhile.
         job, header = (

@@ -53,7 +53,7 @@ class ReplicatedUpload(BackendUpload[Answers[Any]]):
         connections = self._participants.connections.values()
         if all(self._size <= min(each.max_file_size, _TINY) for each in connections):
             request = wire.with_body(self._job, self._header, data, sha512)
-            return await self._participants.tell(self._job, request)
+            return await self._participants.call_encoded(self._job, request)
         return await self._each(send)
 
     async def _start_stream(self) -> None:

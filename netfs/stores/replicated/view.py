@@ -11,7 +11,7 @@ from netfs.protocol.wire import Job
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.backends.download import BackendDownload, BackendRead, DownloadSources
-from netfs.stores.replicated.participants import Participants
+from netfs.stores.replicated.participants import NO_OP, Participants
 from netfs.stores.replicated.repair.read_repair import ReadRepair
 from netfs.stores.replicated.survey import Survey, merge
 
@@ -25,12 +25,12 @@ class ReplicatedView:
     def __init__(self, backend_set: BackendSet, read_repair: ReadRepair) -> None:
         self._backend_set, self._read_repair = backend_set, read_repair
         self._participants = Participants(backend_set)
-        self._members: set[Backend] = set()
+        self._frozen_on: set[Backend] = set()
 
     async def open(self, prefix: str, room: int) -> None:
         backend_set, participants = self._backend_set, self._participants
         try:
-            backend_set.require(await participants.enlist(Job.RELEASE, {}))
+            backend_set.require(await participants.enlist(NO_OP, {}))
             participants.require_ability(Job.FREEZE)
             answers = await participants.call(
                 Job.FREEZE, {"prefix": prefix, "room": room}
@@ -40,7 +40,7 @@ class ReplicatedView:
         except BaseException:
             await self.aclose()
             raise
-        self._members = set(participants.connections)
+        self._frozen_on = set(participants.connections)
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         survey, page = await self._survey(prefix, after, limit)
@@ -79,7 +79,7 @@ class ReplicatedView:
             fields.read_page
         )
         # Pages from different sets of backends might each show half of a commit.
-        if pages.ok.keys() != self._members:
+        if pages.ok.keys() != self._frozen_on:
             raise (
                 pages.first(InvalidArgument)
                 or pages.first(ConditionFailed)

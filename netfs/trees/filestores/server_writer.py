@@ -172,10 +172,8 @@ class NetfsWriter:
     async def _put(
         self, change: Change, file: File, conditional: bool, producer: Producer
     ) -> None:
-        name, condition = (
-            join(self._prefix, change.path),
-            _condition(change, conditional),
-        )
+        name = join(self._prefix, change.path)
+        condition = _condition(change, conditional)
         put = Put(name, file.size, file.attributes, condition, file.mtime_ns)
         await self._pace.requests.take()
         await self._session.run(

@@ -230,7 +230,9 @@ def test_the_manuals_nginx_configuration(start_server, issuer, closing, web, tmp
     assert client.put(f"/{name}").status_code == 403
 
 
-def test_strangers_cannot_fill_the_log(start_server, issuer, web, caplog, monkeypatch):
+def test_anonymous_peers_cannot_fill_the_log(
+    start_server, issuer, web, caplog, monkeypatch
+):
     monkeypatch.setattr("netfs.server.caller._LOG_INTERVAL", 3600)
     caplog.set_level(logging.INFO, "netfs")
     client = web(
@@ -242,7 +244,7 @@ def test_strangers_cannot_fill_the_log(start_server, issuer, web, caplog, monkey
     assert "needs a token" in line and len(line) <= 300
 
 
-def test_an_idle_stranger_gives_way_before_a_download(
+def test_an_idle_anonymous_peer_gives_way_before_a_download(
     start_server, issuer, folder, closing, raw
 ):
     folder.mkdir()

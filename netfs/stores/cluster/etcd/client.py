@@ -126,13 +126,13 @@ class Etcd:
         async with contextlib.nullcontext() if probe else self._turns:
             if self.outage and not probe:
                 raise Unreachable(self.outage)
-            reply = await self._persist(path, body, probe)
+            reply = await self._retry(path, body, probe)
         if self.outage:
             log.info("etcd answers again")
             self.outage = None
         return reply
 
-    async def _persist(self, path: str, body: bytes, probe: bool) -> Message:
+    async def _retry(self, path: str, body: bytes, probe: bool) -> Message:
         extra = len(body) / _BYTES_PER_SECOND
         deadline = trio.current_time() + self._settings.timeout + extra
         # So that one silent member leaves time for the next.

@@ -1,1 +1,4 @@
-"""The cluster's upkeep, which one elected proxy does for all."""
+"""The cluster's upkeep, which one elected proxy does for all.
+
+The other proxies use only ``repair``, for scrubs and for copies that fail a read.
+"""

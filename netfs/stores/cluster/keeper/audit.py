@@ -140,6 +140,7 @@ class Auditor:
 
 
 async def _newest_stamp(connection: ServerConnection) -> str:
+    """Claim any name, only to learn the backend's highest stamp."""
     reply = await connection.call(Job.CLAIM, {"name": "cluster", "delete": True})
     await connection.rollback()
     return calls.read_claim(reply).floor

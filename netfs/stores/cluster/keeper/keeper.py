@@ -70,7 +70,7 @@ class Keeper:
     async def run(self) -> None:
         async with group() as nursery:
             for task in self._audit, self._watch, self._sweep:
-                nursery.start_soon(keep_running, _persist, task)
+                nursery.start_soon(keep_running, _retry, task)
             while True:
                 self._note_absences()
                 await trio.sleep(_TICK)
@@ -163,9 +163,8 @@ class Keeper:
             old_enough = 0
             while seen and seen[0][0] < trio.current_time() - grace:
                 old_enough = seen.popleft()[1]
-            if (
-                old_enough and self._policy.compact
-            ):  # first, since a full etcd fails a sweep
+            # Compact first, since a full etcd fails a sweep.
+            if old_enough and self._policy.compact:
                 try:
                     await catalog.etcd.compact(old_enough)
                 except AccessDenied:
@@ -175,7 +174,7 @@ class Keeper:
             await trio.sleep(min(grace / _SWEEPS, _SWEEP_PAUSE))
 
 
-async def _persist(task: Callable[[], Awaitable[None]]) -> None:
+async def _retry(task: Callable[[], Awaitable[None]]) -> None:
     """Run a task again after each failure, logging each new error once."""
     said = None
     while True:

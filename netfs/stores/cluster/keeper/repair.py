@@ -121,7 +121,7 @@ class _FileRepair:
     async def run(
         self, sound: list[Backend], asked: Collection[Backend], lost: Collection[str]
     ) -> None:
-        def is_away(backend: Backend) -> bool:
+        def may_return(backend: Backend) -> bool:
             return not (str(backend) in lost or backend.is_duplicate)
 
         members, old = self._members, self.record.backends
@@ -131,7 +131,7 @@ class _FileRepair:
             backend
             for backend in members.holders(self.record)
             if members.is_active(backend)
-            and (backend in sound if backend in asked else is_away(backend))
+            and (backend in sound if backend in asked else may_return(backend))
         ]
         if not sound:
             if await self._is_current():
@@ -203,12 +203,12 @@ class _FileRepair:
         reply = await catalog.txn(
             [kv.written_at(key, record.revision), self._same_members],
             [kv.put(key, records.dump(changed))],
-            catalog.versions(self._name),
+            catalog.version_reads(self._name),
         )
         if reply.succeeded:
             self.record = changed._replace(revision=reply.revision)
             return True
-        now = catalog.version(self._name, *reply.found)
+        now = catalog.version_from(self._name, *reply.found)
         if now and now.id == record.id:
             self._result.short[self._name] = f"{self._name!r} is being moved"
         elif now and now.entry.stamp > record.entry.stamp:  # or else etcd was restored

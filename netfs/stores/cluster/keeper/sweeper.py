@@ -1,4 +1,4 @@
-"""Deletes from the backends what etcd has marked as garbage, and nothing else."""
+"""Deletes content from the backends, but only what etcd has marked as garbage."""
 
 import contextlib
 from collections.abc import Sequence
@@ -80,10 +80,8 @@ class Sweeper:
         """Delete what a backend missed while it was down."""
         catalog, members = self._catalog, self._members
         for address, state in list(members.states.items()):
-            owed, backend = (
-                catalog.under("owed", address),
-                members.by_address.get(address),
-            )
+            owed = catalog.under("owed", address)
+            backend = members.by_address.get(address)
             if state == DRAINED:
                 if (await catalog.read(kv.count(owed)))[0].total:
                     await catalog.txn([], [kv.delete(owed)])

@@ -88,7 +88,7 @@ CREATE TABLE epochs (
 );
 """
 
-#: Added to a catalog that lacks them. Nothing else depends on their being there.
+#: Created at start-up if they are missing, so they need no format of their own.
 ADDITIONS = """
 -- The files of the pool that are synced and verified, as they looked then.
 CREATE TABLE IF NOT EXISTS pool (

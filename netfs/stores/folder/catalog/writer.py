@@ -70,7 +70,7 @@ class InDoubt(StorageError):
 class CatalogWriter(CatalogReader):
     """The one SQLite connection that changes the catalog.
 
-    Only :class:`GroupWriter` uses it, between ``begin`` and ``finish``.
+    After start-up, it may be used only within a job of :class:`GroupWriter`.
     """
 
     def set_up(self) -> None:
@@ -95,7 +95,7 @@ class CatalogWriter(CatalogReader):
         self._all("BEGIN IMMEDIATE")
 
     def finish(self) -> None:
-        """Commit durably. Any error but ``InDoubt`` wrote nothing."""
+        """``commit``, with its errors sorted: any but ``InDoubt`` wrote nothing."""
         try:
             self.commit()
         except NoSpace:

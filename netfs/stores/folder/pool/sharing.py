@@ -171,7 +171,7 @@ class FolderPool:
                 await self._take_in(version, key)
                 return await self._pool_files.find(key)
             except Damaged:
-                await self._resolver.survey([name], verify=True)
+                await self._resolver.refresh_rows([name], verify=True)
         return None
 
     async def _take_in(self, version: Resolved, key: PoolKey) -> None:

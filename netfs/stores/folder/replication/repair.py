@@ -8,6 +8,7 @@ import trio
 from netfs.core.filetree import FileTree
 from netfs.core.records import Entry
 from netfs.errors import CommitUnknown, Locked, from_os_error
+from netfs.protocol import wire
 from netfs.stores.folder.catalog.reader import CatalogReader
 from netfs.stores.folder.catalog.writer import CatalogWriter
 from netfs.stores.folder.commit import Committer
@@ -20,7 +21,7 @@ from netfs.stores.folder.workers import Workers
 from netfs.util.tasks import in_turns
 
 #: Clashing names in one reply.
-_NAMED = 250
+_NAMED = wire.MAX_NAMES
 #: Seconds without progress after which another proxy can have the lease.
 _LEASE = 2
 

@@ -32,7 +32,10 @@ _ATTEMPTS, _PAUSE = 4, 0.02
 
 
 class Wanted(NamedTuple):
-    """A version that the receiver lacks, and a backend that has it or a newer one."""
+    """A version that the receiver lacks, and a backend that has it or a newer one.
+
+    For a damaged file, `source` is the receiver, and any backend gives the content.
+    """
 
     name: str
     stamp: str

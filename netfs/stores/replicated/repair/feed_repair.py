@@ -15,7 +15,7 @@ from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.replicated.repair.copier import Copier, Wanted
 from netfs.stores.replicated.repair.damage_repair import DamageRepair
-from netfs.stores.replicated.repair.pacing import RepairPass, Throttle, in_turn
+from netfs.stores.replicated.repair.pacing import RepairPass, Throttle, copy_with_lease
 from netfs.stores.replicated.repair.suspects import Suspects
 
 log = logging.getLogger("netfs.proxy")
@@ -35,7 +35,7 @@ class FeedPosition:
         self.saved_at = -math.inf
         #: The source's process and last change when its feed last came to an end.
         self.seen: tuple[str, int] | None = None
-        self.attempt = RepairPass()
+        self.repair_pass = RepairPass()
         #: The first version that could not be copied in this pass,
         #: and in the one before.
         self._first_left: tuple[str, str] | None = None
@@ -46,13 +46,13 @@ class FeedPosition:
     def caught_up(self) -> bool:
         """Whether nothing is lacking but commits that are just under way."""
         stuck = self._first_left is not None and self._first_left == self._left_before
-        return self._was_current and not (stuck or self.attempt.error)
+        return self._was_current and not (stuck or self.repair_pass.error)
 
     def rewind(self) -> None:
         """Start another pass, at the first change that could not be copied."""
         self._was_current = self.caught_up
         self._left_before, self._first_left = self._first_left, None
-        self.read, self.seen, self.attempt = self.done, None, RepairPass()
+        self.read, self.seen, self.repair_pass = self.done, None, RepairPass()
 
     def advance(self, feed: Feed, left: Collection[str]) -> None:
         self.read = feed.cursor
@@ -70,6 +70,7 @@ class FeedRepair:
     """Keeps one backend up to date, by copying to it what it lacks.
 
     It follows each other backend's change feed, and saves its place on the receiver.
+    Between pages it runs :class:`DamageRepair`.
     """
 
     def __init__(
@@ -131,7 +132,7 @@ class FeedRepair:
         if store not in self.positions:
             self.positions[store] = FeedPosition(await calls.cursor(connection, store))
         at = self.positions[store]
-        if at.seen and at.attempt.is_due_again():
+        if at.seen and at.repair_pass.is_due_again():
             at.rewind()
         if at.seen != latest:
             started = trio.current_time()
@@ -139,11 +140,11 @@ class FeedRepair:
             if source.store != store:
                 return True
             left = await self._bring(
-                feed.stamps, source, connection, copier, at.attempt
+                feed.stamps, source, connection, copier, at.repair_pass
             )
-            at.attempt.add(started, left)
-            if at.attempt.error:
-                self._receiver.note_error(at.attempt.error, "repair")
+            at.repair_pass.add(started, left)
+            if at.repair_pass.error:
+                self._receiver.note_error(at.repair_pass.error, "repair")
             at.advance(feed, left)
             at.seen = None if feed.more else latest
         if at.done != at.saved and trio.current_time() >= at.saved_at + _SAVE:
@@ -151,9 +152,8 @@ class FeedRepair:
             try:
                 at.saved = await calls.cursor(connection, store, at.done)
             except NetfsError:
-                if (
-                    not connection.in_step
-                ):  # otherwise its disk is full, say; repair goes on
+                # A mere refusal, as from a full disk, must not stop repair.
+                if not connection.in_step:
                     raise
         return at.seen is None
 
@@ -163,7 +163,7 @@ class FeedRepair:
         source: Backend,
         connection: ServerConnection,
         copier: Copier,
-        attempt: RepairPass,
+        repair_pass: RepairPass,
     ) -> dict[str, NetfsError]:
         held = await calls.holdings(connection, stamps)
         lacking = [name for name in stamps if held.stamps.get(name, "") < stamps[name]]
@@ -173,7 +173,7 @@ class FeedRepair:
         }
         wanted = [Wanted(n, stamps[n], source) for n in lacking if n not in left]
         before = copier.brought
-        failed = await in_turn(connection, copier, wanted, attempt)
+        failed = await copy_with_lease(connection, copier, wanted, repair_pass)
         if brought := copier.brought - before:
             log.info(
                 "names repaired on %s from %s: %d", self._receiver, source, brought

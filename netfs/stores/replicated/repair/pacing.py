@@ -38,6 +38,7 @@ class RepairPass:
     """One run through the work of a repair, and when to try again what failed."""
 
     def __init__(self) -> None:
+        #: How many versions could not be copied.
         self.left = 0
         self.error: NetfsError | None = None
         #: Why commits failed, by their stamps.
@@ -61,17 +62,17 @@ class RepairPass:
         return trio.current_time() >= self._left_since + min(pause, _RETRY_MAX)
 
 
-async def in_turn(
+async def copy_with_lease(
     connection: ServerConnection,
     copier: Copier,
     wanted: list[Wanted],
-    attempt: RepairPass,
+    repair_pass: RepairPass,
 ) -> dict[str, NetfsError]:
     """Copy, once no other proxy is repairing this backend."""
     if not wanted:
         return {}
     while not await calls.lease(connection, True):
         await trio.sleep(_RETRY_LOCKED)
-    left = await copier.copy(wanted, attempt.failed_commits)
+    left = await copier.copy(wanted, repair_pass.failed_commits)
     await calls.lease(connection, False)
     return left
