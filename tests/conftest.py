@@ -42,13 +42,15 @@ def pytest_xdist_auto_num_workers():
     return min(os.cpu_count() + 1, 12)
 
 
-def pytest_collection_finish():
-    gc.freeze()  # which makes the collections below cheap
+_test_numbers = itertools.count()
 
 
 @pytest.fixture(autouse=True)
 def no_leaks():
     """An unclosed socket fails the test that left it, not one that runs later."""
+    if next(_test_numbers) % 20 == 0:
+        gc.collect()
+        gc.freeze()  # leaving long-lived objects out keeps the collections quick
     yield
     gc.collect()
 
