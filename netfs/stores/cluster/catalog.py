@@ -35,6 +35,9 @@ class Catalog:
     def __init__(self, etcd: Etcd, prefix: str) -> None:
         self.etcd, self.prefix = etcd, prefix
         self._identity = ""
+        self._highest_revision = 0
+        #: How often etcd has gone back to an earlier revision, as after a restore.
+        self.rewinds = 0
         self._paths: ContentPaths | None = None
 
     @property
@@ -86,6 +89,8 @@ class Catalog:
         probe: bool = False,
     ) -> TxnReply:
         cluster, key = self.paths.cluster, self.key("cluster")
+        # Only replies from before this request: later ones may overtake its own.
+        seen = self._highest_revision
         reply = await self.etcd.txn(
             [*compare, kv.holds(key, self._identity)],
             success,
@@ -96,6 +101,10 @@ class Catalog:
             raise Unreachable(
                 f"etcd no longer holds the catalog of cluster {cluster}; restore it"
             )
+        if reply.revision < seen:
+            self.rewinds += 1
+            self._highest_revision = reply.revision
+        self._highest_revision = max(self._highest_revision, reply.revision)
         return reply
 
     async def read(self, *requests: Message) -> list[RangeResult]:

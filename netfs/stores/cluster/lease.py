@@ -41,8 +41,7 @@ class ProxyLease:
         #: The transactions that may have locks.
         self.open: set[str] = set()
         self._is_untidy = trio.Event()
-        #: etcd's revision at the last renewal.
-        self.revision = 0
+        self._rewinds = 0
         #: Why the last renewal failed.
         self.trouble: str | None = "etcd has not answered yet"
         self._term: trio.CancelScope | None = None
@@ -97,10 +96,10 @@ class ProxyLease:
         members, keeper, transactions = reply.found
         if self._members.revision == known:  # unless a newer reading came first
             self._members.take(members)
-        if reply.revision < self.revision:
+        if catalog.rewinds != self._rewinds:
             log.warning("etcd has gone back to an earlier revision")
-            self._resign()
-        self.revision, self.trouble = reply.revision, None
+            self._resign()  # a new term starts with an audit
+        self._rewinds, self.trouble = catalog.rewinds, None
         if {catalog.rest(item, "open") for item in transactions.items} - self.open:
             self._is_untidy.set()
         if keeper.items:

@@ -259,7 +259,7 @@ async def test_an_old_view_serves_what_has_not_changed(cluster, start_etcd):
         async with frozen(store, "t") as same, frozen(store, "u") as changed:
             await commit(store, {"u/a": None})
             await swept(store)
-            await store.catalog.etcd.compact(store.proxy_lease.revision)
+            await store.catalog.etcd.compact(await store.catalog.revision())
             assert await shown(same, "t") == {"t/a": b"1"}
             assert await read(changed, "u/b") == b"3"
             with pytest.raises(errors.ConditionFailed, match="--grace"):

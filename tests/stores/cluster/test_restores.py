@@ -4,13 +4,15 @@ import contextlib
 import shutil
 
 import pytest
+import trio
 
 from netfs import errors
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.client import Etcd, EtcdSettings
 from netfs.stores.cluster.keeper.sweeper import Sweeper
+from netfs.stores.cluster.lease import ProxyLease
 from support import etcd
-from support.cluster import reports, swept, until
+from support.cluster import reports, settled, swept, until
 from support.stores import commit, contents, put, read
 
 
@@ -79,6 +81,32 @@ async def test_a_backup_taken_during_a_commit_does_not_cost_its_content(
         await commit(store, {"during": b"again"})
         assert await contents(store) == {"before": b"before", "during": b"again"}
     assert cluster.copies() == sorted([b"before", b"during", b"after", b"again"] * 2)
+
+
+async def test_a_restore_between_two_renewals_of_the_lease_is_noticed(
+    cluster, start_etcd, tmp_path, monkeypatch
+):
+    async def renew_unless_held(self):
+        async with held:
+            return await renew(self)
+
+    held, renew = trio.Lock(), ProxyLease.renew
+    monkeypatch.setattr(ProxyLease, "renew", renew_unless_held)
+    running = start_etcd()
+    data, backup = running.members[0].folder, tmp_path / "backup"
+    cluster.add(2)
+    async with cluster.proxy(running.urls) as store:
+        await settled(store)
+        async with held:
+            running.stop()
+            shutil.copytree(data, backup)
+            running.start()
+            await commit(store, {"forgotten": b"1"})
+            running.stop()
+            shutil.rmtree(data)
+            backup.rename(data)
+            running.start()
+        await reports(store, "1 files that the catalog does not know")
 
 
 async def test_a_repair_that_outlasts_a_restore_marks_only_replaced_content(cluster):
