@@ -46,8 +46,11 @@ _test_numbers = itertools.count()
 
 
 @pytest.fixture(autouse=True)
-def no_leaks():
-    """An unclosed socket fails the test that left it, not one that runs later."""
+def no_leaks(tmp_path):
+    """An unclosed socket fails the test that left it, not one that runs later.
+
+    Asking for `tmp_path` here has it removed last, after the test's servers stop.
+    """
     if next(_test_numbers) % 20 == 0:
         gc.collect()
         gc.freeze()  # leaving long-lived objects out keeps the collections quick
