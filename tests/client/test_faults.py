@@ -9,7 +9,6 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
-from unittest import mock
 
 import pytest
 
@@ -24,6 +23,12 @@ def relayed(relay, configure):
     conn = configure(relay).connect()
     assert not conn.exists("a")  # leaves an idle socket
     return conn
+
+
+@pytest.fixture
+def hurried(monkeypatch):
+    """The client's clock gains a second at each look. Its sockets keep their time."""
+    monkeypatch.setattr(blocking.BlockingRuntime, "now", itertools.count().__next__)
 
 
 def test_sockets_are_reused(relay, relayed):
@@ -65,12 +70,13 @@ def test_a_write_that_is_sent_again_waits_for_the_lock(relay, relayed, other, si
     assert other.read("a") == content(size)
 
 
-def test_a_write_that_is_sent_again_does_not_wait_for_ever(relay, relayed, other):
+def test_a_write_that_is_sent_again_does_not_wait_for_ever(
+    relay, relayed, other, hurried
+):
     other.upload("a", io.BytesIO(b"1"))
-    with mock.patch.object(blocking.BlockingRuntime, "now", itertools.count().__next__):
-        relay.up = once_after(0, cut)
-        with pytest.raises(netfs.Locked):
-            relayed.upload("a", io.BytesIO(b"2"))
+    relay.up = once_after(0, cut)
+    with pytest.raises(netfs.Locked):
+        relayed.upload("a", io.BytesIO(b"2"))
 
 
 def test_a_first_attempt_does_not_wait_for_a_lock(relay, relayed, other):
@@ -128,8 +134,10 @@ def test_a_commit_that_never_arrives_is_found_to_have_failed(server, relay, rela
     assert files_in(server.folder) == {}
 
 
-def test_a_commit_that_nobody_can_tell_about_is_unknown(relay, configure, nobody):
-    conn = configure(relay, connect_timeout=1).connect()
+def test_a_commit_that_nobody_can_tell_about_is_unknown(
+    relay, configure, nobody, hurried
+):
+    conn = configure(relay).connect()
     conn.upload("a", io.BytesIO(b"1"))
     relay.down, relay.target = once_at(b'"stamp"', cut), nobody.port
     for _ in range(2):

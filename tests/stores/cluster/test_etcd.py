@@ -2,6 +2,7 @@
 
 import contextlib
 import ssl
+from unittest import mock
 
 import pytest
 import trio
@@ -18,6 +19,17 @@ from support.relay import Relay, cut
 
 def client(urls, timeout=60, **how):
     return contextlib.aclosing(Etcd(EtcdSettings(urls, timeout, **how)))
+
+
+def one_attempt():
+    """Fail at the first error, which a short time-out would race against."""
+    return mock.patch("netfs.stores.cluster.etcd.client._PAUSE", 60)
+
+
+@pytest.fixture
+def impatient():
+    with one_attempt():
+        yield
 
 
 @pytest.fixture
@@ -131,14 +143,16 @@ async def test_the_next_endpoint_is_tried(nobody, key):
         assert (await etcd.txn([], [kv.put(key, "x")])).succeeded
 
 
-async def test_only_a_request_that_was_sent_is_in_doubt(nobody, closing, key):
-    async with client([f"http://{nobody.address}"], 0.3) as etcd:
+async def test_only_a_request_that_was_sent_is_in_doubt(
+    nobody, closing, key, impatient
+):
+    async with client([f"http://{nobody.address}"]) as etcd:
         with pytest.raises(errors.Unreachable, match="refused") as caught:
             await etcd.txn([], [])
         assert not isinstance(caught.value, Uncertain)
     relay = closing(Relay(servers.shared().members[0].port))
     relay.down = lambda data: cut(data, 0)
-    async with client([f"http://{relay.address}"], 1) as etcd:
+    async with client([f"http://{relay.address}"]) as etcd:
         with pytest.raises(Uncertain):
             await etcd.txn([], [kv.put(key, "x")])
         assert not etcd.outage
@@ -156,10 +170,21 @@ async def test_only_a_request_that_was_sent_is_in_doubt(nobody, closing, key):
         assert not etcd.outage
 
 
-async def test_something_that_is_not_etcd_is_said_not_to_be(start_server):
+async def test_something_that_is_not_etcd_is_said_not_to_be(start_server, impatient):
     web = start_server(http=True)
-    async with client([f"http://{web.http.address}"], 1) as etcd:
+    async with client([f"http://{web.http.address}"]) as etcd:
         with pytest.raises(errors.Unreachable, match="etcd is unavailable"):
+            await etcd.txn([], [])
+
+
+async def test_a_hurried_last_attempt_does_not_hide_the_cause(autojump_clock):
+    async def refused_after_a_while(endpoint, path, body, time):
+        await trio.sleep(min(time, 1.5))
+        raise errors.Unreachable("untrusted" if time >= 1.5 else "no time")
+
+    async with client(["http://127.0.0.1:1"], 5.5) as etcd:
+        etcd._exchange = refused_after_a_while
+        with pytest.raises(errors.Unreachable, match="untrusted"):
             await etcd.txn([], [])
 
 
@@ -186,8 +211,11 @@ async def test_tls_and_a_user(start_etcd, authority):
         async with client(running.urls, tls=trust, user=user) as etcd:
             with pytest.raises(errors.AccessDenied, match=words):
                 await etcd.txn([], write)
-    async with client(running.urls, 1, tls=ssl.create_default_context()) as etcd:
-        with pytest.raises(errors.Unreachable, match="certificate is not trusted"):
+    async with client(running.urls, tls=ssl.create_default_context()) as etcd:
+        with (
+            one_attempt(),
+            pytest.raises(errors.Unreachable, match="certificate is not trusted"),
+        ):
             await etcd.txn([], write)
     async with client(running.urls, tls=trust, user=("netfs", "sécret")) as etcd:
         assert (await etcd.txn([], write)).succeeded

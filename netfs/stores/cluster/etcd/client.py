@@ -149,7 +149,9 @@ class Etcd:
                 kind = Uncertain if type(error) is Uncertain else kind
                 if endpoint in failures:
                     await trio.sleep(_PAUSE / len(self._endpoints))
-                failures[endpoint] = error
+                # A last attempt with little time left would hide the real cause.
+                if left >= patience or endpoint not in failures:
+                    failures[endpoint] = error
             if self._endpoints[0] == endpoint:
                 self._endpoints.append(self._endpoints.pop(0))
         why = "; ".join(f"{where}: {error}" for where, error in failures.items())
