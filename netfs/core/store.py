@@ -220,7 +220,7 @@ class Health(Protocol):
         """For how many seconds the slowest work under way has made no progress."""
 
     async def status(self) -> dict[str, Any]:
-        """Describe the store in JSON values, as ``docs/protocol.rst`` lists them.
+        """Describe the store in JSON values.
 
         Every store gives ``kind``, ``store``, ``serving``, ``files``, ``bytes``,
         ``scanning`` and ``problems``, which is a list of sentences.
