@@ -63,6 +63,19 @@ class EtcdServers:
         for member in self.members:
             member.stop()
 
+    def back_up(self, backup):
+        """Copy the first member's data to `backup`, between a stop and a start."""
+        self.stop()
+        shutil.copytree(self.members[0].folder, backup)
+        self.start()
+
+    def restore(self, backup):
+        """Put `backup` in the place of the first member's data, and start again."""
+        self.stop()
+        shutil.rmtree(data := self.members[0].folder)
+        backup.rename(data)
+        self.start()
+
     def close(self):
         self._http.close()
         for member in self.members:

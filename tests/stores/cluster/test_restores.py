@@ -1,7 +1,6 @@
 """An empty, wrong or restored etcd deletes nothing."""
 
 import contextlib
-import shutil
 
 import pytest
 import trio
@@ -48,10 +47,7 @@ async def test_a_running_proxy_refuses_an_emptied_etcd_until_it_is_restored(
             with pytest.raises(errors.Unreachable, match="no longer holds the catalog"):
                 await request()
         await until(lambda: not store.serving)
-        running.stop()
-        shutil.rmtree(data)
-        kept.rename(data)
-        running.start()
+        running.restore(kept)
         await until(lambda: store.serving)
         assert await contents(store) == {"a": b"1"}
     assert cluster.copies() == [b"1"] * 2
@@ -61,21 +57,16 @@ async def test_a_backup_taken_during_a_commit_does_not_cost_its_content(
     cluster, start_etcd, tmp_path
 ):
     running = start_etcd()
-    data, backup = running.members[0].folder, tmp_path / "backup"
+    backup = tmp_path / "backup"
     cluster.add(2)
     async with cluster.proxy(running.urls, grace=0.05) as store:
         await commit(store, {"before": b"before"})
         transaction = store.begin()
         await put(transaction, "during", b"during")
-        running.stop()
-        shutil.copytree(data, backup)
-        running.start()
+        running.back_up(backup)
         await transaction.commit()
         await commit(store, {"after": b"after"})
-        running.stop()
-        shutil.rmtree(data)
-        backup.rename(data)
-        running.start()
+        running.restore(backup)
         await swept(store)
         await reports(store, "2 files that the catalog does not know")
         await commit(store, {"during": b"again"})
@@ -93,19 +84,14 @@ async def test_a_restore_between_two_renewals_of_the_lease_is_noticed(
     held, renew = trio.Lock(), ProxyLease.renew
     monkeypatch.setattr(ProxyLease, "renew", renew_unless_held)
     running = start_etcd()
-    data, backup = running.members[0].folder, tmp_path / "backup"
+    backup = tmp_path / "backup"
     cluster.add(2)
     async with cluster.proxy(running.urls) as store:
         await settled(store)
         async with held:
-            running.stop()
-            shutil.copytree(data, backup)
-            running.start()
+            running.back_up(backup)
             await commit(store, {"forgotten": b"1"})
-            running.stop()
-            shutil.rmtree(data)
-            backup.rename(data)
-            running.start()
+            running.restore(backup)
         await reports(store, "1 files that the catalog does not know")
 
 
