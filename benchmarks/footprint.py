@@ -16,12 +16,12 @@ def connections(lab: Lab) -> None:
         for server in (lab.netfs(), lab.proxy([lab.netfs() for _ in range(3)])):
             with contextlib.ExitStack() as stack:
                 for number in range(count):
-                    sock, script = driver.dial(server.port), driver.uploads("a")
+                    sock, script = driver.dial(server.port), driver.NATIVE.uploads("a")
                     stack.enter_context(sock)
                     if not number:
                         driver.perform(sock, next(script))
                         driver.perform(sock, next(script))
-                    driver.perform(sock, next(driver.downloads(["a/1"])))
+                    driver.perform(sock, next(driver.NATIVE.downloads(["a/1"])))
                 row.append(figure(server.memory()))
         rows.append(row)
     show(

@@ -16,6 +16,7 @@ from pathlib import Path
 import click
 
 import netfs
+from benchmarks import driver
 from netfs.client.runtimes import blocking
 from netfs.protocol.wire import Job
 
@@ -40,7 +41,10 @@ http {{
 
 
 class Server:
-    def __init__(self, command: list, port: int, folder: Path) -> None:
+    def __init__(
+        self, command: list, port: int, folder: Path, dialect=driver.NATIVE
+    ) -> None:
+        self.dialect = dialect
         self.command, self.port, self.folder = list(map(str, command)), port, folder
         self.address = f"127.0.0.1:{port}"
 
@@ -130,7 +134,7 @@ class Lab(contextlib.ExitStack):
             f"--initial-advertise-peer-urls={peer}",
             f"--initial-cluster=default={peer}",
         ]
-        return self._run(Server(["etcd", *flags, *more], port, folder))
+        return self.run(Server(["etcd", *flags, *more], port, folder))
 
     def old(self) -> Server:
         folder = self.folder()
@@ -148,14 +152,15 @@ class Lab(contextlib.ExitStack):
         conf.write_text(
             _NGINX_CONF.format(folder=folder, port=port, user=getpass.getuser())
         )
-        return self._run(Server([NGINX, "-e", "stderr", "-c", conf], port, folder))
+        command = [NGINX, "-e", "stderr", "-c", conf]
+        return self.run(Server(command, port, folder, driver.Http()))
 
     def rclone(self) -> Server | None:
         if RCLONE is None:
             return None
         folder, port = self.folder(), self.port()
         flags = ["--config=", "--addr", f"127.0.0.1:{port}"]
-        return self._run(
+        return self.run(
             Server([RCLONE, "serve", "webdav", folder, *flags], port, folder)
         )
 
@@ -170,16 +175,16 @@ class Lab(contextlib.ExitStack):
             f"[m]\npath = {folder}\nread only = no\n"
         )
         flags = [f"--config={conf}", "--address=127.0.0.1", f"--port={port}"]
-        return self._run(
+        return self.run(
             Server([RSYNC, "--daemon", "--no-detach", *flags], port, folder)
         )
 
     def _start(self, command: list, folder: Path | None = None) -> Server:
         port = self.port()
         command = [*command, "-h", "127.0.0.1", "-p", port]
-        return self._run(Server(command, port, folder or self.folder()))
+        return self.run(Server(command, port, folder or self.folder()))
 
-    def _run(self, server: Server) -> Server:
+    def run(self, server: Server) -> Server:
         server.start()
         self.callback(server.stop)
         return server

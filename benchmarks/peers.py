@@ -1,6 +1,7 @@
-"""netfs beside score.netfs and nginx."""
+"""netfs beside MinIO, SeaweedFS and Garage, which sync, and score.netfs and nginx."""
 
 import filecmp
+import functools
 import hashlib
 import itertools
 import os
@@ -11,64 +12,121 @@ from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 
-from benchmarks import driver, transfer
+from benchmarks import driver, object_stores, transfer
+from benchmarks.driver import MEDIUM, SMALL
 from benchmarks.lab import Lab, Server, old_bin
 from benchmarks.table import figure, show
 
 NETFS, OLD, NGINX = "netfs", "score.netfs", "nginx"
-HASH, DISK = "SHA-512", "synced write"
+DURABLE = {
+    "MinIO": object_stores.minio,
+    "SeaweedFS": object_stores.seaweedfs,
+    "Garage": object_stores.garage,
+}
+#: The machine's own limits.
+HASH, DISK, APPEND = "SHA-512", "synced write", "one synced append"
 _MIB = 1 << 20
 
 Row = dict[str, Callable[[], float]]
+#: Each contestant's rate in each round.
+Found = dict[str, list[float]]
 
 
 def run(lab: Lab) -> None:
-    servers = {NETFS: lab.netfs(), OLD: lab.old(), NGINX: lab.nginx()}
-    servers = {name: server for name, server in servers.items() if server}
-    proxies = {
-        NETFS: lab.proxy([lab.netfs() for _ in range(3)]),
-        OLD: lab.old_proxy([lab.old() for _ in range(3)]),
-    }
-    small, large = Small(lab), Large(lab, servers)
-    rows = {
-        "4 KiB upload + commit, 1 client": small.uploads(servers, 1),
-        "4 KiB upload + commit, 16 clients": small.uploads(servers, 16),
-        "the same, overwriting": small.uploads(servers, 16, files=5),
-        "4 KiB uploads, 100 to a commit": small.uploads(servers, 1, batch=100),
-        "4 KiB download, 1 client": small.downloads(servers, 1),
-        "4 KiB download, 16 clients": small.downloads(servers, 16),
-        "the same, too many files to cache": small.downloads(
-            servers, 16, lab.scaled(5000)
-        ),
-        "large upload + commit (MiB/s)": large.uploads(),
-        "large download (MiB/s)": large.downloads(),
-        "4 KiB upload + commit, proxy + 3, 16 clients": small.uploads(proxies, 16),
+    plain = _present({NETFS: lab.netfs(), OLD: lab.old(), NGINX: lab.nginx()})
+    every = plain | _present({name: start(lab) for name, start in DURABLE.items()})
+    small, large = Small(lab), functools.cache(lambda: Large(lab, plain))
+    append = {APPEND: lambda: _synced_appends(lab)}
+
+    def proxied() -> Row:
+        ours = lab.proxy([lab.netfs() for _ in range(3)])
+        theirs = lab.old_proxy([lab.old() for _ in range(3)])
+        return small.uploads({NETFS: ours, OLD: theirs}, 16)
+
+    rows: dict[str, Callable[[], Row]] = {
+        "4 KiB write, 1 client": lambda: small.uploads(every, 1) | append,
+        "4 KiB write, 16 clients": lambda: small.uploads(every, 16),
+        "4 KiB overwrite, 16 clients": lambda: small.uploads(every, 16, files=5),
+        "256 KiB write, 4 clients": lambda: small.uploads(every, 4, size=MEDIUM),
+        "4 KiB read, 1 client": lambda: small.downloads(every, 1),
+        "4 KiB read, 16 clients": lambda: small.downloads(every, 16),
+        "4 KiB read of 5,000, 16 clients": lambda: small.downloads(every, 16, 5000),
+        "256 KiB read, 4 clients": lambda: small.downloads(every, 4, size=MEDIUM),
+        "4 KiB write, 100 to a commit": lambda: small.uploads(plain, 1, batch=100),
+        "large upload (MiB/s)": lambda: large().uploads(),
+        "large download (MiB/s)": lambda: large().downloads(),
+        "4 KiB write, proxy + 3, 16 clients": proxied,
     }
     results = {
-        title: measure(lab, row) for title, row in rows.items() if lab.rows in title
+        title: measure(lab, row()) for title, row in rows.items() if lab.rows in title
     }
-    show(
-        f"Files a second, medians of {lab.rounds} interleaved rounds",
-        ["work", NETFS, OLD, NGINX, f"vs {OLD}", "range", f"vs {NGINX}"],
-        [[title, *_cells(found)] for title, found in results.items()],
-        "netfs syncs every commit. Neither peer syncs, and nginx does not hash.",
-    )
+    method = f"files a second, medians of {lab.rounds} interleaved rounds"
+    _show_durable(method, results)
+    _show_unsynced(method, results)
     for title, found in results.items():
-        if ceilings := [name for name in (HASH, DISK) if name in found]:
-            slowest = list(
-                map(min, zip(*(found[name] for name in ceilings), strict=True))
-            )
-            print(
-                f"{title}: {figure(median(ratios(found[NETFS], slowest)), 'x')} the "
-                "slowest of",
-                ", ".join(
-                    f"{name} at {figure(median(found[name]))}" for name in ceilings
-                ),
-            )
+        _show_limits(title, found)
 
 
-def measure(lab: Lab, row: Row) -> dict[str, list[float]]:
-    found: dict[str, list[float]] = {name: [] for name in row}
+def _present(servers: dict[str, Server | None]) -> dict[str, Server]:
+    for name, server in servers.items():
+        if server is None:
+            print(f"{name} is not on the PATH, and is left out")
+    return {name: server for name, server in servers.items() if server}
+
+
+def _show_durable(method: str, results: dict[str, Found]) -> None:
+    rows = []
+    for title, found in results.items():
+        if peers := [name for name in DURABLE if name in found]:
+            fastest = max(peers, key=lambda name: median(found[name]))
+            rates = _rates(found, NETFS, *DURABLE)
+            rows.append([title, *rates, *_versus(found, fastest)])
+    heads = ["work", NETFS, *DURABLE, "vs the fastest", "range"]
+    show(f"Beside the peers that sync: {method}", heads, rows)
+
+
+def _show_unsynced(method: str, results: dict[str, Found]) -> None:
+    show(
+        f"Beside those that do not: {method}",
+        ["work", NETFS, OLD, NGINX, f"vs {OLD}", "range", f"vs {NGINX}"],
+        [
+            [
+                title,
+                *_rates(found, NETFS, OLD, NGINX),
+                *_versus(found, OLD),
+                _versus(found, NGINX)[0],
+            ]
+            for title, found in results.items()
+        ],
+    )
+
+
+def _show_limits(title: str, found: Found) -> None:
+    if limits := [name for name in (HASH, DISK, APPEND) if name in found]:
+        slowest = [min(each) for each in zip(*map(found.get, limits), strict=True)]
+        print(
+            f"{title}: {figure(median(ratios(found[NETFS], slowest)), 'x')} the",
+            "machine's limit:",
+            ", ".join(f"{name} at {figure(median(found[name]))}" for name in limits),
+        )
+
+
+def _synced_appends(lab: Lab) -> float:
+    """Return the rate of 4 KiB writes, each synced, to a file that has its blocks."""
+    data, blocks = driver.content(SMALL), 1024
+    with (lab.place / "appends").open("wb", buffering=0) as file:
+        file.write(bytes(blocks * SMALL))
+        os.fsync(fd := file.fileno())
+        started, count = time.perf_counter(), 0
+        while (took := time.perf_counter() - started) < lab.seconds or not count:
+            os.pwrite(fd, data, count % blocks * SMALL)
+            os.fdatasync(fd)
+            count += 1
+    return count / took
+
+
+def measure(lab: Lab, row: Row) -> Found:
+    found: Found = {name: [] for name in row}
     for number in range(lab.rounds):
         turn = number % len(row)
         for name in [*row][turn:] + [*row][:turn]:
@@ -83,53 +141,46 @@ def ratios(ours: list[float], theirs: list[float]) -> list[float]:
     return [one / other for one, other in zip(ours, theirs, strict=True)]
 
 
-def _cells(found: dict[str, list[float]]) -> list[str]:
-    old = ratios(found[NETFS], found[OLD])
-    nginx = median(ratios(found[NETFS], found[NGINX])) if NGINX in found else None
-    return [
-        *(
-            figure(median(found[n]) if n in found else None)
-            for n in (NETFS, OLD, NGINX)
-        ),
-        figure(median(old), "x"),
-        f"{figure(min(old))}-{figure(max(old))}",
-        figure(nginx, "x"),
-    ]
+def _rates(found: Found, *names: str) -> list[str]:
+    return [figure(median(found[name]) if name in found else None) for name in names]
+
+
+def _versus(found: Found, peer: str) -> list[str]:
+    """Return the median of the rounds' ratios, and their range."""
+    if peer not in found:
+        return [figure(None)] * 2
+    each = ratios(found[NETFS], found[peer])
+    return [figure(median(each), "x"), f"{figure(min(each))}-{figure(max(each))}"]
 
 
 class Small:
     def __init__(self, lab: Lab) -> None:
         self._lab, self._numbers = lab, itertools.count()
 
-    def uploads(
-        self, servers: dict[str, Server], clients: int, batch: int = 1, **how
-    ) -> Row:
-        def rate(name: str) -> float:
+    def uploads(self, servers: dict[str, Server], clients: int, **how) -> Row:
+        def rate(server: Server) -> float:
             prefixes = [f"up{next(self._numbers)}" for _ in range(clients)]
-            scripts = [
-                driver.puts(prefix, **how)
-                if name == NGINX
-                else driver.uploads(prefix, batch, **how)
-                for prefix in prefixes
-            ]
-            return driver.rate(servers[name].port, scripts, self._lab.seconds)
+            scripts = [server.dialect.uploads(prefix, **how) for prefix in prefixes]
+            return driver.rate(server.port, scripts, self._lab.seconds)
 
-        return {name: lambda name=name: rate(name) for name in servers}
+        return {name: functools.partial(rate, each) for name, each in servers.items()}
 
     def downloads(
-        self, servers: dict[str, Server], clients: int, files: int = 100
+        self, servers: dict[str, Server], clients: int, files=600, size=SMALL
     ) -> Row:
-        prefix = f"down{next(self._numbers)}"
-        for name, server in servers.items():
-            names = driver.fill(server.port, prefix, files, http=name == NGINX)
+        prefix, files = f"down{next(self._numbers)}", self._lab.scaled(files)
+        for each in servers.values():
+            names = driver.fill(each.port, prefix, files, size, each.dialect)
 
-        def rate(name: str) -> float:
-            script = driver.gets if name == NGINX else driver.downloads
+        def rate(server: Server) -> float:
             starts = (files * client // clients for client in range(clients))
-            scripts = [script(names[start:] + names[:start]) for start in starts]
-            return driver.rate(servers[name].port, scripts, self._lab.seconds)
+            scripts = [
+                server.dialect.downloads(names[start:] + names[:start], size)
+                for start in starts
+            ]
+            return driver.rate(server.port, scripts, self._lab.seconds)
 
-        return {name: lambda name=name: rate(name) for name in servers}
+        return {name: functools.partial(rate, each) for name, each in servers.items()}
 
 
 class Large:

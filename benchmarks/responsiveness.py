@@ -80,7 +80,7 @@ def _probe(server: Server, names: list[str], done: Callable[[], bool]) -> list[s
     times, end = [], math.inf
     with driver.dial(server.port) as sock:
         due = time.perf_counter()
-        for step in driver.downloads(names):
+        for step in driver.NATIVE.downloads(names):
             time.sleep(max(due - time.perf_counter(), 0))
             driver.perform(sock, step)
             times.append((time.perf_counter() - due) * 1000)

@@ -6,7 +6,7 @@ import time
 from collections import defaultdict
 
 import netfs
-from benchmarks.driver import DATA
+from benchmarks import driver
 from benchmarks.lab import Lab
 from benchmarks.table import figure, percentile, show
 
@@ -18,7 +18,7 @@ def run(lab: Lab) -> None:
         "direct": lab.netfs(),
         "proxy": lab.proxy([lab.netfs() for _ in range(3)]),
     }
-    times = defaultdict(list)
+    times, data = defaultdict(list), driver.content(driver.SMALL)
     for number in range(lab.rounds):
         for way, server in servers.items():
             writer, reader = (
@@ -31,7 +31,7 @@ def run(lab: Lab) -> None:
                 for name in names:
                     started = time.perf_counter()
                     with conf.connect() as conn:
-                        conn.put(name, io.BytesIO(DATA)) if work == PUT else conn.get(
+                        conn.put(name, io.BytesIO(data)) if work == PUT else conn.get(
                             name
                         )
                     times[work, way].append((time.perf_counter() - started) * 1000)
