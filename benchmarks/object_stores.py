@@ -106,6 +106,8 @@ def garage(lab: Lab) -> Server | None:
 
 def _warm(server: Server) -> Server:
     _insist(server, next(server.dialect.uploads("first")))
+    # SeaweedFS stalls for seconds on the first write to each of its volumes.
+    driver.fill(server.port, "first", 50, dialect=server.dialect)
     return server
 
 

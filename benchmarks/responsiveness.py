@@ -20,9 +20,11 @@ import os, sys, time
 from netfs.cli.main import main
 from netfs.stores.folder.catalog.writer import CatalogWriter as Writer
 from netfs.util import disk
-fsync, commit, syncfs = os.fsync, Writer.commit, disk._syncfs
+fsync, fdatasync, commit = os.fsync, os.fdatasync, Writer.commit
+syncfs = disk._syncfs
 disk._syncfs = syncfs and (lambda fd: time.sleep(0.2) or syncfs(fd))
 os.fsync = lambda fd: time.sleep(0.2) or fsync(fd)
+os.fdatasync = lambda fd: time.sleep(0.2) or fdatasync(fd)
 Writer.commit = lambda self: time.sleep(0.2) or commit(self)
 main(sys.argv[1:])
 """

@@ -1,6 +1,6 @@
 """Enforces a grant: a wrapper that lets one caller do only what it may."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from netfs.auth.grants import Grant
@@ -20,9 +20,10 @@ from netfs.core.records import (
     Selection,
 )
 from netfs.core.replica import Replica
-from netfs.core.store import Reader, Store, Transaction, View
+from netfs.core.store import Express, Reader, Store, Transaction, View
 from netfs.core.streams import Download, Upload
-from netfs.core.wrappers import StoreWrapper, TransactionWrapper
+from netfs.core.wrappers import ExpressWrapper, StoreWrapper, TransactionWrapper
+from netfs.errors import NetfsError
 
 
 class GuardedStore(StoreWrapper):
@@ -141,6 +142,12 @@ class GuardedTransaction(TransactionWrapper):
         self._guard.grant.require_proxy()
         return self._inner.replica()
 
+    def express(self) -> "GuardedExpress | None":
+        inner = self._inner.express()
+        return (
+            GuardedExpress(inner, self._require_write, self._guard) if inner else None
+        )
+
     def _reach(self, asked: Reach | None) -> Reach | None:
         """Return the content that the caller may use. A proxy passes its client's."""
         grant = self._guard.grant
@@ -155,6 +162,29 @@ class GuardedTransaction(TransactionWrapper):
         grant.require(grant.write.cover(name), f"write {name!r}")
         if condition.if_digest:  # which would confirm a guess at the content
             grant.require_read(name)
+
+
+class GuardedExpress(ExpressWrapper):
+    """The express way of a guarded transaction."""
+
+    def __init__(
+        self,
+        inner: Express,
+        check_write: Callable[[str, Condition], None],
+        guard: GuardedStore,
+    ) -> None:
+        super().__init__(inner, check_write)
+        self._guard = guard
+
+    def read_now(self, name: str, selection: Selection) -> tuple[Entry, bytes] | None:
+        self._guard.grant.require_read(name)
+        return self._inner.read_now(name, selection)
+
+    def commit_soon(
+        self, commit_id: str | None, done: Callable[[str | NetfsError], None]
+    ) -> bool:
+        self._guard.grant.require(bool(self._guard.grant.write), "commit")
+        return self._inner.commit_soon(commit_id, done)
 
 
 class GuardedView:

@@ -5,6 +5,7 @@ import click
 from netfs.cli.commands import (
     cluster,
     files,
+    folders,
     health,
     proxy,
     registry,
@@ -37,6 +38,7 @@ from netfs.version import VERSION
         health.status,
         health.scrub,
         health.gc,
+        folders.downgrade,
         tokens.keygen,
         tokens.token,
     ],

@@ -25,7 +25,7 @@ _ABSENT = frozenset({errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENXIO})
 
 
 def _encode(name: str) -> bytes:
-    return name.encode(errors="surrogateescape")
+    return name.encode("utf-8", "surrogateescape")
 
 
 class FileTree:
@@ -65,6 +65,16 @@ class FileTree:
     def may_have(self, name: str) -> bool:
         """A quick look, for a name whose folders are known not to be symlinks."""
         return os.access(_encode(name), os.F_OK, dir_fd=self.fd, follow_symlinks=False)
+
+    def glance(self, name: str) -> os.stat_result | None:
+        """Like ``lstat`` in one system call, which follows symlinks to folders.
+
+        Use it only to see whether a name is still what it was.
+        """
+        try:
+            return os.lstat(name.encode("utf-8", "surrogateescape"), dir_fd=self.fd)
+        except FileNotFoundError:
+            return None
 
     def furthest(self, name: str) -> tuple[str, os.stat_result | None, int]:
         """Follow `name` for as long as there are folders.
@@ -106,17 +116,20 @@ class FileTree:
             except OSError as error:
                 yield folder, error
 
-    def place(self, source: str, name: str) -> None:
-        """Rename the file at path `source` to `name`, making folders as needed."""
+    def place(self, source: str, name: str, within: int | None = None) -> None:
+        """Rename the file at path `source` to `name`, making folders as needed.
+
+        `within` is the open folder that `source` is relative to.
+        """
         parent, leaf = self._parent(name, create=True)
         try:
-            os.rename(source, leaf, dst_dir_fd=parent)
+            os.rename(source, leaf, src_dir_fd=within, dst_dir_fd=parent)
         except IsADirectoryError:
             # Folders exist only through their files, so empty ones give way.
             inner = [n for n, kind in self.walk(name) if kind == stat.S_IFDIR]
             for folder in reversed([name, *inner]):
                 self._if_present(folder, os.rmdir)
-            os.rename(source, leaf, dst_dir_fd=parent)
+            os.rename(source, leaf, src_dir_fd=within, dst_dir_fd=parent)
         finally:
             self._leave(parent)
 
@@ -198,25 +211,21 @@ class FileTree:
         for folder in folders:
             outer = parent
             try:
-                parent = _enter(folder, outer, create)
+                parent = os.open(folder, _FOLDER, dir_fd=outer)
+            except FileNotFoundError:
+                if not create:
+                    raise
+                with contextlib.suppress(FileExistsError):
+                    os.mkdir(folder, dir_fd=outer)
+                parent = os.open(folder, _FOLDER, dir_fd=outer)
             finally:
-                self._leave(outer)
+                if outer != self.fd:
+                    os.close(outer)
         return parent, leaf
 
     def _leave(self, folder: int) -> None:
         if folder != self.fd:
             os.close(folder)
-
-
-def _enter(folder: bytes, parent: int, create: bool) -> int:
-    try:
-        return os.open(folder, _FOLDER, dir_fd=parent)
-    except FileNotFoundError:
-        if not create:
-            raise
-    with contextlib.suppress(FileExistsError):
-        os.mkdir(folder, dir_fd=parent)
-    return os.open(folder, _FOLDER, dir_fd=parent)
 
 
 def _lstat(leaf: bytes, parent: int) -> os.stat_result | None:

@@ -22,7 +22,7 @@ Name = str | bytes | os.PathLike[str]
 
 def normalise(name: Name) -> str:
     """Return the canonical form of `name`, or raise :class:`InvalidName`."""
-    text = _text(name)
+    text = name if type(name) is str else _text(name)
     if len(text) <= MAX_SEGMENT_BYTES and text.isascii() and _PLAIN.fullmatch(text):
         return text
     if text.startswith("/") or text.endswith("/"):
@@ -73,12 +73,12 @@ def ancestors(name: str) -> Iterator[str]:
 
 
 def _text(name: Name) -> str:
-    if not isinstance(name, (str, bytes)) and isinstance(name, os.PathLike):
-        name = os.fspath(name)
     if isinstance(name, bytes):
-        return name.decode(errors="surrogateescape")
+        return name.decode("utf-8", "surrogateescape")
     if isinstance(name, str):
         return name
+    if isinstance(name, os.PathLike):
+        return _text(os.fspath(name))
     raise InvalidName(f"a name is a str or bytes, not {type(name).__name__}")
 
 

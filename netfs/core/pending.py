@@ -26,17 +26,37 @@ class Pending(Generic[_W]):
     def __init__(self) -> None:
         #: Read freely; change through ``record``.
         self.writes: dict[str, _W] = {}
-        self._files: SortedList[str] = SortedList()
+        #: The names that are not deletes; None while there is one write at most.
+        self._files: SortedList[str] | None = None
 
     def record(self, name: str, write: _W | None) -> None:
+        if write and not self.writes and self._files is None:
+            self.writes[name] = write  # most transactions never need the index
+            return
+        files = self._sorted_files()
         if self.puts(name):
-            self._files.remove(name)
+            files.remove(name)
         if write is None:
             del self.writes[name]
         else:
             self.writes[name] = write
-            if not write.entry.deleted:
-                self._files.add(name)
+            if write.entry.sha512:
+                files.add(name)
+
+    @property
+    def has_files(self) -> bool:
+        """Whether it does more than delete."""
+        return bool(self._sorted_files())
+
+    def names(self) -> list[str]:
+        """Return all the names, in order."""
+        if len(self.writes) == 1:
+            return [*self.writes]
+        names = [*self._sorted_files()]
+        if len(names) < len(self.writes):
+            names += [n for n, write in self.writes.items() if not write.entry.sha512]
+            names.sort()
+        return names
 
     def puts(self, name: str) -> bool:
         return name in self.writes and not self.writes[name].entry.deleted
@@ -64,4 +84,11 @@ class Pending(Generic[_W]):
 
     def files_below(self, folder: str, after: str = "") -> Iterator[str]:
         start, end = below(folder) if folder else ("", None)
-        return self._files.irange(max(start, after), end, inclusive=(False, False))
+        return self._sorted_files().irange(
+            max(start, after), end, inclusive=(False, False)
+        )
+
+    def _sorted_files(self) -> "SortedList[str]":
+        if self._files is None:
+            self._files = SortedList(filter(self.puts, self.writes))
+        return self._files

@@ -97,6 +97,9 @@ class Selection(NamedTuple):
     if_digest: str | None = None
     #: Check the file against its digest first, for a reader that cannot retry.
     verify: bool = False
+    #: The reader checks the digest too, so nobody on the way need hash the file. With
+    #: `verify`, a checksum will do.
+    checks: bool = False
 
     def length_in(self, entry: Entry) -> int:
         """How many bytes of `entry` it selects; a range stops at the end."""

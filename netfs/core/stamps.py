@@ -6,6 +6,7 @@ and another tie-break.
 """
 
 import os
+import random
 import re
 import time
 from collections.abc import Callable
@@ -23,12 +24,13 @@ class Clock:
     def __init__(self, now: Callable[[], int] = time.time_ns) -> None:
         self.now = now
         self._last = 0
+        self._random = random.Random(os.urandom(16)).getrandbits
 
     def stamp(self, above: str) -> str:
         """Return a commit's stamp, higher than `above` and all it gave before."""
         seen = int(above[1:17], 16) if above.startswith(_COMMITTED) else 0
         self._last = max(self.now(), self._last + 1, seen + 1)
-        return f"{_COMMITTED}{self._last:016x}{os.urandom(8).hex()}"
+        return f"{_COMMITTED}{self._last:016x}{self._random(64):016x}"
 
 
 def adopted(mtime_ns: int, sha512: str) -> str:

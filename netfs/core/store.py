@@ -3,7 +3,7 @@
 They are small, so that a caller can name just the ones that it needs::
 
     Store = Transactional + History + Upkeep + Health
-    Transaction = FileTransaction (a Reader) + ContentPool + Replicable
+    Transaction = FileTransaction (a Reader) + ContentPool + Replicable + Expedited
     View = Reader
 
 Duties of every implementation, besides those written on each interface:
@@ -16,7 +16,7 @@ Duties of every implementation, besides those written on each interface:
 - Methods marked "Clean up" do their work even when cancelled, and do not raise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from netfs.core.records import (
@@ -35,6 +35,7 @@ from netfs.core.records import (
 )
 from netfs.core.replica import Replica
 from netfs.core.streams import Download, Upload
+from netfs.errors import NetfsError
 
 
 class Reader(Protocol):
@@ -151,7 +152,44 @@ class Replicable(Protocol):
         """Return what a proxy needs to use the store, or raise ``Unsupported``."""
 
 
-class Transaction(FileTransaction, ContentPool, Replicable, Protocol):
+class Express(Protocol):
+    """A transaction's commonest operations on small files, without any waiting.
+
+    Each either does all that the ordinary operation would, or declines: it changes
+    nothing, and returns None or False, or raises. The caller then takes the ordinary
+    way, which also says what is wrong.
+    """
+
+    def put_now(
+        self,
+        name: str,
+        content: bytes,
+        sha512: str,
+        attributes: Attributes,
+        condition: Condition,
+    ) -> Entry | None:
+        """A whole ``put``, with its upload."""
+
+    def read_now(self, name: str, selection: Selection) -> tuple[Entry, bytes] | None:
+        """A whole ``read``: the version, and the selected bytes."""
+
+    def commit_soon(
+        self, commit_id: str | None, done: Callable[[str | NetfsError], None]
+    ) -> bool:
+        """Start a ``commit``, and leave the transaction alone until `done` is called.
+
+        That gets the stamp or the error, later and in another task, and must not raise.
+        """
+
+
+class Expedited(Protocol):
+    """Offers a quicker way for small files."""
+
+    def express(self) -> Express | None:
+        """Return that way, or None if every operation has to wait for something."""
+
+
+class Transaction(FileTransaction, ContentPool, Replicable, Expedited, Protocol):
     """All that ``begin`` returns. Only a store or a wrapper needs to name it."""
 
 

@@ -1,9 +1,10 @@
 """Base classes for a Store around another Store, which pass every call on.
 
-A wrapper overrides only the methods that it changes.
+A wrapper overrides only the methods that it changes. It has no express way, which
+would bypass them, unless it provides its own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from netfs.core.records import (
@@ -21,8 +22,9 @@ from netfs.core.records import (
     Selection,
 )
 from netfs.core.replica import Replica
-from netfs.core.store import Store, Transaction, View
+from netfs.core.store import Express, Store, Transaction, View
 from netfs.core.streams import Download, Upload
+from netfs.errors import NetfsError
 
 
 class StoreWrapper:
@@ -129,3 +131,37 @@ class TransactionWrapper:
 
     def replica(self) -> Replica:
         return self._inner.replica()
+
+    def express(self) -> Express | None:
+        return None
+
+
+class ExpressWrapper:
+    """Passes calls on to another :class:`~netfs.core.store.Express`.
+
+    `check_write` raises for a write that must not be passed on.
+    """
+
+    def __init__(
+        self, inner: Express, check_write: Callable[[str, Condition], None]
+    ) -> None:
+        self._inner, self._check_write = inner, check_write
+
+    def put_now(
+        self,
+        name: str,
+        content: bytes,
+        sha512: str,
+        attributes: Attributes,
+        condition: Condition,
+    ) -> Entry | None:
+        self._check_write(name, condition)
+        return self._inner.put_now(name, content, sha512, attributes, condition)
+
+    def read_now(self, name: str, selection: Selection) -> tuple[Entry, bytes] | None:
+        return self._inner.read_now(name, selection)
+
+    def commit_soon(
+        self, commit_id: str | None, done: Callable[[str | NetfsError], None]
+    ) -> bool:
+        return self._inner.commit_soon(commit_id, done)

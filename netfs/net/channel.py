@@ -3,12 +3,13 @@
 import contextlib
 import os
 import socket
+from collections.abc import Callable
 
 import trio
 
 from netfs.core.streams import FileSpan
 from netfs.errors import Damaged, Unreachable, reason
-from netfs.net import alarm
+from netfs.net import alarm, poller
 from netfs.net.sockets import SendTimeout, abort, has_input, no_progress, tune
 
 #: Bytes per ``sendfile``: a cold read of this much does not hold the loop for long.
@@ -32,6 +33,8 @@ class Channel:
         self.behind = False
         #: Bytes so far, in each direction.
         self.received = self.sent = 0
+        #: What ``post`` could not send at once. ``flush`` it before any other output.
+        self.unsent = b""
 
     async def receive(self, limit: int) -> bytes:
         """Return up to `limit` bytes, or none when the peer has closed."""
@@ -49,6 +52,51 @@ class Channel:
                 raise Unreachable(reason(error)) from error
             if not await alarm.wait_readable(self._sock, self.timeout):
                 raise no_progress(self.timeout)
+
+    async def receive_past(
+        self, limit: int, take: Callable[[bytes], bool]
+    ) -> bytes | None:
+        """Pass each input to `take`, and return the first that it declines.
+
+        Return None instead after a lull, or once something is ``unsent``. See
+        :mod:`netfs.net.poller` for what `take` may do.
+        """
+        declined = None
+
+        def on_input() -> bool:
+            nonlocal declined
+            if self.unsent:
+                return False
+            try:
+                data = self._sock.recv(limit)
+            except BlockingIOError:
+                return True
+            except OSError as error:
+                raise Unreachable(reason(error)) from error
+            self.received += len(data)
+            if data and take(data):
+                return not self.unsent
+            declined = data
+            return False
+
+        self.behind = False
+        if not self.unsent:
+            await poller.watch(self._sock, on_input)
+        return declined
+
+    def post(self, data: bytes) -> None:
+        """Send without waiting. What does not fit, or fails, is left ``unsent``."""
+        try:
+            sent = self._sock.send(data)
+        except OSError:
+            sent = 0
+        self.sent += sent
+        if sent < len(data):
+            self.unsent = data[sent:]
+
+    async def flush(self) -> None:
+        unsent, self.unsent = self.unsent, b""
+        await self.send(unsent)
 
     async def send(self, data: bytes) -> None:
         """Send all of `data`. Not a checkpoint if the socket takes it at once."""

@@ -131,6 +131,7 @@ def read_selection(header: Header) -> Selection:
         records.check_digest(header.get("unless_digest")),
         records.check_digest(header.get("if_digest")),
         flag(header, "verify"),
+        flag(header, "checks"),
     )
 
 

@@ -47,7 +47,7 @@ _T = TypeVar("_T")
 #: Yields events, or None for "need more bytes".
 _Steps = Generator[Event | None, None, _T]
 
-_from_json = json.JSONDecoder().decode
+_from_json, _from_start = json.JSONDecoder().decode, json.JSONDecoder().raw_decode
 _JOBS = {job.value: job for job in Job}
 
 
@@ -239,6 +239,45 @@ class ReplyParser(Parser):
             yield End({"sha512": digest.hex(), "mtime": mtime})
         else:
             yield Reply(status, {})
+
+
+def whole_message(
+    data: bytes, max_header: int
+) -> tuple[Header, bytes | None, Header] | None:
+    """Return the header, the body and the trailer of one extended message.
+
+    It is quicker than a parser, but gives None unless `data` is just that message,
+    sound, and with its body in one chunk at most.
+    """
+    end = 5 + int.from_bytes(data[1:5])
+    if end > len(data) or (header := _object(data[5:end], max_header)) is None:
+        return None
+    if header.get("body") is not True:
+        return (header, None, {}) if end == len(data) else None
+    start = end + 4
+    end = start + int.from_bytes(data[end:start])
+    last = end + 4 if end > start else end  # past the chunk of length zero
+    if (
+        any(data[end:last])
+        or int.from_bytes(data[last : last + 4]) != len(data) - last - 4
+    ):
+        return None
+    trailer = _object(data[last + 4 :], max_header)
+    return None if trailer is None else (header, data[start:end], trailer)
+
+
+def _object(raw: bytes, limit: int) -> Header | None:
+    if raw == b"{}":
+        return {}
+    try:
+        found, end = _from_start(text := raw.decode())
+    except (ValueError, RecursionError):
+        return None
+    return (
+        found
+        if type(found) is dict and end == len(text) and len(raw) <= limit
+        else None
+    )
 
 
 def too_large(limit: int) -> LimitExceeded:

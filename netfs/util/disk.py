@@ -1,5 +1,6 @@
 """Writing to the disk, and the ways to make that durable. Everything here blocks."""
 
+import contextlib
 import ctypes
 import errno
 import fcntl
@@ -23,12 +24,47 @@ def write_all(fd: int, data: bytes | bytearray) -> None:
         done += os.write(fd, data[done:])
 
 
+def write_at(fd: int, data: bytes, offset: int) -> None:
+    done = 0
+    while done < len(data):
+        done += os.pwrite(fd, data[done:], offset + done)
+
+
+def preallocate(fd: int, size: int) -> None:
+    """Reserve the blocks of a file, if the system can and the disk has them."""
+    if os.fstat(fd).st_size < size:
+        with contextlib.suppress(OSError):
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(fd, 0, size)
+            else:  # macOS
+                os.ftruncate(fd, size)
+
+
+def has_data(fd: int, offset: int) -> bool:
+    """False if it is known that nothing was ever written from `offset` on."""
+    try:
+        os.lseek(fd, offset, os.SEEK_DATA)
+    except OSError as error:
+        return error.errno != errno.ENXIO
+    return True
+
+
 def sync(fd: int) -> None:
     try:
         if sys.platform == "darwin":  # where fsync stops at the drive's cache
             fcntl.fcntl(fd, fcntl.F_FULLFSYNC)
         else:
             os.fsync(fd)
+    except OSError as error:
+        raise SyncFailed(error.errno, error.strerror) from error
+
+
+def sync_data(fd: int) -> None:
+    """Like ``sync``, without the file's times."""
+    if sys.platform == "darwin":
+        return sync(fd)
+    try:
+        os.fdatasync(fd)
     except OSError as error:
         raise SyncFailed(error.errno, error.strerror) from error
 

@@ -10,8 +10,8 @@ import pytest
 import netfs
 from netfs.net.sockets import tune
 from netfs.server.limits import Limits
-from netfs.stores.folder.catalog.writer import CatalogWriter
-from netfs.stores.folder.transaction import FolderTransaction
+from netfs.stores.folder.commit import Committer
+from netfs.stores.folder.commitlog.files import CommitLog
 from netfs.util.networks import is_within, parse_network
 from support.data import LARGE, content, eventually, files_in, staged
 from support.raw import COMMIT, ERROR, NOT_FOUND, OK, REFUSED, download, upload
@@ -111,7 +111,7 @@ def test_keepalive_is_on():
 def test_a_bug_costs_only_its_own_connection(
     server, raw, monkeypatch, no_internal_errors
 ):
-    monkeypatch.setattr(FolderTransaction, "prepare", lambda self: 1 / 0)
+    monkeypatch.setattr(Committer, "_prepare", lambda *args, **how: 1 / 0)
     victim, bystander = raw(server), raw(server)
     assert victim.ask(upload("a", b"1")) == OK
     victim.send(COMMIT)
@@ -126,7 +126,7 @@ def slow_commit(server, monkeypatch):
     reached, released, commit = (
         threading.Event(),
         threading.Event(),
-        CatalogWriter.commit,
+        CommitLog.sync,
     )
 
     def held(self):
@@ -134,7 +134,7 @@ def slow_commit(server, monkeypatch):
         released.wait()
         commit(self)
 
-    monkeypatch.setattr(CatalogWriter, "commit", held)
+    monkeypatch.setattr(CommitLog, "sync", held)
     yield reached, released
     released.set()
 

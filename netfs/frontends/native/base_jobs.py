@@ -13,7 +13,7 @@ from netfs.server.frontend import Hangup
 _OK = wire.byte(Status.OK)
 # Base downloads are verified before they are sent. A score.netfs client that gets a
 # wrong digest leaves part of the reply unread, and can then return the wrong file.
-_VERIFIED = Selection(verify=True)
+VERIFIED = Selection(verify=True, checks=True)
 
 
 async def _upload(context: JobContext, header: Header) -> None:
@@ -26,9 +26,7 @@ async def _upload(context: JobContext, header: Header) -> None:
 
 async def _download(context: JobContext, header: Header) -> None:
     connection = context.connection
-    download = await context.transaction.read(
-        names.normalise(header["name"]), _VERIFIED
-    )
+    download = await context.transaction.read(names.normalise(header["name"]), VERIFIED)
     try:
         piece = await download.next_piece()  # an error here can still be answered
         head = wire.download_head(download.length)

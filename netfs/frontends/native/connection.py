@@ -2,13 +2,14 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import trio
 
 from netfs.core.records import Entry, Selection, check_digest
 from netfs.core.streams import Download, FileSpan, Upload
 from netfs.errors import InvalidArgument, NetfsError, TimedOut, Unreachable
+from netfs.net.channel import Channel
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import Data, End, Event, Request, RequestParser
 from netfs.protocol.wire import Header, Job, Status
@@ -40,18 +41,32 @@ class Connection:
         self._awaiting_reply = False
         #: The trailer of the last body that was read.
         self.trailer: Header = {}
+        #: An express commit is under way.
+        self.owes_reply = False
+        self._paid: trio.Event | None = None
 
     @property
     def job(self) -> Job | None:
         """The job being read or answered; None if its byte was unknown."""
         return self._parser.job
 
-    async def next_request(self, holds_anything: bool) -> Request:
+    async def next_request(
+        self, holds_anything: Callable[[], bool], take: Callable[[bytes], bool] | None
+    ) -> Request:
+        """Return the next request, other than those that `take` answers by itself."""
         if self._parser.has_input:
             # Yield, or a pipelining client would hog the loop.
             await trio.lowlevel.checkpoint()
         else:
-            await self._await_request(holds_anything)
+            data = await self._await_input(holds_anything())
+            while data and take and take(data):
+                if (declined := await self._receive_past(take)) is not None:
+                    data = declined
+                    break
+                data = await self._await_input(holds_anything())
+            if not data:
+                raise Hangup
+            self._parser.feed(data)
         request = self._parse() or await self._event()
         assert isinstance(request, Request)
         self._awaiting_reply = request.job not in wire.BASE_JOBS
@@ -158,20 +173,46 @@ class Connection:
         if self._awaiting_reply:
             self._channel.offer(wire.byte(Status.WORKING))
 
-    async def _await_request(self, holds_anything: bool) -> None:
+    def owe_reply(self, heartbeats: bool) -> None:
+        """Note that an express job will reply later. No request is served till then."""
+        self.owes_reply, self._awaiting_reply = True, heartbeats
+
+    def paid_reply(self) -> None:
+        self.owes_reply = self._awaiting_reply = False
+        if self._paid is not None:
+            self._paid.set()
+
+    async def _await_input(self, holds_anything: bool) -> bytes:
         idle = self._limits.idle_timeout
         self._channel.timeout = idle if holds_anything else math.inf
         try:
-            data = await self._channel.receive(_RECEIVE)
+            return await self._channel.receive(_RECEIVE)
         except TimedOut:
             raise Hangup(TimedOut(f"it held locks while idle for {idle:g} s")) from None
         except Unreachable:
-            data = b""
+            return b""
         finally:
             self._channel.timeout = self._limits.request_timeout
-        if not data:
-            raise Hangup
-        self._parser.feed(data)
+
+    async def _receive_past(self, take: Callable[[bytes], bool]) -> bytes | None:
+        channel = self._channel
+        assert isinstance(channel, Channel)
+        try:
+            data = await channel.receive_past(_RECEIVE, take)
+        except Unreachable:
+            data = b""
+        finally:
+            if self.owes_reply:
+                # A shutdown lets a commit finish, and its client hear of it.
+                with trio.CancelScope(shield=True):
+                    self._paid = trio.Event()
+                    await self._paid.wait()
+                    self._paid = None
+        try:
+            await channel.flush()
+        except Unreachable as error:
+            raise Hangup(error) from error
+        return data
 
     async def _event(self) -> Event:
         while (event := self._parse()) is None:

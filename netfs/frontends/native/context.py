@@ -41,7 +41,6 @@ class JobContext:
             self._replica = self.transaction.replica()
         return self._replica
 
-    @property
     def holds_anything(self) -> bool:
         """Whether it has writes, a view or a repair, and so may not idle forever."""
         return bool(

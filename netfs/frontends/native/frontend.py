@@ -17,6 +17,8 @@ from netfs.errors import (
 from netfs.frontends.native import base_jobs, extended_jobs
 from netfs.frontends.native.connection import Connection
 from netfs.frontends.native.context import Handler, JobContext
+from netfs.frontends.native.express_jobs import ExpressJobs
+from netfs.net.channel import Channel
 from netfs.protocol import wire
 from netfs.protocol.parser import Request
 from netfs.protocol.wire import Job, Status
@@ -46,7 +48,7 @@ class NativeFrontend:
         server = self._server
         connection = Connection(channel, server.limits)
         context = JobContext(connection, caller, server, self._optional_jobs)
-        return await _JobLoop(context, self._busy, server.meter).run()
+        return await _JobLoop(context, channel, self._busy, server.meter).run()
 
     def refusal(self, error: NetfsError) -> bytes:
         return extended_jobs.refusal(error)
@@ -64,9 +66,16 @@ class _JobLoop:
     """Answers the requests of one connection, in order."""
 
     def __init__(
-        self, context: JobContext, busy: set[Connection], meter: Meter | None
+        self,
+        context: JobContext,
+        channel: AnyChannel,
+        busy: set[Connection],
+        meter: Meter | None,
     ) -> None:
         self._context, self._busy, self._meter = context, busy, meter
+        self._take = None
+        if isinstance(channel, Channel) and (express := context.transaction.express()):
+            self._take = ExpressJobs(context, channel, express, busy, self._report).take
 
     async def run(self) -> bool:
         """Serve until the end. Return whether that was an error reply of ours."""
@@ -76,7 +85,9 @@ class _JobLoop:
         try:
             with trio.CancelScope() as scope:
                 while True:
-                    request = await connection.next_request(context.holds_anything)
+                    request = await connection.next_request(
+                        context.holds_anything, self._take
+                    )
                     self._busy.add(connection)
                     if caller.checks_tokens:
                         self._require_valid_grant(request)
@@ -100,6 +111,7 @@ class _JobLoop:
                     await self._say_why(hangup.cause)
             return hangup.tell
         finally:
+            self._take = None  # or only the garbage collector could free all this
             self._busy.discard(connection)
             await context.rollback()
 
@@ -139,11 +151,20 @@ class _JobLoop:
                 else extended_jobs.refusal(error)
             )
         finally:
-            if self._meter:
-                seconds = time.perf_counter() - started
-                self._meter.answered(
-                    NativeFrontend.name, job.name.lower(), seconds, code
-                )
+            self._measure(job, started, code)
+
+    def _report(self, job: Job, started: float, error: NetfsError | None) -> None:
+        """Account for a request that an express job has answered."""
+        if error:
+            self._log(job, error)
+        self._measure(job, started, error.code if error else None)
+        if self._context.caller.checks_tokens:
+            self._context.caller.expect_request()
+
+    def _measure(self, job: Job, started: float, code: str | None) -> None:
+        if self._meter:
+            seconds = time.perf_counter() - started
+            self._meter.answered(NativeFrontend.name, job.name.lower(), seconds, code)
 
     async def _say_why(self, cause: NetfsError) -> None:
         job = self._context.connection.job

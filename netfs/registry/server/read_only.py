@@ -4,9 +4,9 @@ from typing import Any, NoReturn
 
 from netfs.core.names import covers
 from netfs.core.records import ALWAYS, PLAIN, Attributes, Condition, Entry, Reach
-from netfs.core.store import Store, Transaction
+from netfs.core.store import Express, Store, Transaction
 from netfs.core.streams import Upload
-from netfs.core.wrappers import StoreWrapper, TransactionWrapper
+from netfs.core.wrappers import ExpressWrapper, StoreWrapper, TransactionWrapper
 from netfs.errors import AccessDenied, Unsupported
 
 
@@ -58,6 +58,10 @@ class ReadOnlyPrefixTransaction(TransactionWrapper):
 
     def replica(self) -> NoReturn:
         raise Unsupported("a backend cannot have --registry; give it to the proxy")
+
+    def express(self) -> Express | None:
+        inner = self._inner.express()
+        return inner and ExpressWrapper(inner, lambda n, _: self._require_outside(n))
 
     def _require_outside(self, name: str) -> None:
         # A file above the registry would be in its way.

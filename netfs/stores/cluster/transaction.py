@@ -212,6 +212,9 @@ class ClusterTransaction:
     def replica(self) -> Replica:
         raise Unsupported("a cluster cannot be a proxy's backend")
 
+    def express(self) -> None:
+        return None
+
     async def _current(self, name: str) -> Record:
         catalog = self._catalog
         if write := self._pending.writes.get(name):

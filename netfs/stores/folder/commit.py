@@ -1,57 +1,59 @@
 """The steps of a commit in a folder.
 
 1. ``prepare`` checks that each file can take its place, and syncs what is too large
-   for the journal.
-2. ``make_durable`` has the writer put the rows and their journal records into one
-   SQLite transaction. Its sync is the commit point.
-3. The journal renames the files into place, and the client is answered.
+   for the log.
+2. ``make_durable`` has the writer append the rows and the small files to the log.
+   The sync of that append is the commit point.
+3. The rows are shown to readers, the journal renames the files into place, and the
+   client is answered.
 """
 
 import math
 import os
-import time
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import trio
 
 from netfs.core.filetree import FileTree
+from netfs.core.records import Entry
 from netfs.errors import (
     CommitFailed,
     CommitUnknown,
     InvalidArgument,
+    NetfsError,
     StorageError,
     from_os_error,
 )
-from netfs.stores.folder import targets
-from netfs.stores.folder.catalog.reader import CatalogReader, JournalRecord, Row
-from netfs.stores.folder.catalog.writer import CatalogWriter, GroupWriter
-from netfs.stores.folder.journal import Checkpointer, Journal
+from netfs.stores.folder.catalog.catalog import FolderCatalog
+from netfs.stores.folder.catalog.reader import JournalRecord, Row
+from netfs.stores.folder.catalog.update import Update
+from netfs.stores.folder.commitlog.checkpoint import KEPT_SECONDS, Checkpointer
+from netfs.stores.folder.commitlog.journal import Journal
+from netfs.stores.folder.commitlog.writer import GroupWriter
+from netfs.stores.folder.halt import Halt
 from netfs.stores.folder.locks import LockOwner
 from netfs.stores.folder.recent import RecentFiles
 from netfs.stores.folder.space import DiskSpace
-from netfs.stores.folder.staging import FEW, FolderWrite, Staging, Writes
+from netfs.stores.folder.staging import FEW, FolderWrite, Staged, Staging, Writes
+from netfs.stores.folder.targets import Targets, check_disk
 from netfs.stores.folder.views import Views
 from netfs.stores.folder.workers import Workers
 from netfs.util.disk import SyncFailed
+from netfs.util.tasks import TURN
 
-#: A commit carries at most this much in the journal. Beyond it, syncing the small
-#: files themselves is cheaper than writing them twice more.
-JOURNAL_BYTES = 4 << 20
+#: A commit carries at most this much in the log. Beyond it, syncing the small files
+#: themselves is cheaper than writing them twice.
+LOGGED_BYTES = 4 << 20
 #: A generous guess at a row, a record and their index entries, without the name.
 _ROW_BYTES = 512
 #: Moving a file, or making a folder, takes as long as copying this many bytes.
 _STEP_WEIGHT = 32 << 10
-#: An id is remembered for an hour, and the newest ones for longer, in case the
-#: server's clock jumps.
-KEPT_SECONDS = 3600
-KEPT_COUNT = 10_000
 #: An unknown id that is older than this may have been forgotten.
 MAX_AGE = KEPT_SECONDS / 2
 #: About 20 MiB of fences.
 MAX_FENCES = 100_000
-#: Expired ids are dropped each time this many have been added.
-_FORGET_EVERY = 256
 
 
 class FolderOutcomes:
@@ -60,26 +62,23 @@ class FolderOutcomes:
     An id that was reported as failed is fenced: it may not commit any more.
     """
 
-    def __init__(self, catalog: CatalogReader, writer: GroupWriter) -> None:
-        self._catalog, self._writer = catalog, writer
+    def __init__(self, catalog: FolderCatalog, halt: Halt) -> None:
+        self._catalog, self._halt = catalog, halt
         self._committing: dict[str, trio.Event] = {}
         # Memory is enough: a commit in flight dies with its connection, and so
         # with this process.
         self._fenced: OrderedDict[str, float] = OrderedDict()
 
-    def begin(self, commit_id: str | None) -> None:
+    def begin(self, commit_id: str) -> None:
         """Start the step that decides a commit. Refuses a fenced or used id."""
-        if commit_id is None:
-            return
         if commit_id in self._fenced:
             raise CommitFailed("this commit has already been reported as failed")
         if commit_id in self._committing or self._catalog.stamp_of(commit_id):
             raise InvalidArgument("this commit id has been used before")
         self._committing[commit_id] = trio.Event()
 
-    def end(self, commit_id: str | None) -> None:
-        if commit_id is not None:
-            self._committing.pop(commit_id).set()
+    def end(self, commit_id: str) -> None:
+        self._committing.pop(commit_id).set()
 
     async def ask(self, commit_id: str, age: float) -> str | None:
         """See :meth:`netfs.core.store.Transactional.outcome`."""
@@ -87,8 +86,8 @@ class FolderOutcomes:
             await self._committing[commit_id].wait()
         if stamp := self._catalog.stamp_of(commit_id):
             return stamp
-        if self._writer.halted:
-            raise CommitUnknown(self._writer.halted)
+        if self._halt.reason:
+            raise CommitUnknown(self._halt.reason)
         if age > MAX_AGE:
             raise CommitUnknown("the commit is too long ago for the server to know")
         self._fence(commit_id)
@@ -110,6 +109,9 @@ class Committer:
     def __init__(
         self,
         tree: FileTree,
+        catalog: FolderCatalog,
+        targets: Targets,
+        halt: Halt,
         staging: Staging,
         space: DiskSpace,
         journal: Journal,
@@ -123,68 +125,71 @@ class Committer:
         self._tree, self._staging, self._space = tree, staging, space
         self._journal, self._checkpointer, self._writer = journal, checkpointer, writer
         self._outcomes, self._views, self._recent = outcomes, views, recent
-        self._workers = workers
+        self._catalog, self._halt, self._workers = catalog, halt, workers
+        self._targets = targets
 
     def require_running(self) -> None:
         """Raise if writes are off, after a failure of the disk."""
-        self._writer.require_running()
-
-    async def make_room(self) -> None:
-        """Return once the journal has room for another commit."""
-        await self._checkpointer.make_room()
+        self._halt.check()
 
     async def prepare(self, pending: Writes) -> float:
-        """Check that the commit can go through, and sync what is too much to journal.
+        """Check that the commit can go through, and sync what is too much to log.
 
         Return its weight: about how many bytes of work it is for the writer.
         """
-        self._writer.require_running()
+        self._halt.check()
         try:
-            writes = pending.writes.values()
-            if len(writes) <= FEW and not any(
-                w.staged and w.staged.linked for w in writes
-            ):
+            if _is_small(pending):
                 return self._prepare(pending)
             return await self._workers.run("prepare", self._prepare, pending)
         except OSError as error:
             if isinstance(error, SyncFailed):
-                self._writer.halt_after(error)
+                self._halt.after(error)
             raise from_os_error(error, "prepare the commit") from error
 
-    def _prepare(self, pending: Writes) -> float:
-        row_bytes, steps, replaces, checked_folders = 0, 0, False, set[str]()
-        for name, write in pending.writes.items():
-            delete = not write.staged
-            work = targets.check_disk(
-                name,
-                self._tree,
-                pending,
-                delete=delete,
-                checked_folders=checked_folders,
-            )
-            replaces |= work.replaces or write.earlier is not None
-            steps += 1 + work.new_folders + name.count("/") // 10
-            if write.staged:
-                if written := self._staging.write_out(write.staged.token, write.entry):
-                    write.staged = written
-                else:
-                    _check_staged(self._staging.path(write.staged.token), write)
+    def _prepare(self, pending: Writes, defer: bool = False) -> float:
+        staging, writes = self._staging, pending.writes
+        row_bytes = steps = size = 0
+        # Replacing or removing a file may wait for the disk.
+        heavy, linked = len(writes) > FEW, False
+        passed, checked = set[str](), set[str]()
+        for name, write in writes.items():
+            staged = write.staged
+            if not (staged and self._targets.is_free(name, passed)):
+                work = check_disk(
+                    name,
+                    self._tree,
+                    pending,
+                    delete=not staged,
+                    checked_folders=checked,
+                )
+                heavy |= work.replaces
+                steps += work.new_folders
+            heavy |= write.earlier is not None
+            steps += 1 + name.count("/") // 10
+            if staged:
+                if not (defer and staging.defer(write)):
+                    self._stage(write, staged)
                 row_bytes += _ROW_BYTES + 5 * len(name)
-            self._workers.step()
-        unsynced = [
-            w for w in pending.writes.values() if w.staged and not w.staged.synced
-        ]
-        size = sum(write.entry.size for write in unsynced)
-        if size > JOURNAL_BYTES or any(w.staged and w.staged.linked for w in unsynced):
-            self._sync(unsynced)
+                if not staged.synced:
+                    size += write.entry.size
+                    linked |= staged.linked
+            if heavy:
+                self._workers.step()
+        if size > LOGGED_BYTES or linked:
+            self._sync([w for w in writes.values() if w.staged and not w.staged.synced])
             size = 0
         if row_bytes:  # deletes may use the reserve
-            self._space.require(
-                2 * (row_bytes + size)
-            )  # in the WAL, then in the database
-        # Replacing or removing a file may wait for the disk.
-        heavy = replaces or len(pending.writes) > FEW
+            # In SQLite's own log, and then in the database.
+            self._space.require(2 * row_bytes + size)
         return math.inf if heavy else size + steps * _STEP_WEIGHT
+
+    def _stage(self, write: FolderWrite, staged: Staged) -> None:
+        """Make sure that an upload is in staging."""
+        if written := self._staging.write_out(staged.token, write.entry):
+            write.staged = written
+        else:
+            _check_staged(self._staging.path(staged.token), write)
 
     async def commit(
         self,
@@ -195,70 +200,123 @@ class Committer:
         weight: float,
     ) -> None:
         """Commit a client's prepared writes, and record the commit's id with them."""
-
-        def remember(catalog: CatalogWriter) -> None:
-            if commit_id:
-                _remember(catalog, commit_id, stamp)
-
-        await self.make_room()
-        self._outcomes.begin(commit_id)
+        if not self._checkpointer.has_room():
+            await self.make_room(pending)
+        if commit_id:
+            self._outcomes.begin(commit_id)
         owner.committing = committed = trio.Event()
         try:
-            await self.make_durable(pending, stamp, remember, weight)
+            await self.make_durable(pending, stamp, commit_id, weight=weight)
         finally:
-            self._outcomes.end(commit_id)
+            if commit_id:
+                self._outcomes.end(commit_id)
             owner.committing = None
             committed.set()
+
+    def commit_soon(
+        self,
+        pending: Writes,
+        stamp: str,
+        commit_id: str | None,
+        done: Callable[[NetfsError | None], None],
+    ) -> bool:
+        """Prepare a small commit and hand it to the writer, if nothing need wait.
+
+        The caller marks its names as committing, and calls ``committed`` from `done`.
+        """
+        if self._halt.reason or self._views.are_open or not _is_small(pending):
+            return False
+        if not (
+            self._checkpointer.has_room() and (update := self._writer.new_update())
+        ):
+            return False
+        writes = [*map(pending.writes.__getitem__, pending.names())]
+        try:
+            weight = self._prepare(pending, defer=True)
+            bodies = self._staging.bodies(writes)
+        except OSError:
+            return False
+        _add_rows(update, writes, stamp, self._replaced(writes), bodies)
+        if commit_id:
+            self._outcomes.begin(commit_id)
+            update.commit = commit_id, stamp
+        stage = partial(self._staging.write_deferred, update.records)
+        self._writer.enqueue(update, stage, partial(self._apply, pending), weight, done)
+        return True
+
+    def committed(self, pending: Writes, commit_id: str | None) -> None:
+        """Finish a commit that the writer is done with, whatever its outcome."""
+        self._recent.forget_all(pending.writes)
+        if commit_id:
+            self._outcomes.end(commit_id)
+
+    async def make_room(self, pending: Writes) -> None:
+        """Return once the log has room for this commit."""
+        await self._checkpointer.make_room(frees_space=not pending.has_files)
 
     async def make_durable(
         self,
         pending: Writes,
         stamp: str | None,
-        also: Callable[[CatalogWriter], None],
+        commit_id: str | None = None,
+        members: Mapping[str, Sequence[str]] | None = None,
         weight: float = math.inf,
     ) -> None:
         """Pass the commit point, and put the files in place.
 
-        Without `stamp`, each write has its own. `also` writes more to the catalog.
+        Without `stamp`, each write has its own.
         """
-        records: list[JournalRecord] = []
 
-        def record(catalog: CatalogWriter) -> None:
-            records.clear()
-            change = catalog.last_change() + 1
-            for name, write in pending.writes.items():
-                self._views.before_write(name, catalog)
-                entry = write.entry._replace(stamp=stamp) if stamp else write.entry
-                if staged := write.staged:
-                    body = None if staged.synced else self._staging.take(staged.token)
-                    _put(catalog, Row(entry, change, staged.mtime_ns))
-                    records.append(catalog.add_record(name, change, staged.token, body))
-                elif entry.deleted or entry.damage:
-                    _put(catalog, Row(entry, change, entry.mtime_ns))
-                    records.append(catalog.add_record(name, change, None, None))
-                else:
-                    catalog.restamp(entry, change)
-                self._workers.step()
-            also(catalog)
+        async def plan(update: Update) -> None:
+            update.members = members
+            if commit_id and stamp:
+                update.commit = commit_id, stamp
+            names = pending.names()
+            for start in range(0, len(names), TURN):
+                if start:
+                    await trio.lowlevel.checkpoint()
+                some = names[start : start + TURN]
+                await self._plan(update, [pending.writes[n] for n in some], stamp)
 
-        def apply() -> None:
-            self._journal.apply(records)
-            for name, write in pending.writes.items():
-                if write.earlier:
-                    self._staging.discard(write.earlier.tokens())
-                # A rename onto another link to the same file leaves both in place.
-                if (
-                    write.staged
-                    and write.staged.linked
-                    and name not in self._journal.stuck
-                ):
-                    self._staging.discard([write.staged.token])
-
-        frees = not any(write.staged for write in pending.writes.values())
         try:
-            await self._writer.submit(record, apply, frees_space=frees, weight=weight)
+            await self._writer.submit(
+                plan, partial(self._apply, pending), weight=weight
+            )
         finally:
             self._recent.forget_all(pending.writes)
+
+    async def _plan(
+        self, update: Update, writes: list[FolderWrite], stamp: str | None
+    ) -> None:
+        """Add some of a commit's writes to its update."""
+        replaced = self._replaced(writes)
+        if self._views.are_open:
+            names = [write.entry.name for write in writes]
+            await self._workers.run(
+                "commit", self._views.before_writes, names, replaced
+            )
+        if len(writes) <= FEW or self._staging.needs_no_disk(writes):
+            bodies = self._staging.bodies(writes)
+        else:
+            bodies = await self._workers.run("commit", self._staging.bodies, writes)
+        _add_rows(update, writes, stamp, replaced, bodies)
+
+    def _replaced(self, writes: list[FolderWrite]) -> dict[str, Row]:
+        """Return the rows that `writes` replace."""
+        now = self._catalog.hand_edits
+        names = [write.entry.name for write in writes if write.new_at != now]
+        return self._catalog.rows(names) if names else {}
+
+    def _apply(self, pending: Writes, update: Update) -> None:
+        self._journal.apply(update.records)
+        for name, write in pending.writes.items():
+            if write.earlier:
+                self._staging.discard(write.earlier.tokens())
+            if staged := write.staged:
+                self._staging.forget(staged.token)
+                # A rename onto another link to the same file leaves both in place.
+                if staged.linked and name not in self._journal.stuck:
+                    self._staging.discard([staged.token])
 
     def _sync(self, writes: list[FolderWrite]) -> None:
         paths = [self._staging.path(w.staged.token) for w in writes if w.staged]
@@ -270,9 +328,43 @@ class Committer:
             self._staging.forget(write.staged.token)
 
 
-def _put(catalog: CatalogWriter, row: Row) -> None:
-    if not catalog.put(row):
-        raise CommitFailed(f"{row.entry.name!r} already has a newer version")
+def _is_small(pending: Writes) -> bool:
+    """Whether preparing it is quick, and takes no sync."""
+    if len(pending.writes) > FEW:
+        return False
+    for write in pending.writes.values():
+        if write.staged and write.staged.linked:
+            return False
+    return True
+
+
+def _add_rows(
+    update: Update,
+    writes: list[FolderWrite],
+    stamp: str | None,
+    replaced: Mapping[str, Row],
+    bodies: Mapping[str, bytes],
+) -> None:
+    for write in writes:
+        entry, staged = write.entry, write.staged
+        if stamp:
+            write.entry = entry = Entry._make((*entry[:4], stamp, *entry[5:]))
+        old, record = replaced.get(entry.name), None
+        if old and old.entry.stamp > entry.stamp:
+            raise CommitFailed(f"{entry.name!r} already has a newer version")
+        if staged:
+            row = Row(entry, update.change, staged.mtime_ns, staged.crc32)
+            body = bodies.get(staged.token)
+            record = JournalRecord(row, update.time_ns, staged.token, body)
+            if body is not None and len(body) != entry.size:
+                raise _changed_in_staging(entry.name)
+        elif entry.deleted or entry.damage:
+            row = Row(entry, update.change, entry.mtime_ns)
+            record = JournalRecord(row, update.time_ns, None, None)
+        else:  # the file that is there becomes a new version
+            assert old
+            row = old._replace(entry=entry, change=update.change)
+        update.add(row, old, record)
 
 
 def _check_staged(path: str, write: FolderWrite) -> None:
@@ -285,10 +377,8 @@ def _check_staged(path: str, write: FolderWrite) -> None:
     # Linked content can be edited through any of its other names.
     edited = write.staged.linked and found.st_mtime_ns != write.staged.mtime_ns
     if edited or found.st_size != write.entry.size:
-        raise StorageError(f"the upload of {name!r} was changed in staging")
+        raise _changed_in_staging(name)
 
 
-def _remember(catalog: CatalogWriter, commit_id: str, stamp: str) -> None:
-    """Record an id as part of its commit."""
-    if catalog.add_commit(commit_id, stamp) % _FORGET_EVERY == 0:
-        catalog.forget_commits(time.time_ns() - KEPT_SECONDS * 10**9, KEPT_COUNT)
+def _changed_in_staging(name: str) -> StorageError:
+    return StorageError(f"the upload of {name!r} was changed in staging")

@@ -42,7 +42,9 @@ class Finding(NamedTuple):
 def fingerprint(found: os.stat_result | None) -> Fingerprint:
     if found is None or not stat.S_ISREG(found.st_mode):
         return None
-    return found.st_ino, found.st_size, _mtime(found), found.st_ctime_ns
+    if not -(2**63) <= (mtime_ns := found.st_mtime_ns) < 2**63:
+        mtime_ns = _mtime(found)
+    return found.st_ino, found.st_size, mtime_ns, found.st_ctime_ns
 
 
 def _mtime(found: os.stat_result) -> int:

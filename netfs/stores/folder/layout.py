@@ -13,8 +13,8 @@ from netfs.util.disk import make_folder
 
 log = logging.getLogger("netfs.folder")
 
-#: Covers the layout of the state folder and the catalog's schema.
-FORMAT = 1
+#: Covers the layout of the state folder, the catalog's schema and the log.
+FORMAT = 2
 
 
 class FolderLayout:
@@ -26,6 +26,7 @@ class FolderLayout:
         self.format = os.path.join(self.state, "format")
         self.lock = os.path.join(self.state, "lock")
         self.catalog = os.path.join(self.state, "catalog.db")
+        self.logs = [os.path.join(self.state, f"log.{number}") for number in (0, 1)]
         self.staging = os.path.join(self.state, "staging")
         self.conflicts = os.path.join(self.state, "conflicts")
         self.ballast = os.path.join(self.state, "ballast")
@@ -54,7 +55,7 @@ class FolderLayout:
         """Create what is missing, and keep other servers out for the duration."""
         if os.path.exists(self.root) and not os.path.isdir(self.root):
             raise StorageError(f"cannot serve {self.root!r}: it is not a folder")
-        self._check_format()
+        self.read_format()
         make_folder(self.state)
         with open(self.lock, "ab") as lock:
             try:
@@ -64,8 +65,8 @@ class FolderLayout:
                     f"another netfs server is already serving {self.root!r}"
                 ) from None
             make_folder(self.staging)
-            if not self._check_format():
-                self._write_format()
+            if self.read_format() is None:
+                self.write_format(FORMAT)
             if os.path.exists(os.path.join(self.state, "FORMAT")):
                 log.warning(
                     "this file system ignores letter case: names that differ only "
@@ -83,15 +84,15 @@ class FolderLayout:
                     f"{self.catalog!r} is gone; start the server again"
                 ) from None
 
-    def _check_format(self) -> bool:
-        """Whether the format is recorded. Raises if it is not ours."""
+    def read_format(self) -> int | None:
+        """Return the recorded format, if any. Raises for one that we cannot open."""
         try:
             with open(self.format, "rb") as file:
                 found = file.read(32).strip()
         except FileNotFoundError:
-            return False
-        if found == b"%d" % FORMAT:
-            return True
+            return None
+        if found.isdigit() and 1 <= int(found) <= FORMAT:
+            return int(found)
         if found.isdigit() and int(found) > FORMAT:
             raise StorageError(
                 f"{self.root!r} has format {int(found)}, and this release reads "
@@ -99,10 +100,11 @@ class FolderLayout:
             )
         raise StorageError(f"{self.format!r} does not hold a format number")
 
-    def _write_format(self) -> None:
+    def write_format(self, number: int) -> None:
+        """Record the format, durably and in one step."""
         draft = os.path.join(self.staging, "format")
         with open(draft, "wb", buffering=0) as file:
-            disk.write_all(file.fileno(), b"%d\n" % FORMAT)
+            disk.write_all(file.fileno(), b"%d\n" % number)
             disk.sync(file.fileno())
         os.rename(draft, self.format)
         disk.sync_path(self.state)

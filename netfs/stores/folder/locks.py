@@ -1,5 +1,6 @@
 """Which transaction is writing which names."""
 
+import bisect
 import itertools
 from collections.abc import Iterable
 
@@ -9,6 +10,8 @@ from sortedcontainers import SortedList
 from netfs.core.names import ancestors, below
 from netfs.errors import Locked
 from netfs.util.tasks import in_turns
+
+_FEW = 500
 
 
 class LockOwner:
@@ -28,7 +31,9 @@ class FolderLocks:
 
     def __init__(self) -> None:
         self._owners: dict[str, LockOwner] = {}
-        self._names: SortedList[str] = SortedList()
+        #: The names in order: the first `_FEW` in a plain list, which is quicker.
+        self._few: list[str] = []
+        self._more: SortedList[str] = SortedList()
 
     def __len__(self) -> int:
         return len(self._owners)
@@ -41,7 +46,10 @@ class FolderLocks:
         if (held := self._in_the_way(name, owner)) is None:
             if name not in self._owners:
                 self._owners[name] = owner
-                self._names.add(name)
+                if len(self._few) < _FEW:
+                    bisect.insort(self._few, name)
+                else:
+                    self._more.add(name)
         elif held == name:
             raise Locked(f"{name!r} is being written by another connection")
         elif len(held) > len(name):
@@ -63,7 +71,11 @@ class FolderLocks:
 
     def release(self, name: str) -> None:
         del self._owners[name]
-        self._names.remove(name)
+        few = self._few
+        if (at := bisect.bisect_left(few, name)) < len(few) and few[at] == name:
+            del few[at]
+        else:
+            self._more.remove(name)
 
     async def release_all(self, names: Iterable[str]) -> None:
         async for name in in_turns(names):
@@ -78,10 +90,20 @@ class FolderLocks:
             await owner.committing.wait()
 
     def _in_the_way(self, name: str, owner: LockOwner) -> str | None:
-        if name in self._owners:
-            return None if self._owners[name] is owner else name
-        inner = self._names.irange(*below(name), inclusive=(False, False))
-        for other in itertools.chain(inner, ancestors(name)):
-            if self._owners.get(other, owner) is not owner:
+        owners, few = self._owners, self._few
+        if name in owners:
+            return None if owners[name] is owner else name
+        if not owners:
+            return None
+        start, end = below(name)
+        others = few[bisect.bisect(few, start) : bisect.bisect_left(few, end)]
+        others += ancestors(name)
+        more = (
+            self._more.irange(start, end, (False, False))
+            if len(owners) > len(few)
+            else ()
+        )
+        for other in itertools.chain(others, more):
+            if owners.get(other, owner) is not owner:
                 return other
         return None

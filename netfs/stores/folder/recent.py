@@ -55,8 +55,9 @@ class RecentFiles:
             self.forget(next(iter(self._files)))
 
     def forget_all(self, names: Mapping[str, object]) -> None:
-        for name in self._files.keys() & names.keys():
-            self.forget(name)
+        if self._files:
+            for name in self._files.keys() & names.keys():
+                self.forget(name)
 
     def forget(self, name: str) -> None:
         """Call this after writing the row of `name`, before anybody can read it."""

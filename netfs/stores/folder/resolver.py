@@ -4,13 +4,14 @@ import contextlib
 import hashlib
 import logging
 import os
+import zlib
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import trio
 
 from netfs.core.filetree import FileTree
-from netfs.core.records import CORRUPT, Entry, Selection
+from netfs.core.records import CORRUPT, WHOLE, Entry, Selection
 from netfs.core.streams import FileSpan
 from netfs.errors import (
     Damaged,
@@ -20,11 +21,14 @@ from netfs.errors import (
     reason,
 )
 from netfs.stores.folder import hand_edits
-from netfs.stores.folder.catalog.reader import CatalogReader, Row
-from netfs.stores.folder.catalog.writer import CatalogWriter, GroupWriter
+from netfs.stores.folder.catalog.catalog import FolderCatalog
+from netfs.stores.folder.catalog.reader import Row
+from netfs.stores.folder.catalog.update import Update
+from netfs.stores.folder.commitlog.checkpoint import Checkpointer
+from netfs.stores.folder.commitlog.journal import Journal
+from netfs.stores.folder.commitlog.writer import GroupWriter
 from netfs.stores.folder.conflicts import Conflicts
 from netfs.stores.folder.hand_edits import Finding, Fingerprint
-from netfs.stores.folder.journal import Journal
 from netfs.stores.folder.layout import FolderLayout
 from netfs.stores.folder.locks import FolderLocks
 from netfs.stores.folder.pool.files import PoolFiles
@@ -39,6 +43,8 @@ log = logging.getLogger("netfs.folder")
 _ATTEMPTS = 4
 #: The longest span; the wire gives a chunk's length in an int32.
 _SPAN = 64 << 20
+#: The largest file that is read and sent in one piece.
+_AT_ONCE = 256 << 10
 #: Corrupt files that are remembered, which takes about a megabyte.
 _CORRUPT_KEPT = 1000
 
@@ -51,6 +57,8 @@ class Resolved(NamedTuple):
     source: bytes | int | None
     #: What the open file looked like, if it is in place under its name.
     seen: Fingerprint = None
+    #: See ``Row.crc32``.
+    crc32: int | None = None
 
     def close(self) -> None:
         if isinstance(self.source, int):
@@ -67,8 +75,9 @@ class Resolver:
         self,
         layout: FolderLayout,
         tree: FileTree,
-        catalog: CatalogReader,
+        catalog: FolderCatalog,
         writer: GroupWriter,
+        checkpointer: Checkpointer,
         journal: Journal,
         locks: FolderLocks,
         identity: Identity,
@@ -78,7 +87,8 @@ class Resolver:
         workers: Workers,
     ) -> None:
         self._layout, self._tree, self._catalog = layout, tree, catalog
-        self._writer, self._journal, self._locks = writer, journal, locks
+        self._writer, self._checkpointer = writer, checkpointer
+        self._journal, self._locks = journal, locks
         self._identity, self._conflicts = identity, conflicts
         self._pool_files, self._recent, self._workers = pool_files, recent, workers
         #: A count that goes up while clients read.
@@ -87,21 +97,24 @@ class Resolver:
         #: Files known to be corrupt, so that not every request hashes them again.
         self._corrupt: dict[str, Finding] = {}
 
-    async def open(self, name: str, verify: bool = False) -> Resolved:
+    async def open(self, name: str, selection: Selection = WHOLE) -> Resolved:
         """Return the committed version with its content. The caller closes it.
 
-        With `verify`, a file that fails its digest comes back as damaged.
+        If the selection says ``verify``, a file that fails comes back as damaged.
         """
         self.opened += 1
         if self._locks.owner(name) is None and (kept := self._recent.get(name)):
             return Resolved(kept.entry, kept.content)
         try:
             version = await self._open(name)
-            entry, source, _ = version
-            if not (verify and entry and not entry.damage and isinstance(source, int)):
+            entry, source, seen, crc32 = version
+            if not (selection.verify and entry and isinstance(source, int)):
+                return version
+            if entry.damage:
                 return version
             try:
-                verified = await self._verify(entry, source, version.seen)
+                quick = crc32 if selection.checks else None
+                verified = await self._verify(entry, source, seen, quick)
             finally:
                 version.close()
         except OSError as error:
@@ -110,6 +123,46 @@ class Resolver:
             return Resolved(entry, verified)
         await self.refresh_rows([name], verify=True)
         return Resolved(entry._replace(damage=CORRUPT), None)
+
+    def read_now(self, name: str, selection: Selection) -> tuple[Entry, bytes] | None:
+        """Return a small file that nobody is writing, if all is well with it."""
+        if self._locks.owner(name):
+            return None
+        self.opened += 1
+        if kept := self._recent.get(name):
+            return kept.entry, kept.content
+        row = self._catalog.get(name)
+        if row is None or self._journal.stuck:
+            return None
+        entry, _, _, crc32 = row
+        if not entry.sha512 or entry.size > _AT_ONCE:
+            return None
+        if selection.verify and entry.size > SMALL and not (selection.checks and crc32):
+            return None  # hashing it takes a thread
+        try:
+            if (opened := self._tree.open(name)) is None:
+                return None
+            try:
+                if not hand_edits.agrees(
+                    row, seen := hand_edits.fingerprint(opened[1])
+                ):
+                    return None
+                if selection.unless_digest == entry.sha512 and not selection.verify:
+                    return entry, b""
+                content = os.read(opened[0], entry.size)
+            finally:
+                os.close(opened[0])
+        except OSError:
+            return None
+        if len(content) != entry.size:
+            return None
+        if selection.verify and entry.size > SMALL:
+            return (entry, content) if zlib.crc32(content) == crc32 else None
+        if selection.verify:
+            if hashlib.sha512(content).hexdigest() != entry.sha512:
+                return None
+            self._recent.keep(entry, content, seen)
+        return entry, content
 
     async def entry(self, name: str) -> Entry | None:
         """Return the committed version, which may be a tombstone."""
@@ -158,9 +211,11 @@ class Resolver:
         raise StorageError(f"{name!r} is being changed on the server's disk")
 
     async def _verify(
-        self, entry: Entry, fd: int, seen: Fingerprint
+        self, entry: Entry, fd: int, seen: Fingerprint, crc32: int | None
     ) -> bytes | int | None:
         """Return the content or a new descriptor, unless the digest is wrong."""
+        if crc32 is not None and zlib.crc32(os.pread(fd, entry.size, 0)) == crc32:
+            return os.dup(fd)
         if entry.size > SMALL:
             step = self._workers.step
             digest = await self._workers.run("examine", hand_edits.digest_of, fd, step)
@@ -177,7 +232,7 @@ class Resolver:
     ) -> Resolved | None:
         """Open a file that needs no hashing. With no await, no commit can intervene."""
         if row and (stuck := self._journal.stuck.get(name)):
-            source = self._journal.open_stuck(stuck.record, self._catalog)
+            source = self._journal.open_stuck(stuck.record)
             if row.entry.deleted or source is not None:
                 return Resolved(row.entry, source)
         fd, found = self._tree.open(name) or (None, None)
@@ -187,7 +242,7 @@ class Resolver:
         elif not hand_edits.agrees(row, seen):
             Resolved(None, fd).close()
             return None
-        return Resolved(row.entry if row else None, fd, seen)
+        return Resolved(row.entry, fd, seen, row.crc32) if row else Resolved(None, fd)
 
     async def _examine(self, name: str, row: Row | None) -> Finding | None:
         # Other readers of the name wait for this hash instead of repeating it.
@@ -221,23 +276,29 @@ class Resolver:
             for item in news
             if item.after and item.after.entry.damage == CORRUPT
         ]
-        for key in doubted:
-            self._pool_files.forget(key)
 
-        def record(catalog: CatalogWriter) -> None:
-            for key in doubted:
-                catalog.drop_from_pool(key)
-            overtaken.update(i.name for i in news if not self._holds(i, catalog))
+        def confirm(rows: dict[str, Row]) -> None:
             for item in news:
+                if not self._holds(item, rows.get(item.name)):
+                    overtaken.add(item.name)
+                elif item.unwanted:
+                    self._conflicts.set_aside(item.name, "was changed by hand")
+
+        async def plan(update: Update) -> None:
+            update.by_hand = True
+            rows = self._catalog.rows(item.name for item in news)
+            await self._workers.run("commit", confirm, rows)
+            for item in sorted(news, key=lambda item: item.name):
                 if item.after and item.name not in overtaken:
-                    if item.unwanted:
-                        self._conflicts.set_aside(item.name, "was changed by hand")
-                    change = item.after.change or catalog.last_change() + 1
-                    catalog.put(item.after._replace(change=change))
+                    row = item.after._replace(change=item.after.change or update.change)
+                    update.add(row, item.before, None)
 
         if news:
             try:
-                await self._writer.submit(record)
+                if doubted:
+                    await self._pool_files.doubt(doubted)
+                await self._checkpointer.make_room()
+                await self._writer.submit(plan, alone=True)
             except NetfsError as error:
                 log.warning("cannot record changes made by hand: %s", error)
             else:
@@ -255,10 +316,10 @@ class Resolver:
                 self._corrupt[item.name] = item
         return found
 
-    def _holds(self, finding: Finding, catalog: CatalogReader) -> bool:
-        """Whether a finding is still true. Runs in the writer, between commits."""
+    def _holds(self, finding: Finding, row: Row | None) -> bool:
+        """Whether a finding is still true. Call it between two commits."""
         name = finding.name
-        if name in self._journal.stuck or catalog.get(name) != finding.before:
+        if name in self._journal.stuck or row != finding.before:
             return False
         with contextlib.suppress(OSError):
             return hand_edits.fingerprint(self._tree.lstat(name)) == finding.seen

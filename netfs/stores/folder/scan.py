@@ -12,7 +12,7 @@ from netfs.core.filetree import FileTree
 from netfs.core.names import normalise
 from netfs.core.records import Scrubbed
 from netfs.errors import InvalidName, NetfsError, reason
-from netfs.stores.folder.catalog.reader import CatalogReader
+from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.resolver import Resolver
 from netfs.stores.folder.workers import Workers
 
@@ -32,7 +32,7 @@ class Scanner:
     def __init__(
         self,
         tree: FileTree,
-        catalog: CatalogReader,
+        catalog: FolderCatalog,
         resolver: Resolver,
         workers: Workers,
     ) -> None:
@@ -115,7 +115,7 @@ class Scanner:
         return len(new)
 
     def _look_at_clients(self) -> tuple[int, int]:
-        return self._resolver.opened, self._catalog.last_change()
+        return self._resolver.opened, self._catalog.last_change
 
     def _files(self, top: str) -> Iterator[str]:
         for name, kind in self._tree.walk(top):

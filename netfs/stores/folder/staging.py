@@ -5,6 +5,7 @@ import hashlib
 import itertools
 import os
 import time
+import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,13 +15,14 @@ import trio
 from netfs.core.pending import Pending
 from netfs.core.records import Attributes, Entry
 from netfs.errors import Damaged, InvalidArgument, from_os_error
+from netfs.stores.folder.catalog.reader import JournalRecord
 from netfs.stores.folder.layout import FolderLayout
 from netfs.stores.folder.space import DiskSpace
 from netfs.stores.folder.workers import Workers
 from netfs.util import disk
 from netfs.util.hashing import Hasher
 
-#: Up to this size, copying a file into the journal is cheaper than syncing it.
+#: Up to this size, copying a file into the log is cheaper than syncing it.
 SMALL = 64 * 1024
 #: Up to this many files of up to this size wait in memory until they are prepared.
 #: Writing them in one go there is quicker, and saves reading them back.
@@ -28,8 +30,14 @@ _MEMORY_FILES, _MEMORY_SIZE = 512, 16 * 1024
 #: Bytes gathered for each trip to a thread, which costs as much as hashing 100 KiB.
 _BATCH = 1 << 20
 #: Checking or discarding this many small files is quicker than a trip to a thread.
-#: They also fit the journal, so preparing them never syncs.
+#: They also fit the log, so preparing them never syncs.
 FEW = 8
+#: A file above `SMALL` and up to this size gets a CRC-32, which reads can check in one
+#: turn of the event loop.
+_CRC_SIZE = 1 << 20
+#: Some file systems end in the year 2038.
+_SAFE_TIME_NS = (2**31 - 1) * 10**9
+_NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 #: Write-back of a large file is started after each this many bytes.
 _WRITE_BACK = 8 << 20
 #: A large file is synced after each this many bytes, so that no single sync takes long.
@@ -40,12 +48,14 @@ class Staged(NamedTuple):
     """A finished file in staging."""
 
     token: str
-    #: It is on disk with its directory entry, and needs no copy in the journal.
+    #: It is on disk with its directory entry, and needs no copy in the log.
     synced: bool
     #: As the file system recorded it.
     mtime_ns: int
-    #: It is a hard link into the pool, which a copy in the journal could not restore.
+    #: It is a hard link into the pool, which a copy in the log could not restore.
     linked: bool = False
+    #: See ``Row.crc32``.
+    crc32: int | None = None
 
 
 @dataclass(slots=True)
@@ -57,6 +67,8 @@ class FolderWrite:
     staged: Staged | None
     #: The pending write it replaced, kept for ``withdraw``.
     earlier: "FolderWrite | None" = None
+    #: If the name had no row: ``FolderCatalog.hand_edits`` at that time.
+    new_at: int | None = None
 
     def tokens(self) -> Iterator[str]:
         """Yield the files in staging that it keeps."""
@@ -78,10 +90,16 @@ class Staging:
         self, layout: FolderLayout, epoch: str, space: DiskSpace, workers: Workers
     ) -> None:
         self.folder, self._space, self._workers = layout.staging, space, workers
+        self.fd = os.open(self.folder, os.O_RDONLY | os.O_DIRECTORY)
         # With the epoch, no token is one that an earlier run's journal refers to.
         self._epoch, self._numbers = epoch, itertools.count()
         self._in_memory: dict[str, bytes] = {}
         self._unwritten: set[str] = set()
+        #: The file system has been seen to record times to the nanosecond.
+        self._exact_times = False
+
+    def close(self) -> None:
+        os.close(self.fd)
 
     def upload(
         self,
@@ -116,7 +134,7 @@ class Staging:
 
     def create(self, token: str, executable: bool) -> int:
         mode = 0o777 if executable else 0o666
-        return os.open(self.path(token), os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+        return os.open(token, _NEW_FILE, mode, dir_fd=self.fd)
 
     def write(self, token: str, data: bytes, executable: bool, mtime_ns: int) -> int:
         """Write a small file anew, and return its mtime as that was recorded."""
@@ -128,13 +146,20 @@ class Staging:
         try:
             disk.write_all(fd, data)
             os.utime(fd, ns=(mtime_ns, mtime_ns))
-            return os.fstat(fd).st_mtime_ns
+            if self._keeps(mtime_ns):
+                return mtime_ns
+            recorded = os.fstat(fd).st_mtime_ns
+            self._exact_times |= recorded == mtime_ns and mtime_ns % 10 != 0
+            return recorded
         finally:
             os.close(fd)
 
-    def keep_in_memory(self, data: bytes | bytearray) -> Staged | None:
-        """Keep a file in memory for now, if there is room."""
+    def keep_in_memory(self, data: bytes | bytearray, sha512: str) -> Staged | None:
+        """Keep a file in memory for now, if there is room and it has that digest."""
         if len(data) > _MEMORY_SIZE or len(self._in_memory) >= _MEMORY_FILES:
+            return None
+        self._space.require(len(data))
+        if hashlib.sha512(data).hexdigest() != sha512:
             return None
         token = self.new_token()
         self._in_memory[token] = bytes(data)
@@ -153,20 +178,55 @@ class Staging:
         self._unwritten.remove(token)
         return Staged(token, False, mtime_ns)
 
-    def forget(self, token: str) -> bytes | None:
-        """Drop a file from memory, and return its content if it was there."""
-        self._unwritten.discard(token)
-        return self._in_memory.pop(token, None)
+    def defer(self, write: FolderWrite) -> bool:
+        """Leave writing a file that is only in memory to ``write_deferred``.
 
-    def take(self, token: str) -> bytes:
-        """Return the content of a small file that is on disk; drop it from memory."""
-        if (content := self.forget(token)) is not None:
-            return content
-        fd = os.open(self.path(token), os.O_RDONLY)
-        try:
-            return os.read(fd, SMALL)
-        finally:
-            os.close(fd)
+        False if it is on disk already, or if that is needed to learn its mtime.
+        """
+        assert write.staged
+        token, mtime_ns = write.staged.token, write.entry.mtime_ns
+        if not (token in self._unwritten and self._keeps(mtime_ns)):
+            return False
+        write.staged = Staged(token, False, mtime_ns)
+        return True
+
+    def write_deferred(self, records: Iterable[JournalRecord | None]) -> None:
+        for record in records:
+            if record and record.staged in self._unwritten:
+                assert record.staged and record.body is not None
+                entry = record.row.entry
+                executable = entry.attributes.executable
+                self.write(record.staged, record.body, executable, entry.mtime_ns)
+                self._unwritten.remove(record.staged)
+
+    def _keeps(self, mtime_ns: int) -> bool:
+        """Whether the file system is known to record this time as it is."""
+        return self._exact_times and 0 < mtime_ns < _SAFE_TIME_NS
+
+    def forget(self, token: str) -> None:
+        """Drop a file from memory."""
+        self._unwritten.discard(token)
+        self._in_memory.pop(token, None)
+
+    def needs_no_disk(self, writes: Iterable[FolderWrite]) -> bool:
+        """Whether ``bodies`` will find all that it needs in memory."""
+        staged = (write.staged for write in writes)
+        return all(s.synced or s.token in self._in_memory for s in staged if s)
+
+    def bodies(self, writes: Iterable[FolderWrite]) -> dict[str, bytes]:
+        """Return by token the content that goes into the log."""
+        bodies = {}
+        for write in writes:
+            if write.staged and not write.staged.synced:
+                token = write.staged.token
+                if (content := self._in_memory.get(token)) is None:
+                    fd = os.open(self.path(token), os.O_RDONLY)
+                    try:
+                        content = os.read(fd, SMALL)
+                    finally:
+                        os.close(fd)
+                bodies[token] = content
+        return bodies
 
     def discard(self, tokens: Iterable[str]) -> None:
         for token in tokens:
@@ -208,7 +268,7 @@ class StagingFile:
         #: Known once it is complete.
         self.sha512 = ""
         self._fd: int | None = None
-        self._size = self._written_back = 0
+        self._size = self._written_back = self._crc32 = 0
 
     def append(self, data: bytearray) -> int:
         """Add `data`, and return the file's descriptor."""
@@ -218,6 +278,8 @@ class StagingFile:
         self._hash.update(data)
         disk.write_all(self._fd, data)
         self._size += len(data)
+        if self._size <= _CRC_SIZE:
+            self._crc32 = zlib.crc32(data, self._crc32)
         if self._size // _SYNC > self._written_back // _SYNC:
             disk.sync(self._fd)
             self._written_back = self._size
@@ -240,7 +302,8 @@ class StagingFile:
         mtime_ns = os.fstat(fd).st_mtime_ns
         self._fd, self.sha512 = None, self._hash.hexdigest()
         os.close(fd)
-        return Staged(self.token, large, mtime_ns)
+        crc32 = self._crc32 if SMALL < self._size <= _CRC_SIZE else None
+        return Staged(self.token, large, mtime_ns, crc32=crc32)
 
     def discard(self) -> None:
         self._staging.discard([self.token])
@@ -295,7 +358,9 @@ class FolderUpload:
         if self._announced not in (None, self._size):
             raise self._wrong_size()
         try:
-            in_memory = None if self._started else self._keep_in_memory(sha512)
+            in_memory = None
+            if not self._started:
+                in_memory = self._staging.keep_in_memory(self._buffer, sha512)
             staged = in_memory or await self._complete(sha512)
         except OSError as error:
             raise from_os_error(error, f"store {self._name!r}") from error
@@ -322,14 +387,6 @@ class FolderUpload:
             executable = self._attributes.executable
             self._started = self._staging.new_file(executable)
         return self._started
-
-    def _keep_in_memory(self, sha512: str) -> Staged | None:
-        self._space.require(self._size)
-        staged = self._staging.keep_in_memory(self._buffer)
-        if staged and hashlib.sha512(self._buffer).hexdigest() != sha512:
-            self._staging.forget(staged.token)
-            raise self._mismatch()
-        return staged
 
     async def _complete(self, sha512: str) -> Staged:
         if self._size <= SMALL:  # quicker than the trip to a thread

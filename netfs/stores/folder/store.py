@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import os
 import sqlite3
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from typing import Any
 
 import trio
@@ -12,13 +12,21 @@ import trio
 from netfs.core.filetree import FileTree
 from netfs.core.records import Changes, Collected, Scrubbed
 from netfs.core.stamps import Clock
-from netfs.errors import NoSpace, StorageError, from_os_error
+from netfs.errors import CommitUnknown, NoSpace, StorageError, from_os_error
+from netfs.stores.folder import formats
 from netfs.stores.folder.catalog import feed
+from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.catalog.reader import CatalogReader
-from netfs.stores.folder.catalog.writer import CatalogWriter, GroupWriter
+from netfs.stores.folder.catalog.writer import CatalogWriter, TableWriter
 from netfs.stores.folder.commit import Committer, FolderOutcomes
+from netfs.stores.folder.commitlog import files as log_files
+from netfs.stores.folder.commitlog import recovery
+from netfs.stores.folder.commitlog.checkpoint import Checkpointer
+from netfs.stores.folder.commitlog.files import CommitLog
+from netfs.stores.folder.commitlog.journal import Journal
+from netfs.stores.folder.commitlog.writer import GroupWriter
 from netfs.stores.folder.conflicts import Conflicts
-from netfs.stores.folder.journal import Checkpointer, Journal
+from netfs.stores.folder.halt import Halt
 from netfs.stores.folder.layout import FORMAT, FolderLayout
 from netfs.stores.folder.locks import FolderLocks
 from netfs.stores.folder.pool.collector import CollectionPolicy, Collector
@@ -32,14 +40,18 @@ from netfs.stores.folder.resolver import Resolver
 from netfs.stores.folder.scan import Scanner
 from netfs.stores.folder.space import BALLAST, DiskSpace
 from netfs.stores.folder.staging import Staging
+from netfs.stores.folder.targets import Targets
 from netfs.stores.folder.transaction import FolderTransaction
 from netfs.stores.folder.views import FolderView, Views
 from netfs.stores.folder.workers import Workers
+from netfs.util import tasks
 
 #: Seconds between scans for files that were changed by hand.
 SCAN_INTERVAL = 600.0
 #: Damaged files, and stuck ones, that a status names.
 _NAMED = 20
+#: On a small disk, each file of the log takes this share of it at most.
+_LOG_SHARE = 128
 
 
 class FolderStore:
@@ -68,30 +80,25 @@ class FolderStore:
         tree, catalog, journal = self.tree, self.catalog, self.journal
         staging, space = self.staging, self.space
 
-        self.writer = writer = GroupWriter(writing, space, workers)
-        self.checkpointer = Checkpointer(journal, writer, space, workers)
-        self.identity = Identity(catalog, writer)
-        self.outcomes = FolderOutcomes(catalog, writer)
+        self.halt = halt = Halt()
+        self.writer = writer = GroupWriter(self.log, catalog, halt, space, workers)
+        self.tables = tables = TableWriter(writing, halt, space, workers)
+        self.checkpointer = Checkpointer(
+            self.log, catalog, journal, writer, tables, halt, space, workers
+        )
+        self.identity = Identity(catalog.stored, tables)
+        self.targets = Targets(catalog, tree)
+        self.outcomes = FolderOutcomes(catalog, halt)
         self.clock, self.locks, self.views = Clock(), FolderLocks(), Views()
         self.recent, self._repair_turn = RecentFiles(tree), RepairTurn()
         self.pool_files = files = PoolFiles(
-            layout, catalog, writer, staging, journal.bulk_sync, workers
-        )
-        self.resolver = resolver = Resolver(
-            layout,
-            tree,
-            catalog,
-            writer,
-            journal,
-            self.locks,
-            self.identity,
-            self.conflicts,
-            files,
-            self.recent,
-            workers,
+            layout, catalog.stored, tables, halt, staging, journal.bulk_sync, workers
         )
         self.committer = Committer(
             tree,
+            catalog,
+            self.targets,
+            halt,
             staging,
             space,
             journal,
@@ -102,9 +109,23 @@ class FolderStore:
             self.recent,
             workers,
         )
+        self.resolver = resolver = Resolver(
+            layout,
+            tree,
+            catalog,
+            writer,
+            self.checkpointer,
+            journal,
+            self.locks,
+            self.identity,
+            self.conflicts,
+            files,
+            self.recent,
+            workers,
+        )
         self.scanner = Scanner(tree, catalog, resolver, workers)
         self.pool = FolderPool(layout, tree, catalog, files, staging, resolver, workers)
-        self.collector = Collector(layout, files, staging, writer, workers, policy)
+        self.collector = Collector(layout, files, staging, tables, workers, policy)
 
     @property
     def id(self) -> str:
@@ -114,12 +135,14 @@ class FolderStore:
         return FolderTransaction(
             self.tree,
             self.catalog,
+            self.targets,
             self.locks,
             self.staging,
             self.resolver,
             self.scanner,
             self.pool,
             self.committer,
+            self.checkpointer,
             self.clock,
             self._make_replica,
         )
@@ -139,6 +162,7 @@ class FolderStore:
             self.tree,
             self.catalog,
             self.writer,
+            self.halt,
             self.journal,
             self.staging,
             self.resolver,
@@ -156,7 +180,6 @@ class FolderStore:
         return self.workers.stalled_for()
 
     async def status(self) -> dict[str, Any]:
-        files, size = self.catalog.totals()
         examples = self.catalog.damaged("", "", _NAMED)
         try:
             free, total = self.space.measure()
@@ -170,22 +193,22 @@ class FolderStore:
             "store": self.id,
             "folder": self.layout.root,
             "format": FORMAT,
-            "files": files,
-            "bytes": size,
+            "files": self.catalog.files,
+            "bytes": self.catalog.size,
             "free_bytes": free,
             "total_bytes": total,
             "locks": len(self.locks),
             "journal": len(self.journal.done) + len(self.journal.stuck),
             "stuck": len(self.journal.stuck),
-            "damaged": self.catalog.count_damaged(),
-            "last_change": self.catalog.last_change(),
+            "damaged": self.catalog.damaged_files,
+            "last_change": self.catalog.last_change,
             "replica": self.identity.is_replica,
             "scanning": not self.scanner.caught_up.is_set(),
             "problems": problems,
         }
 
     def _problems(self) -> list[str]:
-        problems = [self.writer.halted] if self.writer.halted else []
+        problems = [self.halt.reason] if self.halt.reason else []
         if self.checkpointer.trouble:
             problems.append(f"checkpoints fail: {self.checkpointer.trouble}")
         try:
@@ -216,7 +239,7 @@ class FolderStore:
             repair,
             self.identity,
             self.catalog,
-            self.writer,
+            self.tables,
             self.locks,
             self.resolver,
             self.scanner,
@@ -232,13 +255,21 @@ class FolderStore:
             self.space.drop_ballast()
         # Closing the catalog frees space that opening it will need again.
         cleanup.callback(self.space.hold_ballast)
-        writing, self.catalog = self._open_catalog(cleanup)
+        with self._opening_catalog():
+            writing, reading = self._open_catalog(cleanup)
+        self.log = self._open_log(cleanup)
+        with self._opening_catalog():
+            checkpoint = formats.upgrade(layout, writing, self.log)
+            self.catalog = catalog = FolderCatalog(reading)
+        records = recovery.read_log(self.log, checkpoint, catalog)
+        with self._opening_catalog():
+            # This also syncs SQLite's WAL, so that replay acts only on what is durable.
+            writing.write(lambda db: db.add_epoch(self.epoch, catalog.last_change))
         self.staging = Staging(layout, self.epoch, self.space, workers)
+        cleanup.callback(self.staging.close)
         self.conflicts = Conflicts(layout, self.tree)
-        self.journal = Journal(
-            self.conflicts, self.tree, writing, self.staging, workers
-        )
-        self.journal.recover()
+        self.journal = Journal(self.conflicts, self.tree, self.staging, workers)
+        self.journal.recover(records)
         self.space.restore_ballast()
         return writing
 
@@ -248,18 +279,24 @@ class FolderStore:
         path = self.layout.catalog
         # SQLite would ignore the umask's group bits.
         os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o666))
+        writing = cleanup.enter_context(contextlib.closing(CatalogWriter(path)))
+        writing.set_up()
+        return writing, cleanup.enter_context(contextlib.closing(CatalogReader(path)))
+
+    @contextlib.contextmanager
+    def _opening_catalog(self) -> Iterator[None]:
         try:
-            writing = cleanup.enter_context(contextlib.closing(CatalogWriter(path)))
-            writing.set_up()
-            # This also syncs the WAL, so that replay acts only on durable commits.
-            writing.begin()
-            writing.add_epoch(self.epoch)
-            writing.finish()
-            reading = cleanup.enter_context(contextlib.closing(CatalogReader(path)))
-        except (sqlite3.Error, StorageError) as error:
+            yield
+        except (sqlite3.Error, StorageError, CommitUnknown) as error:
             why = "the disk is full" if self.space.measure()[0] < BALLAST else error
-            raise StorageError(f"cannot open {path!r}: {why}") from error
-        return writing, reading
+            raise StorageError(f"cannot open {self.layout.catalog!r}: {why}") from error
+
+    def _open_log(self, cleanup: contextlib.ExitStack) -> CommitLog:
+        free, total = self.space.measure()
+        size = min(log_files.FILE_BYTES, (total or 1 << 62) // _LOG_SHARE)
+        spare = free - 2 * size >= self.space.reserve
+        commit_log = CommitLog(self.layout.logs, size, preallocate=spare)
+        return cleanup.enter_context(contextlib.closing(commit_log))
 
 
 @contextlib.asynccontextmanager
@@ -269,7 +306,7 @@ async def open_folder_store(
     workers: Workers | None = None,
     policy: CollectionPolicy | None = None,
 ) -> AsyncIterator[FolderStore]:
-    """Open `folder`, creating or recovering it; leave with an empty journal."""
+    """Open `folder`, creating or recovering it; leave with an empty log."""
     workers = workers or Workers()
     with contextlib.ExitStack() as cleanup:
         layout, policy = FolderLayout(folder), policy or CollectionPolicy()
@@ -291,7 +328,29 @@ async def open_folder_store(
             finally:
                 with trio.CancelScope(shield=True), contextlib.closing(store.writer):
                     await store.pool_files.flush_quietly()
-                    await store.checkpointer.checkpoint()
+                    await store.checkpointer.finish()
+
+
+async def downgrade_folder(folder: str) -> bool:
+    """Recover a folder and return it to format 1. False if it has that already."""
+    layout, workers = FolderLayout(folder), Workers()
+    try:
+        if (found := layout.read_format()) is None:
+            raise StorageError(f"{folder!r} is not a folder that netfs has served")
+        if found == 1:
+            return False
+        with contextlib.ExitStack() as cleanup:
+            store = FolderStore(layout, workers, CollectionPolicy(), cleanup)
+            async with tasks.group() as nursery:
+                nursery.start_soon(store.writer.run)
+                with contextlib.closing(store.writer):
+                    await store.checkpointer.finish()
+            if trouble := store.halt.reason or store.checkpointer.trouble:
+                raise StorageError(f"cannot empty the commit log: {trouble}")
+            formats.downgrade(layout)
+    except OSError as error:
+        raise from_os_error(error, f"downgrade {folder!r}") from error
+    return True
 
 
 async def _stop_if_deleted(layout: FolderLayout) -> None:

@@ -3,13 +3,16 @@
 import errno
 import os
 import stat
+import time
 from typing import NamedTuple
 
 from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors
 from netfs.errors import NameClash, StorageError, from_os_error
-from netfs.stores.folder.catalog.reader import CatalogReader
+from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.staging import Writes
+
+_TRUSTED_SECONDS = 1.0
 
 
 class DiskWork(NamedTuple):
@@ -20,31 +23,77 @@ class DiskWork(NamedTuple):
     new_folders: int
 
 
-def is_new(
-    name: str,
-    catalog: CatalogReader,
-    tree: FileTree,
-    pending: Writes,
-    checked: str | None,
-) -> bool:
-    """Whether it is plain that nothing is at `name` or in its way, which is usual.
+class Targets:
+    """Tells cheaply that a name is free, which is usual.
 
-    `checked` is a folder that has a pending file, and so needs no second look.
+    It checks the way to a folder in full once a second. In between, it is enough that
+    the folder is still the same one, with the same owner and mode.
     """
-    if name in pending.writes or pending.puts_below(name):
-        return False
-    if name.rpartition("/")[0] == checked:
-        return catalog.is_untouched(name, []) and not tree.may_have(name)
-    folders = list(ancestors(name))
-    if any(map(pending.puts, folders)) or not catalog.is_untouched(name, folders):
-        return False
-    try:
-        return not check_disk(name, tree, pending, delete=False).replaces
-    except NameClash:
-        return False
+
+    def __init__(self, catalog: FolderCatalog, tree: FileTree) -> None:
+        self._catalog, self._tree = catalog, tree
+        #: The mode, inode, device, user and group of each folder that has passed.
+        self._passed: dict[str, tuple[int, ...]] = {}
+        self._expires = 0.0
+
+    def is_new(self, name: str, pending: Writes, checked: str | None) -> bool:
+        """Whether it is plain that nothing is at `name` or in its way.
+
+        `checked` is a folder that has a pending file, and so needs no second look.
+        """
+        catalog, tree = self._catalog, self._tree
+        folder = name.rpartition("/")[0]
+        if pending.writes:
+            if name in pending.writes or pending.puts_below(name):
+                return False
+            if folder == checked:
+                return catalog.is_untouched(name, []) and not tree.may_have(name)
+            if any(map(pending.puts, ancestors(name))):
+                return False
+        folders = [*ancestors(name)] if "/" in folder else [folder] * bool(folder)
+        if not catalog.is_untouched(name, folders):
+            return False
+        if self.has_passed(folder):
+            return not tree.may_have(name)
+        looks = self._looks(folder)
+        try:
+            work = check_disk(name, tree, pending, delete=False)
+        except NameClash:
+            return False
+        if looks and not (work.new_folders or work.replaces):
+            self._passed[folder] = looks
+        return not work.replaces
+
+    def is_free(self, name: str, passed: set[str]) -> bool:
+        """Whether it is plain that a file can be renamed to `name`, and replace none.
+
+        `passed` gathers the folders that need no second look.
+        """
+        folder = name.rpartition("/")[0]
+        if folder not in passed:
+            if not self.has_passed(folder):
+                return False
+            passed.add(folder)
+        try:
+            return self._tree.glance(name) is None
+        except OSError:
+            return False
+
+    def has_passed(self, folder: str) -> bool:
+        if (now := time.monotonic()) > self._expires:
+            self._passed, self._expires = {}, now + _TRUSTED_SECONDS
+        looks = self._passed.get(folder)
+        return looks is not None and looks == self._looks(folder)
+
+    def _looks(self, folder: str) -> tuple[int, ...] | None:
+        try:
+            found = self._tree.glance(folder or ".")
+        except OSError:
+            return None
+        return found[:3] + found[4:6] if found else None
 
 
-def check_names(name: str, catalog: CatalogReader, pending: Writes) -> None:
+def check_names(name: str, catalog: FolderCatalog, pending: Writes) -> None:
     """Refuse a file that clashes with a committed file or one of `pending`."""
     for folder in ancestors(name):
         if pending.puts(folder) or (

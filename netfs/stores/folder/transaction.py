@@ -23,15 +23,24 @@ from netfs.core.records import (
 from netfs.core.replica import Replica
 from netfs.core.stamps import Clock
 from netfs.core.streams import Upload
-from netfs.errors import CommitUnknown, NameClash, NotFound, Unfinished, from_os_error
-from netfs.stores.folder import targets
-from netfs.stores.folder.catalog.reader import CatalogReader, page_of
+from netfs.errors import (
+    CommitUnknown,
+    NameClash,
+    NetfsError,
+    NotFound,
+    Unfinished,
+    from_os_error,
+)
+from netfs.stores.folder.catalog.catalog import FolderCatalog
+from netfs.stores.folder.catalog.reader import page_of
 from netfs.stores.folder.commit import Committer
+from netfs.stores.folder.commitlog.checkpoint import Checkpointer
 from netfs.stores.folder.locks import FolderLocks, LockOwner
 from netfs.stores.folder.pool.sharing import FolderPool
 from netfs.stores.folder.resolver import FolderDownload, Resolved, Resolver
 from netfs.stores.folder.scan import Scanner
 from netfs.stores.folder.staging import FolderUpload, FolderWrite, Staging, Writes
+from netfs.stores.folder.targets import Targets, check_disk, check_names
 from netfs.util.tasks import TURN, in_turns
 
 
@@ -41,20 +50,23 @@ class FolderTransaction(LockOwner):
     def __init__(
         self,
         tree: FileTree,
-        catalog: CatalogReader,
+        catalog: FolderCatalog,
+        targets: Targets,
         locks: FolderLocks,
         staging: Staging,
         resolver: Resolver,
         scanner: Scanner,
         pool: FolderPool,
         committer: Committer,
+        checkpointer: Checkpointer,
         clock: Clock,
         make_replica: Callable[["FolderTransaction"], Replica],
     ) -> None:
         self._tree, self._catalog, self._locks = tree, catalog, locks
         self._staging, self._resolver, self._scanner = staging, resolver, scanner
         self._pool, self._committer, self._clock = pool, committer, clock
-        self._make_replica = make_replica
+        self._checkpointer, self._make_replica = checkpointer, make_replica
+        self._targets = targets
         self._reset()
 
     def _reset(self) -> None:
@@ -78,12 +90,13 @@ class FolderTransaction(LockOwner):
         return self._existing(name, version.entry)
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
+        await self._checkpointer.before_listing()
         rows = self._catalog.live(prefix, after, limit + 1)
         page = page_of(rows, limit, not self._scanner.caught_up.is_set())
         return self._pending.overlay(page, prefix, after, limit)
 
     async def read(self, name: str, selection: Selection = WHOLE) -> FolderDownload:
-        version = await self._open(name, selection.verify)
+        version = await self._open(name, selection)
         try:
             entry = self._existing(name, version.entry)
             if selection.if_digest:
@@ -202,10 +215,72 @@ class FolderTransaction(LockOwner):
     async def rollback(self) -> None:
         await self._end(discard=True)
 
-    async def _open(self, name: str, verify: bool = False) -> Resolved:
+    def express(self) -> "FolderTransaction":
+        return self
+
+    def put_now(
+        self,
+        name: str,
+        content: bytes,
+        sha512: str,
+        attributes: Attributes,
+        condition: Condition,
+    ) -> Entry | None:
+        if condition.if_digest or self._claimed is not None:
+            return None
+        self._committer.require_running()
+        if not self._targets.is_new(name, self._pending, self._last_folder):
+            return None
+        self._locks.acquire(name, self)
+        staged = None
+        try:
+            staged = self._staging.keep_in_memory(content, sha512)
+        except OSError:
+            return None
+        finally:
+            if staged is None:
+                self._locks.release(name)
+        if staged is None:
+            return None
+        entry = Entry(name, len(content), sha512, time.time_ns(), "", attributes)
+        write = FolderWrite(entry, staged, None, self._catalog.hand_edits)
+        self._pending.record(name, write)
+        self._prepared, self._last_folder = False, name.rpartition("/")[0]
+        return entry
+
+    def read_now(self, name: str, selection: Selection) -> tuple[Entry, bytes] | None:
+        if selection.offset or selection.length is not None or selection.if_digest:
+            return None
+        return self._resolver.read_now(name, selection)
+
+    def commit_soon(
+        self, commit_id: str | None, done: Callable[[str | NetfsError], None]
+    ) -> bool:
+        pending = self._pending
+        if not pending.writes or self._withdrew or self._claimed is not None:
+            return False
+        stamp, in_place = self._clock.stamp(self._highest_stamp), trio.Event()
+
+        def finish(error: NetfsError | None) -> None:
+            self._committer.committed(pending, commit_id)
+            self.committing = None
+            in_place.set()
+            self._reset()
+            for name, write in pending.writes.items():
+                self._locks.release(name)
+                if error and not isinstance(error, CommitUnknown):
+                    self._staging.discard(write.tokens())
+            done(error or stamp)
+
+        if not self._committer.commit_soon(pending, stamp, commit_id, finish):
+            return False
+        self.committing = in_place
+        return True
+
+    async def _open(self, name: str, selection: Selection = WHOLE) -> Resolved:
         write = self._pending.writes.get(name)
         if write is None:
-            return await self._resolver.open(name, verify)
+            return await self._resolver.open(name, selection)
         if not write.staged:
             return Resolved(None, None)
         if (content := self._staging.in_memory(write.staged.token)) is not None:
@@ -247,17 +322,15 @@ class FolderTransaction(LockOwner):
     async def _recheck_names(self) -> None:
         """Check for clashes again: a withdrawal may have undone a delete."""
         async for name in in_turns(filter(self._pending.puts, self._pending.writes)):
-            targets.check_names(name, self._catalog, self._pending)
+            check_names(name, self._catalog, self._pending)
 
     def _is_new(self, name: str) -> bool:
-        return targets.is_new(
-            name, self._catalog, self._tree, self._pending, self._last_folder
-        )
+        return self._targets.is_new(name, self._pending, self._last_folder)
 
     def _check_no_clash(self, name: str, exists: bool) -> None:
         if not exists:
-            targets.check_names(name, self._catalog, self._pending)
-        targets.check_disk(name, self._tree, self._pending, delete=False)
+            check_names(name, self._catalog, self._pending)
+        check_disk(name, self._tree, self._pending, delete=False)
 
     def _add(self, write: FolderWrite) -> None:
         write.earlier = earlier = self._pending.writes.get(write.entry.name)

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from netfs.core.filetree import FileTree
@@ -9,9 +10,11 @@ from netfs.core.names import ancestors, covers
 from netfs.core.records import WHOLE, Condition, Entry, Page, Selection
 from netfs.errors import ConditionFailed, InvalidArgument, NotFound, from_os_error
 from netfs.stores.folder import hand_edits
-from netfs.stores.folder.catalog.reader import CatalogReader, Row, page_of
-from netfs.stores.folder.catalog.writer import GroupWriter
-from netfs.stores.folder.journal import Journal
+from netfs.stores.folder.catalog.catalog import FolderCatalog
+from netfs.stores.folder.catalog.reader import Row, page_of
+from netfs.stores.folder.commitlog.journal import Journal
+from netfs.stores.folder.commitlog.writer import GroupWriter
+from netfs.stores.folder.halt import Halt
 from netfs.stores.folder.resolver import FolderDownload, Resolved, Resolver
 from netfs.stores.folder.scan import Scanner
 from netfs.stores.folder.staging import Staging
@@ -39,8 +42,9 @@ class FolderView:
         self,
         views: "Views",
         tree: FileTree,
-        catalog: CatalogReader,
+        catalog: FolderCatalog,
         writer: GroupWriter,
+        halt: Halt,
         journal: Journal,
         staging: Staging,
         resolver: Resolver,
@@ -51,18 +55,15 @@ class FolderView:
         self._views, self._tree, self._catalog = views, tree, catalog
         self._writer, self._journal, self._staging = writer, journal, staging
         self._resolver, self._scanner, self._prefix = resolver, scanner, prefix
-        self._room = room
+        self._halt, self._room = halt, room
         self._kept: dict[str, _Replaced] = {}
         self._intact = True
 
     async def open(self) -> None:
-        views, writer = self._views, self._writer
-        if writer.halted:
-            return  # nothing is committed any more
-        # Through the writer, so that the view starts between two commits.
-        await writer.submit(
-            lambda catalog: None, lambda: views.add(self._prefix, self), weight=0
-        )
+        if not self._halt.reason:  # else nothing is committed any more
+            await self._writer.between_commits(
+                lambda: self._views.add(self._prefix, self)
+            )
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         self._require(prefix)
@@ -71,12 +72,12 @@ class FolderView:
         page = page_of(rows, limit, not self._scanner.caught_up.is_set())
         kept = self._kept
         then = [kept[e.name].entry if e.name in kept else e for e in page.entries]
-        self._require(prefix)  # the writer's thread may have been at work meanwhile
+        self._require(prefix)  # a commit's thread may have been at work meanwhile
         return page._replace(entries=list(filter(None, then)))
 
     async def read(self, name: str, selection: Selection = WHOLE) -> FolderDownload:
         self._require(name)
-        version = await self._resolver.open(name, selection.verify)
+        version = await self._resolver.open(name, selection)
         try:
             if kept := self._kept.get(name):
                 current, version = version, self._open_kept(name, kept)
@@ -97,11 +98,11 @@ class FolderView:
         if tokens := [each.token for each in kept.values() if each.token]:
             await self._staging.discard_in_thread(tokens)
 
-    def keep(self, name: str, catalog: CatalogReader) -> bool:
+    def keep(self, name: str, row: Row | None) -> bool:
         """Keep a version that is about to be replaced. False if there is no room."""
         if name in self._kept:
             return True
-        row, token = catalog.get(name), None
+        token = None
         try:
             self._intact = len(self._kept) < self._room and (
                 name not in self._journal.stuck
@@ -134,7 +135,7 @@ class FolderView:
 
 
 class Views:
-    """The open views by prefix. The writer's thread uses it too."""
+    """The open views by prefix. A commit uses it from a thread."""
 
     def __init__(self) -> None:
         self._open: dict[str, set[FolderView]] = {}
@@ -148,14 +149,18 @@ class Views:
         with self._lock:
             self._drop(prefix, view)
 
-    def before_write(self, name: str, catalog: CatalogReader) -> None:
-        if not self._open:
-            return
-        with self._lock:
-            for prefix in "", *ancestors(name), name:
-                for view in list(self._open.get(prefix, ())):
-                    if not view.keep(name, catalog):
-                        self._drop(prefix, view)
+    @property
+    def are_open(self) -> bool:
+        return bool(self._open)
+
+    def before_writes(self, names: Iterable[str], rows: Mapping[str, Row]) -> None:
+        """Hand the views the versions that a commit is about to replace. Blocks."""
+        for name in names:
+            with self._lock:
+                for prefix in "", *ancestors(name), name:
+                    for view in list(self._open.get(prefix, ())):
+                        if not view.keep(name, rows.get(name)):
+                            self._drop(prefix, view)
 
     def _drop(self, prefix: str, view: FolderView) -> None:
         if views := self._open.get(prefix):

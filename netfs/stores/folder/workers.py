@@ -11,7 +11,8 @@ from typing import TypeVar
 import trio
 
 _T = TypeVar("_T")
-#: Runs work to its end. The caller must be shielded from cancellation.
+#: Starts work at once; awaiting the result, which is a must, waits for its end. The
+#: caller must be shielded from cancellation.
 Runner = Callable[[Callable[[], None]], Awaitable[None]]
 
 #: Threads for each lane: enough to keep a disk busy, few enough to leave the loop
@@ -54,8 +55,11 @@ class Workers:
                 del work  # it may hold a whole transaction
                 os.write(finish, b".")
 
-        async def run(work: Callable[[], None]) -> None:
+        def run(work: Callable[[], None]) -> Awaitable[None]:
             orders.put(work)
+            return wait()
+
+        async def wait() -> None:
             await trio.lowlevel.wait_readable(finished)
             os.read(finished, 1)
             if errors:
@@ -73,8 +77,7 @@ class Workers:
 
     def step(self) -> None:
         """Report progress from within long work."""
-        thread = threading.get_ident()
-        if thread in self._last_step:
+        if self._last_step and (thread := threading.get_ident()) in self._last_step:
             self._last_step[thread] = time.monotonic()
             if thread != self._dedicated:
                 trio.from_thread.check_cancelled()

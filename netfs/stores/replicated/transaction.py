@@ -77,6 +77,9 @@ class ReplicatedTransaction:
     def replica(self) -> NoReturn:
         raise Unsupported("a proxy cannot be the backend of another")
 
+    def express(self) -> None:
+        return None
+
     async def stat(self, name: str) -> Entry:
         await self._participants.keep_alive()
         if (write := self._pending.writes.get(name)) is None:

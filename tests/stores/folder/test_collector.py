@@ -19,7 +19,7 @@ DAY = 86400
 
 
 def collector_of(store, policy):
-    uses = store.layout, store.pool_files, store.staging, store.writer, store.workers
+    uses = store.layout, store.pool_files, store.staging, store.tables, store.workers
     return Collector(*uses, policy)
 
 

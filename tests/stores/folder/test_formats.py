@@ -7,9 +7,11 @@ from netfs.core.records import Attributes
 from netfs.registry import Registry
 from netfs.registry.server.service import RegistrySettings
 from netfs.stores.folder.layout import FORMAT
+from netfs.stores.folder.store import downgrade_folder
 from support.data import files_in, unpack
+from support.faults import snapshot
 from support.pool import entry, lacks
-from support.stores import contents, opened
+from support.stores import commit, contents, opened
 
 #: "last" is only in the journal, and "gone" is a tombstone.
 FILES = {"a/text": b"hello", "run": b"#!", "語": bytes(100_000), "journalled": b"last"}
@@ -29,7 +31,7 @@ async def test_format_1_opens_whole(released):
         assert found["run"].attributes == Attributes(executable=True)
         assert found["gone"].deleted
         assert (await store.status())["problems"] == []
-    assert (released / ".netfs/format").read_text() == "1\n"
+    assert (released / ".netfs/format").read_text() == "2\n"
 
 
 async def test_the_content_of_format_1_can_be_linked(released):
@@ -66,3 +68,30 @@ async def test_a_whole_store_of_a_newer_format_is_refused_untouched(released):
         async with opened(released):
             pass
     assert files_in(released.parent) == before
+
+
+async def test_a_downgrade_completes_what_a_crash_left_and_can_be_undone(
+    released, tmp_path
+):
+    async with opened(released) as store:
+        await commit(store, {"new": bytes(70_000), "logged": b"only in the log"})
+        image = snapshot(released, tmp_path / "image")
+    assert await downgrade_folder(str(image))
+    assert not await downgrade_folder(str(image))
+    expected = FILES | {"new": bytes(70_000), "logged": b"only in the log"}
+    assert files_in(image) == expected
+    assert (image / ".netfs/format").read_text() == "1\n"
+    assert not list(image.glob(".netfs/log*"))
+    async with opened(image) as store:
+        assert await contents(store) == expected
+        # Format 1 may have replaced the file since, and left the checksum.
+        assert store.catalog.get("new").crc32 is None
+
+
+async def test_a_downgrade_needs_a_stopped_server_and_its_folder(released, tmp_path):
+    async with opened(released):
+        with pytest.raises(errors.StorageError, match="already serving"):
+            await downgrade_folder(str(released))
+    with pytest.raises(errors.StorageError, match="not a folder that netfs has served"):
+        await downgrade_folder(str(tmp_path / "typo"))
+    assert not (tmp_path / "typo").exists()

@@ -8,7 +8,8 @@ import pytest
 
 from netfs import errors
 from netfs.core.records import CORRUPT, Reach
-from netfs.stores.folder import journal
+from netfs.stores.folder.commitlog import checkpoint
+from netfs.stores.folder.commitlog import files as log_files
 from support.data import content, digest, files_in, rot, staged
 from support.faults import Steps, snapshot
 from support.pool import edit, entry, frozen, lacks, pooled, share, stash
@@ -19,7 +20,8 @@ BIG = content(70_000)
 
 @pytest.fixture(autouse=True)
 def no_background_checkpoints(monkeypatch):
-    monkeypatch.setattr(journal, "CHECKPOINT_INTERVAL", 1e6)
+    monkeypatch.setattr(checkpoint, "CHECKPOINT_INTERVAL", 1e6)
+    monkeypatch.setattr(log_files, "FILE_BYTES", 1 << 20)  # quicker to copy
 
 
 @pytest.fixture
@@ -198,7 +200,7 @@ async def test_a_replayed_link_shares_its_inode_and_leaves_nothing_behind(folder
         with stuck:
             await link(store, b"1", "a", "b")
             assert await contents(store) == {"a": b"1", "b": b"1"}
-            store.writer.halt("the test says so")
+            store.halt.set("the test says so")
     async with opened(folder):
         assert inodes(folder, "a", "b") == {pooled(folder, b"1").stat().st_ino}
         assert staged(folder) == []

@@ -9,8 +9,8 @@ import trio.testing
 from netfs import errors
 from netfs.core import stamps
 from netfs.core.records import Entry
-from netfs.stores.folder import journal
-from netfs.stores.folder.catalog.writer import CatalogWriter
+from netfs.stores.folder.commitlog import checkpoint
+from netfs.stores.folder.commitlog.files import CommitLog
 from support.data import digest, files_in, staged
 from support.faults import Steps, snapshot
 from support.stores import commit, contents, opened, put
@@ -86,10 +86,8 @@ async def test_repair_defers_to_a_client_and_keeps_what_it_staged(store, replica
 
 
 async def test_a_client_waits_out_a_repairs_commit(store, replica, monkeypatch):
-    released, real = threading.Event(), CatalogWriter.commit
-    monkeypatch.setattr(
-        CatalogWriter, "commit", lambda db: released.wait() and real(db)
-    )
+    released, real = threading.Event(), CommitLog.sync
+    monkeypatch.setattr(CommitLog, "sync", lambda log: released.wait() and real(log))
     await copy(replica, "a", b"theirs", LATE)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(replica.repair)
@@ -116,7 +114,7 @@ async def test_in_a_clash_the_higher_stamp_wins(store, replica, folder, stamp, w
 async def test_a_new_stamp_for_unsynced_content_survives_a_power_cut(
     folder, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(journal, "CHECKPOINT_INTERVAL", 1e6)
+    monkeypatch.setattr(checkpoint, "CHECKPOINT_INTERVAL", 1e6)
     async with opened(folder) as store:
         replica = store.begin().replica()
         with Steps(lambda label: None).installed() as steps:

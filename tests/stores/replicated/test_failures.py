@@ -101,9 +101,9 @@ def test_a_backend_that_is_stopped_during_an_upload(fleet, two, closing):
 SLOW_DISK = """
 import sys, time
 from netfs.cli.main import main
-from netfs.stores.folder.catalog.writer import CatalogWriter as Writer
-commit = Writer.commit
-Writer.commit = lambda self: time.sleep(5 * len(self.journal())) or commit(self)
+from netfs.stores.folder.commitlog.files import CommitLog
+sync = CommitLog.sync
+CommitLog.sync = lambda self: time.sleep(5) or sync(self)
 main(sys.argv[1:])
 """
 

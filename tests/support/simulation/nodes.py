@@ -63,9 +63,13 @@ class BackendNode(Node):
         #: Its rows, as {name: entry}, after each change.
         self.states = [{}]
 
-    def open(self):
+    @contextlib.asynccontextmanager
+    async def open(self):
         self.store = None
-        return open_folder_store(self.folder, 0, _Inline(self))
+        async with open_folder_store(self.folder, 0, _Inline(self)) as store:
+            publish = store.catalog.publish
+            store.catalog.publish = lambda *update: publish(*update) or self.look()
+            yield store
 
     def look(self):
         if self.store:
@@ -88,7 +92,6 @@ class _Inline(Workers):
         await node.network.until_open(node.name, node.name)
         result = work(*args)
         if lane == "writer":
-            node.look()
             await trio.sleep(node.network.delay())
         return result
 

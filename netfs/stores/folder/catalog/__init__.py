@@ -1,1 +1,1 @@
-"""The SQLite catalog: each name's digest, stamp and attributes."""
+"""The catalog: each name's digest, stamp and attributes, in SQLite and in memory."""

@@ -9,13 +9,13 @@ import re
 
 from netfs.core.records import Changes
 from netfs.core.replica import Feed
-from netfs.stores.folder.catalog.reader import CatalogReader
+from netfs.stores.folder.catalog.catalog import FolderCatalog
 
 #: Counting this many takes a few milliseconds.
 _MAX_BACKLOG = 100_000
 
 
-def read(catalog: CatalogReader, epoch: str, cursor: str | None, limit: int) -> Changes:
+def read(catalog: FolderCatalog, epoch: str, cursor: str | None, limit: int) -> Changes:
     change, name = _position(catalog, cursor)
     rows = catalog.changed(change, name, limit + 1)
     page = rows[:limit]
@@ -26,22 +26,17 @@ def read(catalog: CatalogReader, epoch: str, cursor: str | None, limit: int) -> 
 
 
 def read_stamps(
-    catalog: CatalogReader, epoch: str, cursor: str | None, limit: int
+    catalog: FolderCatalog, epoch: str, cursor: str | None, limit: int
 ) -> Feed:
-    change, name = _position(catalog, cursor)
-    rows = catalog.changed_stamps(change, name, limit + 1)
-    page = rows[:limit]
-    if page:
-        change, name, _ = page[-1]
-    stamps = {name: stamp for _, name, stamp in page}
-    return Feed(stamps, f"{epoch}:{change}:{name}", more=len(rows) > limit)
+    entries, cursor, more = read(catalog, epoch, cursor, limit)
+    return Feed({entry.name: entry.stamp for entry in entries}, cursor, more)
 
 
-def backlog(catalog: CatalogReader, cursor: str | None) -> int:
+def backlog(catalog: FolderCatalog, cursor: str | None) -> int:
     return catalog.count_changed(*_position(catalog, cursor), _MAX_BACKLOG)
 
 
-def _position(catalog: CatalogReader, cursor: str | None) -> tuple[int, str]:
+def _position(catalog: FolderCatalog, cursor: str | None) -> tuple[int, str]:
     match = re.fullmatch("([0-9a-f]+):([0-9]{1,18}):(.*)", cursor or "", re.DOTALL)
     if match:
         end = catalog.epoch_end(match[1])

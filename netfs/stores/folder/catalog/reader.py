@@ -1,30 +1,33 @@
-"""Reading the SQLite catalog, which the event loop does.
+"""Reading the catalog's rows in SQLite, which the event loop does.
 
 In WAL mode it never waits for the writing thread.
 """
 
+import functools
 import json
 import os
 import sqlite3
 import urllib.parse
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from netfs.core.names import below
 from netfs.core.records import NO_OPTIONS, PLAIN, Attributes, Entry, Page
 from netfs.errors import NoSpace, StorageError
 
-_ROWS_AT_A_TIME = 64
+#: The values in one statement that every build of SQLite allows.
+MAX_VALUES = 999
 
 FIELDS = (
     "size, sha512, mtime_ns, stamp, content_type, options, executable, damage, "
-    "change, disk_mtime_ns"
+    "change, disk_mtime_ns, crc32"
 )
 _ROWS = f"SELECT name, {FIELDS} FROM files"
 _NAMED = f"{_ROWS} WHERE name = ?"
 _LIVE = f"{_ROWS} INDEXED BY live_files WHERE sha512 IS NOT NULL"
 _DAMAGED = "INDEXED BY damaged_files WHERE damage IS NOT NULL"
-_CHANGED = "WHERE (change, name) > (?, ?) ORDER BY change, name LIMIT ?"
+_CHANGED = "WHERE (change, name) > (?, ?) AND change <= ? ORDER BY change, name LIMIT ?"
+_STAMPED = "SELECT name FROM {} WHERE stamp = ? AND name > ?"
 _HOLDING = (
     f"{_ROWS} INDEXED BY files_by_digest WHERE sha512 IS NOT NULL "
     "AND substr(sha512, 1, 8) = ? AND sha512 = ? AND damage IS NULL"
@@ -42,16 +45,32 @@ class Row(NamedTuple):
     change: int
     #: The file's mtime as the disk has it, which shows an edit made by hand.
     disk_mtime_ns: int
+    #: A check that is quicker than the digest, for files of middling size.
+    crc32: int | None = None
 
 
 class JournalRecord(NamedTuple):
-    """A journal record, without its body."""
+    """A change to the folder that a commit has promised."""
 
-    id: int
-    name: str
-    change: int
+    row: Row
     time_ns: int
+    #: The file in staging that takes the row's name; None removes the name.
     staged: str | None
+    #: That file's content, unless it was synced.
+    body: bytes | None
+
+    @property
+    def name(self) -> str:
+        return self.row.entry.name
+
+
+class LogPosition(NamedTuple):
+    """Identifies one append to the commit log, and so all before it."""
+
+    #: Of the log. It is random, and no client learns it.
+    id: bytes
+    number: int
+    checksum: int
 
 
 def page_of(rows: list[Row], limit: int, scanning: bool) -> Page:
@@ -67,7 +86,10 @@ def translate(error: sqlite3.Error) -> StorageError:
 
 
 class CatalogReader:
-    """A connection to the catalog, with all the queries that read it."""
+    """A connection to SQLite, with all the queries that read it.
+
+    The rows are as of the last checkpoint; ``FolderCatalog`` has the current ones.
+    """
 
     def __init__(self, path: str) -> None:
         # Made in one thread and used in another, but never by two at once.
@@ -100,13 +122,18 @@ class CatalogReader:
         rows = self._all(_NAMED, name)
         return _to_row(*rows[0]) if rows else None
 
+    def rows(self, names: Sequence[str]) -> dict[str, Row]:
+        rows = {}
+        for start in range(0, len(names), MAX_VALUES):
+            some = names[start : start + MAX_VALUES]
+            sql = f"{_ROWS} WHERE name IN (?{',?' * (len(some) - 1)})"
+            for found in self._all(sql, *some):
+                rows[found[0]] = _to_row(*found)
+        return rows
+
     def is_untouched(self, name: str, folders: Sequence[str]) -> bool:
         """Whether it is plain that no row is at or below `name`, nor at `folders`."""
-        return not self._all(_touching(len(folders)), name, below(name)[1], *folders)
-
-    def is_live(self, name: str) -> bool:
-        sql = "SELECT 1 FROM files WHERE name = ? AND sha512 IS NOT NULL"
-        return bool(self._value(sql, name))
+        return not self._all(_touching(len(folders)), name, name + "0", *folders)
 
     def live(self, prefix: str, after: str, limit: int) -> list[Row]:
         """Return the files that `prefix` covers, in order, past `after`."""
@@ -120,17 +147,10 @@ class CatalogReader:
         """Like ``live``, for the files that are missing or corrupt."""
         return self._covered(f"{_ROWS} {_DAMAGED}", prefix, after, limit)
 
-    def live_below(self, folder: str) -> Iterator[Row]:
-        after = folder
-        while rows := self.live(folder, after, _ROWS_AT_A_TIME):
-            yield from rows
-            after = rows[-1].entry.name
-
-    def holder(self, sha512: str, prefix: str, after: str = "") -> Entry | None:
-        """Return the next file under `prefix` that has this content, undamaged."""
+    def holders(self, sha512: str, prefix: str, after: str, limit: int) -> list[Row]:
+        """Like ``live``, for the undamaged files that have this content."""
         digest = bytes.fromhex(sha512)
-        rows = self._covered(_HOLDING, prefix, after, 1, digest[:8], digest)
-        return rows[0].entry if rows else None
+        return self._covered(_HOLDING, prefix, after, limit, digest[:8], digest)
 
     def pooled(self, key: PoolKey) -> tuple[int, int] | None:
         """Return a pool file's size and mtime, unless its content is in doubt."""
@@ -145,21 +165,15 @@ class CatalogReader:
     def count_damaged(self) -> int:
         return int(self._value(f"SELECT count(*) FROM files {_DAMAGED}"))
 
-    def stamps(self, names: Iterable[str]) -> Iterator[tuple[str, str, str | None]]:
-        """Yield the name, stamp and damage of those that have a row."""
-        sql = "SELECT name, stamp, damage FROM files WHERE name = ?"
-        for name in names:
-            yield from self._all(sql, name)
+    def stamped(self, stamp: str, after: str, limit: int) -> list[str]:
+        """Return the names that have this stamp."""
+        sql = f"{_STAMPED.format('files')} ORDER BY name LIMIT ?"
+        return [name for (name,) in self._all(sql, stamp, after, limit)]
 
-    def members(self, stamp: str, after: str, limit: int) -> list[str] | None:
-        """Return the names that a commit wrote, or None if none still has its stamp."""
-        part = "SELECT name FROM {} WHERE stamp = ? AND name > ?"
-        sql = f"{part.format('files')} UNION {part.format('superseded')} ORDER BY name"
-        names = self._all(f"{sql} LIMIT ?", stamp, after, stamp, after, limit)
-        if not names and not self._value(
-            "SELECT 1 FROM files WHERE stamp = ? LIMIT 1", stamp
-        ):
-            return None
+    def members(self, stamp: str, after: str, limit: int) -> list[str]:
+        """Like ``stamped``, with the names that its commit wrote and has lost since."""
+        both = " UNION ".join(map(_STAMPED.format, ["files", "superseded"]))
+        names = self._all(f"{both} ORDER BY name LIMIT ?", *[stamp, after] * 2, limit)
         return [name for (name,) in names]
 
     def cursor(self, source: str) -> str | None:
@@ -173,28 +187,21 @@ class CatalogReader:
     def highest_stamp(self) -> str:
         return self._value("SELECT max(stamp) FROM files") or ""
 
-    def changed(self, change: int, name: str, limit: int) -> list[Row]:
-        """Return the rows past (`change`, `name`), in that order."""
-        return self._rows(f"{_ROWS} {_CHANGED}", change, name, limit)
+    def changed(self, change: int, name: str, last: int, limit: int) -> list[Row]:
+        """Return the rows past (`change`, `name`), in that order, up to `last`."""
+        return self._rows(f"{_ROWS} {_CHANGED}", change, name, last, limit)
 
-    def changed_stamps(
-        self, change: int, name: str, limit: int
-    ) -> list[tuple[int, str, str]]:
-        """Like ``changed``, with just the change, the name and the stamp."""
-        sql = f"SELECT change, name, stamp FROM files {_CHANGED}"
-        return self._all(sql, change, name, limit)
-
-    def count_changed(self, change: int, name: str, limit: int) -> int:
+    def count_changed(self, change: int, name: str, last: int, limit: int) -> int:
         sql = f"SELECT count(*) FROM (SELECT 1 FROM files {_CHANGED})"
-        return int(self._value(sql, change, name, limit))
+        return int(self._value(sql, change, name, last, limit))
 
-    def epoch_end(self, epoch: str) -> int | None:
+    def epoch_end(self, epoch: str, last_change: int) -> int | None:
         """Return the last change of an epoch, or None if there was no such epoch."""
         seq = self._value("SELECT seq FROM epochs WHERE id = ?", epoch)
         if seq is None:
             return None
         end = self._value("SELECT after_change FROM epochs WHERE seq = ?", seq + 1)
-        return self.last_change() if end is None else int(end)
+        return last_change if end is None else int(end)
 
     def stamp_of(self, commit_id: str) -> str | None:
         stamp: str | None = self._value(
@@ -202,15 +209,21 @@ class CatalogReader:
         )
         return stamp
 
-    def journal(self) -> list[JournalRecord]:
-        sql = "SELECT id, name, change, time_ns, staged FROM journal ORDER BY id"
-        return [JournalRecord(*values) for values in self._all(sql)]
+    def has_journal(self) -> bool:
+        return bool(self._value("SELECT 1 FROM journal LIMIT 1"))
 
-    def body(self, record: JournalRecord) -> bytes | None:
-        body: bytes | None = self._value(
-            "SELECT body FROM journal WHERE id = ?", record.id
+    def journal(self) -> list[JournalRecord]:
+        """Return the records that are in force."""
+        sql = (
+            f"SELECT time_ns, staged, body, name, {FIELDS} "
+            "FROM journal JOIN files USING (name, change) ORDER BY id"
         )
-        return body
+        return [JournalRecord(_to_row(*r[3:]), *r[:3]) for r in self._all(sql)]
+
+    def log_position(self) -> LogPosition | None:
+        """Return how far the log is covered; None if this catalog has no log yet."""
+        found = self._all("SELECT log, number, checksum FROM checkpoint")
+        return LogPosition(*found[0]) if found else None
 
     def _covered(
         self, select: str, prefix: str, after: str, limit: int, *values: object
@@ -240,6 +253,7 @@ class CatalogReader:
         return [_to_row(*found) for found in self._all(sql, *values)]
 
 
+@functools.lru_cache(64)
 def _touching(depth: int) -> str:
     rows = "SELECT 1 FROM files WHERE name"
     above = f" UNION ALL {rows} IN (?{', ?' * (depth - 1)})" if depth else ""
@@ -258,6 +272,7 @@ def _to_row(
     damage: str | None,
     change: int,
     disk_mtime_ns: int,
+    crc32: int | None,
 ) -> Row:
     attributes = PLAIN
     if content_type or options or executable:
@@ -265,4 +280,4 @@ def _to_row(
         attributes = Attributes(content_type, parsed, bool(executable))
     sha512 = digest.hex() if digest else ""
     entry = Entry(name, size, sha512, mtime_ns, stamp, attributes, damage)
-    return Row(entry, change, disk_mtime_ns)
+    return Row(entry, change, disk_mtime_ns, crc32)

@@ -61,7 +61,7 @@ CREATE TABLE cursors (
     cursor TEXT NOT NULL
 );
 
--- Committed changes to the folder that may not have reached the disk yet.
+-- Committed changes to the folder that could not be carried out yet.
 -- A record is in force while its change is that of its name's row.
 CREATE TABLE journal (
     id INTEGER PRIMARY KEY,
@@ -109,4 +109,19 @@ CREATE TABLE IF NOT EXISTS senders (
 -- The start of a digest is enough to find it, and keeps the index small.
 CREATE INDEX IF NOT EXISTS files_by_digest ON files (substr(sha512, 1, 8))
 WHERE sha512 IS NOT NULL;
+"""
+
+
+#: What format 2 adds to the tables above, which are format 1's. A release that knows
+#: only those can still use the catalog, once the log is empty.
+FORMAT_2 = """
+-- Of a file that was checked against its digest as it arrived; else NULL.
+ALTER TABLE files ADD COLUMN crc32 INTEGER;
+
+-- The last append to the commit log whose commits are all in this catalog.
+CREATE TABLE checkpoint (
+    log BLOB NOT NULL,
+    number INTEGER NOT NULL,
+    checksum INTEGER NOT NULL
+);
 """

@@ -13,7 +13,7 @@ import trio
 from netfs.core.records import Collected
 from netfs.errors import NetfsError, from_os_error
 from netfs.stores.folder.catalog.reader import PoolKey
-from netfs.stores.folder.catalog.writer import CatalogWriter, GroupWriter
+from netfs.stores.folder.catalog.writer import CatalogWriter, TableWriter
 from netfs.stores.folder.layout import FolderLayout
 from netfs.stores.folder.pool.files import PoolFiles
 from netfs.stores.folder.staging import Staging
@@ -48,12 +48,12 @@ class Collector:
         layout: FolderLayout,
         pool_files: PoolFiles,
         staging: Staging,
-        writer: GroupWriter,
+        tables: TableWriter,
         workers: Workers,
         policy: CollectionPolicy,
     ) -> None:
         self._layout, self._pool_files, self._staging = layout, pool_files, staging
-        self._writer, self._workers, self._policy = writer, workers, policy
+        self._tables, self._workers, self._policy = tables, workers, policy
         self._one_at_a_time = trio.Lock()
 
     async def run(self) -> None:
@@ -133,7 +133,7 @@ class Collector:
         self._pool_files.disown(
             {key[0] for key in keys if is_gone(key[0], False, True)}
         )
-        await self._writer.submit(record, frees_space=True)
+        await self._tables.write(record, frees_space=True)
 
     def _linked_from_outside(self) -> set[str]:
         """Return the pool's files that symlinks in the extra paths lead to.

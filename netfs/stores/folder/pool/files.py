@@ -16,7 +16,8 @@ import trio
 from netfs.errors import NetfsError, from_os_error
 from netfs.stores.folder import hand_edits
 from netfs.stores.folder.catalog.reader import CatalogReader, PoolKey
-from netfs.stores.folder.catalog.writer import CatalogWriter, GroupWriter
+from netfs.stores.folder.catalog.writer import CatalogWriter, TableWriter
+from netfs.stores.folder.halt import Halt
 from netfs.stores.folder.layout import FolderLayout
 from netfs.stores.folder.staging import SMALL, FolderWrite, Staging
 from netfs.stores.folder.workers import Workers
@@ -37,14 +38,15 @@ class PoolFiles:
         self,
         layout: FolderLayout,
         catalog: CatalogReader,
-        writer: GroupWriter,
+        tables: TableWriter,
+        halt: Halt,
         staging: Staging,
         bulk_sync: disk.BulkSync,
         workers: Workers,
     ) -> None:
-        self._layout, self._catalog, self._writer = layout, catalog, writer
+        self._layout, self._catalog, self._tables = layout, catalog, tables
         self._staging, self._bulk_sync, self._workers = staging, bulk_sync, workers
-        self._path = layout.pooled
+        self._halt, self._path = halt, layout.pooled
         #: The size and mtime of verified files that have no row yet.
         self._fresh: dict[PoolKey, tuple[int, int]] = {}
         self._senders: set[tuple[str, str]] = set()
@@ -77,7 +79,7 @@ class PoolFiles:
 
     async def make_room(self) -> None:
         """Return once the pool can take another file."""
-        self._writer.require_running()
+        self._halt.check()
         if len(self._fresh) + len(self._senders) >= _MAX_FRESH:
             await self.flush()
 
@@ -119,6 +121,17 @@ class PoolFiles:
         """Stop trusting a file that has been collected, or may be corrupt."""
         self._fresh.pop(key, None)
 
+    async def doubt(self, keys: Sequence[PoolKey]) -> None:
+        """Have files hashed before their next use: a name sharing one is corrupt."""
+
+        def record(catalog: CatalogWriter) -> None:
+            for key in keys:
+                catalog.drop_from_pool(key)
+
+        for key in keys:
+            self.forget(key)
+        await self._tables.write(record)
+
     def disown(self, digests: Collection[str]) -> None:
         """Forget who sent content that has been collected."""
         self._senders -= {each for each in self._senders if each[0] in digests}
@@ -140,12 +153,12 @@ class PoolFiles:
             fresh, senders = self._fresh.copy(), self._senders.copy()
             if not (fresh or senders):
                 return
-            self._writer.require_running()
+            self._halt.check()
             try:
                 await self._workers.run("checkpoint", self._sync, list(fresh))
             except OSError as error:
                 if isinstance(error, disk.SyncFailed):
-                    self._writer.halt_after(error)
+                    self._halt.after(error)
                 raise from_os_error(error, "sync the pool") from error
 
             def record(catalog: CatalogWriter) -> None:
@@ -153,7 +166,7 @@ class PoolFiles:
                 still = {k: v for k, v in fresh.items() if self._fresh.get(k) == v}
                 catalog.add_to_pool(still, filter(self._senders.__contains__, senders))
 
-            await self._writer.submit(record)
+            await self._tables.write(record)
             self._senders -= senders
             for key, known in fresh.items():
                 if self._fresh.get(key) == known:

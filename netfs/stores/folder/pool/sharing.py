@@ -15,7 +15,8 @@ from netfs.errors import (
     StorageError,
     from_os_error,
 )
-from netfs.stores.folder.catalog.reader import CatalogReader, PoolKey
+from netfs.stores.folder.catalog.catalog import FolderCatalog
+from netfs.stores.folder.catalog.reader import PoolKey
 from netfs.stores.folder.layout import FolderLayout
 from netfs.stores.folder.pool.files import PoolFiles
 from netfs.stores.folder.resolver import FolderDownload, Resolved, Resolver
@@ -68,7 +69,7 @@ class FolderPool:
         self,
         layout: FolderLayout,
         tree: FileTree,
-        catalog: CatalogReader,
+        catalog: FolderCatalog,
         pool_files: PoolFiles,
         staging: Staging,
         resolver: Resolver,

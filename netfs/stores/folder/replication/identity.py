@@ -6,7 +6,7 @@ import os
 from netfs.core import stamps
 from netfs.errors import NetfsError
 from netfs.stores.folder.catalog.reader import CatalogReader
-from netfs.stores.folder.catalog.writer import GroupWriter
+from netfs.stores.folder.catalog.writer import TableWriter
 
 log = logging.getLogger("netfs.folder")
 
@@ -17,8 +17,8 @@ _PROMISE_AHEAD_NS = 10 * 10**9
 class Identity:
     """The store's id, whether it is a backend, and the stamps it has promised."""
 
-    def __init__(self, catalog: CatalogReader, writer: GroupWriter) -> None:
-        self._writer = writer
+    def __init__(self, catalog: CatalogReader, tables: TableWriter) -> None:
+        self._tables = tables
         self.id, self._joined, self._ceiling = catalog.identity()
         #: A proxy has used the store, so a hand edit is damage.
         self.is_replica = self._joined
@@ -30,7 +30,7 @@ class Identity:
         self.is_replica = True
         if not self._joined:
             try:
-                await self._writer.submit(lambda catalog: catalog.mark_replica())
+                await self._tables.write(lambda catalog: catalog.mark_replica())
             except NetfsError as error:  # on a full disk it can still be read from
                 log.warning("cannot record that a proxy uses this store: %s", error)
             else:
@@ -40,7 +40,7 @@ class Identity:
     async def renew(self) -> None:
         """Take a new id, because a copy of this folder has the same one."""
         fresh = os.urandom(16).hex()
-        await self._writer.submit(lambda catalog: catalog.set_id(fresh))
+        await self._tables.write(lambda catalog: catalog.set_id(fresh))
         log.warning("another store has the id %s; this one is now %s", self.id, fresh)
         self.id = fresh
 
@@ -48,7 +48,7 @@ class Identity:
         self.floor = max(self.floor, stamp)
         if stamp > self._ceiling:
             ceiling = stamps.ahead(stamp, _PROMISE_AHEAD_NS)
-            await self._writer.submit(
+            await self._tables.write(
                 lambda catalog: catalog.raise_ceiling(ceiling), frees_space=True
             )
             self._ceiling = max(self._ceiling, ceiling)

@@ -6,7 +6,7 @@ from netfs.core import stamps
 from netfs.core.names import ancestors
 from netfs.core.records import Entry
 from netfs.errors import CommitFailed
-from netfs.stores.folder.catalog.reader import CatalogReader
+from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.staging import FolderWrite, Writes
 from netfs.util.tasks import in_turns
 
@@ -24,7 +24,7 @@ class Merge:
     Their names must stay locked until the plan is committed.
     """
 
-    def __init__(self, catalog: CatalogReader) -> None:
+    def __init__(self, catalog: FolderCatalog) -> None:
         self._catalog = catalog
         self.plan = Writes()
         #: The names that clashed, as file against folder.

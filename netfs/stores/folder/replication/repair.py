@@ -9,14 +9,13 @@ from netfs.core.filetree import FileTree
 from netfs.core.records import Entry
 from netfs.errors import CommitUnknown, Locked, from_os_error
 from netfs.protocol import wire
-from netfs.stores.folder.catalog.reader import CatalogReader
-from netfs.stores.folder.catalog.writer import CatalogWriter
+from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.commit import Committer
 from netfs.stores.folder.conflicts import Conflicts
 from netfs.stores.folder.locks import FolderLocks, LockOwner
 from netfs.stores.folder.replication.merge import Merge, outranks
 from netfs.stores.folder.resolver import Resolver
-from netfs.stores.folder.staging import FolderUpload, FolderWrite, Staging
+from netfs.stores.folder.staging import FolderUpload, FolderWrite, Staging, Writes
 from netfs.stores.folder.workers import Workers
 from netfs.util.tasks import in_turns
 
@@ -48,7 +47,7 @@ class IncomingRepair(LockOwner):
         self,
         turn: RepairTurn,
         tree: FileTree,
-        catalog: CatalogReader,
+        catalog: FolderCatalog,
         locks: FolderLocks,
         staging: Staging,
         resolver: Resolver,
@@ -175,22 +174,29 @@ class IncomingRepair(LockOwner):
                     self._conflicts.set_aside(name, why)
                 self._workers.step()
 
-        def record_members(catalog: CatalogWriter) -> None:
-            for stamp, names in self.members.items():
-                catalog.add_members(stamp, names)
-
+        # Of the other commits it has either all or nothing, and knows their names.
+        taken = {write.entry.stamp for write in plan.writes.values()}
+        members = {
+            stamp: [name for name in names if not _writes(plan, name, stamp)]
+            for stamp, names in self.members.items()
+            if stamp in taken
+        }
         await self._committer.prepare(plan)
-        await self._committer.make_room()
+        await self._committer.make_room(plan)
         if merge.aside:
             try:
                 await self._workers.run("prepare", set_aside)
             except OSError as error:
                 raise from_os_error(error, "move a file to conflicts") from error
         try:
-            await self._committer.make_durable(plan, None, record_members)
+            await self._committer.make_durable(plan, None, members=members)
         except CommitUnknown:
             self._reset()  # the next start may find the commit, and need its files
             raise
         for name, write in plan.writes.items():
             if self.writes.get(name) is write:
                 del self.writes[name]
+
+
+def _writes(plan: Writes, name: str, stamp: str) -> bool:
+    return name in plan.writes and plan.writes[name].entry.stamp == stamp

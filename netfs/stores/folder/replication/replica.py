@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 from netfs.core import stamps
-from netfs.core.records import Entry, Page, Selection
+from netfs.core.records import WHOLE, Entry, Page, Selection
 from netfs.core.replica import Claim, Feed, Holdings, Peek
 from netfs.stores.folder.catalog import feed
-from netfs.stores.folder.catalog.reader import CatalogReader, page_of
-from netfs.stores.folder.catalog.writer import GroupWriter
+from netfs.stores.folder.catalog.catalog import FolderCatalog
+from netfs.stores.folder.catalog.reader import page_of
+from netfs.stores.folder.catalog.writer import TableWriter
 from netfs.stores.folder.locks import FolderLocks
 from netfs.stores.folder.replication.identity import Identity
 from netfs.stores.folder.replication.repair import IncomingRepair
@@ -25,15 +26,15 @@ class FolderReplica:
         transaction: FolderTransaction,
         repair: IncomingRepair,
         identity: Identity,
-        catalog: CatalogReader,
-        writer: GroupWriter,
+        catalog: FolderCatalog,
+        tables: TableWriter,
         locks: FolderLocks,
         resolver: Resolver,
         scanner: Scanner,
         epoch: str,
     ) -> None:
         self._transaction, self._repair, self._identity = transaction, repair, identity
-        self._catalog, self._writer, self._locks = catalog, writer, locks
+        self._catalog, self._tables, self._locks = catalog, tables, locks
         self._resolver, self._scanner, self._epoch = resolver, scanner, epoch
 
     async def join(self, renew: bool) -> str:
@@ -46,8 +47,7 @@ class FolderReplica:
     async def peek(
         self, name: str, selection: Selection | None, siblings: bool
     ) -> tuple[Peek, FolderDownload | None]:
-        verify = selection is not None and selection.verify
-        version = await self._resolver.open(name, verify)
+        version = await self._resolver.open(name, selection or WHOLE)
         entry = version.entry
         try:
             if siblings := bool(siblings and entry and stamps.is_commit(entry.stamp)):
@@ -71,9 +71,9 @@ class FolderReplica:
 
     def holdings(self, names: Sequence[str]) -> Holdings:
         held = Holdings({}, set(filter(self._locked, names)), set())
-        for name, stamp, damage in self._catalog.stamps(names):
-            held.stamps[name] = stamp
-            if damage:
+        for name, row in self._catalog.rows(names).items():
+            held.stamps[name] = row.entry.stamp
+            if row.entry.damage:
                 held.damaged.add(name)
         return held
 
@@ -88,13 +88,13 @@ class FolderReplica:
 
     async def cursor(self, source: str, save: str | None) -> str | None:
         if save is not None:
-            await self._writer.submit(lambda db: db.save_cursor(source, save))
-        return self._catalog.cursor(source)
+            await self._tables.write(lambda db: db.save_cursor(source, save))
+        return self._catalog.stored.cursor(source)
 
     async def claim(self, name: str, delete: bool) -> Claim:
         entry, clash = await self._transaction.claim(name, delete)
         # Not just above this name: a clash with another is also decided by stamps.
-        floor = max(self._identity.floor, self._catalog.highest_stamp())
+        floor = max(self._identity.floor, self._catalog.highest_stamp)
         return Claim(entry, floor, clash)
 
     def release(self) -> None:

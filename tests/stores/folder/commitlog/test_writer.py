@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from netfs.stores.folder.catalog import writer
+from netfs.stores.folder.commitlog import writer
 from support.stores import commit, opened
 
 
