@@ -41,6 +41,8 @@ class NetfsConnection:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
+        if self._caller is None and self._operations.is_idle:
+            return
         try:
             if kind is None and not self._managed:
                 self.commit()
@@ -171,7 +173,7 @@ class NetfsConnection:
 
     def close(self) -> None:
         """Roll back, unless a transaction manager is to decide."""
-        if not self._managed:
+        if not (self._managed or (self._caller is None and self._operations.is_idle)):
             self.rollback()
 
     @property

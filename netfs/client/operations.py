@@ -1,20 +1,20 @@
 """The client's operations, written once for both runtimes."""
 
-import contextlib
 import io
 import logging
 import os
 import time
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 from netfs.client import transfers
 from netfs.client.cache import refresh
+from netfs.client.cache.drafts import Draft
 from netfs.client.cache.pending_copies import PendingCopies, PendingCopy
 from netfs.client.info import FileInfo, describe
 from netfs.client.resources import Resources
 from netfs.client.runtimes.interface import Runtime
-from netfs.client.server_connection import Put
+from netfs.client.server_connection import Put, ServerConnection
 from netfs.client.session import Session
 from netfs.client.sources import FilePath, Readable, UploadSource
 from netfs.client.targets import Writable, open_target
@@ -34,7 +34,7 @@ from netfs.errors import (
     during,
     from_os_error,
 )
-from netfs.protocol.wire import MAX_PAGE
+from netfs.protocol.wire import MAX_PAGE, Job
 from netfs.util.units import MAX_SIZE
 
 log = logging.getLogger(__name__)
@@ -49,13 +49,15 @@ def make_put(
     executable: bool = False,
 ) -> Put:
     """Validate the arguments that ``put`` and ``upload`` share."""
-    with _reported_as(UploadFailed):
+    try:
         return Put(
             names.normalise(path),
             None,
             records.make_attributes(content_type, options, executable),
             records.make_condition(if_absent, if_digest),
         )
+    except NetfsError as error:
+        raise during(UploadFailed, error) from error.__cause__
 
 
 class Operations:
@@ -82,6 +84,10 @@ class Operations:
     def has_pending(self) -> bool:
         return bool(self._pending.writes)
 
+    @property
+    def is_idle(self) -> bool:
+        return self._session.is_idle and not self._pending.writes
+
     def write_count(self) -> int:
         """Return how many writes there have been, in all transactions so far."""
         return self._pending.added
@@ -98,7 +104,7 @@ class Operations:
                         refresh.put_without_server, cache, put, source, draft, move
                     )
                     return
-                entry = await self._send(put, source, ignore_progress)
+                entry = await self._send(put, source, ignore_progress, draft)
             except BaseException:
                 await self._runtime.clean_up(draft.close)
                 raise
@@ -232,18 +238,45 @@ class Operations:
             if self._pending.writes:
                 await self._runtime.clean_up(self._pending.abandoned)
 
-    async def _send(self, put: Put, source: UploadSource, progress: Progress) -> Entry:
+    async def _send(
+        self,
+        put: Put,
+        source: UploadSource,
+        progress: Progress,
+        draft: Draft | None = None,
+    ) -> Entry:
+        """Upload `source`, which copies what it reads to any `draft`."""
         runtime, session = self._runtime, self.session
         session.require_alive()
-        with contextlib.closing(source):
+        overlaps = draft is not None and runtime.blocks and source.path is None
+
+        async def request(connection: ServerConnection) -> Entry:
+            if draft and overlaps:
+                if "withdraw" in connection.abilities and source.whole is not None:
+                    connection.meanwhile = draft.try_to_flush
+                else:
+                    draft.flush()
+            try:
+                entry = await transfers.send(connection, runtime, put, source, progress)
+            finally:
+                connection.meanwhile = None
+            if draft and overlaps:
+                try:
+                    draft.flush()
+                except (OSError, NetfsError):
+                    await connection.call(Job.WITHDRAW, {"name": put.name})
+                    raise
+            return entry
+
+        try:
+            if draft and overlaps:
+                draft.hold_back()
             await runtime.offload(source.open)
             return await session.run(
-                lambda connection: transfers.send(
-                    connection, runtime, put, source, progress
-                ),
-                writes=True,
-                repeatable=lambda: source.repeatable,
+                request, writes=True, repeatable=lambda: source.repeatable
             )
+        finally:
+            source.close()
 
     def _restore_when_dropped(self) -> None:
         """Have moved files restored if this is dropped without a commit or rollback.
@@ -277,15 +310,20 @@ class Operations:
         return await self._runtime.offload(copy.draft.named_path, name)
 
 
-@contextlib.contextmanager
-def _reported_as(operation: type[NetfsError], doing: str = "do that") -> Iterator[None]:
-    """Make every error an instance of `operation` too."""
-    try:
-        yield
-    except NetfsError as error:
-        raise during(operation, error) from error.__cause__
-    except OSError as error:
-        raise during(operation, from_os_error(error, doing)) from error
+class _reported_as:
+    """A block that makes every error an instance of `operation` too."""
+
+    def __init__(self, operation: type[NetfsError], doing: str = "do that") -> None:
+        self._operation, self._doing = operation, doing
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
+        if isinstance(error, NetfsError):
+            raise during(self._operation, error) from error.__cause__
+        if isinstance(error, OSError):
+            raise during(self._operation, from_os_error(error, self._doing)) from error
 
 
 def _count(what: str, value: object) -> int:

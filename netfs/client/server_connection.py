@@ -73,6 +73,10 @@ class ServerConnection:
         self.store = self.instance = ""
         self.abilities: list[str] = []
         self.max_file_size = MAX_SIZE
+        #: Called once, while the server handles the next request. It must not raise.
+        self.meanwhile: Callable[[], None] | None = None
+        #: The content and the trailer of a reply that came in one piece.
+        self._whole_body: tuple[bytes, Header] | None = None
         self._old_at = math.inf
         self._close = weakref.finalize(self, stream.close)
         self._close.atexit = False  # the application's exit handlers may need it
@@ -80,6 +84,7 @@ class ServerConnection:
 
     def close(self) -> None:
         self.in_step = self.in_body = False
+        self._whole_body = None
         self.closed = True
         self._close()
 
@@ -177,12 +182,18 @@ class ServerConnection:
         return Reading(self._entry(reply), length)
 
     async def next_data(self) -> memoryview | None:
-        event = await self._event()
-        if isinstance(event, Data):
+        if self._whole_body:
+            content, trailer = self._whole_body
+            self._whole_body = (b"", trailer) if content else None
+            if content:
+                return memoryview(content)
+        elif isinstance(event := await self._event(), Data):
             return event.data
-        assert isinstance(event, End)
+        else:
+            assert isinstance(event, End)
+            trailer = event.trailer
         self.in_step, self.in_body = True, False
-        self._body_ended(event.trailer)
+        self._body_ended(trailer)
         return None
 
     async def send_whole(
@@ -255,9 +266,21 @@ class ServerConnection:
         """Send an encoded request. Then call ``answer``."""
         self.in_step = False
         self._parser.expect(job)
+        meanwhile, self.meanwhile = self.meanwhile, None
         await self._send(data)
+        if meanwhile:
+            meanwhile()
 
     async def answer(self) -> Header:
+        if not self._parser.has_input:
+            data = await self._receive()
+            if whole := self._parser.take_whole(data):
+                header, content, trailer = whole
+                if content is not None:
+                    self._whole_body = content, trailer
+                self.in_step, self.in_body = content is None, content is not None
+                return header
+            self._parser.feed(data)
         status, header = await self._reply()
         self.in_body = header.get("body") is True
         self.in_step = not self.in_body
@@ -279,16 +302,25 @@ class ServerConnection:
             raise self._lost(error) from error.__cause__
 
     async def _event(self) -> Event:
+        while True:
+            try:
+                if (event := self._parser.next_event()) is not None:
+                    return event
+            except ProtocolError as error:
+                raise self._lost(error) from error.__cause__
+            self._parser.feed(await self._receive())
+
+    async def _receive(self) -> bytes:
         try:
-            while (event := self._parser.next_event()) is None:
-                limit = _RECEIVE_BODY if self.in_body else _RECEIVE
-                if not (data := await self.stream.receive(limit)):
-                    raise Unreachable("the server closed it")
-                self.silent = False
-                self._parser.feed(data)
+            data = await self.stream.receive(
+                _RECEIVE_BODY if self.in_body else _RECEIVE
+            )
+            if not data:
+                raise Unreachable("the server closed it")
         except (Unreachable, ProtocolError) as error:
             raise self._lost(error) from error.__cause__
-        return event
+        self.silent = False
+        return data
 
     def _lost(self, error: NetfsError) -> NetfsError:
         self.close()

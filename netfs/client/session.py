@@ -45,6 +45,11 @@ class Session:
         """Whether the connection has failed, and the pending writes with it."""
         return self._connection is not None and not self._connection.in_step
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether a commit or a rollback would have nothing to do or to report."""
+        return self._connection is None and self._failure is None
+
     def require_alive(self) -> None:
         if self.lost:
             raise Unreachable(

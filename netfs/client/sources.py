@@ -6,7 +6,8 @@ import io
 import os
 import tempfile
 from collections.abc import Callable
-from typing import Any, Protocol
+from types import BuiltinMethodType
+from typing import IO, Any, Protocol
 
 from netfs.errors import InvalidArgument, from_os_error
 from netfs.util.hashing import Hasher
@@ -36,7 +37,7 @@ def as_path(file: object) -> str | None:
 
 
 def require_blocking(method: object) -> None:
-    if inspect.iscoroutinefunction(method):
+    if type(method) is not BuiltinMethodType and inspect.iscoroutinefunction(method):
         raise InvalidArgument("the file's methods must be ordinary ones, not async")
 
 
@@ -49,7 +50,8 @@ class UploadSource:
         self.path = as_path(file)
         self._file: Any = file
         self._tee = tee
-        self._cleanup = contextlib.ExitStack()
+        #: The files that were opened here.
+        self._opened: list[IO[bytes]] = []
         self._seekable = False
         #: The first piece, kept so that even a pipe's upload can be retried early.
         self._head = b""
@@ -75,9 +77,16 @@ class UploadSource:
     def open(self) -> None:
         if self.path is not None:
             try:
-                self._file = self._cleanup.enter_context(io.FileIO(self.path))
+                self._file = io.FileIO(self.path)
+                self._opened.append(self._file)
             except OSError as error:
                 raise from_os_error(error, f"read {self.path[:200]!r}") from error
+        if type(file := self._file) is io.BytesIO and not file.closed:
+            self._seekable = True
+            if file.seek(0, os.SEEK_END) <= _SMALL:
+                self._head = file.getvalue()
+                self.size, self.whole = len(self._head), self.read()
+                return
         size = self._measure()
         while len(self._head) <= _SMALL:
             if not (piece := self._read(_SMALL + 1 - len(self._head))):
@@ -105,7 +114,7 @@ class UploadSource:
     def spool(self) -> None:
         """Learn the size of a pipe by copying it to a temporary file."""
         try:
-            spool = self._cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            self._opened.append(spool := tempfile.TemporaryFile())  # noqa: SIM115
             spool.write(self._head)
             while piece := self._read(_PIECE):
                 spool.write(piece)
@@ -116,7 +125,9 @@ class UploadSource:
         self._file, self._seekable = spool, True
 
     def close(self) -> None:
-        self._cleanup.close()
+        while self._opened:
+            with contextlib.suppress(OSError):  # it was only read, or is a spool
+                self._opened.pop().close()
 
     def _measure(self) -> int | None:
         """Go to the start if that is possible, and return the size if it is known."""

@@ -1,5 +1,7 @@
 """Uploads or downloads one file on a server connection, checking it on the way."""
 
+import contextlib
+import functools
 import logging
 from collections.abc import Callable
 
@@ -8,8 +10,8 @@ from netfs.client.server_connection import Put, Reading, ServerConnection
 from netfs.client.session import Session
 from netfs.client.sources import UploadSource
 from netfs.client.targets import DownloadTarget
-from netfs.core.records import Entry, Selection
-from netfs.errors import Damaged, StorageError, TimedOut, Unreachable
+from netfs.core.records import SUSPECT, Entry, Selection
+from netfs.errors import Damaged, NetfsError, StorageError, TimedOut, Unreachable
 from netfs.util.hashing import Hasher
 
 log = logging.getLogger(__name__)
@@ -36,7 +38,7 @@ async def send(
     if source.size is None and connection.needs_size:
         await runtime.offload(source.spool)
     connection.require_fit(source.size or 0)
-    put = put._replace(size=source.size)
+    put = Put(put.name, source.size, *put[2:])
     if source.whole is not None:
         return await connection.put_whole(put, source.whole, source.sha512)
     await runtime.offload(source.rewind)
@@ -78,20 +80,25 @@ class Fetch:
         selection: Selection,
         target: DownloadTarget,
         progress: Progress,
+        meanwhile: Callable[[], None] | None = None,
     ) -> None:
-        self._name, self._selection = name, selection
+        self._name, self._selection, self._meanwhile = name, selection, meanwhile
         self._target, self._progress = target, progress
         #: The server has begun to send content in the current attempt.
         self._begun = False
         #: It has done so in any attempt.
         self.ever_begun = False
+        #: Bytes have arrived that fail their digest.
+        self._mismatch = False
 
     async def run(self, session: Session, runtime: Runtime, retry: int) -> Reading:
         """Try a damaged or broken transfer `retry` more times."""
+        # A proxy need not hash what we can ask for again.
+        selection = Selection(*self._selection[:-1], checks=retry > 0)
         while True:
             try:
                 return await session.run(
-                    lambda connection: self._attempt(connection, runtime),
+                    functools.partial(self._attempt, runtime, selection),
                     repeatable=lambda: not self._begun,
                 )
             except (Damaged, Unreachable) as error:
@@ -99,11 +106,26 @@ class Fetch:
                 if hopeless or not (retry and self._begun):
                     raise
                 log.info("trying again: %s", error)
-            retry, self._begun = retry - 1, False
+            if self._mismatch and selection.checks:
+                with contextlib.suppress(NetfsError):  # the retry will tell
+                    await session.run(self._report_damage)
+            retry, self._begun, selection = retry - 1, False, self._selection
             await runtime.offload(self._target.undo)
 
-    async def _attempt(self, connection: ServerConnection, runtime: Runtime) -> Reading:
-        reading = await connection.start_read(self._name, self._selection)
+    async def _report_damage(self, connection: ServerConnection) -> None:
+        """Have the server check its copies, so that the retry gets a good one."""
+        await connection.start_read(self._name, SUSPECT)
+        while connection.in_body:
+            await connection.next_data()
+
+    async def _attempt(
+        self, runtime: Runtime, selection: Selection, connection: ServerConnection
+    ) -> Reading:
+        connection.meanwhile = self._meanwhile
+        try:
+            reading = await connection.start_read(self._name, selection)
+        finally:
+            connection.meanwhile = None
         if reading.length is None:
             return reading
         self._begun = self.ever_begun = True
@@ -135,6 +157,7 @@ class Fetch:
     def _verify(self, reading: Reading, size: int, sha512: str) -> None:
         whole = reading.length == reading.entry.size
         if size != reading.length or (whole and sha512 != reading.entry.sha512):
+            self._mismatch = True
             raise Damaged(
                 f"{self._name!r} does not match its SHA-512; "
                 "`netfs scrub` tells whether the server's copy is damaged"

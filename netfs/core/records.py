@@ -108,8 +108,15 @@ class Selection(NamedTuple):
         rest = max(entry.size - self.offset, 0)
         return rest if self.length is None else min(rest, self.length)
 
+    @property
+    def reports_damage(self) -> bool:
+        """Whether it only asks for a check, as after a download that failed its own."""
+        return self.verify and self.length == 0
+
 
 WHOLE = Selection()
+#: Has a store look at a file for itself, so that any damage is on record.
+SUSPECT = Selection(0, 0, verify=True)
 
 
 class Page(NamedTuple):

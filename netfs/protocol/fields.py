@@ -26,6 +26,10 @@ _T = TypeVar("_T")
 _KINDS = {bool: "true or false", int: "an integer", str: "a string", list: "a list"}
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _IDENTIFIER = re.compile("[0-9a-f]{32}")
+_DIGEST_AND_STAMP = re.compile("[0-9a-f]{128}:[0-9a-f]*")
+_USUAL_ENTRY = frozenset({"name", "size", "sha512", "mtime_ns", "stamp"})
+_ATTRIBUTES = frozenset(Attributes._fields)
+_CHECKED = Selection(checks=True)
 
 
 def optional(header: Header, key: str, kind: type[_T]) -> _T | None:
@@ -63,7 +67,10 @@ def text(header: Header, key: str) -> str | None:
 
 
 def name(header: Header) -> str:
-    return names.normalise(required(header, "name", str))
+    value = header.get("name")
+    return names.normalise(
+        value if type(value) is str else required(header, "name", str)
+    )
 
 
 def prefix(header: Header) -> str:
@@ -110,21 +117,27 @@ def write_fields(record: Attributes | Condition | Selection) -> Header:
     """Encode a record whose field names are those of the wire."""
     if record is PLAIN or record is ALWAYS:
         return {}
-    defaults = record._field_defaults
-    return {k: v for k, v in record._asdict().items() if v != defaults[k]}
+    pairs = zip(record._field_defaults.items(), record, strict=True)
+    return {key: value for (key, default), value in pairs if value != default}
 
 
 def read_attributes(header: Header) -> Attributes:
+    if _ATTRIBUTES.isdisjoint(header):
+        return PLAIN
     return records.make_attributes(
         header.get("content_type"), header.get("options"), flag(header, "executable")
     )
 
 
 def read_condition(header: Header) -> Condition:
+    if "if_absent" not in header and "if_digest" not in header:
+        return ALWAYS
     return records.make_condition(flag(header, "if_absent"), header.get("if_digest"))
 
 
 def read_selection(header: Header) -> Selection:
+    if len(header) == 2 and header.get("checks") is True and "name" in header:
+        return _CHECKED
     return Selection(
         count(header, "offset") or 0,
         count(header, "length"),
@@ -154,7 +167,7 @@ def write_entry(entry: Entry) -> Header:
     header: Header = {"name": entry.name, "mtime_ns": entry.mtime_ns}
     if entry.stamp:
         header["stamp"] = entry.stamp
-    if entry.deleted:
+    if not entry.sha512:
         return header | {"deleted": True}
     if entry.damage:
         header["damage"] = entry.damage
@@ -165,6 +178,19 @@ def write_entry(entry: Entry) -> Header:
 def read_entry(header: Any) -> Entry:
     if not isinstance(header, dict):
         raise InvalidArgument("an entry is not an object")
+    if header.keys() <= _USUAL_ENTRY:
+        # The checks below in one step, for an entry that is sound and has no more.
+        size, time = header.get("size"), header.get("mtime_ns")
+        sha512, version = header.get("sha512"), header.get("stamp", "")
+        if (
+            type(size) is int
+            and type(time) is int
+            and type(sha512) is str
+            and type(version) is str
+            and 0 <= size | time < 2**63
+            and _DIGEST_AND_STAMP.fullmatch(f"{sha512}:{version}")
+        ):
+            return Entry(name(header), size, sha512, time, version)
     deleted = flag(header, "deleted")
     return Entry(
         name(header),

@@ -49,6 +49,7 @@ _Steps = Generator[Event | None, None, _T]
 
 _from_json, _from_start = json.JSONDecoder().decode, json.JSONDecoder().raw_decode
 _JOBS = {job.value: job for job in Job}
+_OK, _HELLO = Status.OK, Job.HELLO
 
 
 class Parser:
@@ -213,6 +214,17 @@ class ReplyParser(Parser):
     def expect(self, job: Job) -> None:
         """Note that a reply to `job` is due, after those already expected."""
         self._expected.append(job)
+
+    def take_whole(self, data: bytes) -> tuple[Header, bytes | None, Header] | None:
+        """Like ``whole_message``, for the one reply that is due, if that is a success.
+
+        Call it instead of ``feed``, when nothing of that reply has been fed.
+        """
+        if len(self._expected) != 1 or data[0] != _OK or self._expected[0] < _HELLO:
+            return None
+        if found := whole_message(data, self._max_header):
+            self._expected.clear()
+        return found
 
     def _message(self, first: int) -> _Steps[None]:
         if not self._expected:

@@ -10,6 +10,7 @@ VERSION = 1
 
 INT32 = struct.Struct("!i")
 INT64 = struct.Struct("!q")
+_START = struct.Struct("!Bi")
 _DOWNLOAD_HEAD = struct.Struct("!bq")
 DIGEST_BYTES = 64
 
@@ -120,7 +121,8 @@ def download_tail(sha512: str, mtime_ns: int) -> bytes:
 
 def envelope(first: Job | Status, header: Mapping[str, Any]) -> bytes:
     """Encode an extended request or reply, up to its body."""
-    return byte(first) + _sized(_to_json(header).encode())
+    text = _to_json(header).encode() if header else b"{}"
+    return _START.pack(first, len(text)) + text
 
 
 def with_body(job: Job, header: Header, data: bytes, sha512: str) -> bytes:

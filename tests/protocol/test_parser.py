@@ -7,7 +7,15 @@ from hypothesis import strategies as st
 from netfs import errors
 from netfs.core.records import Attributes, Entry
 from netfs.protocol import fields, wire
-from netfs.protocol.parser import Data, End, Reply, ReplyParser, Request, RequestParser
+from netfs.protocol.parser import (
+    Data,
+    End,
+    Reply,
+    ReplyParser,
+    Request,
+    RequestParser,
+    whole_message,
+)
 from netfs.protocol.wire import Job, Status
 from support import raw
 from support.data import digest
@@ -131,3 +139,23 @@ def test_a_peers_message_cannot_drive_the_terminal():
     error = fields.read_error({"error": "later", "message": "\x1b[2J\n"})
     assert type(error) is errors.NetfsError
     assert str(error).isprintable()
+
+
+@given(
+    st.sampled_from([None, b"", b"content"]),
+    st.lists(st.tuples(st.integers(0, 250), st.binary(max_size=2)), max_size=2),
+)
+def test_the_short_cut_never_disagrees_with_the_parser(data, edits):
+    message = raw.extended("put", name="a", body=data is not None)
+    message += b"" if data is None else raw.body(data)
+    for at, new in edits:
+        at = 1 + at % len(message)
+        message = message[:at] + new + message[at + 1 :]
+    found = whole_message(message, wire.MAX_REQUEST_HEADER)
+    assert found or edits
+    if found:
+        header, content, trailer = found
+        rest = [] if content is None else [*filter(None, [content]), End(trailer)]
+        parser = RequestParser(100)
+        assert parse(parser, [message]) == [Request(Job.PUT, header), *rest]
+        assert not parser.has_input

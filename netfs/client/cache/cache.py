@@ -5,23 +5,22 @@ file without a note was not downloaded by netfs: it may be replaced, but is neve
 removed.
 """
 
-import contextlib
 import hashlib
 import os
 import stat
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from netfs.client.cache import drafts
 from netfs.client.cache.drafts import Draft
-from netfs.client.cache.ledger import Ledger, locked
+from netfs.client.cache.ledger import Ledger
 from netfs.client.cache.notes import Note, Notes, fingerprint
 from netfs.client.settings import ClientSettings
 from netfs.core.filetree import FileTree
 from netfs.core.names import STATE_FOLDER
 from netfs.core.records import Entry
-from netfs.errors import InvalidArgument, NameClash, from_os_error
+from netfs.errors import InvalidArgument, NameClash, StorageError, from_os_error
 
 #: An eviction reads every note, so it also frees this share of the files in advance.
 _HEADROOM = 10
@@ -45,19 +44,22 @@ class Cache:
         self._state = os.path.join(root, STATE_FOLDER, "cache")
         self._notes = Notes(os.path.join(self._state, "notes"))
         self._drafts = os.path.join(self._state, "drafts")
+        self._prefix = os.path.join(root, "")
         self._ready = False
 
     def path(self, name: str) -> str:
-        return os.path.join(self.root, drafts.local_form(name))
+        return self._prefix + drafts.local_form(name)
 
     def draft(self) -> Draft:
-        return Draft(self._draft_path)
+        return Draft(self._draft_path, self._set_up)
 
     def has(self, name: str) -> bool:
         with self._tree() as tree:
             return _fingerprint_at(tree, name) is not None
 
     def find(self, name: str) -> CachedFile | None:
+        if self._ready and not os.access(self.path(name), os.F_OK):
+            return None
         with self._tree() as tree:
             if (seen := _fingerprint_at(tree, name)) is None:
                 return None
@@ -90,7 +92,7 @@ class Cache:
             with self._locked() as ledger:
                 if _fingerprint_at(tree, cached.name) != seen:
                     return False
-                self._record(tree, ledger, entry, seen)
+                self._record(tree, ledger, entry, seen, self._notes.get(entry.name))
                 return True
 
     def install(self, draft: Draft, entry: Entry, asked_ns: int) -> None:
@@ -104,10 +106,15 @@ class Cache:
                 and note.fingerprint == _fingerprint_at(tree, entry.name)
             ):
                 return  # a newer version was installed meanwhile
-            self._remove_obstacles(tree, ledger, entry.name)
             os.utime(draft.path, ns=(time.time_ns(), entry.mtime_ns))
-            tree.place(draft.path, entry.name)
-            self._record(tree, ledger, entry, _fingerprint_at(tree, entry.name) or "")
+            try:
+                tree.place(draft.path, entry.name)
+            except OSError:
+                self._remove_obstacles(tree, ledger, entry.name)
+                tree.place(draft.path, entry.name)
+            draft.path = ""
+            seen = _fingerprint_at(tree, entry.name) or ""
+            self._record(tree, ledger, entry, seen, note)
 
     def store_only_copy(self, draft: Draft, name: str) -> None:
         """Store a file durably, and without a note, so that it is never evicted."""
@@ -141,10 +148,16 @@ class Cache:
                     blank = note._replace(sha512="", stamp="", fingerprint="")
                     self._notes.put(blank, self._draft_path())
 
-    def _record(self, tree: FileTree, ledger: Ledger, entry: Entry, seen: str) -> None:
-        old, now = self._notes.get(entry.name), time.time_ns()
+    def _record(
+        self, tree: FileTree, ledger: Ledger, entry: Entry, seen: str, old: Note | None
+    ) -> None:
+        now = time.time_ns()
         note = Note(now, now, entry.name, entry.size, entry.sha512, entry.stamp, seen)
-        self._notes.put(note, self._draft_path())
+        try:
+            self._notes.put(note, self._draft_path() if old else None)
+        except (FileExistsError, FileNotFoundError):  # an unreadable note, or no folder
+            self._set_up()
+            self._notes.put(note, self._draft_path())
         ledger.add(entry.size - (old.size if old else 0))
         limit = self._settings.cache_max_size
         if limit is not None and (ledger.used is None or ledger.used > limit):
@@ -180,17 +193,18 @@ class Cache:
             ledger.add(-note.size)
 
     def _draft_path(self) -> str:
-        self._set_up()
+        if not self._ready:
+            self._set_up()
         return f"{self._drafts}/{os.urandom(12).hex()}"
 
-    def _locked(self) -> contextlib.AbstractContextManager[Ledger]:
-        self._set_up()
-        return locked(f"{self._state}/ledger", self._settings.timeout)
+    def _locked(self) -> Ledger:
+        path, flags = f"{self._state}/ledger", os.O_RDWR | os.O_CREAT
+        if not (self._ready and os.access(self._drafts, os.F_OK)):
+            self._set_up()
+        return Ledger(os.open(path, flags, 0o666), self._settings.timeout)
 
     def _set_up(self) -> None:
         """Make the state folders if they are missing: people empty caches in use."""
-        if self._ready and os.path.isdir(self._drafts):
-            return
         if os.path.exists(os.path.join(self.root, STATE_FOLDER, "format")):
             raise InvalidArgument(
                 f"cachedir {self.root!r} is a server's folder; choose another"
@@ -200,15 +214,34 @@ class Cache:
         drafts.sweep(self._drafts)
         self._ready = True
 
-    @contextlib.contextmanager
-    def _tree(self) -> Iterator[FileTree]:
+    def _tree(self) -> "_OpenCache":
+        return _OpenCache(self.root, self._set_up)
+
+
+class _OpenCache:
+    """A block with the cache's folder open, in which an ``OSError`` is put in words."""
+
+    def __init__(self, root: str, set_up: Callable[[], None]) -> None:
+        self._root, self._set_up = root, set_up
+
+    def __enter__(self) -> FileTree:
         try:
-            if not os.path.isdir(self.root):
+            try:
+                self._tree = FileTree(self._root)
+            except (FileNotFoundError, NotADirectoryError):
                 self._set_up()
-            with contextlib.closing(FileTree(self.root)) as tree:
-                yield tree
+                self._tree = FileTree(self._root)
         except OSError as error:
-            raise from_os_error(error, f"use the cache {self.root!r}") from error
+            raise self._worded(error) from error
+        return self._tree
+
+    def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
+        self._tree.close()
+        if isinstance(error, OSError):
+            raise self._worded(error) from error
+
+    def _worded(self, error: OSError) -> StorageError:
+        return from_os_error(error, f"use the cache {self._root!r}")
 
 
 def _fingerprint_at(tree: FileTree, name: str) -> str | None:

@@ -1,16 +1,17 @@
 """Files on their way into the cache, not yet under their names."""
 
 import contextlib
-import io
 import os
 import shutil
 import time
 from collections.abc import Callable
 
-from netfs.client.targets import write_fully
+from netfs.errors import NetfsError
+from netfs.util import disk
 
 #: A draft this old was left by a process that died.
 _ABANDONED_SECONDS = 86400
+_NEW = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 
 
 class Draft:
@@ -19,17 +20,54 @@ class Draft:
     It is created by its first write.
     """
 
-    def __init__(self, new_path: Callable[[], str]) -> None:
-        self._new_path = new_path
-        self._file: io.FileIO | None = None
+    def __init__(self, new_path: Callable[[], str], set_up: Callable[[], None]) -> None:
+        self._new_path, self._set_up = new_path, set_up
+        self._fd: int | None = None
         self._folder: str | None = None
+        #: What has yet to be written, while writes are held back.
+        self._held: bytes | None = None
         self.path = ""
 
+    def __del__(self) -> None:
+        if self._fd is not None:
+            os.close(self._fd)
+
     def write(self, data: bytes) -> None:
-        if self._file is None:
-            self.path = self._new_path()
-            self._file = io.FileIO(self.path, "x")
-        write_fully(self._file, data)
+        if self._held is not None:
+            self._held += data
+            return
+        if self._fd is None:
+            path = self._new_path()
+            try:
+                self._fd = os.open(path, _NEW, 0o666)
+            except (FileNotFoundError, NotADirectoryError):
+                self._set_up()
+                self._fd = os.open(path, _NEW, 0o666)
+            self.path = path
+        disk.write_all(self._fd, data)
+
+    def hold_back(self) -> None:
+        """Keep writes in memory until ``flush``."""
+        self._held = b""
+
+    def flush(self) -> None:
+        """Create the file, and write what was held back. It may be tried again."""
+        held, self._held = self._held, None
+        if held is not None:
+            try:
+                self.undo()
+                self.write(held)
+            except BaseException:
+                self._held = held
+                raise
+
+    def try_to_flush(self) -> None:
+        with contextlib.suppress(OSError, NetfsError):
+            self.flush()
+
+    def try_to_create(self) -> None:
+        with contextlib.suppress(OSError, NetfsError):
+            self.write(b"")
 
     def copy(self, offset: int, data: bytes) -> None:
         """Write the piece that an upload has just read. At offset 0, start again."""
@@ -38,16 +76,20 @@ class Draft:
         self.write(data)
 
     def undo(self) -> None:
-        if self._file:
-            self._file.seek(0)
-            self._file.truncate()
+        if self._held:
+            self._held = b""
+        if self._fd is not None:
+            os.lseek(self._fd, 0, os.SEEK_SET)
+            os.ftruncate(self._fd, 0)
 
     def finish(self, *, sync: bool = False) -> None:
-        if self._file:
-            with self._file:
+        if (fd := self._fd) is not None:
+            self._fd = None
+            try:
                 if sync:
-                    os.fsync(self._file.fileno())
-            self._file = None
+                    os.fsync(fd)
+            finally:
+                os.close(fd)
 
     def named_path(self, name: str) -> str:
         """Return a private path that ends like `name`: callers go by extensions."""
@@ -65,8 +107,9 @@ class Draft:
 
     def close(self) -> None:
         """Remove whatever has not been moved away."""
-        with contextlib.suppress(OSError):
-            self.finish()
+        if self._fd is not None:
+            with contextlib.suppress(OSError):
+                self.finish()
         if self._folder:
             shutil.rmtree(self._folder, ignore_errors=True)
         elif self.path:
@@ -76,7 +119,7 @@ class Draft:
 
 def local_form(name: str) -> str:
     """Return the path by which this process reaches `name`, whatever its locale."""
-    return os.fsdecode(name.encode())
+    return name if name.isascii() else os.fsdecode(name.encode())
 
 
 def sweep(folder: str) -> None:

@@ -1,43 +1,43 @@
 """The lock on a cache, and the count of its bytes that the lock file holds."""
 
-import contextlib
 import fcntl
 import os
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import Self
 
 from netfs.errors import StorageError
 
 
-@dataclass
 class Ledger:
-    """The total size of the cached files, as read and changed under the lock."""
+    """A block that keeps other threads and processes from changing the cache."""
 
-    #: None until the files have been counted.
-    used: int | None
+    def __init__(self, fd: int, timeout: float) -> None:
+        """`fd` is the open lock file, which the block closes."""
+        self._fd, self._timeout = fd, timeout
+        #: The total size of the cached files. None until they have been counted.
+        self.used: int | None = None
+
+    def __enter__(self) -> Self:
+        try:
+            _acquire(self._fd, self._timeout)
+            raw = os.pread(self._fd, 8, 0)
+        except BaseException:
+            self.__exit__()
+            raise
+        self.used = int.from_bytes(raw) if len(raw) == 8 else None
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            if self.used is not None:
+                os.pwrite(self._fd, self.used.to_bytes(8), 0)
+        finally:
+            fcntl.flock(self._fd, fcntl.LOCK_UN)  # closing is not enough after a fork
+            os.close(self._fd)
 
     def add(self, size: int) -> None:
         if self.used is not None:
             self.used = max(self.used + size, 0)
-
-
-@contextlib.contextmanager
-def locked(path: str, timeout: float) -> Iterator[Ledger]:
-    """Keep other threads and processes from changing the cache."""
-    fd = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-    try:
-        _acquire(fd, timeout)
-        raw = os.pread(fd, 8, 0)
-        ledger = Ledger(int.from_bytes(raw) if len(raw) == 8 else None)
-        try:
-            yield ledger
-        finally:
-            if ledger.used is not None:
-                os.pwrite(fd, ledger.used.to_bytes(8), 0)
-    finally:
-        fcntl.flock(fd, fcntl.LOCK_UN)  # closing is not enough after a fork
-        os.close(fd)
 
 
 def _acquire(fd: int, timeout: float) -> None:

@@ -10,6 +10,8 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from netfs.util import disk
+
 #: A note starts with its two times, so that a hit can update them in place.
 _TIMES = struct.Struct("!qq")
 #: Fits the longest name with every character escaped.
@@ -59,11 +61,19 @@ class Notes:
         with os.scandir(self.folder) as entries:
             yield from filter(None, (_read(entry.path) for entry in entries))
 
-    def put(self, note: Note, draft: str) -> None:
-        """Replace the note in one step, by way of the unused path `draft`."""
-        with open(draft, "xb") as file:
-            file.write(_TIMES.pack(*note[:2]) + json.dumps(note[2:]).encode())
-        os.rename(draft, self._path(note.name))
+    def put(self, note: Note, draft: str | None) -> None:
+        """Replace the note in one step, by way of the unused path `draft`.
+
+        Without one it is written in place, unless that raises ``FileExistsError``.
+        """
+        path = self._path(note.name)
+        fd = os.open(draft or path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        try:
+            disk.write_all(fd, _TIMES.pack(*note[:2]) + json.dumps(note[2:]).encode())
+        finally:
+            os.close(fd)
+        if draft:
+            os.rename(draft, path)
 
     def touch(self, note: Note) -> None:
         """Record the times of `note`, if the cache is writable."""
@@ -79,7 +89,7 @@ class Notes:
             os.unlink(self._path(name))
 
     def _path(self, name: str) -> str:
-        key = hashlib.sha256(name.encode(errors="surrogateescape")).hexdigest()
+        key = hashlib.sha256(name.encode("utf-8", "surrogateescape")).hexdigest()
         return f"{self.folder}/{key[:40]}"
 
 

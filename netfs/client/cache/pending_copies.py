@@ -76,16 +76,20 @@ class PendingCopies:
     def committed(self, stamp: str, sent_ns: int) -> None:
         deleted = self._deleted
         writes, moved = self._take()
-        with _logged("update the cache"):
+        try:
             if cache := self._existing_cache():
                 for name, copy in writes.items():
                     if name in deleted:
                         cache.drop(name)
                     elif not (copy and _install(cache, copy, stamp, sent_ns)):
                         cache.invalidate(name)
+        except (OSError, NetfsError) as error:
+            _warn("update the cache", error)
         _close(writes, moved)
 
     def abandoned(self, maybe_committed: bool = False) -> None:
+        if not (self.writes or self._moved):
+            return
         writes, moved = self._take()
         for each in reversed(moved):
             try:
@@ -121,10 +125,13 @@ def remove_source(path: str) -> os.stat_result | None:
 
 
 def _install(cache: Cache, copy: PendingCopy, stamp: str, sent_ns: int) -> bool:
-    with _logged(f"cache {copy.entry.name!r}"):
-        cache.install(copy.draft, copy.entry._replace(stamp=stamp), sent_ns)
-        return True
-    return False
+    entry = Entry(*copy.entry[:4], stamp, *copy.entry[5:])
+    try:
+        cache.install(copy.draft, entry, sent_ns)
+    except (OSError, NetfsError) as error:
+        _warn(f"cache {entry.name!r}", error)
+        return False
+    return True
 
 
 def _restore(moved: _MovedFile) -> None:
@@ -153,4 +160,8 @@ def _logged(doing: str) -> Iterator[None]:
     try:
         yield
     except (OSError, NetfsError) as error:
-        log.warning("cannot %s: %s", doing, reason(error))
+        _warn(doing, error)
+
+
+def _warn(doing: str, error: Exception) -> None:
+    log.warning("cannot %s: %s", doing, reason(error))

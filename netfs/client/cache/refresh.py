@@ -53,7 +53,8 @@ async def _revalidate(
     """Download the file unless `cached` is current. False if it was, but has gone."""
     draft, asked_ns = cache.draft(), time.time_ns()
     selection = Selection(unless_digest=cached.sha512 if cached else None)
-    fetch = Fetch(name, selection, draft, ignore_progress)
+    meanwhile = draft.try_to_create if runtime.blocks and not cached else None
+    fetch = Fetch(name, selection, draft, ignore_progress, meanwhile)
     try:
         reading = await fetch.run(session, runtime, 1)
         if cached and reading.length is None:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from netfs.errors import Unreachable, reason
 from netfs.net.address import Address, is_numeric
-from netfs.net.sockets import SendTimeout, abort, has_input, no_progress, tune
+from netfs.net.sockets import SendTimeout, abort, no_progress, tune
 
 _T = TypeVar("_T")
 
@@ -36,10 +36,12 @@ class BlockingStream:
         tune(sock)
         self._sock = sock
         self.timeout = timeout
+        self._input = select.poll()
+        self._input.register(sock, select.POLLIN)
 
     async def receive(self, limit: int) -> bytes:
         try:
-            while self._wait(select.POLLIN, self.timeout):
+            while self._input.poll(min(self.timeout * 1000, _LONGEST_POLL)):
                 try:
                     return self._sock.recv(limit)
                 except BlockingIOError:
@@ -55,13 +57,13 @@ class BlockingStream:
                 rest = rest[self._sock.send(rest) :]
             except BlockingIOError:
                 timeout = SendTimeout(self._sock, self.timeout, heeds_input=True)
-                while not self._wait(select.POLLOUT, timeout.interval):
+                while not self._wait_for_room(timeout.interval):
                     timeout.check()
             except OSError as error:
                 raise Unreachable(reason(error)) from error
 
     def has_input(self) -> bool:
-        return has_input(self._sock)
+        return self._sock.fileno() < 0 or bool(self._input.poll(0))
 
     def abort(self) -> None:
         abort(self._sock)
@@ -69,14 +71,16 @@ class BlockingStream:
     def close(self) -> None:
         self._sock.close()
 
-    def _wait(self, event: int, seconds: float) -> bool:
+    def _wait_for_room(self, seconds: float) -> bool:
         poller = select.poll()
-        poller.register(self._sock, event)
+        poller.register(self._sock, select.POLLOUT)
         return bool(poller.poll(min(seconds * 1000, _LONGEST_POLL)))
 
 
 class BlockingRuntime:
     """The ``Runtime`` of the blocking client: all work is in the calling thread."""
+
+    blocks = True
 
     async def connect(self, address: Address, timeout: float) -> BlockingStream:
         failure = OSError("the host has no address")

@@ -12,6 +12,10 @@ _T = TypeVar("_T")
 class Runtime(Protocol):
     """Sockets, blocking work and time, as the client's coroutines get them."""
 
+    @property
+    def blocks(self) -> bool:
+        """Whether blocking work may be done without ``offload``."""
+
     async def connect(self, address: Address, timeout: float) -> Stream:
         """Look the host up and try each of its addresses, or raise ``OSError``."""
 

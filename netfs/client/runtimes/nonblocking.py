@@ -17,6 +17,8 @@ _T = TypeVar("_T")
 class TrioRuntime:
     """The ``Runtime`` under trio: blocking work goes to a worker thread."""
 
+    blocks = False
+
     async def connect(self, address: Address, timeout: float) -> Channel:
         with trio.move_on_after(timeout):
             try:

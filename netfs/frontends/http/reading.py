@@ -5,7 +5,7 @@ import hashlib
 
 import trio
 
-from netfs.core.records import WHOLE, Entry, Selection
+from netfs.core.records import SUSPECT, WHOLE, Entry, Selection
 from netfs.core.streams import Download, FileSpan
 from netfs.errors import ConditionFailed, Damaged, Unreachable
 from netfs.frontends.http import attributes, conditions
@@ -76,7 +76,7 @@ async def _send(call: Call, download: Download, span: range | None) -> None:
             if await _send_verified(exchange, download, head):
                 return
             # Have the store see for itself, so that the damage is on record.
-            check = await call.transaction.read(call.name, Selection(0, 0, verify=True))
+            check = await call.transaction.read(call.name, SUSPECT)
             await check.aclose()
             raise Damaged(f"{call.name!r} does not match its SHA-512")
         piece = await download.next_piece()  # an error here can still be answered

@@ -34,7 +34,7 @@ class ExpressJobs:
         context: JobContext,
         channel: Channel,
         express: Express,
-        busy: set[Connection],
+        busy: dict[Connection, None],
         report: Callable[[Job, float, NetfsError | None], None],
     ) -> None:
         self._context, self._channel, self._express = context, channel, express
@@ -142,7 +142,7 @@ class ExpressJobs:
         if not self._express.commit_soon(commit_id, done):
             return None
         self._connection.owe_reply(heartbeats=commit_id is not None)
-        self._busy.add(self._connection)
+        self._busy[self._connection] = None
         return b""
 
     def _base_committed(self, outcome: str | NetfsError) -> None:
@@ -164,7 +164,7 @@ class ExpressJobs:
     def _end_commit(
         self, job: Job, reply: bytes | None, error: NetfsError | None
     ) -> None:
-        self._busy.discard(self._connection)
+        self._busy.pop(self._connection, None)
         self._connection.paid_reply()
         self._channel.post(reply) if reply else self._channel.abort()
         if error or self._reports:

@@ -41,8 +41,9 @@ class NativeFrontend:
 
     def __init__(self, server: Server, optional_jobs: Mapping[Job, Handler]) -> None:
         self._server, self._optional_jobs = server, optional_jobs
-        #: The connections with a request under way.
-        self._busy: set[Connection] = set()
+        #: The connections with a request under way. Unlike a set's, their order does
+        #: not depend on addresses, so a simulated run can be repeated.
+        self._busy: dict[Connection, None] = {}
 
     async def serve(self, channel: AnyChannel, caller: Caller) -> bool:
         server = self._server
@@ -69,7 +70,7 @@ class _JobLoop:
         self,
         context: JobContext,
         channel: AnyChannel,
-        busy: set[Connection],
+        busy: dict[Connection, None],
         meter: Meter | None,
     ) -> None:
         self._context, self._busy, self._meter = context, busy, meter
@@ -88,7 +89,7 @@ class _JobLoop:
                     request = await connection.next_request(
                         context.holds_anything, self._take
                     )
-                    self._busy.add(connection)
+                    self._busy[connection] = None
                     if caller.checks_tokens:
                         self._require_valid_grant(request)
                     if connection.in_body and request.job not in _UPLOADS:
@@ -100,7 +101,7 @@ class _JobLoop:
                         scope.shield = False
                     else:
                         await self._answer(request)
-                    self._busy.discard(connection)
+                    self._busy.pop(connection, None)
                     if caller.checks_tokens:
                         caller.expect_request()
             raise AssertionError("nobody cancels that scope")
@@ -112,7 +113,7 @@ class _JobLoop:
             return hangup.tell
         finally:
             self._take = None  # or only the garbage collector could free all this
-            self._busy.discard(connection)
+            self._busy.pop(connection, None)
             await context.rollback()
 
     def _require_valid_grant(self, request: Request) -> None:

@@ -50,8 +50,8 @@ class DownloadSources(NamedTuple):
 class BackendDownload:
     """A :class:`~netfs.core.streams.Download` that streams from backends.
 
-    It checks the digest of a whole file, and goes on from another backend if one fails.
-    Call ``start`` first.
+    It checks the digest of a whole file, unless the reader will. It goes on from
+    another backend if one fails. Call ``start`` first.
     """
 
     def __init__(
@@ -65,7 +65,9 @@ class BackendDownload:
         self.length = selection.length_in(entry)
         self._offset, self._sources, self._read = selection.offset, sources, opened
         self._verify, self._done = selection.verify, 0
-        self._hash = hashlib.sha512() if self.length == entry.size else None
+        leaves_it = selection.checks and not selection.verify
+        whole = self.length == entry.size
+        self._hash = hashlib.sha512() if whole and not leaves_it else None
         self._ready: bytes | None = None
         #: Why each backend is of no use; None if it just lacks the content.
         self._tried: dict[Backend, NetfsError | None] = {}

@@ -63,6 +63,8 @@ class Copies:
                 return opened._replace(peek=opened.peek._replace(entry=None))
             return opened
 
+        if selection.reports_damage:
+            self._suspect(name)
         if name in self.suspects:
             selection = selection._replace(verify=True)
         sources = DownloadSources(backends, open_copy, self._suspect)

@@ -63,6 +63,8 @@ class ReplicatedReader:
         return merge(pages.ok, end)
 
     async def read(self, name: str, selection: Selection) -> BackendDownload:
+        if selection.reports_damage:
+            self._suspects.add(name)
         await self._suspects.cleared(name)
         backends = await self._backend_set.enough()
         turn = next(self._turn) % len(backends)

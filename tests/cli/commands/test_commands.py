@@ -83,7 +83,7 @@ def test_a_failed_download_leaves_the_file_untouched(server, run, tmp_path, nobo
     (file := tmp_path / "out/file").write_bytes(b"before")
     for arguments, why in [
         (["absent", file], "does not exist"),
-        (["rotten", file], "SHA-512"),
+        (["rotten", file], "is corrupt"),
         (["../a", file], "invalid name"),
         (["rotten", file, "-p", nobody.port], "refused"),
         (["rotten", tmp_path / "out"], "directory"),
@@ -193,3 +193,13 @@ def test_standard_streams(server, run, tmp_path):
     )
     assert complaint(done) == "Error: standard input is closed"
     assert (tmp_path / "log").read_text() == "old\nnew\nafter\n"
+
+
+def test_downgrade_says_what_it_did(server):
+    refused = netfs_command("downgrade", server.folder)
+    assert (refused.returncode, refused.stderr.count(b"\n")) == (1, 1)
+    server.stop()
+    done, again = (netfs_command("downgrade", server.folder) for _ in range(2))
+    assert (done.returncode, again.returncode) == (0, 0)
+    assert b"format 1" in done.stdout != again.stdout
+    assert (server.folder / ".netfs/format").read_text() == "1\n"

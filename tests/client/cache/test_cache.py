@@ -1,3 +1,4 @@
+import errno
 import gc
 import io
 import os
@@ -6,6 +7,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -314,3 +316,18 @@ def test_a_moved_symlink_comes_back_as_one(conn, source, tmp_path):
     assert (link.is_symlink(), source.exists()) == (False, True)
     conn.rollback()
     assert link.readlink() == source
+
+
+def test_a_put_whose_copy_cannot_be_written_is_taken_back(conn, other, monkeypatch):
+    def full(fd, data):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    conn.put("a", io.BytesIO(b"kept"))
+    with monkeypatch.context() as patch:
+        patch.setattr(drafts, "disk", SimpleNamespace(write_all=full))
+        for name in "ab":
+            with pytest.raises(netfs.UploadFailed, match="No space"):
+                conn.put(name, io.BytesIO(b"lost"))
+    conn.commit()
+    assert {file.name: other.read(file.name) for file in other.list()} == {"a": b"kept"}
+    assert (got(conn, "a"), leftovers(conn)) == (b"kept", [])

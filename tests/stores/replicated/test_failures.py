@@ -1,5 +1,6 @@
 """Clients of a proxy whose backends fail. Every server is a process."""
 
+import hashlib
 import io
 import os
 import shutil
@@ -8,6 +9,7 @@ import socket
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
@@ -193,6 +195,19 @@ def test_rotten_copies_are_never_served_and_are_replaced(fleet, three, size):
         rot(backend.folder / "a")
     with pytest.raises(netfs.Damaged):
         proxy.conn.read("a")
+
+
+@pytest.mark.parametrize("size", [100, LARGE])
+def test_a_proxy_hashes_only_for_a_reader_that_cannot_try_again(
+    start_server, configure, monkeypatch, size
+):
+    conn, hashes = configure(start_server(kind="proxy")).connect(), []
+    store(conn, {"a": content(size)})
+    counting = SimpleNamespace(sha512=lambda: hashes.append(1) or hashlib.sha512())
+    monkeypatch.setattr("netfs.stores.backends.download.hashlib", counting)
+    assert (conn.read("a"), hashes) == (content(size), [])
+    conn.download("a", target := io.BytesIO(), retry=0)
+    assert (target.getvalue(), hashes) == (content(size), [1])
 
 
 def test_one_backends_disk_is_full(fleet, tmp_path):

@@ -124,6 +124,8 @@ class End:
 class Runtime:
     """The runtime of one life of one node."""
 
+    blocks = False
+
     def __init__(self, network, node):
         self._network, self._node, self.alive = network, node, True
 
