@@ -111,7 +111,7 @@ def random_request(rng, client, top):
             return read(client, name=name, **some(READ))
         case "base commit":
             return client.ask(COMMIT)
-    return client.call(job, name=name)
+    return client.call(job, name=name, id=rng.randbytes(16).hex())
 
 
 def test_replies_are_those_of_the_ordinary_jobs(start_server, raw, tmp_path, taken):
@@ -215,7 +215,7 @@ def test_a_commit_under_way_outlasts_either_end(server, raw, taken, held_sync, w
     stopping = threading.Thread(target=server.stop if who == "server" else client.close)
     stopping.start()
     if who == "server":
-        eventually(lambda: server._scope.cancel_called)
+        eventually(lambda: server._scope._cancel_called)
     else:
         stopping.join()
     released.set()
