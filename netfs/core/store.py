@@ -170,6 +170,17 @@ class Express(Protocol):
     ) -> Entry | None:
         """A whole ``put``, with its upload."""
 
+    def put_soon(
+        self,
+        name: str,
+        content: bytes,
+        sha512: str,
+        attributes: Attributes,
+        condition: Condition,
+        done: Callable[[Entry | NetfsError], None],
+    ) -> bool:
+        """Start one that is too large for ``put_now``, and end like ``commit_soon``."""
+
     def read_now(self, name: str, selection: Selection) -> tuple[Entry, bytes] | None:
         """A whole ``read``: the version, and the selected bytes."""
 

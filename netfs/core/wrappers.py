@@ -158,6 +158,18 @@ class ExpressWrapper:
         self._check_write(name, condition)
         return self._inner.put_now(name, content, sha512, attributes, condition)
 
+    def put_soon(
+        self,
+        name: str,
+        content: bytes,
+        sha512: str,
+        attributes: Attributes,
+        condition: Condition,
+        done: Callable[[Entry | NetfsError], None],
+    ) -> bool:
+        self._check_write(name, condition)
+        return self._inner.put_soon(name, content, sha512, attributes, condition, done)
+
     def read_now(self, name: str, selection: Selection) -> tuple[Entry, bytes] | None:
         return self._inner.read_now(name, selection)
 

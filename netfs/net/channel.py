@@ -65,19 +65,22 @@ class Channel:
 
         def on_input() -> bool:
             nonlocal declined
-            if self.unsent:
-                return False
-            try:
-                data = self._sock.recv(limit)
-            except BlockingIOError:
-                return True
-            except OSError as error:
-                raise Unreachable(reason(error)) from error
-            self.received += len(data)
-            if data and take(data):
-                return not self.unsent
-            declined = data
-            return False
+            wanted = limit
+            while not self.unsent:
+                try:
+                    data = self._sock.recv(wanted)
+                except BlockingIOError:
+                    return True
+                except OSError as error:
+                    raise Unreachable(reason(error)) from error
+                self.received += len(data)
+                if not (data and take(data)):
+                    declined = data
+                    return False
+                if len(data) < limit or wanted > limit:
+                    break
+                wanted = 8 * limit  # the start of something long
+            return not self.unsent
 
         self.behind = False
         if not self.unsent:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import trio
 
@@ -23,6 +24,16 @@ _RECEIVE, _RECEIVE_BODY = 64 * 1024, 512 * 1024
 _GATHER = 128 * 1024
 
 
+class Taker(Protocol):
+    """Answers some requests before the parser sees them."""
+
+    def take(self, data: bytes) -> bool:
+        """Deal with some input, or return False with nothing done."""
+
+    def give_back(self) -> bytes:
+        """Return the input that was taken as the start of a request, and not used."""
+
+
 class Connection:
     """Reads a client's requests and their bodies, and sends the replies.
 
@@ -41,7 +52,7 @@ class Connection:
         self._awaiting_reply = False
         #: The trailer of the last body that was read.
         self.trailer: Header = {}
-        #: An express commit is under way.
+        #: An express job is under way.
         self.owes_reply = False
         self._paid: trio.Event | None = None
 
@@ -51,19 +62,20 @@ class Connection:
         return self._parser.job
 
     async def next_request(
-        self, holds_anything: Callable[[], bool], take: Callable[[bytes], bool] | None
+        self, holds_anything: Callable[[], bool], taker: Taker | None
     ) -> Request:
-        """Return the next request, other than those that `take` answers by itself."""
+        """Return the next request, other than those that `taker` answers by itself."""
         if self._parser.has_input:
             # Yield, or a pipelining client would hog the loop.
             await trio.lowlevel.checkpoint()
         else:
             data = await self._await_input(holds_anything())
-            while data and take and take(data):
-                if (declined := await self._receive_past(take)) is not None:
-                    data = declined
+            while data and taker and taker.take(data):
+                declined = await self._receive_past(taker.take)
+                if data := taker.give_back() + (declined or b""):
                     break
-                data = await self._await_input(holds_anything())
+                if declined is None:
+                    data = await self._await_input(holds_anything())
             if not data:
                 raise Hangup
             self._parser.feed(data)

@@ -1,7 +1,7 @@
 """Small uploads, downloads and commits, each answered in one function.
 
-They take a request that has arrived whole and alone, and that the Store can serve
-without waiting. Anything else they leave untouched for the ordinary jobs, which also
+They take a request that arrives alone and without a pause, and that the Store can serve
+without a task. Anything else they leave untouched for the ordinary jobs, which also
 report what is wrong with it.
 """
 
@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 
 from netfs.core import names
-from netfs.core.records import ALWAYS, PLAIN
+from netfs.core.records import ALWAYS, PLAIN, Entry
 from netfs.core.store import Express
 from netfs.errors import CommitUnknown, NetfsError
 from netfs.frontends.native import base_jobs, extended_jobs
@@ -24,6 +24,10 @@ _OK = wire.byte(Status.OK)
 _NO_TRAILER = wire.body_end({})
 #: Where the name starts in a base request: after the job and the name's length.
 _NAME = 5
+#: An upload up to this size is gathered, if its pieces come without a lull.
+_GATHERED = 512 << 10
+#: What follows the content of a put that is sent in one chunk.
+_PUT_END = len(wire.body_end({"sha512": "00" * DIGEST_BYTES}))
 
 
 class ExpressJobs:
@@ -42,9 +46,28 @@ class ExpressJobs:
         self._reports = bool(context.server.meter or context.caller.checks_tokens)
         self._limits = context.limits
         self._started = 0.0
+        #: The start of an upload, and how many bytes it still lacks.
+        self._pieces: list[bytes] = []
+        self._lacking = 0
 
     def take(self, data: bytes) -> bool:
         """Answer the request in `data`, or return False with nothing done."""
+        if not self._pieces:
+            return self._serve(data)
+        self._lacking -= len(data)
+        if self._lacking > 0:
+            self._pieces.append(data)
+        elif self._serve(b"".join([*self._pieces, data])):
+            self._pieces.clear()
+        else:
+            return False
+        return True
+
+    def give_back(self) -> bytes:
+        pieces, self._pieces = self._pieces, []
+        return b"".join(pieces)
+
+    def _serve(self, data: bytes) -> bool:
         job, serve = _JOBS.get(data[0], (None, None))
         if job is None or serve is None or self._connection.owes_reply:
             return False
@@ -62,18 +85,23 @@ class ExpressJobs:
                 self._report(job, self._started, None)
         return reply is not None
 
-    # Each job returns its reply, or None to decline. A commit replies later.
+    # Each job returns its reply, or None to decline. An empty one is yet to come.
 
     def _upload(self, data: bytes) -> bytes | None:
         end = _NAME + int.from_bytes(data[1:_NAME])
         start = end + INT64.size
-        size = len(data) - start - DIGEST_BYTES
-        if size != int.from_bytes(data[end:start]) or not self._has_room(size):
+        size = int.from_bytes(data[end:start])
+        if start > len(data) or not self._has_room(size):
             return None
+        if lacking := start + size + DIGEST_BYTES - len(data):
+            return self._gather(data, size, lacking)
         name = names.normalise(data[_NAME:end])
         content, sha512 = data[start:-DIGEST_BYTES], data[-DIGEST_BYTES:].hex()
-        entry = self._express.put_now(name, content, sha512, PLAIN, ALWAYS)
-        return _OK if entry else None
+        if self._express.put_now(name, content, sha512, PLAIN, ALWAYS):
+            return _OK
+        if self._express.put_soon(name, content, sha512, PLAIN, ALWAYS, self._uploaded):
+            return self._owe_reply(heartbeats=False)
+        return None
 
     def _download(self, data: bytes) -> bytes | None:
         if len(data) != _NAME + int.from_bytes(data[1:_NAME]):
@@ -92,7 +120,11 @@ class ExpressJobs:
 
     def _put(self, data: bytes) -> bytes | None:
         if (request := whole_message(data, wire.MAX_REQUEST_HEADER)) is None:
-            return None
+            start = _NAME + int.from_bytes(data[1:_NAME]) + 4
+            chunk = int.from_bytes(data[start - 4 : start])
+            if start > len(data) or not (chunk and self._has_room(chunk)):
+                return None
+            return self._gather(data, chunk, start + chunk + _PUT_END - len(data))
         header, content, trailer = request
         if content is None or not self._has_room(len(content)):
             return None
@@ -101,16 +133,20 @@ class ExpressJobs:
             return None
         if header.get("expect") is not None or header.get("mtime_ns") is not None:
             return None
-        entry = self._express.put_now(
-            fields.name(header),
-            content,
-            sha512,
-            fields.read_attributes(header),
-            fields.read_condition(header),
-        )
-        if entry is None:
+        what = fields.name(header), content, sha512
+        how = fields.read_attributes(header), fields.read_condition(header)
+        if entry := self._express.put_now(*what, *how):
+            return _put_reply(entry)
+        if self._express.put_soon(*what, *how, self._was_put):
+            return self._owe_reply(heartbeats=True)
+        return None
+
+    def _gather(self, data: bytes, size: int, lacking: int) -> bytes | None:
+        may_write = self._context.caller.grant.write
+        if self._pieces or lacking < 0 or size > _GATHERED or not may_write:
             return None
-        return wire.envelope(Status.OK, {"entry": fields.write_entry(entry)})
+        self._pieces, self._lacking = [data], lacking
+        return b""
 
     def _read(self, data: bytes) -> bytes | None:
         if (header := _bare_header(data)) is None or "frozen" in header:
@@ -141,34 +177,51 @@ class ExpressJobs:
     ) -> bytes | None:
         if not self._express.commit_soon(commit_id, done):
             return None
-        self._connection.owe_reply(heartbeats=commit_id is not None)
+        return self._owe_reply(heartbeats=commit_id is not None)
+
+    def _owe_reply(self, heartbeats: bool) -> bytes:
+        self._connection.owe_reply(heartbeats)
         self._busy[self._connection] = None
         return b""
 
+    def _uploaded(self, outcome: Entry | NetfsError) -> None:
+        if isinstance(outcome, NetfsError):
+            self._reply(Job.UPLOAD, base_jobs.refusal(Job.UPLOAD, outcome), outcome)
+        else:
+            self._reply(Job.UPLOAD, _OK, None)
+
+    def _was_put(self, outcome: Entry | NetfsError) -> None:
+        if isinstance(outcome, NetfsError):
+            self._reply(Job.PUT, extended_jobs.refusal(outcome), outcome)
+        else:
+            self._reply(Job.PUT, _put_reply(outcome), None)
+
     def _base_committed(self, outcome: str | NetfsError) -> None:
         if isinstance(outcome, str):
-            self._end_commit(Job.BASE_COMMIT, _OK, None)
+            self._reply(Job.BASE_COMMIT, _OK, None)
         elif isinstance(outcome, CommitUnknown):  # either answer might be a lie
-            self._end_commit(Job.BASE_COMMIT, None, outcome)
+            self._reply(Job.BASE_COMMIT, None, outcome)
         else:
             refusal = base_jobs.refusal(Job.BASE_COMMIT, outcome)
-            self._end_commit(Job.BASE_COMMIT, refusal, outcome)
+            self._reply(Job.BASE_COMMIT, refusal, outcome)
 
     def _committed(self, outcome: str | NetfsError) -> None:
         if isinstance(outcome, str):
             reply = wire.envelope(Status.OK, {"stamp": outcome})
-            self._end_commit(Job.COMMIT, reply, None)
+            self._reply(Job.COMMIT, reply, None)
         else:
-            self._end_commit(Job.COMMIT, extended_jobs.refusal(outcome), outcome)
+            self._reply(Job.COMMIT, extended_jobs.refusal(outcome), outcome)
 
-    def _end_commit(
-        self, job: Job, reply: bytes | None, error: NetfsError | None
-    ) -> None:
+    def _reply(self, job: Job, reply: bytes | None, error: NetfsError | None) -> None:
         self._busy.pop(self._connection, None)
         self._connection.paid_reply()
         self._channel.post(reply) if reply else self._channel.abort()
         if error or self._reports:
             self._report(job, self._started, error)
+
+
+def _put_reply(entry: Entry) -> bytes:
+    return wire.envelope(Status.OK, {"entry": fields.write_entry(entry)})
 
 
 def _bare_header(data: bytes) -> Header | None:

@@ -74,9 +74,9 @@ class _JobLoop:
         meter: Meter | None,
     ) -> None:
         self._context, self._busy, self._meter = context, busy, meter
-        self._take = None
+        self._express = None
         if isinstance(channel, Channel) and (express := context.transaction.express()):
-            self._take = ExpressJobs(context, channel, express, busy, self._report).take
+            self._express = ExpressJobs(context, channel, express, busy, self._report)
 
     async def run(self) -> bool:
         """Serve until the end. Return whether that was an error reply of ours."""
@@ -87,7 +87,7 @@ class _JobLoop:
             with trio.CancelScope() as scope:
                 while True:
                     request = await connection.next_request(
-                        context.holds_anything, self._take
+                        context.holds_anything, self._express
                     )
                     self._busy[connection] = None
                     if caller.checks_tokens:
@@ -112,7 +112,7 @@ class _JobLoop:
                     await self._say_why(hangup.cause)
             return hangup.tell
         finally:
-            self._take = None  # or only the garbage collector could free all this
+            self._express = None  # or only the garbage collector could free all this
             self._busy.pop(connection, None)
             await context.rollback()
 

@@ -155,16 +155,11 @@ class Committer:
         passed, checked = set[str](), set[str]()
         for name, write in writes.items():
             staged = write.staged
-            if not (staged and self._targets.is_free(name, passed)):
-                work = check_disk(
-                    name,
-                    self._tree,
-                    pending,
-                    delete=not staged,
-                    checked_folders=checked,
-                )
-                heavy |= work.replaces
-                steps += work.new_folders
+            work = (staged and self._targets.glance(name, passed)) or check_disk(
+                name, self._tree, pending, delete=not staged, checked_folders=checked
+            )
+            heavy |= work.replaces
+            steps += work.new_folders
             heavy |= write.earlier is not None
             steps += 1 + name.count("/") // 10
             if staged:

@@ -14,7 +14,13 @@ import trio
 
 from netfs.core.pending import Pending
 from netfs.core.records import Attributes, Entry
-from netfs.errors import Damaged, InvalidArgument, from_os_error
+from netfs.errors import (
+    Damaged,
+    InvalidArgument,
+    NetfsError,
+    StorageError,
+    from_os_error,
+)
 from netfs.stores.folder.catalog.reader import JournalRecord
 from netfs.stores.folder.layout import FolderLayout
 from netfs.stores.folder.space import DiskSpace
@@ -26,7 +32,7 @@ from netfs.util.hashing import Hasher
 SMALL = 64 * 1024
 #: Up to this many files of up to this size wait in memory until they are prepared.
 #: Writing them in one go there is quicker, and saves reading them back.
-_MEMORY_FILES, _MEMORY_SIZE = 512, 16 * 1024
+_MEMORY_FILES, MEMORY_SIZE = 512, 16 * 1024
 #: Bytes gathered for each trip to a thread, which costs as much as hashing 100 KiB.
 _BATCH = 1 << 20
 #: Checking or discarding this many small files is quicker than a trip to a thread.
@@ -123,6 +129,42 @@ class Staging:
             sync_above,
         )
 
+    def upload_soon(
+        self,
+        name: str,
+        content: bytes,
+        sha512: str,
+        attributes: Attributes,
+        ended: Callable[[FolderWrite | NetfsError], None],
+    ) -> bool:
+        """Store a whole file in a thread, if one is free, and then call `ended`."""
+        file = self.new_file(attributes.executable)
+
+        def store() -> FolderWrite:
+            try:
+                staged = file.complete(content, None)
+                if file.sha512 != sha512:
+                    raise _mismatch(name)
+            except BaseException:
+                file.discard()
+                raise
+            entry = Entry(name, len(content), sha512, staged.mtime_ns, "", attributes)
+            return FolderWrite(entry, staged)
+
+        def done(result: Callable[[], FolderWrite]) -> None:
+            outcome: FolderWrite | NetfsError
+            try:
+                outcome = result()
+            except NetfsError as error:
+                outcome = error
+            except OSError as error:
+                outcome = from_os_error(error, f"store {name!r}")
+            except Exception as error:  # out of memory, or a bug
+                outcome = StorageError(f"cannot store {name!r}: {error!r}")
+            ended(outcome)
+
+        return self._workers.start(store, done)
+
     def new_file(self, executable: bool) -> "StagingFile":
         return StagingFile(self, self._space, executable)
 
@@ -156,7 +198,7 @@ class Staging:
 
     def keep_in_memory(self, data: bytes | bytearray, sha512: str) -> Staged | None:
         """Keep a file in memory for now, if there is room and it has that digest."""
-        if len(data) > _MEMORY_SIZE or len(self._in_memory) >= _MEMORY_FILES:
+        if len(data) > MEMORY_SIZE or len(self._in_memory) >= _MEMORY_FILES:
             return None
         self._space.require(len(data))
         if hashlib.sha512(data).hexdigest() != sha512:
@@ -270,7 +312,7 @@ class StagingFile:
         self._fd: int | None = None
         self._size = self._written_back = self._crc32 = 0
 
-    def append(self, data: bytearray) -> int:
+    def append(self, data: bytes | bytearray) -> int:
         """Add `data`, and return the file's descriptor."""
         self._space.require(len(data))
         if self._fd is None:
@@ -289,7 +331,7 @@ class StagingFile:
         return self._fd
 
     def complete(
-        self, data: bytearray, mtime_ns: int | None, sync_above: int = SMALL
+        self, data: bytes | bytearray, mtime_ns: int | None, sync_above: int = SMALL
     ) -> Staged:
         """Add the last bytes, and close."""
         fd = self.append(data)
@@ -398,14 +440,15 @@ class FolderUpload:
                 *(self._buffer, self._mtime_ns, self._sync_above),
             )
         if self._file.sha512 != sha512:
-            raise self._mismatch()
+            raise _mismatch(self._name)
         return staged
-
-    def _mismatch(self) -> Damaged:
-        return Damaged(f"{self._name!r} arrived not matching its SHA-512")
 
     def _wrong_size(self) -> InvalidArgument:
         return InvalidArgument(
             f"{self._name!r} is not the announced {self._announced} bytes long; "
             "did it change while it was being sent?"
         )
+
+
+def _mismatch(name: str) -> Damaged:
+    return Damaged(f"{name!r} arrived not matching its SHA-512")

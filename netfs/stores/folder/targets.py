@@ -23,8 +23,11 @@ class DiskWork(NamedTuple):
     new_folders: int
 
 
+_CREATES, _REPLACES = DiskWork(False, 0), DiskWork(True, 0)
+
+
 class Targets:
-    """Tells cheaply that a name is free, which is usual.
+    """Tells cheaply that a name is free or has a plain file, which is usual.
 
     It checks the way to a folder in full once a second. In between, it is enough that
     the folder is still the same one, with the same owner and mode.
@@ -35,6 +38,7 @@ class Targets:
         #: The mode, inode, device, user and group of each folder that has passed.
         self._passed: dict[str, tuple[int, ...]] = {}
         self._expires = 0.0
+        self._user = os.geteuid()
 
     def is_new(self, name: str, pending: Writes, checked: str | None) -> bool:
         """Whether it is plain that nothing is at `name` or in its way.
@@ -64,20 +68,40 @@ class Targets:
             self._passed[folder] = looks
         return not work.replaces
 
-    def is_free(self, name: str, passed: set[str]) -> bool:
-        """Whether it is plain that a file can be renamed to `name`, and replace none.
+    def is_replaceable(self, name: str, pending: Writes) -> bool:
+        """Whether it is plain that there is a file at `name`, which may be replaced."""
+        if work := self.glance(name, set()):
+            return work.replaces
+        folder = name.rpartition("/")[0]
+        looks = self._looks(folder)
+        try:
+            work = check_disk(name, self._tree, pending, delete=False)
+        except NameClash:
+            return False
+        if looks and work.replaces and self._tree.is_file(name):
+            self._passed[folder] = looks
+            return True
+        return False
+
+    def glance(self, name: str, passed: set[str]) -> DiskWork | None:
+        """Like ``check_disk`` for a put, in a plain case. Otherwise return None.
 
         `passed` gathers the folders that need no second look.
         """
         folder = name.rpartition("/")[0]
         if folder not in passed:
             if not self.has_passed(folder):
-                return False
+                return None
             passed.add(folder)
         try:
-            return self._tree.glance(name) is None
+            found = self._tree.glance(name)
         except OSError:
-            return False
+            return None
+        if found is None:
+            return _CREATES
+        # Anybody may replace their own file, even in a sticky folder.
+        ours = stat.S_ISREG(found.st_mode) and found.st_uid == self._user
+        return _REPLACES if ours else None
 
     def has_passed(self, folder: str) -> bool:
         if (now := time.monotonic()) > self._expires:

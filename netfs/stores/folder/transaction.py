@@ -39,7 +39,13 @@ from netfs.stores.folder.locks import FolderLocks, LockOwner
 from netfs.stores.folder.pool.sharing import FolderPool
 from netfs.stores.folder.resolver import FolderDownload, Resolved, Resolver
 from netfs.stores.folder.scan import Scanner
-from netfs.stores.folder.staging import FolderUpload, FolderWrite, Staging, Writes
+from netfs.stores.folder.staging import (
+    MEMORY_SIZE,
+    FolderUpload,
+    FolderWrite,
+    Staging,
+    Writes,
+)
 from netfs.stores.folder.targets import Targets, check_disk, check_names
 from netfs.util.tasks import TURN, in_turns
 
@@ -226,12 +232,10 @@ class FolderTransaction(LockOwner):
         attributes: Attributes,
         condition: Condition,
     ) -> Entry | None:
-        if condition.if_digest or self._claimed is not None:
+        if len(content) > MEMORY_SIZE:
             return None
-        self._committer.require_running()
-        if not self._targets.is_new(name, self._pending, self._last_folder):
+        if (is_new := self._lock_now(name, condition)) is None:
             return None
-        self._locks.acquire(name, self)
         staged = None
         try:
             staged = self._staging.keep_in_memory(content, sha512)
@@ -243,10 +247,51 @@ class FolderTransaction(LockOwner):
         if staged is None:
             return None
         entry = Entry(name, len(content), sha512, time.time_ns(), "", attributes)
-        write = FolderWrite(entry, staged, None, self._catalog.hand_edits)
-        self._pending.record(name, write)
+        new_at = self._catalog.hand_edits if is_new else None
+        self._pending.record(name, FolderWrite(entry, staged, None, new_at))
         self._prepared, self._last_folder = False, name.rpartition("/")[0]
         return entry
+
+    def put_soon(
+        self,
+        name: str,
+        content: bytes,
+        sha512: str,
+        attributes: Attributes,
+        condition: Condition,
+        done: Callable[[Entry | NetfsError], None],
+    ) -> bool:
+        if len(content) <= MEMORY_SIZE or self._lock_now(name, condition) is None:
+            return False
+
+        def ended(write: FolderWrite | NetfsError) -> None:
+            if isinstance(write, FolderWrite):
+                self._add(write)
+                done(write.entry)
+            else:
+                self._locks.release(name)
+                done(write)
+
+        if self._staging.upload_soon(name, content, sha512, attributes, ended):
+            return True
+        self._locks.release(name)
+        return False
+
+    def _lock_now(self, name: str, condition: Condition) -> bool | None:
+        """Lock a name that can plainly be put, and return whether it is new."""
+        pending = self._pending
+        if condition.if_digest or self._claimed is not None or name in pending.writes:
+            return None
+        self._committer.require_running()
+        if not (is_new := self._targets.is_new(name, pending, self._last_folder)):
+            row = None if condition.if_absent else self._catalog.get(name)
+            if not (row and row.entry.sha512):
+                return None
+            if not self._targets.is_replaceable(name, pending):
+                return None
+            self._highest_stamp = max(self._highest_stamp, row.entry.stamp)
+        self._locks.acquire(name, self)
+        return is_new
 
     def read_now(self, name: str, selection: Selection) -> tuple[Entry, bytes] | None:
         if selection.offset or selection.length is not None or selection.if_digest:

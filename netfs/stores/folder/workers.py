@@ -30,6 +30,7 @@ class Workers:
         self._lanes: dict[str, trio.CapacityLimiter] = {}
         self._last_step: dict[int, float] = {}
         self._dedicated: int | None = None
+        self._started = 0
 
     async def run(self, lane: str, work: Callable[..., _T], *args: object) -> _T:
         """Return ``work(*args)``. It can be cancelled only where it calls ``step``."""
@@ -38,6 +39,32 @@ class Workers:
         return await trio.to_thread.run_sync(
             self._watched, work, *args, limiter=self._lanes[lane]
         )
+
+    def start(
+        self, work: Callable[[], _T], done: Callable[[Callable[[], _T]], None]
+    ) -> bool:
+        """Like ``run``, without a task, unless too much has been started that way.
+
+        `work` must not call ``step``. `done` is called on the event loop, and must not
+        raise. It gets a function that returns the result, or raises.
+        """
+        if self._started >= _THREADS:
+            return False
+        token = trio.lowlevel.current_trio_token()
+
+        def finish(result: Callable[[], _T]) -> None:
+            self._started -= 1
+            done(result)
+
+        try:
+            trio.lowlevel.start_thread_soon(
+                lambda: self._watched(work),
+                lambda outcome: token.run_sync_soon(finish, outcome.unwrap),
+            )
+        except RuntimeError:  # out of threads
+            return False
+        self._started += 1
+        return True
 
     @contextlib.contextmanager
     def dedicated(self) -> Iterator[Runner]:

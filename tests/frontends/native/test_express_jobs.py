@@ -26,13 +26,13 @@ from support.raw import (
 @pytest.fixture
 def taken(monkeypatch):
     """The job byte of each request that went the express way."""
-    jobs, take = [], ExpressJobs.take
+    jobs, take = [], ExpressJobs._serve
 
     def watched(self, data):
         jobs.append(data[0])  # before the client can have its reply
         return take(self, data) or not jobs.pop()
 
-    monkeypatch.setattr(ExpressJobs, "take", watched)
+    monkeypatch.setattr(ExpressJobs, "_serve", watched)
     return jobs
 
 
@@ -75,7 +75,7 @@ def test_all_six_jobs_go_that_way(server, raw, taken):
 
 
 NAMES = ["a", "b", "c", "a/x", "d/e/f", "d", "/b", "../c", "語"]
-DATA = [b"", b"1", b"2", bytes(20_000)]
+DATA = [b"", b"1", b"2", bytes(20_000), bytes(200_000)]
 PUT = {
     "size": [0, 1, "1"],
     "if_absent": [True, False],
@@ -135,6 +135,29 @@ def test_replies_are_those_of_the_ordinary_jobs(start_server, raw, tmp_path, tak
         assert list(replies(express, seed)) == list(replies(ordinary, seed))
     assert files_in(express.folder) == files_in(ordinary.folder)
     assert set(taken) == {1, 4, 2, 20, 24, 19}
+
+
+@pytest.mark.parametrize("job", [upload, put])
+@pytest.mark.parametrize("cut", [3, 12, 100, 99_999, -1])
+def test_an_upload_may_pause_anywhere(server, raw, job, cut):
+    client, request = raw(server).hello(), job("a", content(150_000))
+    client.send(request[:cut])
+    if cut not in (3, 12):
+        eventually(lambda: server.status()["locks"])  # the ordinary job has it now
+    client.send(request[cut:] + COMMIT)
+    assert client.take(1) == OK if job is upload else "entry" in client.reply()
+    assert client.take(1) == OK
+    assert files_in(server.folder) == {"a": content(150_000)}
+
+
+def test_a_client_that_leaves_during_an_upload_leaves_nothing(server, raw):
+    for length in 70_000, None:
+        client = raw(server)
+        client.send(upload("a", content(150_000))[:length])
+        client.close()
+    assert raw(server).fetch("b") == NOT_FOUND
+    eventually(lambda: server.status()["connections"] == 1)
+    assert (server.status()["locks"], staged(server.folder)) == (0, [])
 
 
 def test_a_grant_and_the_registry_hold(start_server, issuer, raw, taken):
