@@ -113,7 +113,7 @@ def run(
 def _tune_interpreter() -> None:
     """Keep the event loop responsive beside large work."""
     # After each system call, the loop waits this long to get the GIL from a thread.
-    sys.setswitchinterval(0.001)
+    sys.setswitchinterval(0.0002)
     # A full collection stops everything while it visits a large transaction's writes.
     gc.freeze()
     gc.set_threshold(*gc.get_threshold()[:2], 200)

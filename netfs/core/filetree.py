@@ -20,6 +20,8 @@ _T = TypeVar("_T")
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 # O_NONBLOCK: opening a FIFO must not hang.
 _FILE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+# Linux has it, and grants it only to a file's owner.
+_NO_ATIME = getattr(os, "O_NOATIME", 0)
 # ELOOP is a symlink, ENXIO a socket.
 _ABSENT = frozenset({errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENXIO})
 
@@ -31,8 +33,10 @@ def _encode(name: str) -> bytes:
 class FileTree:
     """An open folder, and the operations on the names below it."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, *, access_times: bool = True) -> None:
+        """Without `access_times`, a read is not recorded, so it waits for no sync."""
         self.fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        self._file_flags = _FILE if access_times else _FILE | _NO_ATIME
 
     def close(self) -> None:
         os.close(self.fd)
@@ -51,7 +55,11 @@ class FileTree:
 
     def open(self, name: str) -> tuple[int, os.stat_result] | None:
         """Open a regular file for reading. Anything else counts as absent."""
-        if (fd := self._if_present(name, os.open, _FILE)) is not None:
+        try:
+            fd = self._if_present(name, os.open, self._file_flags)
+        except PermissionError:
+            fd = self._if_present(name, os.open, _FILE)
+        if fd is not None:
             status = os.fstat(fd)
             if stat.S_ISREG(status.st_mode):
                 return fd, status

@@ -249,7 +249,8 @@ class FolderStore:
     def _open_and_recover(self, cleanup: contextlib.ExitStack) -> CatalogWriter:
         layout, workers = self.layout, self.workers
         cleanup.enter_context(layout.locked())
-        self.tree = cleanup.enter_context(contextlib.closing(FileTree(layout.root)))
+        self.tree = FileTree(layout.root, access_times=False)
+        cleanup.callback(self.tree.close)
         self.space = DiskSpace(layout)
         if self.space.measure()[0] < BALLAST:
             self.space.drop_ballast()

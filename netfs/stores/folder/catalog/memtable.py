@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from netfs.core.names import below
 from netfs.stores.folder.catalog.reader import Row
 from netfs.stores.folder.catalog.update import Update
+from netfs.util.tasks import TURN
 
 #: This many options take about as much memory as a row.
 _OPTIONS_PER_ROW = 4
@@ -68,6 +69,15 @@ class Memtable:
             for stamp, names in update.members.items():
                 self.members[stamp] = sorted([*self.members.get(stamp, ()), *names])
                 self.load += len(names)
+
+    def dismantle(self) -> None:
+        """Free the rows a few at a time. All at once would hold the interpreter."""
+        for index in self.rows, self.by_digest, self.by_stamp, self.commits:
+            while index:
+                index.popitem()
+        for rows in self.feed, self.history:
+            while rows:
+                del rows[-TURN:]
 
     def feed_start(self, change: int, name: str) -> int:
         """Return where the feed goes on after that position."""

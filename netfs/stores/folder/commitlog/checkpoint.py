@@ -159,6 +159,8 @@ class Checkpointer:
             del journal.done[: len(names)]
 
         def tidy() -> None:
+            for table in tables:
+                table.dismantle()
             self._log.recycle(wipe=idle)
             self._space.restore_ballast()
 
