@@ -43,7 +43,7 @@ def miniature(monkeypatch):
         (files, "FILE_BYTES", 32 << 10),
         (files, "_BUSY", 12 << 10),
         (files, "_STEP", 8 << 10),
-        (staging, "_MEMORY_SIZE", 6000),
+        (staging, "MEMORY_SIZE", 6000),
         (commit_steps, "LOGGED_BYTES", 15_000),
         (disk, "SYNC_ALL_FROM", 5),
         (space, "BALLAST", 1),
