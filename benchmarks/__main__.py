@@ -11,6 +11,7 @@ from pathlib import Path
 import click
 
 from benchmarks import (
+    backups,
     cluster,
     footprint,
     large_stores,
@@ -32,6 +33,7 @@ SUITES = {
     "repair": large_stores.repair,
     "trees": trees.run,
     "tree-memory": trees.memory,
+    "backup": backups.run,
     "cluster": cluster.run,
     "latency": responsiveness.run,
     # Last, since it leaves its token in the environment.

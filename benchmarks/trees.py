@@ -34,7 +34,7 @@ def run(lab: Lab) -> None:
                     with max(files).open("a") as file:
                         file.write("\n")
                 os.sync()  # so that nobody pays for another's writes
-                taken.append(_run(command, env)[0])
+                taken.append(run_command(command, env)[0])
             times.setdefault(tool, []).append(taken)
             server.stop()
             if subprocess.call(["diff", "-rq", "-x", ".netfs", tree, server.folder]):
@@ -83,7 +83,7 @@ def memory(lab: Lab) -> None:
     ]:
         if what == _ALL_CHANGED:
             _fill(tree, count, "changed")
-        seconds, peak, printed = _run(
+        seconds, peak, printed = run_command(
             [sys.executable, "-m", "netfs", *words, "--json"], env
         )
         summary = json.loads(printed)
@@ -139,7 +139,7 @@ def _tools(lab: Lab, tree: Path) -> dict:
     return tools
 
 
-def _run(command: list, env: dict) -> tuple[float, float, bytes]:
+def run_command(command: list, env: dict) -> tuple[float, float, bytes]:
     """Return the seconds, the peak memory in MiB, and the output."""
     started = time.perf_counter()
     with subprocess.Popen(

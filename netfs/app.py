@@ -11,6 +11,7 @@ What needs an optional dependency is imported only when it is used.
 import contextlib
 import functools
 import gc
+import logging
 import socket
 import sys
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -18,7 +19,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 
-from netfs.core.store import Store
+from netfs.core.store import OpenStore, Recoverable, Store
+from netfs.core.unavailable import UnavailableStore
+from netfs.errors import StorageError, first_of
 from netfs.frontends.native import cluster_jobs
 from netfs.frontends.native.context import Handler
 from netfs.frontends.native.frontend import NativeFrontend
@@ -33,7 +36,10 @@ if TYPE_CHECKING:
     from netfs.auth.authenticator import Authenticator
     from netfs.registry.server.service import RegistrySettings
 
-OpenStore = Callable[[], contextlib.AbstractAsyncContextManager[Store]]
+log = logging.getLogger("netfs.server")
+
+#: Seconds between attempts to open a store again.
+_REOPEN_PAUSE = 2
 
 
 class ServiceSettings(NamedTuple):
@@ -101,13 +107,82 @@ def run(
 ) -> None:
     """Serve a store as the work of this whole process, until a signal stops it."""
 
-    async def serve() -> None:
-        async with open_store() as store, open_service(store, settings) as service:
-            on_ready()
-            await service.run()
-
     _tune_interpreter()
-    trio.run(signals.run_until_signal, serve)
+    work = functools.partial(serve, open_store, settings, on_ready)
+    trio.run(signals.run_until_signal, work)
+
+
+async def serve(
+    open_store: OpenStore, settings: ServiceSettings, on_ready: Callable[[], None]
+) -> None:
+    """Serve until cancelled. A store that asks for it is closed and opened again.
+
+    To clients that is like a restart, except that they are told why if it fails.
+    """
+    async with open_store() as store:
+        reopen = await _serve_until_recovery(store, settings, on_ready)
+    async with trio.open_nursery() as nursery:
+        stand_in = _StandIn(nursery, settings)
+        while True:
+            try:
+                async with reopen() as store:
+                    await stand_in.stop()
+                    reopen = await _serve_until_recovery(store, settings, _recovered)
+                continue
+            except (StorageError, ExceptionGroup) as error:
+                if not isinstance(failure := first_of(error), StorageError):
+                    raise
+            stand_in.start(store.id, str(failure))
+            await trio.sleep(_REOPEN_PAUSE)
+
+
+async def _serve_until_recovery(
+    store: Store, settings: ServiceSettings, on_ready: Callable[[], None]
+) -> OpenStore:
+    async with open_service(store, settings) as service, trio.open_nursery() as nursery:
+        on_ready()
+        nursery.start_soon(service.run)
+        if not isinstance(store, Recoverable):
+            await trio.sleep_forever()
+        reopen = await store.until_recovery_is_due()
+        log.warning("closing the store and its connections, to recover it")
+        service.server.keeps_sockets = True
+        nursery.cancel_scope.cancel()
+    return reopen
+
+
+def _recovered() -> None:
+    log.info("the store is recovered")
+
+
+class _StandIn:
+    """Answers on the service's sockets while its store cannot be opened."""
+
+    def __init__(self, nursery: trio.Nursery, settings: ServiceSettings) -> None:
+        self._nursery, self._settings = nursery, settings._replace(registry=None)
+        self._store: UnavailableStore | None = None
+        self._scope, self._stopped = trio.CancelScope(), trio.Event()
+
+    def start(self, store_id: str, why: str) -> None:
+        if self._store is None:
+            log.error("%s", why)
+            self._store = UnavailableStore(store_id, why)
+            self._scope, self._stopped = trio.CancelScope(), trio.Event()
+            self._nursery.start_soon(self._run, self._store)
+        self._store.explain(why)
+
+    async def stop(self) -> None:
+        if self._store:
+            self._store = None
+            self._scope.cancel()
+            await self._stopped.wait()
+
+    async def _run(self, store: Store) -> None:
+        with self._scope:
+            async with open_service(store, self._settings) as service:
+                service.server.keeps_sockets = True
+                await service.run()
+        self._stopped.set()
 
 
 def _tune_interpreter() -> None:

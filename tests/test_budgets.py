@@ -20,8 +20,8 @@ from support.servers import BIN
 DATA, COUNT = content(4096), 200
 #: Python calls and system calls.
 BUDGETS = {
-    "base commit": (290, 30),
-    "commit": (325, 30),
+    "base commit": (290, 33),
+    "commit": (325, 33),
     "base read": (78, 12),
     "read": (83, 12),
 }

@@ -197,8 +197,8 @@ def test_the_numbers_on_the_wire_are_pinned():
         16: "hello stat list read put delete withdraw prepare commit rollback outcome "
         "changes status scrub",
         32: "join peek versions holdings members feed cursor claim release promise "
-        "copy note repair lease",
-        48: "missing stash link gc freeze registry cluster",
+        "copy note repair lease settle",
+        48: "missing stash link gc freeze registry cluster restore",
     }
     # The names too, because hello lists them as abilities.
     assert {job.value: job.name.lower() for job in wire.Job} == {

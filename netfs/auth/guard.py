@@ -138,6 +138,10 @@ class GuardedTransaction(TransactionWrapper):
         # that may only read fill the disk.
         return await self._inner.commit(commit_id if grant.write else None)
 
+    def begin_restore(self) -> None:
+        self._guard.grant.require_proxy("restore a backup")
+        self._inner.begin_restore()
+
     def replica(self) -> Replica:
         self._guard.grant.require_proxy()
         return self._inner.replica()

@@ -3,6 +3,7 @@
 import click
 
 from netfs.cli.commands import (
+    backups,
     cluster,
     files,
     folders,
@@ -38,6 +39,9 @@ from netfs.version import VERSION
         health.status,
         health.scrub,
         health.gc,
+        backups.backup,
+        backups.restore,
+        folders.check,
         folders.downgrade,
         tokens.keygen,
         tokens.token,

@@ -20,7 +20,7 @@ from netfs.util import extras, units
 from netfs.util.networks import parse_network
 
 if TYPE_CHECKING:
-    from netfs.app import OpenStore
+    from netfs.core.store import OpenStore
     from netfs.registry.server.service import RegistrySettings
 
 log = logging.getLogger("netfs.server")

@@ -84,6 +84,12 @@ class Replica(Protocol):
     async def cursor(self, source: str, save: str | None) -> str | None:
         """Store `save`, if given. Return our place in the feed of store `source`."""
 
+    async def settle(self, cursor: str) -> None:
+        """Hear that every other backend has followed our feed up to `cursor`.
+
+        ``members`` may then leave out the names that those commits have lost since.
+        """
+
     async def claim(self, name: str, delete: bool) -> Claim:
         """Lock `name` for the next ``put`` or ``delete``, which the proxy has judged.
 

@@ -54,6 +54,11 @@ def ahead(stamp: str, nanoseconds: int) -> str:
     return f"{_COMMITTED}{int(stamp[1:17], 16) + nanoseconds:016x}{'0' * 16}"
 
 
+def time_ns(stamp: str) -> int:
+    """Return when a version was committed, or else the mtime that it was found with."""
+    return int(stamp[1:17], 16)
+
+
 def is_valid(text: str) -> bool:
     return bool(_VALID.fullmatch(text))
 

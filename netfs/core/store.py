@@ -3,7 +3,8 @@
 They are small, so that a caller can name just the ones that it needs::
 
     Store = Transactional + History + Upkeep + Health
-    Transaction = FileTransaction (a Reader) + ContentPool + Replicable + Expedited
+    Transaction = FileTransaction (a Reader) + ContentPool + Replicable + Restorable
+                  + Expedited
     View = Reader
 
 Duties of every implementation, besides those written on each interface:
@@ -17,7 +18,8 @@ Duties of every implementation, besides those written on each interface:
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from contextlib import AbstractAsyncContextManager
+from typing import Any, Protocol, runtime_checkable
 
 from netfs.core.records import (
     ALWAYS,
@@ -152,6 +154,13 @@ class Replicable(Protocol):
         """Return what a proxy needs to use the store, or raise ``Unsupported``."""
 
 
+class Restorable(Protocol):
+    """Lets a backup be restored whole."""
+
+    def begin_restore(self) -> None:
+        """From now on, also write the names that a wrapper keeps from other writers."""
+
+
 class Express(Protocol):
     """A transaction's commonest operations on small files, without any waiting.
 
@@ -200,7 +209,9 @@ class Expedited(Protocol):
         """Return that way, or None if every operation has to wait for something."""
 
 
-class Transaction(FileTransaction, ContentPool, Replicable, Expedited, Protocol):
+class Transaction(
+    FileTransaction, ContentPool, Replicable, Restorable, Expedited, Protocol
+):
     """All that ``begin`` returns. Only a store or a wrapper needs to name it."""
 
 
@@ -265,16 +276,31 @@ class Health(Protocol):
     def serving(self) -> bool:
         """Whether it expects to answer requests, going by what it already knows."""
 
+    @property
+    def impaired(self) -> bool:
+        """Whether it knows that writes, or reads at large, fail until somebody acts."""
+
     def stalled_for(self) -> float:
         """For how many seconds the slowest work under way has made no progress."""
 
     async def status(self) -> dict[str, Any]:
         """Describe the store in JSON values.
 
-        Every store gives ``kind``, ``store``, ``serving``, ``files``, ``bytes``,
-        ``scanning`` and ``problems``, which is a list of sentences.
+        Every store gives ``kind``, ``store``, ``serving``, ``impaired``, ``files``,
+        ``bytes``, ``scanning`` and ``problems``, which is a list of sentences.
         """
 
 
 class Store(Transactional, History, Upkeep, Health, Protocol):
     """A set of named files, changed through transactions."""
+
+
+OpenStore = Callable[[], AbstractAsyncContextManager[Store]]
+
+
+@runtime_checkable
+class Recoverable(Protocol):
+    """A store that gets over some failures only by being closed and opened again."""
+
+    async def until_recovery_is_due(self) -> OpenStore:
+        """Wait for that to be needed and likely to work, and return the way to open."""

@@ -63,6 +63,10 @@ class StoreWrapper:
     def serving(self) -> bool:
         return self._inner.serving
 
+    @property
+    def impaired(self) -> bool:
+        return self._inner.impaired
+
     def stalled_for(self) -> float:
         return self._inner.stalled_for()
 
@@ -128,6 +132,9 @@ class TransactionWrapper:
         self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None
     ) -> None:
         await self._inner.link(entry, condition, reach)
+
+    def begin_restore(self) -> None:
+        self._inner.begin_restore()
 
     def replica(self) -> Replica:
         return self._inner.replica()

@@ -67,6 +67,7 @@ class Job(enum.IntEnum):
     NOTE = 43
     REPAIR = 44
     LEASE = 45
+    SETTLE = 46
 
     # For whole trees.
     MISSING = 48
@@ -77,6 +78,7 @@ class Job(enum.IntEnum):
 
     REGISTRY = 53
     CLUSTER = 54
+    RESTORE = 55
 
 
 BASE_JOBS = frozenset(job for job in Job if job < Job.HELLO)

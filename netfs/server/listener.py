@@ -1,7 +1,8 @@
 """Listening sockets, and the loop that accepts from one."""
 
+import contextlib
 import errno
-import logging
+import os
 import socket
 
 import trio
@@ -9,8 +10,8 @@ import trio
 from netfs.errors import NetfsError, reason
 from netfs.net.address import Address
 
-log = logging.getLogger(__name__)
-
+#: Seconds to wait for a descriptor when even the spare one is in use.
+_PAUSE = 0.05
 #: The kernel lowers this to its own maximum.
 _BACKLOG = 65535
 _EXHAUSTED = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS})
@@ -44,19 +45,47 @@ def bound_address(listener: socket.socket) -> Address:
     return Address(*listener.getsockname()[:2])
 
 
-async def accept(listener: socket.socket) -> tuple[socket.socket, Address]:
-    """Return the next connection, riding out a lack of descriptors."""
+class SpareDescriptor:
+    """Held back, so that a server that has no other left can still say so."""
+
+    def __init__(self) -> None:
+        self._fd: int | None = None
+        self.take()
+
+    def take(self) -> bool:
+        """Hold one, if there is any. Return whether it is held."""
+        if self._fd is None:
+            with contextlib.suppress(OSError):
+                self._fd = os.open(os.devnull, os.O_RDONLY)
+        return self._fd is not None
+
+    def give_up(self) -> bool:
+        """Return False if it was not held."""
+        fd, self._fd = self._fd, None
+        if fd is not None:
+            os.close(fd)
+        return fd is not None
+
+
+async def accept(
+    listener: socket.socket, spare: SpareDescriptor
+) -> tuple[socket.socket, Address, bool]:
+    """Return the next connection, and whether it has taken the last descriptor."""
     while True:
         await trio.lowlevel.wait_readable(listener)
-        try:
-            sock, peer = listener.accept()
-        except OSError as error:
-            # Any other error belongs to a connection that is already gone.
-            if error.errno in _EXHAUSTED:
-                log.error("cannot accept a connection: %s", reason(error))
-                await trio.sleep(0.5)
-        else:
-            return sock, Address(*peer[:2])
+        last = False
+        spare.take()
+        for _ in range(2):
+            try:
+                sock, peer = listener.accept()
+                return sock, Address(*peer[:2]), last
+            except OSError as error:
+                # Any other error belongs to a connection that is already gone.
+                if error.errno not in _EXHAUSTED:
+                    break
+                if not (last := spare.give_up()):
+                    await trio.sleep(_PAUSE)
+                    break
 
 
 def _listen(family: int, where: tuple[object, ...]) -> socket.socket:

@@ -1,6 +1,7 @@
 """The server: admits connections, and hands each to the frontend of its port."""
 
 import contextlib
+import errno
 import logging
 import os
 import socket
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 _LINGER = 1.0
 #: Refused peers that get that time; the rest of a flood is closed at once.
 _MAX_LINGERING = 16
+_NO_DESCRIPTORS = "the server is out of file descriptors; raise `ulimit -n`"
 
 
 class Server:
@@ -54,6 +56,8 @@ class Server:
         self._max_connections = affordable_connections(limits.max_connections)
         self._connections = self._lingering = 0
         self._anonymous = AnonymousPeers()
+        #: Set before cancelling ``run``, if another server will take over its sockets.
+        self.keeps_sockets = False
         self._started = trio.current_time()
         #: Tells this process from any other, and from itself after a restart.
         self.instance = os.urandom(16).hex()
@@ -74,6 +78,7 @@ class Server:
                     for frontend in {frontend for _, frontend in ports}:
                         nursery.start_soon(frontend.run)
 
+        spare = listener.SpareDescriptor()
         async with trio.open_nursery() as outer:
             outer.start_soon(run_frontends)
             try:
@@ -81,15 +86,17 @@ class Server:
                     if self._authenticator:
                         nursery.start_soon(self._authenticator.run)
                     for sock, frontend in ports:
-                        nursery.start_soon(self._accept, sock, frontend, nursery)
+                        nursery.start_soon(self._accept, sock, spare, frontend, nursery)
             finally:
+                spare.give_up()
                 background.cancel()
 
     @property
     def ready(self) -> bool:
-        """Whether requests can be served. Asking costs nothing."""
+        """Whether reads and writes can be served. Asking costs next to nothing."""
         has_keys = self._authenticator is None or self._authenticator.ready
-        return has_keys and self._store.serving and not self.stalled
+        works = self._store.serving and not self._store.impaired
+        return has_keys and works and not (self.stalled or _out_of_descriptors())
 
     @property
     def stalled(self) -> bool:
@@ -99,8 +106,16 @@ class Server:
     def status(self, store: Mapping[str, Any]) -> dict[str, Any]:
         """Add the server's part to the store's status."""
         http = {"port": self.http_port, "tls": self._certificate is not None}
+        problems = self._authenticator.problems if self._authenticator else []
+        if self.stalled:
+            problems = [*problems, "the disk has stopped making progress"]
+        if _out_of_descriptors() and not any("descr" in p for p in store["problems"]):
+            problems = [*problems, _NO_DESCRIPTORS]
+        if not (self.ready or problems or store["problems"]):
+            problems = ["the server is not ready"]
         return {
             **store,
+            "ready": self.ready,
             "public_http": http if self.http_port and not self._authenticator else None,
             "version": VERSION,
             "instance": self.instance,
@@ -108,8 +123,7 @@ class Server:
             "uptime": round(trio.current_time() - self._started),
             "connections": self._connections,
             "max_connections": self._max_connections,
-            "problems": store["problems"]
-            + (self._authenticator.problems if self._authenticator else []),
+            "problems": store["problems"] + problems,
         }
 
     async def serve(
@@ -138,22 +152,39 @@ class Server:
                 self.meter.closed(frontend.name, channel)
 
     async def _accept(
-        self, sock: socket.socket, frontend: Frontend, nursery: trio.Nursery
+        self,
+        sock: socket.socket,
+        spare: listener.SpareDescriptor,
+        frontend: Frontend,
+        nursery: trio.Nursery,
     ) -> None:
-        with sock:
+        try:
             while True:
-                nursery.start_soon(self._handle, *await listener.accept(sock), frontend)
+                accepted = await listener.accept(sock, spare)
+                nursery.start_soon(self._handle, *accepted, spare, frontend)
+        finally:
+            if not self.keeps_sockets:
+                sock.close()
 
     async def _handle(
-        self, sock: socket.socket, address: Address, frontend: Frontend
+        self,
+        sock: socket.socket,
+        address: Address,
+        last: bool,
+        spare: listener.SpareDescriptor,
+        frontend: Frontend,
     ) -> None:
+        """Serve a connection, or refuse it if it has the `last` descriptor."""
         try:
             with sock:
                 channel = Channel(sock, self.limits.request_timeout)
-                if refusal := self._refusal(address):
+                refusal = self._refusal(address) or (last and Busy(_NO_DESCRIPTORS))
+                if refusal:
                     await self._refuse(channel, address, frontend, refusal)
                 else:
                     await self.serve(channel, address, frontend)
+            if last:
+                spare.take()
         except Exception:
             log.exception("%s: connection closed after an internal error", address)
 
@@ -216,3 +247,11 @@ class Server:
         if self.meter:
             self.meter.refused(frontend.name, why.code)
         self._anonymous.log(level, f"{address}: connection refused: {why}")
+
+
+def _out_of_descriptors() -> bool:
+    try:
+        os.close(os.open(os.devnull, os.O_RDONLY))
+    except OSError as error:
+        return error.errno in (errno.EMFILE, errno.ENFILE)
+    return False

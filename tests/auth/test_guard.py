@@ -112,7 +112,11 @@ async def test_writes_are_dropped_if_the_token_expires_before_the_commit(store):
 @pytest.mark.parametrize(
     ("guard", "interface", "harmless"),
     [
-        (GuardedStore, Store, {"id", "can_replicate", "serving", "stalled_for"}),
+        (
+            GuardedStore,
+            Store,
+            {"id", "can_replicate", "serving", "impaired", "stalled_for"},
+        ),
         (GuardedTransaction, Transaction, {"pending", "rollback"}),
     ],
 )

@@ -45,6 +45,7 @@ PROGRAMS = {
     ),
     "nginx": Program("the manual's nginx example", "-v", "nginx/", "nginx", "nginx"),
     "git": Program("ignore rules", "--version", "git version", "git", "git"),
+    "rsync": Program("copies of a folder", "--version", "rsync", "rsync", "rsync"),
     "strace": Program("budgets of system calls", "true", "execve", "strace", "strace"),
     "mkfs.ext4": Program("power cuts", "-V", "mke2fs", "e2fsprogs", "e2fsprogs"),
     "mount": Program("full disks and power cuts", "-V", "mount", "mount", None),

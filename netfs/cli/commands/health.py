@@ -129,8 +129,10 @@ def _say_status(report: Header) -> None:
             ["backend", "state", "free", "behind", "last error"],
             map(_backend_row, report["backends"]),
         )
-    else:
+    elif report["kind"] == "folder":
         output.say_fields(fields | _folder_fields(report))
+    else:
+        output.say_fields(fields)
     for problem in report["problems"]:
         output.say(f"problem: {problem}")
 
@@ -148,7 +150,8 @@ def say_cluster_backends(report: Header) -> None:
 
 
 def _folder_fields(report: Header) -> dict[str, str]:
-    free, total = map(format_size, (report["free_bytes"], report["total_bytes"]))
+    sizes = report["free_bytes"], report["total_bytes"]
+    free, total = ("?" if size is None else format_size(size) for size in sizes)
     return {
         "damaged": report["damaged"],
         "folder": report["folder"],

@@ -122,7 +122,7 @@ class Gateway:
 
     async def _metrics(self, call: Call) -> None:
         status = self._server.status(await call.caller.store.status())
-        body = self._meter.render(status | {"ready": self._server.ready})
+        body = self._meter.render(status)
         await call.exchange.respond(200, [("Content-Type", metrics.CONTENT_TYPE)], body)
 
 

@@ -27,7 +27,7 @@ _STORE = {
     "journal": ("journal_records", "Changes that await a checkpoint."),
     "quorum": ("quorum", "The fewest backends that must answer."),
     "short": ("short_files", "Files of a cluster that lack a copy."),
-    "ready": ("ready", "Whether requests can be served."),
+    "ready": ("ready", "Whether reads and writes can be served."),
     "problems": ("problems", "Problems that `netfs status` lists."),
 }
 _BACKEND = {

@@ -1,4 +1,4 @@
-"""The jobs for whole trees: the content pool, and frozen views."""
+"""The jobs for whole trees: the content pool, frozen views, and restores."""
 
 import time
 
@@ -8,7 +8,7 @@ from netfs.frontends.native.context import Handler, JobContext
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
 
-#: The most replaced versions that one view keeps.
+#: The most replaced versions that one view keeps, unless it is for a backup.
 _VIEW_ROOM = 100_000
 
 
@@ -61,9 +61,20 @@ async def _gc(context: JobContext, header: Header) -> Header:
 
 async def _freeze(context: JobContext, header: Header) -> Header:
     prefix, room = fields.prefix(header), fields.count(header, "room")
-    room = _VIEW_ROOM if room is None else min(room, _VIEW_ROOM)
+    most = _VIEW_ROOM
+    if fields.flag(header, "whole"):
+        grant = context.caller.grant
+        grant.require(grant.read.everything, "read every name, as a backup must")
+    if context.caller.grant.read.everything:  # as much memory as a transaction's
+        most = max(most, context.limits.max_operations)
+    room = _VIEW_ROOM if room is None else min(room, most)
     await context.close_view()
     context.view = await context.store.freeze(prefix, room)
+    return {}
+
+
+async def _restore(context: JobContext, header: Header) -> Header:
+    context.transaction.begin_restore()
     return {}
 
 
@@ -73,4 +84,5 @@ JOBS: dict[Job, Handler] = {
     Job.LINK: _link,
     Job.GC: _gc,
     Job.FREEZE: _freeze,
+    Job.RESTORE: _restore,
 }

@@ -64,6 +64,11 @@ async def _cursor(context: JobContext, header: Header) -> Header:
     return {"cursor": await context.replica.cursor(source, fields.text(header, "save"))}
 
 
+async def _settle(context: JobContext, header: Header) -> Header:
+    await context.replica.settle(fields.text(header, "cursor") or "")
+    return {}
+
+
 async def _claim(context: JobContext, header: Header) -> Header:
     context.require_room()
     name, delete = fields.name(header), fields.flag(header, "delete")
@@ -132,4 +137,5 @@ JOBS: dict[Job, Handler] = {
     Job.NOTE: _note,
     Job.REPAIR: _repair,
     Job.LEASE: _lease,
+    Job.SETTLE: _settle,
 }

@@ -33,7 +33,7 @@ class ReadOnlyPrefixTransaction(TransactionWrapper):
 
     def __init__(self, inner: Transaction, prefix: str) -> None:
         super().__init__(inner)
-        self._prefix = prefix
+        self._prefix, self._restoring = prefix, False
 
     async def put(
         self,
@@ -56,6 +56,10 @@ class ReadOnlyPrefixTransaction(TransactionWrapper):
         self._require_outside(name)
         await self._inner.delete(name, condition)
 
+    def begin_restore(self) -> None:
+        self._inner.begin_restore()
+        self._restoring = True
+
     def replica(self) -> NoReturn:
         raise Unsupported("a backend cannot have --registry; give it to the proxy")
 
@@ -65,7 +69,8 @@ class ReadOnlyPrefixTransaction(TransactionWrapper):
 
     def _require_outside(self, name: str) -> None:
         # A file above the registry would be in its way.
-        if covers(self._prefix, name) or covers(name, self._prefix):
+        inside = covers(self._prefix, name) and not self._restoring
+        if inside or covers(name, self._prefix):
             raise AccessDenied(
                 f"{name!r} belongs to the registry, which only 'netfs registry' changes"
             )

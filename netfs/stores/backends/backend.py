@@ -58,6 +58,11 @@ class Backend:
     def is_duplicate(self) -> bool:
         return self.same_as is not None and self.same_as.store == self.store
 
+    @property
+    def impaired(self) -> bool:
+        """Whether it says that it cannot take writes, or has a damaged catalog."""
+        return bool(self.report.get("impaired"))
+
     def mark_up(self, report: Header) -> None:
         self._take(report)
         if not self.up:

@@ -164,6 +164,8 @@ class BackendSet:
         """Mark a backend up, or as another address of one that is up already."""
         while True:
             report = await calls.status(connection)
+            if not report.get("serving", True):
+                raise Unreachable("; ".join(report["problems"]))
             if report["stalled"]:
                 raise TimedOut("its disk makes no progress")
             others = (other for other in self.up if other is not backend)

@@ -84,6 +84,11 @@ class ClusterStore:
         trouble = self.proxy_lease.trouble or self.catalog.etcd.outage
         return not trouble and bool(self.members.backend_set.up)
 
+    @property
+    def impaired(self) -> bool:
+        working = sum(not backend.impaired for backend in self.members.writable)
+        return working < self.members.copies
+
     def begin(self) -> ClusterTransaction:
         return ClusterTransaction(
             self.catalog,
@@ -134,7 +139,11 @@ class ClusterStore:
     async def status(self) -> dict[str, Any]:
         found = await status.status(self.catalog, self.members)
         store = self.id if self.catalog.joined else None
-        return {"store": store, "serving": self.serving} | found
+        return {
+            "store": store,
+            "serving": self.serving,
+            "impaired": self.impaired,
+        } | found
 
     def stalled_for(self) -> float:
         return 0  # every wait for etcd or a backend has its own time-out

@@ -209,6 +209,9 @@ class ClusterTransaction:
     async def rollback(self) -> None:
         await self._end(discard=True)
 
+    def begin_restore(self) -> None:
+        """This store protects no names."""
+
     def replica(self) -> Replica:
         raise Unsupported("a cluster cannot be a proxy's backend")
 

@@ -129,15 +129,15 @@ class Committer:
         self._targets = targets
 
     def require_running(self) -> None:
-        """Raise if writes are off, after a failure of the disk."""
-        self._halt.check()
+        """Raise if commits are refused."""
+        self._halt.check_commits()
 
     async def prepare(self, pending: Writes) -> float:
         """Check that the commit can go through, and sync what is too much to log.
 
         Return its weight: about how many bytes of work it is for the writer.
         """
-        self._halt.check()
+        self._halt.check_commits()
         try:
             if _is_small(pending):
                 return self._prepare(pending)
@@ -219,19 +219,22 @@ class Committer:
 
         The caller marks its names as committing, and calls ``committed`` from `done`.
         """
-        if self._halt.reason or self._views.are_open or not _is_small(pending):
+        if self._halt.reason or self._halt.paused or not _is_small(pending):
             return False
         if not (
             self._checkpointer.has_room() and (update := self._writer.new_update())
         ):
             return False
         writes = [*map(pending.writes.__getitem__, pending.names())]
+        replaced = self._replaced(writes)
+        if replaced and self._views.are_open:
+            return False
         try:
             weight = self._prepare(pending, defer=True)
             bodies = self._staging.bodies(writes)
         except OSError:
             return False
-        _add_rows(update, writes, stamp, self._replaced(writes), bodies)
+        _add_rows(update, writes, stamp, replaced, bodies)
         if commit_id:
             self._outcomes.begin(commit_id)
             update.commit = commit_id, stamp
@@ -263,6 +266,7 @@ class Committer:
         """
 
         async def plan(update: Update) -> None:
+            self._halt.check_commits()
             update.members = members
             if commit_id and stamp:
                 update.commit = commit_id, stamp
@@ -285,8 +289,9 @@ class Committer:
     ) -> None:
         """Add some of a commit's writes to its update."""
         replaced = self._replaced(writes)
-        if self._views.are_open:
-            names = [write.entry.name for write in writes]
+        if self._views.are_open and (replaced or not stamp):
+            # A view can tell by itself that a name is from a later commit.
+            names = list(replaced) if stamp else [write.entry.name for write in writes]
             await self._workers.run(
                 "commit", self._views.before_writes, names, replaced
             )

@@ -1,4 +1,4 @@
-"""Turns writes off once what is on the disk is no longer known."""
+"""Turns writes off while they would not be safe."""
 
 import logging
 
@@ -9,13 +9,16 @@ log = logging.getLogger("netfs.folder")
 
 
 class Halt:
-    """Whether a folder refuses writes until its next start, and why."""
+    """Whether a folder refuses writes, and why."""
 
     def __init__(self) -> None:
+        #: What is on the disk is not known. Only a recovery, as at the start, helps.
         self.reason: str | None = None
+        #: Commits are refused for as long as this is so.
+        self.paused: str | None = None
 
     def set(self, cause: str) -> None:
-        self.reason = f"writes are off until the server is restarted, because {cause}"
+        self.reason = f"writes are off until the folder is recovered, because {cause}"
         log.critical("%s", self.reason)
 
     def after(self, failure: SyncFailed) -> None:
@@ -25,3 +28,8 @@ class Halt:
         """Raise if writes are off."""
         if self.reason:
             raise StorageError(self.reason)
+
+    def check_commits(self) -> None:
+        """Raise if writes are off, or commits are paused."""
+        if why := self.reason or self.paused:
+            raise StorageError(why)

@@ -1,5 +1,6 @@
 """Detects files that were changed, added or damaged behind the server's back."""
 
+import contextlib
 import errno
 import hashlib
 import logging
@@ -10,8 +11,9 @@ from typing import NamedTuple
 
 from netfs.core import stamps
 from netfs.core.filetree import FileTree
+from netfs.core.names import ancestors
 from netfs.core.records import CORRUPT, MISSING, PLAIN, Entry
-from netfs.stores.folder.catalog.reader import Row
+from netfs.stores.folder.catalog.reader import JournalRecord, Row
 from netfs.stores.folder.layout import FolderLayout
 from netfs.util import disk
 
@@ -20,6 +22,13 @@ log = logging.getLogger("netfs.folder")
 _READ_SIZE = 1 << 20
 #: The change number of a row that is a new version, until it is recorded.
 NEW = 0
+#: A file modified this long after a commit is not from that commit or an earlier
+#: one, even on a file system with coarse times.
+_CLOCK_SLACK_NS = 2 * 10**9
+#: The kernel's clock for files lags the real one by up to this much.
+_TICK_NS = 10**7
+#: What archives and other file systems round times to, in nanoseconds.
+_ROUNDINGS = (100, 10**3, 10**6, 10**7, 10**9, 2 * 10**9)
 
 #: Inode, size, mtime and ctime.
 Fingerprint = tuple[int, int, int, int] | None
@@ -35,7 +44,7 @@ class Finding(NamedTuple):
     before: Row | None
     seen: Fingerprint
     after: Row | None
-    #: The file is a hand edit on a replica, and is to be moved to conflicts.
+    #: The file must not be served, and is to be moved to conflicts.
     unwanted: bool = False
 
 
@@ -75,7 +84,7 @@ def examine(
     opened = tree.open(name)
     if opened is None:
         live = row and not row.entry.deleted
-        return Finding(name, row, None, _marked(row, MISSING) if row and live else row)
+        return Finding(name, row, None, marked(row, MISSING) if row and live else row)
     fd, found = opened
     seen = fingerprint(found)
     try:
@@ -87,10 +96,10 @@ def examine(
     except OSError as error:
         if error.errno != errno.EIO or row is None or row.entry.deleted:
             raise
-        return Finding(name, row, seen, _marked(row, CORRUPT))
+        return Finding(name, row, seen, marked(row, CORRUPT))
     finally:
         os.close(fd)
-    return Finding(name, row, seen, _judge(name, row, found, digest))
+    return Finding(name, row, seen, judge(name, row, found, digest))
 
 
 def without_edits(finding: Finding) -> Finding:
@@ -98,7 +107,7 @@ def without_edits(finding: Finding) -> Finding:
     before, after = finding.before, finding.after
     if before is None or after is None or after.change != NEW:
         return finding
-    after = before if before.entry.deleted else _marked(before, MISSING)
+    after = before if before.entry.deleted else marked(before, MISSING)
     return finding._replace(after=after, unwanted=True)
 
 
@@ -108,8 +117,58 @@ def without_shared_edits(finding: Finding, layout: FolderLayout) -> Finding:
     if before and after and seen and after.change == NEW and not before.entry.deleted:
         entry = before.entry
         if layout.is_shared(entry.sha512, entry.attributes.executable, seen[0]):
-            return finding._replace(after=_marked(before, CORRUPT))
+            return finding._replace(after=marked(before, CORRUPT))
     return finding
+
+
+def without_leftovers(finding: Finding, started_ns: int) -> Finding:
+    """In a fresh copy of a folder, turn into damage what only looks like a hand edit.
+
+    A copy over an older one keeps files that have been deleted since, and those that
+    the copying tool took for unchanged. A plain ``cp`` gives corrupt files new times.
+    """
+    before, after, seen = finding.before, finding.after, finding.seen
+    if not (before and after and seen) or after.change != NEW or seen[3] >= started_ns:
+        return finding
+    if before.entry.damage == CORRUPT:
+        return finding._replace(after=before._replace(disk_mtime_ns=seen[2]))
+    committed = stamps.time_ns(before.entry.stamp) - _TICK_NS
+    return without_edits(finding) if seen[2] < committed else finding
+
+
+def was_moved_in(tree: FileTree, name: str, since_ns: int) -> bool:
+    """Whether a folder above `name` was renamed, which no time of a file shows."""
+    with contextlib.suppress(OSError):
+        for found in filter(None, map(tree.lstat, ancestors(name))):
+            # A change to a folder's entries sets both times, and a rename only one.
+            if since_ns < found.st_ctime_ns != found.st_mtime_ns:
+                return True
+    return False
+
+
+def is_in_the_way(tree: FileTree, record: JournalRecord, moved_in: bool) -> bool:
+    """Whether a replay of `record` would destroy a file that a person put there."""
+    found, row = tree.lstat(record.name), record.row
+    if found is None or not stat.S_ISREG(found.st_mode):
+        return False
+    if record.staged and _unchanged(row, fingerprint(found)):
+        return False
+    edited = found.st_mtime_ns > record.time_ns + _CLOCK_SLACK_NS
+    if not (edited or moved_in or changed_since(found, record.time_ns)):
+        return False
+    if record.body is None or found.st_size > len(record.body):
+        return True
+    if (opened := tree.open(record.name)) is None:
+        return False
+    with open(opened[0], "rb") as file:
+        # A power cut may have left zeros in place of some of the commit's own bytes.
+        pairs = zip(file.read(found.st_size), record.body, strict=False)
+        return any(byte and byte != wanted for byte, wanted in pairs)
+
+
+def changed_since(found: os.stat_result, time_ns: int) -> bool:
+    """Copying tools restore a file's mtime, but cannot restore its ctime."""
+    return found.st_ctime_ns > time_ns
 
 
 def report(finding: Finding) -> None:
@@ -125,14 +184,15 @@ def report(finding: Finding) -> None:
         log.info("%r is sound again", name)
 
 
-def _judge(name: str, row: Row | None, found: os.stat_result, digest: str) -> Row:
+def judge(name: str, row: Row | None, found: os.stat_result, digest: str) -> Row:
+    """Return the row for a file that has this digest."""
     mtime_ns = _mtime(found)
     if row is None:
         stamp, attributes = stamps.adopted(mtime_ns, digest), PLAIN
     elif row.entry.sha512 == digest:
-        return _marked(row, None)._replace(disk_mtime_ns=mtime_ns)
-    elif not row.entry.deleted and _unchanged(row, fingerprint(found)):
-        return _marked(row, CORRUPT)
+        return marked(row, None)._replace(disk_mtime_ns=mtime_ns)
+    elif not row.entry.deleted and _looks_unedited(row, found.st_size, mtime_ns):
+        return marked(row, CORRUPT)._replace(disk_mtime_ns=mtime_ns)
     else:
         stamp = stamps.just_above(row.entry.stamp, digest)
         attributes = row.entry.attributes
@@ -141,12 +201,19 @@ def _judge(name: str, row: Row | None, found: os.stat_result, digest: str) -> Ro
     return Row(entry, NEW, mtime_ns)
 
 
+def _looks_unedited(row: Row, size: int, mtime_ns: int) -> bool:
+    """Whether size and time are the row's, even if a copy has rounded the time."""
+    off = abs(mtime_ns - row.disk_mtime_ns)
+    same_time = not off or any(off < u and mtime_ns % u == 0 for u in _ROUNDINGS)
+    return same_time and (size == row.entry.size or row.entry.damage == CORRUPT)
+
+
 def _unchanged(row: Row, seen: Fingerprint) -> bool:
     # Not the inode: a folder that was copied or restored has new ones.
     return seen is not None and seen[1:3] == (row.entry.size, row.disk_mtime_ns)
 
 
-def _marked(row: Row, damage: str | None) -> Row:
+def marked(row: Row, damage: str | None) -> Row:
     return row._replace(entry=row.entry._replace(damage=damage))
 
 

@@ -6,8 +6,9 @@ import logging
 import os
 from collections.abc import Iterator
 
-from netfs.core.names import STATE_FOLDER
+from netfs.core.names import STATE_FOLDER, covers
 from netfs.errors import StorageError
+from netfs.stores.folder.catalog.damage import StateDamaged
 from netfs.util import disk
 from netfs.util.disk import make_folder
 
@@ -26,6 +27,11 @@ class FolderLayout:
         self.format = os.path.join(self.state, "format")
         self.lock = os.path.join(self.state, "lock")
         self.catalog = os.path.join(self.state, "catalog.db")
+        self.wal = self.catalog + "-wal"
+        #: A catalog that ``netfs check --rebuild`` has finished, and not put in place.
+        self.rebuilt = os.path.join(self.state, "rebuilt.db")
+        #: Only a backup has this; see :mod:`netfs.backup.marker`.
+        self.backup = os.path.join(self.state, "backup")
         self.logs = [os.path.join(self.state, f"log.{number}") for number in (0, 1)]
         self.staging = os.path.join(self.state, "staging")
         self.conflicts = os.path.join(self.state, "conflicts")
@@ -39,50 +45,86 @@ class FolderLayout:
         """Return where a damaged pool file stays while names still share it."""
         return f"{self.pooled(sha512, executable)}.damaged-{inode}"
 
+    def full_pooled(self, sha512: str, executable: bool, inode: int) -> str:
+        """Return where a pool file stays that can take no more hard links."""
+        return f"{self.pooled(sha512, executable)}.full-{inode}"
+
     def is_shared(self, sha512: str, executable: bool, inode: int) -> bool:
         """Whether a file with that inode is the pool's."""
         with contextlib.suppress(FileNotFoundError):
             if os.lstat(self.pooled(sha512, executable)).st_ino == inode:
                 return True
-        return self.is_damaged(sha512, executable, inode)
+        full = os.path.exists(self.full_pooled(sha512, executable, inode))
+        return full or self.is_damaged(sha512, executable, inode)
 
     def is_damaged(self, sha512: str, executable: bool, inode: int) -> bool:
         """Whether a file with that inode is one that the pool found damaged."""
         return os.path.exists(self.damaged_pooled(sha512, executable, inode))
 
+    def home(self) -> str:
+        """Return something that no copy of the folder has, unless block by block."""
+        found = os.stat(self.lock)
+        return f"{found.st_ino}:{found.st_ctime_ns}"
+
+    def is_served(self) -> bool:
+        """Whether a server has ever used the folder, going by what is left of that."""
+        return any(map(os.path.exists, [self.format, self.catalog, *self.logs]))
+
+    def require_served(self) -> None:
+        if not self.is_served():
+            raise StorageError(f"{self.root!r} is not a folder that netfs has served")
+
+    def enclosing(self) -> Iterator["FolderLayout"]:
+        """Yield the served folders that this one lies in."""
+        path = os.path.realpath(self.root)
+        while path != (path := os.path.dirname(path)):
+            if (outer := FolderLayout(path)).is_served():
+                yield outer
+
     @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """Create what is missing, and keep other servers out for the duration."""
+    def locked(self, any_format: bool = False) -> Iterator[None]:
+        """Create what is missing, and keep other servers out for the duration.
+
+        With `any_format`, a format file that is damaged is no obstacle.
+        """
         if os.path.exists(self.root) and not os.path.isdir(self.root):
             raise StorageError(f"cannot serve {self.root!r}: it is not a folder")
-        self.read_format()
+        for outer in self.enclosing():
+            if covers(outer.state, os.path.realpath(self.root)):
+                raise StorageError(
+                    f"cannot serve {self.root!r}: it is in the state of {outer.root!r}"
+                )
+        with contextlib.suppress(*[StateDamaged] * any_format):
+            self.read_format()
         make_folder(self.state)
         with open(self.lock, "ab") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise StorageError(
-                    f"another netfs server is already serving {self.root!r}"
-                ) from None
+            self._take(lock.fileno())
             make_folder(self.staging)
-            if self.read_format() is None:
-                self.write_format(FORMAT)
-            if os.path.exists(os.path.join(self.state, "FORMAT")):
+            if os.path.exists(os.path.join(self.state, "LOCK")):
                 log.warning(
                     "this file system ignores letter case: names that differ only "
                     "by case will overwrite each other"
                 )
             yield
 
-    def require_present(self) -> None:
-        """Commits into a catalog that has been deleted would be lost."""
-        with contextlib.suppress(OSError):
-            try:
-                os.stat(self.catalog)
-            except FileNotFoundError:
-                raise StorageError(
-                    f"{self.catalog!r} is gone; start the server again"
-                ) from None
+    @contextlib.contextmanager
+    def locked_for_reading(self) -> Iterator[None]:
+        """Keep servers out for the duration, and change nothing."""
+        self.require_served()
+        with contextlib.ExitStack() as cleanup:
+            with contextlib.suppress(FileNotFoundError):
+                lock = cleanup.enter_context(open(self.lock, "rb"))
+                self._take(lock.fileno(), fcntl.LOCK_SH)
+            yield
+
+    def _take(self, lock: int, how: int = fcntl.LOCK_EX) -> None:
+        try:
+            fcntl.flock(lock, how | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StorageError(
+                f"another netfs server is already serving {self.root!r}, or a backup, "
+                "restore or check is using it"
+            ) from None
 
     def read_format(self) -> int | None:
         """Return the recorded format, if any. Raises for one that we cannot open."""
@@ -98,7 +140,7 @@ class FolderLayout:
                 f"{self.root!r} has format {int(found)}, and this release reads "
                 f"format {FORMAT}; upgrade netfs to serve it"
             )
-        raise StorageError(f"{self.format!r} does not hold a format number")
+        raise StateDamaged(f"{self.format!r} does not hold a format number")
 
     def write_format(self, number: int) -> None:
         """Record the format, durably and in one step."""

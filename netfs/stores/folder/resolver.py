@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import logging
 import os
+import time
 import zlib
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -28,9 +29,11 @@ from netfs.stores.folder.commitlog.checkpoint import Checkpointer
 from netfs.stores.folder.commitlog.journal import Journal
 from netfs.stores.folder.commitlog.writer import GroupWriter
 from netfs.stores.folder.conflicts import Conflicts
+from netfs.stores.folder.failures import FileFailures
 from netfs.stores.folder.hand_edits import Finding, Fingerprint
 from netfs.stores.folder.layout import FolderLayout
 from netfs.stores.folder.locks import FolderLocks
+from netfs.stores.folder.nested import InnerStates
 from netfs.stores.folder.pool.files import PoolFiles
 from netfs.stores.folder.recent import RecentFiles
 from netfs.stores.folder.replication.identity import Identity
@@ -84,6 +87,8 @@ class Resolver:
         conflicts: Conflicts,
         pool_files: PoolFiles,
         recent: RecentFiles,
+        inner_states: InnerStates,
+        failures: FileFailures,
         workers: Workers,
     ) -> None:
         self._layout, self._tree, self._catalog = layout, tree, catalog
@@ -91,8 +96,14 @@ class Resolver:
         self._journal, self._locks = journal, locks
         self._identity, self._conflicts = identity, conflicts
         self._pool_files, self._recent, self._workers = pool_files, recent, workers
+        self._inner_states, self._failures = inner_states, failures
+        #: Set while the folder is a copy that no scan has been through.
+        self.is_fresh_copy = False
+        self._started_ns = time.time_ns()
         #: A count that goes up while clients read.
         self.opened = 0
+        #: How often findings could not be written down.
+        self.unrecorded = 0
         self._examining: dict[str, trio.Event] = {}
         #: Files known to be corrupt, so that not every request hashes them again.
         self._corrupt: dict[str, Finding] = {}
@@ -118,7 +129,7 @@ class Resolver:
             finally:
                 version.close()
         except OSError as error:
-            raise from_os_error(error, f"read {name!r}") from error
+            raise self._failures.read_failed(name, error) from error
         if verified is not None:
             return Resolved(entry, verified)
         await self.refresh_rows([name], verify=True)
@@ -180,7 +191,7 @@ class Resolver:
         rows = {}
         for name in names:
             await self._locks.settled(name)
-            if name not in self._journal.stuck:
+            if not (name in self._journal.stuck or self._inner_states.contain(name)):
                 rows[name] = self._catalog.get(name)
         found: list[Finding | None] = []
         unreadable = {}
@@ -190,10 +201,14 @@ class Resolver:
                 try:
                     found.append(self._examine_now(name, row, verify))
                 except OSError as error:
-                    unreadable[name] = reason(error)
+                    unreadable[name] = error
 
         await self._workers.run("survey", examine_all)
-        return await self._record([item for item in found if item]), unreadable
+        for name, error in unreadable.items():
+            if rows[name]:
+                self._failures.read_failed(name, error)
+        reasons = {name: reason(error) for name, error in unreadable.items()}
+        return await self._record([item for item in found if item]), reasons
 
     async def _open(self, name: str) -> Resolved:
         finding = self._corrupt.get(name)
@@ -203,6 +218,8 @@ class Resolver:
             row = self._catalog.get(name)
             if version := self._open_if_known(name, row, finding):
                 return version
+            if self._inner_states.contain(name):
+                return Resolved(None, None)
             if name in self._examining:
                 await self._examining[name].wait()
             else:
@@ -262,6 +279,8 @@ class Resolver:
         finding = hand_edits.examine(self._tree, name, row, step, verify=verify)
         if finding:
             finding = hand_edits.without_shared_edits(finding, self._layout)
+        if finding and self.is_fresh_copy:
+            finding = hand_edits.without_leftovers(finding, self._started_ns)
         if finding and self._identity.is_replica:
             return hand_edits.without_edits(finding)
         return finding
@@ -269,6 +288,9 @@ class Resolver:
     async def _record(self, found: list[Finding]) -> list[Finding]:
         """Write the rows that changed. Return the findings that are still true."""
         news = [item for item in found if item.after != item.before or item.unwanted]
+        for item in news:
+            if item.before is None:
+                self._catalog.stored.confirm_absent(item.name)
         overtaken: set[str] = set()
         # The pool may share a corrupt file, and must not trust it after a repair.
         doubted = [
@@ -282,7 +304,8 @@ class Resolver:
                 if not self._holds(item, rows.get(item.name)):
                     overtaken.add(item.name)
                 elif item.unwanted:
-                    self._conflicts.set_aside(item.name, "was changed by hand")
+                    why = "was changed by hand, or is left from an older copy"
+                    self._conflicts.set_aside(item.name, why)
 
         async def plan(update: Update) -> None:
             update.by_hand = True
@@ -301,6 +324,7 @@ class Resolver:
                 await self._writer.submit(plan, alone=True)
             except NetfsError as error:
                 log.warning("cannot record changes made by hand: %s", error)
+                self.unrecorded += 1
             else:
                 for item in news:
                     if item.name not in overtaken:

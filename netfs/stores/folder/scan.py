@@ -13,6 +13,8 @@ from netfs.core.names import normalise
 from netfs.core.records import Scrubbed
 from netfs.errors import InvalidName, NetfsError, reason
 from netfs.stores.folder.catalog.catalog import FolderCatalog
+from netfs.stores.folder.catalog.verifier import CatalogVerifier
+from netfs.stores.folder.catalog.writer import TableWriter
 from netfs.stores.folder.resolver import Resolver
 from netfs.stores.folder.workers import Workers
 
@@ -34,8 +36,12 @@ class Scanner:
         tree: FileTree,
         catalog: FolderCatalog,
         resolver: Resolver,
+        verifier: CatalogVerifier,
+        tables: TableWriter,
+        home: str,
         workers: Workers,
     ) -> None:
+        self._verifier, self._tables, self._home = verifier, tables, home
         self._tree, self._catalog = tree, catalog
         self._resolver, self._workers = resolver, workers
         #: Set when the first scan since the start has ended.
@@ -56,6 +62,8 @@ class Scanner:
             await trio.sleep(interval)
 
     async def scan(self) -> None:
+        await self._verifier.verify()
+        unrecorded = self._resolver.unrecorded
         adopted = await self._walk("")
         after = ""
         while rows := self._catalog.live("", after, _BATCH):
@@ -67,6 +75,9 @@ class Scanner:
             if count > _EXAMPLES:
                 log.warning("%d more: %s", count - _EXAMPLES, what)
         self._noted.clear()
+        if self._resolver.is_fresh_copy and unrecorded == self._resolver.unrecorded:
+            await self._tables.write(lambda stored: stored.set_home(self._home))
+            self._resolver.is_fresh_copy = False
 
     async def scrub(self, prefix: str, after: str) -> Scrubbed:
         """See :meth:`netfs.core.store.Upkeep.scrub`."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 import time
 
 from netfs.errors import NoSpace
@@ -17,6 +18,8 @@ BALLAST = 1 << 20
 #: With `_PLENTY` free, `_CREDIT` bytes may be used for a second without measuring.
 _CREDIT, _PLENTY = 1 << 20, 1 << 30
 _BLOCK = 4096
+#: Random, because a file system may compress zeros to nothing.
+_PROBE = os.urandom(64 << 10)
 
 
 class DiskSpace:
@@ -29,7 +32,7 @@ class DiskSpace:
 
     def measure(self) -> tuple[int, int]:
         """Return the disk's free and total bytes."""
-        found = os.statvfs(self._layout.staging)
+        found = os.statvfs(self._layout.state)
         return found.f_bavail * found.f_frsize, found.f_blocks * found.f_frsize
 
     def require(self, size: int) -> None:
@@ -46,6 +49,18 @@ class DiskSpace:
                 f"not enough space on the server's disk: {format_size(free)} free, "
                 f"{format_size(size)} needed, {format_size(self.reserve)} reserved"
             )
+
+    def probe(self, sync: bool = False) -> None:
+        """Write a file, since quotas and failing disks show in no other way."""
+        path = f"{self._layout.state}/probe-{threading.get_ident()}"
+        fd = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
+        try:
+            os.unlink(path)
+            disk.write_at(fd, _PROBE, 0)
+            if sync:
+                disk.sync(fd)
+        finally:
+            os.close(fd)
 
     def drop_ballast(self) -> bool:
         """Give the ballast's space back. False if there was none."""
@@ -69,7 +84,6 @@ class DiskSpace:
             contextlib.suppress(OSError),
             open(self._layout.ballast, "ab", buffering=0) as file,
         ):
-            # Random, because a file system may compress zeros to nothing.
             disk.write_all(file.fileno(), os.urandom(missing))
 
     def _ballast_held(self) -> int:

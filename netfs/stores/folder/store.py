@@ -1,9 +1,9 @@
 """FolderStore: a :class:`~netfs.core.store.Store` of plain files in one folder."""
 
 import contextlib
+import functools
 import itertools
 import os
-import sqlite3
 from collections.abc import AsyncIterator, Iterator
 from typing import Any
 
@@ -12,11 +12,14 @@ import trio
 from netfs.core.filetree import FileTree
 from netfs.core.records import Changes, Collected, Scrubbed
 from netfs.core.stamps import Clock
-from netfs.errors import CommitUnknown, NoSpace, StorageError, from_os_error
+from netfs.core.store import OpenStore
+from netfs.errors import CommitUnknown, StorageError, from_os_error
 from netfs.stores.folder import formats
 from netfs.stores.folder.catalog import feed
 from netfs.stores.folder.catalog.catalog import FolderCatalog
+from netfs.stores.folder.catalog.damage import CatalogDamage, StateDamaged
 from netfs.stores.folder.catalog.reader import CatalogReader
+from netfs.stores.folder.catalog.verifier import CatalogVerifier
 from netfs.stores.folder.catalog.writer import CatalogWriter, TableWriter
 from netfs.stores.folder.commit import Committer, FolderOutcomes
 from netfs.stores.folder.commitlog import files as log_files
@@ -26,9 +29,12 @@ from netfs.stores.folder.commitlog.files import CommitLog
 from netfs.stores.folder.commitlog.journal import Journal
 from netfs.stores.folder.commitlog.writer import GroupWriter
 from netfs.stores.folder.conflicts import Conflicts
+from netfs.stores.folder.failures import FileFailures
 from netfs.stores.folder.halt import Halt
+from netfs.stores.folder.health import FolderHealth
 from netfs.stores.folder.layout import FORMAT, FolderLayout
 from netfs.stores.folder.locks import FolderLocks
+from netfs.stores.folder.nested import InnerStates
 from netfs.stores.folder.pool.collector import CollectionPolicy, Collector
 from netfs.stores.folder.pool.files import PoolFiles
 from netfs.stores.folder.pool.sharing import FolderPool
@@ -40,6 +46,7 @@ from netfs.stores.folder.resolver import Resolver
 from netfs.stores.folder.scan import Scanner
 from netfs.stores.folder.space import BALLAST, DiskSpace
 from netfs.stores.folder.staging import Staging
+from netfs.stores.folder.state_files import StateFiles
 from netfs.stores.folder.targets import Targets
 from netfs.stores.folder.transaction import FolderTransaction
 from netfs.stores.folder.views import FolderView, Views
@@ -71,10 +78,13 @@ class FolderStore:
     ) -> None:
         """Lock the folder, recover from a crash, and wire up the rest. Blocks."""
         self.layout, self.workers = layout, workers
+        #: Opens the folder again, with the same settings.
+        self.reopen: OpenStore = functools.partial(open_folder_store, layout.root)
         #: New at each start; see :mod:`netfs.stores.folder.catalog.feed`.
         self.epoch = os.urandom(8).hex()
         try:
-            writing = self._open_and_recover(cleanup)
+            writing, copied = self._open_and_recover(cleanup)
+            state_files, home = StateFiles(layout), layout.home()
         except OSError as error:
             raise from_os_error(error, f"serve {layout.root!r}") from error
         tree, catalog, journal = self.tree, self.catalog, self.journal
@@ -82,12 +92,13 @@ class FolderStore:
 
         self.halt = halt = Halt()
         self.writer = writer = GroupWriter(self.log, catalog, halt, space, workers)
-        self.tables = tables = TableWriter(writing, halt, space, workers)
+        self.tables = tables = TableWriter(writing, state_files, halt, space, workers)
         self.checkpointer = Checkpointer(
             self.log, catalog, journal, writer, tables, halt, space, workers
         )
         self.identity = Identity(catalog.stored, tables)
-        self.targets = Targets(catalog, tree)
+        self.targets, self.failures = Targets(catalog, tree), FileFailures(tree)
+        self.inner_states = InnerStates(tree, catalog)
         self.outcomes = FolderOutcomes(catalog, halt)
         self.clock, self.locks, self.views = Clock(), FolderLocks(), Views()
         self.recent, self._repair_turn = RecentFiles(tree), RepairTurn()
@@ -121,9 +132,26 @@ class FolderStore:
             self.conflicts,
             files,
             self.recent,
+            self.inner_states,
+            self.failures,
             workers,
         )
-        self.scanner = Scanner(tree, catalog, resolver, workers)
+        resolver.is_fresh_copy = copied
+        self.scanner = Scanner(
+            tree, catalog, resolver, self.verifier, tables, home, workers
+        )
+        self.health = FolderHealth(
+            layout,
+            state_files,
+            self.damage,
+            self.log,
+            writer,
+            self.checkpointer,
+            self.failures,
+            halt,
+            space,
+            workers,
+        )
         self.pool = FolderPool(layout, tree, catalog, files, staging, resolver, workers)
         self.collector = Collector(layout, files, staging, tables, workers, policy)
 
@@ -136,6 +164,8 @@ class FolderStore:
             self.tree,
             self.catalog,
             self.targets,
+            self.inner_states,
+            self.failures,
             self.locks,
             self.staging,
             self.resolver,
@@ -179,17 +209,27 @@ class FolderStore:
     def stalled_for(self) -> float:
         return self.workers.stalled_for()
 
+    @property
+    def impaired(self) -> bool:
+        return bool(self.health.faults)
+
+    async def until_recovery_is_due(self) -> OpenStore:
+        await self.health.needs_recovery.wait()
+        return self.reopen
+
     async def status(self) -> dict[str, Any]:
-        examples = self.catalog.damaged("", "", _NAMED)
-        try:
+        await self.health.refresh()
+        problems, free, total = [], None, None
+        with contextlib.suppress(StorageError):  # which is among the faults
+            examples = self.catalog.damaged("", "", _NAMED)
+            problems = [f"{row.entry.name!r} is {row.entry.damage}" for row in examples]
+        with contextlib.suppress(OSError):
             free, total = self.space.measure()
-        except OSError as error:
-            raise from_os_error(error, "measure the disk") from error
-        problems = self._problems()
-        problems += [f"{row.entry.name!r} is {row.entry.damage}" for row in examples]
+        problems = self._problems() + problems
         return {
             "kind": "folder",
             "serving": self.serving,
+            "impaired": self.impaired,
             "store": self.id,
             "folder": self.layout.root,
             "format": FORMAT,
@@ -202,19 +242,14 @@ class FolderStore:
             "stuck": len(self.journal.stuck),
             "damaged": self.catalog.damaged_files,
             "last_change": self.catalog.last_change,
+            "epoch": self.epoch,
             "replica": self.identity.is_replica,
             "scanning": not self.scanner.caught_up.is_set(),
             "problems": problems,
         }
 
     def _problems(self) -> list[str]:
-        problems = [self.halt.reason] if self.halt.reason else []
-        if self.checkpointer.trouble:
-            problems.append(f"checkpoints fail: {self.checkpointer.trouble}")
-        try:
-            self.space.require(0)
-        except NoSpace:
-            problems.append("the disk is full, so uploads are refused")
+        problems = self.health.faults + self.failures.problems
         return problems + [
             f"{name!r} is committed but not in place: {stuck.reason}"
             for name, stuck in itertools.islice(
@@ -232,6 +267,7 @@ class FolderStore:
             self.resolver,
             self.committer,
             self.conflicts,
+            self.inner_states,
             self.workers,
         )
         return FolderReplica(
@@ -246,7 +282,10 @@ class FolderStore:
             self.epoch,
         )
 
-    def _open_and_recover(self, cleanup: contextlib.ExitStack) -> CatalogWriter:
+    def _open_and_recover(
+        self, cleanup: contextlib.ExitStack
+    ) -> tuple[CatalogWriter, bool]:
+        """Return the catalog's writer, and whether the folder is a fresh copy."""
         layout, workers = self.layout, self.workers
         cleanup.enter_context(layout.locked())
         self.tree = FileTree(layout.root, access_times=False)
@@ -256,39 +295,54 @@ class FolderStore:
             self.space.drop_ballast()
         # Closing the catalog frees space that opening it will need again.
         cleanup.callback(self.space.hold_ballast)
+        self.damage, copied = CatalogDamage(), formats.looks_copied(layout)
+        self.verifier = CatalogVerifier(layout.catalog, self.damage, workers)
         with self._opening_catalog():
             writing, reading = self._open_catalog(cleanup)
         self.log = self._open_log(cleanup)
         with self._opening_catalog():
-            checkpoint = formats.upgrade(layout, writing, self.log)
+            formats.upgrade(layout, writing, self.log, copied, workers.step)
+            state = reading.state()
             self.catalog = catalog = FolderCatalog(reading)
-        records = recovery.read_log(self.log, checkpoint, catalog)
+            records = recovery.read_log(self.log.recover(state), catalog)
+
+        def start(stored: CatalogWriter) -> None:
+            stored.add_epoch(self.epoch, catalog.last_change)
+            stored.set_stopped(False)
+
         with self._opening_catalog():
             # This also syncs SQLite's WAL, so that replay acts only on what is durable.
-            writing.write(lambda db: db.add_epoch(self.epoch, catalog.last_change))
+            writing.write(start)
+            self.verifier.at_start()
         self.staging = Staging(layout, self.epoch, self.space, workers)
         cleanup.callback(self.staging.close)
         self.conflicts = Conflicts(layout, self.tree)
         self.journal = Journal(self.conflicts, self.tree, self.staging, workers)
         self.journal.recover(records)
         self.space.restore_ballast()
-        return writing
+        return writing, state.home != layout.home()
 
     def _open_catalog(
         self, cleanup: contextlib.ExitStack
     ) -> tuple[CatalogWriter, CatalogReader]:
-        path = self.layout.catalog
-        # SQLite would ignore the umask's group bits.
-        os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o666))
-        writing = cleanup.enter_context(contextlib.closing(CatalogWriter(path)))
+        formats.prepare_catalog(self.layout)
+        found = self.layout.catalog, self.damage
+        writing = cleanup.enter_context(contextlib.closing(CatalogWriter(*found)))
         writing.set_up()
-        return writing, cleanup.enter_context(contextlib.closing(CatalogReader(path)))
+        return writing, cleanup.enter_context(contextlib.closing(CatalogReader(*found)))
 
     @contextlib.contextmanager
     def _opening_catalog(self) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, StorageError, CommitUnknown) as error:
+        except StateDamaged as error:
+            root = self.layout.root
+            raise StorageError(
+                f"cannot open {root!r}: {error.what}; run `netfs check` on it, and "
+                "then restore it or add --rebuild"
+            ) from error
+        except (StorageError, CommitUnknown) as error:
+            self.space.probe()  # which names the cause, if it is the disk
             why = "the disk is full" if self.space.measure()[0] < BALLAST else error
             raise StorageError(f"cannot open {self.layout.catalog!r}: {why}") from error
 
@@ -303,23 +357,33 @@ class FolderStore:
 @contextlib.asynccontextmanager
 async def open_folder_store(
     folder: str | os.PathLike[str],
-    scan_interval: float = SCAN_INTERVAL,
+    scan_interval: float | None = SCAN_INTERVAL,
     workers: Workers | None = None,
     policy: CollectionPolicy | None = None,
+    create: bool = True,
 ) -> AsyncIterator[FolderStore]:
-    """Open `folder`, creating or recovering it; leave with an empty log."""
+    """Open `folder`, creating or recovering it; leave with an empty log.
+
+    With a `scan_interval` of None, it is not scanned at all.
+    """
     workers = workers or Workers()
     with contextlib.ExitStack() as cleanup:
         layout, policy = FolderLayout(folder), policy or CollectionPolicy()
+        if not create:
+            layout.require_served()
         store = await workers.run("open", FolderStore, layout, workers, policy, cleanup)
+        store.reopen = functools.partial(
+            open_folder_store, folder, scan_interval, workers, policy, create=False
+        )
         async with trio.open_nursery() as outer:
             outer.start_soon(store.writer.run)
             try:
                 await store.checkpointer.checkpoint()
                 async with trio.open_nursery() as background:
                     background.start_soon(store.checkpointer.run)
-                    background.start_soon(store.scanner.run, scan_interval)
-                    background.start_soon(_stop_if_deleted, store.layout)
+                    if scan_interval is not None:
+                        background.start_soon(store.scanner.run, scan_interval)
+                    background.start_soon(store.health.run)
                     background.start_soon(
                         store.pool_files.run, store.checkpointer.interval
                     )
@@ -336,25 +400,21 @@ async def downgrade_folder(folder: str) -> bool:
     """Recover a folder and return it to format 1. False if it has that already."""
     layout, workers = FolderLayout(folder), Workers()
     try:
-        if (found := layout.read_format()) is None:
-            raise StorageError(f"{folder!r} is not a folder that netfs has served")
-        if found == 1:
+        layout.require_served()
+        if layout.read_format() == 1:
             return False
         with contextlib.ExitStack() as cleanup:
             store = FolderStore(layout, workers, CollectionPolicy(), cleanup)
             async with tasks.group() as nursery:
                 nursery.start_soon(store.writer.run)
                 with contextlib.closing(store.writer):
+                    await store.verifier.verify()
                     await store.checkpointer.finish()
+            if store.damage.found:  # format 1 would take the rows at their word
+                raise store.damage.error()
             if trouble := store.halt.reason or store.checkpointer.trouble:
                 raise StorageError(f"cannot empty the commit log: {trouble}")
             formats.downgrade(layout)
     except OSError as error:
         raise from_os_error(error, f"downgrade {folder!r}") from error
     return True
-
-
-async def _stop_if_deleted(layout: FolderLayout) -> None:
-    while True:
-        await trio.sleep(1)
-        layout.require_present()

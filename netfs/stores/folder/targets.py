@@ -196,6 +196,8 @@ def _check_folder(
         and os.geteuid() not in (0, folder.st_uid, found.st_uid)
     )
     if sticky or not os.access(".", os.W_OK | os.X_OK, dir_fd=parent):
+        if os.fstatvfs(parent).f_flag & os.ST_RDONLY:
+            raise OSError(errno.EROFS, os.strerror(errno.EROFS))
         raise StorageError(
             f"cannot write {name!r}: the server has no permission to change its folder"
         )

@@ -28,6 +28,7 @@ from netfs.errors import (
     NameClash,
     NetfsError,
     NotFound,
+    StorageError,
     Unfinished,
     from_os_error,
 )
@@ -35,7 +36,9 @@ from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.catalog.reader import page_of
 from netfs.stores.folder.commit import Committer
 from netfs.stores.folder.commitlog.checkpoint import Checkpointer
+from netfs.stores.folder.failures import FileFailures
 from netfs.stores.folder.locks import FolderLocks, LockOwner
+from netfs.stores.folder.nested import INNER_STATE, InnerStates
 from netfs.stores.folder.pool.sharing import FolderPool
 from netfs.stores.folder.resolver import FolderDownload, Resolved, Resolver
 from netfs.stores.folder.scan import Scanner
@@ -58,6 +61,8 @@ class FolderTransaction(LockOwner):
         tree: FileTree,
         catalog: FolderCatalog,
         targets: Targets,
+        inner_states: InnerStates,
+        failures: FileFailures,
         locks: FolderLocks,
         staging: Staging,
         resolver: Resolver,
@@ -72,7 +77,8 @@ class FolderTransaction(LockOwner):
         self._staging, self._resolver, self._scanner = staging, resolver, scanner
         self._pool, self._committer, self._clock = pool, committer, clock
         self._checkpointer, self._make_replica = checkpointer, make_replica
-        self._targets = targets
+        self._targets, self._inner_states = targets, inner_states
+        self._failures = failures
         self._reset()
 
     def _reset(self) -> None:
@@ -100,6 +106,10 @@ class FolderTransaction(LockOwner):
         rows = self._catalog.live(prefix, after, limit + 1)
         page = page_of(rows, limit, not self._scanner.caught_up.is_set())
         return self._pending.overlay(page, prefix, after, limit)
+
+    def overlay(self, page: Page, after: str, limit: int) -> Page:
+        """Lay the pending writes over a page of all the committed files."""
+        return self._pending.overlay(page, "", after, limit)
 
     async def read(self, name: str, selection: Selection = WHOLE) -> FolderDownload:
         version = await self._open(name, selection)
@@ -178,6 +188,9 @@ class FolderTransaction(LockOwner):
     def release(self) -> None:
         if self._claimed is not None:
             self._unlock_if_unused(self._claimed)
+
+    def begin_restore(self) -> None:
+        """A folder protects no names."""
 
     def replica(self) -> Replica:
         return self._make_replica(self)
@@ -282,6 +295,8 @@ class FolderTransaction(LockOwner):
         pending = self._pending
         if condition.if_digest or self._claimed is not None or name in pending.writes:
             return None
+        if INNER_STATE in name:
+            return None
         self._committer.require_running()
         if not (is_new := self._targets.is_new(name, pending, self._last_folder)):
             row = None if condition.if_absent else self._catalog.get(name)
@@ -370,12 +385,19 @@ class FolderTransaction(LockOwner):
             check_names(name, self._catalog, self._pending)
 
     def _is_new(self, name: str) -> bool:
-        return self._targets.is_new(name, self._pending, self._last_folder)
+        try:
+            return self._targets.is_new(name, self._pending, self._last_folder)
+        except StorageError:
+            return False  # the full check raises it again, and notes it
 
     def _check_no_clash(self, name: str, exists: bool) -> None:
         if not exists:
             check_names(name, self._catalog, self._pending)
-        check_disk(name, self._tree, self._pending, delete=False)
+        try:
+            check_disk(name, self._tree, self._pending, delete=False)
+        except StorageError as error:
+            self._failures.note(name, error, write=True)
+            raise
 
     def _add(self, write: FolderWrite) -> None:
         write.earlier = earlier = self._pending.writes.get(write.entry.name)
@@ -392,6 +414,7 @@ class FolderTransaction(LockOwner):
     async def _locking(self, name: str) -> "_Undoing":
         """Lock `name`, and return a block that unlocks it again if it fails."""
         self._committer.require_running()
+        self._inner_states.require_outside(name)
         await self._locks.acquire_or_wait(name, self)
         return _Undoing(self._unlock_if_unused, name)
 

@@ -1,10 +1,12 @@
 """Frozen views: each commit first hands them the versions that it replaces."""
 
 import os
+import shutil
 import threading
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from netfs.core import stamps
 from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors, covers
 from netfs.core.records import WHOLE, Condition, Entry, Page, Selection
@@ -30,6 +32,9 @@ class _Replaced(NamedTuple):
     @property
     def entry(self) -> Entry | None:
         return self.row.entry if self.row else None
+
+
+_NOTHING = _Replaced(None, None)
 
 
 class FolderView:
@@ -58,20 +63,26 @@ class FolderView:
         self._halt, self._room = halt, room
         self._kept: dict[str, _Replaced] = {}
         self._intact = True
+        #: The last change that it shows.
+        self._change = catalog.last_change
 
     async def open(self) -> None:
+        def start() -> None:
+            self._change = self._catalog.last_change
+            self._views.add(self._prefix, self)
+
         if not self._halt.reason:  # else nothing is committed any more
-            await self._writer.between_commits(
-                lambda: self._views.add(self._prefix, self)
-            )
+            await self._writer.between_commits(start)
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         self._require(prefix)
         # Rows are never removed, so every name that was there is among these.
         rows = self._catalog.versions(prefix, after, limit + 1)
         page = page_of(rows, limit, not self._scanner.caught_up.is_set())
-        kept = self._kept
-        then = [kept[e.name].entry if e.name in kept else e for e in page.entries]
+        then = [
+            kept.entry if (kept := self._replaced(row.entry.name, row)) else row.entry
+            for row in rows[:limit]
+        ]
         self._require(prefix)  # a commit's thread may have been at work meanwhile
         return page._replace(entries=list(filter(None, then)))
 
@@ -79,7 +90,7 @@ class FolderView:
         self._require(name)
         version = await self._resolver.open(name, selection)
         try:
-            if kept := self._kept.get(name):
+            if kept := self._replaced(name, self._catalog.get(name)):
                 current, version = version, self._open_kept(name, kept)
                 current.close()
             self._require(name)
@@ -100,7 +111,7 @@ class FolderView:
 
     def keep(self, name: str, row: Row | None) -> bool:
         """Keep a version that is about to be replaced. False if there is no room."""
-        if name in self._kept:
+        if self._replaced(name, row):
             return True
         token = None
         try:
@@ -109,12 +120,30 @@ class FolderView:
             )
             if self._intact and row and not (row.entry.deleted or row.entry.damage):
                 token = self._staging.new_token()
-                self._tree.link_to(name, self._staging.path(token))
+                self._preserve(name, self._staging.path(token))
         except OSError:
             self._intact = False
         if self._intact:
             self._kept[name] = _Replaced(row, token)
         return self._intact
+
+    def _replaced(self, name: str, row: Row | None) -> _Replaced | None:
+        """Return what the view shows instead of `row`. New names take no memory."""
+        if kept := self._kept.get(name):
+            return kept
+        if row and row.change > self._change and stamps.is_commit(row.entry.stamp):
+            return _NOTHING
+        return None
+
+    def _preserve(self, name: str, path: str) -> None:
+        try:
+            self._tree.link_to(name, path)
+        except OSError:  # too many links, or a file system that has none
+            if (opened := self._tree.open(name)) is None:
+                raise
+            with open(opened[0], "rb") as source, open(path, "xb") as copy:
+                shutil.copyfileobj(source, copy)
+            os.utime(path, ns=(opened[1].st_mtime_ns, opened[1].st_mtime_ns))
 
     def _open_kept(self, name: str, kept: _Replaced) -> Resolved:
         if kept.token is None:

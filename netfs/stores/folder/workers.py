@@ -10,6 +10,8 @@ from typing import TypeVar
 
 import trio
 
+from netfs.errors import StorageError
+
 _T = TypeVar("_T")
 #: Starts work at once; awaiting the result, which is a must, waits for its end. The
 #: caller must be shielded from cancellation.
@@ -36,9 +38,14 @@ class Workers:
         """Return ``work(*args)``. It can be cancelled only where it calls ``step``."""
         if lane not in self._lanes:
             self._lanes[lane] = trio.CapacityLimiter(_THREADS)
-        return await trio.to_thread.run_sync(
-            self._watched, work, *args, limiter=self._lanes[lane]
-        )
+        try:
+            return await trio.to_thread.run_sync(
+                self._watched, work, *args, limiter=self._lanes[lane]
+            )
+        except RuntimeError as error:
+            if "can't start new thread" not in str(error):
+                raise
+            raise StorageError("the server is out of threads or memory") from error
 
     def start(
         self, work: Callable[[], _T], done: Callable[[Callable[[], _T]], None]

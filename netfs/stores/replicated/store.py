@@ -20,6 +20,7 @@ from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet, Quorum
 from netfs.stores.replicated import feeds, scrub, status
 from netfs.stores.replicated.reader import ReplicatedReader
+from netfs.stores.replicated.repair import settling
 from netfs.stores.replicated.repair.feed_repair import FeedRepair
 from netfs.stores.replicated.repair.read_repair import ReadRepair
 from netfs.stores.replicated.repair.suspects import Suspects
@@ -57,6 +58,11 @@ class ReplicatedStore:
     @property
     def serving(self) -> bool:
         return len(self.backend_set.up) >= self.backend_set.quorum
+
+    @property
+    def impaired(self) -> bool:
+        working = sum(not backend.impaired for backend in self.backend_set.up)
+        return working < self.backend_set.quorum
 
     def begin(self) -> ReplicatedTransaction:
         return ReplicatedTransaction(
@@ -96,7 +102,11 @@ class ReplicatedStore:
 
     async def status(self) -> dict[str, Any]:
         found = await status.status(self.backend_set, self.feed_repairs)
-        return {"store": self.id, "serving": self.serving} | found
+        return {
+            "store": self.id,
+            "serving": self.serving,
+            "impaired": self.impaired,
+        } | found
 
     def stalled_for(self) -> float:
         return 0  # every wait for a backend has its own time-out
@@ -129,6 +139,9 @@ async def open_replicated_store(
                 cleanup.callback(backend.connections.close)
                 nursery.start_soon(keep_running, backend_set.watch, backend)
                 nursery.start_soon(keep_running, feed_repair.run)
+            nursery.start_soon(
+                keep_running, settling.run, backend_set, store.feed_repairs
+            )
             with trio.move_on_after(_FIRST_CHECK):
                 await backend_set.until(lambda: all(backend_set.checks.values()))
             yield store

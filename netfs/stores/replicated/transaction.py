@@ -74,6 +74,9 @@ class ReplicatedTransaction:
     def pending(self) -> int:
         return len(self._pending.writes)
 
+    def begin_restore(self) -> None:
+        """This store protects no names."""
+
     def replica(self) -> NoReturn:
         raise Unsupported("a proxy cannot be the backend of another")
 

@@ -22,7 +22,7 @@ from netfs.errors import (
     ProtocolError,
 )
 from netfs.protocol import wire
-from netfs.protocol.wire import Job
+from netfs.protocol.wire import Header, Job
 from netfs.trees.filestores import walk
 from netfs.trees.filestores.server_writer import NetfsWriter
 from netfs.trees.ignores import IGNORE_FILES, IgnoreRules
@@ -71,11 +71,15 @@ class NetfsFileStore:
         return await Session(self.connections).run(request)
 
     @contextlib.asynccontextmanager
-    async def freeze(self) -> AsyncIterator[None]:
-        await self._await_whole_listing()
+    async def freeze(self, whole: bool = False) -> AsyncIterator[None]:
+        """With `whole`, refuse a token that hides names, and ask for the most room."""
+        request: Header = {"prefix": self.prefix}
+        if whole:
+            request.update(whole=True, room=sys.maxsize)
+        await self.await_whole_listing()
         with contextlib.closing(connection := await self.connections.lease()):
             connection.require_ability(Job.FREEZE)
-            await connection.call(Job.FREEZE, {"prefix": self.prefix})
+            await connection.call(Job.FREEZE, request)
             self._frozen = connection
             try:
                 async with tasks.group() as nursery:
@@ -182,7 +186,7 @@ class NetfsFileStore:
     def close(self) -> None:
         self.connections.close()
 
-    async def _await_whole_listing(self) -> None:
+    async def await_whole_listing(self) -> None:
         """Wait out the server's first scan, during which files may seem to be gone."""
         told = False
         while (await self.page("", 1)).scanning:

@@ -16,7 +16,7 @@ _MAX_BACKLOG = 100_000
 
 
 def read(catalog: FolderCatalog, epoch: str, cursor: str | None, limit: int) -> Changes:
-    change, name = _position(catalog, cursor)
+    change, name = position(catalog, cursor)
     rows = catalog.changed(change, name, limit + 1)
     page = rows[:limit]
     if page:
@@ -33,10 +33,10 @@ def read_stamps(
 
 
 def backlog(catalog: FolderCatalog, cursor: str | None) -> int:
-    return catalog.count_changed(*_position(catalog, cursor), _MAX_BACKLOG)
+    return catalog.count_changed(*position(catalog, cursor), _MAX_BACKLOG)
 
 
-def _position(catalog: FolderCatalog, cursor: str | None) -> tuple[int, str]:
+def position(catalog: FolderCatalog, cursor: str | None) -> tuple[int, str]:
     match = re.fullmatch("([0-9a-f]+):([0-9]{1,18}):(.*)", cursor or "", re.DOTALL)
     if match:
         end = catalog.epoch_end(match[1])

@@ -3,24 +3,34 @@
 In WAL mode it never waits for the writing thread.
 """
 
+import contextlib
 import functools
 import json
 import os
 import sqlite3
 import urllib.parse
-from collections.abc import Sequence
+import zlib
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from netfs.core.names import below
 from netfs.core.records import NO_OPTIONS, PLAIN, Attributes, Entry, Page
-from netfs.errors import NoSpace, StorageError
+from netfs.stores.folder.catalog.damage import (
+    ERRORS,
+    CatalogDamage,
+    checked_time,
+    checksum,
+)
+from netfs.stores.folder.catalog.schema import SEALED
 
 #: The values in one statement that every build of SQLite allows.
 MAX_VALUES = 999
+#: SQLite's instructions between two reports of progress: some 20 ms.
+_STEPS_PER_CALL = 200_000
 
 FIELDS = (
     "size, sha512, mtime_ns, stamp, content_type, options, executable, damage, "
-    "change, disk_mtime_ns, crc32"
+    "change, disk_mtime_ns, crc32, checksum"
 )
 _ROWS = f"SELECT name, {FIELDS} FROM files"
 _NAMED = f"{_ROWS} WHERE name = ?"
@@ -32,6 +42,9 @@ _HOLDING = (
     f"{_ROWS} INDEXED BY files_by_digest WHERE sha512 IS NOT NULL "
     "AND substr(sha512, 1, 8) = ? AND sha512 = ? AND damage IS NULL"
 )
+
+#: No other process needs the catalog, and without locks a query makes no system call.
+SERVING = "vfs=unix-excl&mode=rw"
 
 #: Content in the pool: its digest, and whether it is executable.
 PoolKey = tuple[str, bool]
@@ -79,10 +92,25 @@ def page_of(rows: list[Row], limit: int, scanning: bool) -> Page:
     return Page([row.entry for row in rows[:limit]], end, scanning)
 
 
-def translate(error: sqlite3.Error) -> StorageError:
-    if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
-        return NoSpace("the server's disk is full")
-    return StorageError(f"the catalog failed: {error}")
+class StoredState(NamedTuple):
+    """What the catalog records about the last server that used it."""
+
+    position: LogPosition
+    #: It stopped cleanly, so the log holds nothing that the catalog lacks.
+    stopped: bool
+    #: See ``FolderLayout.home``.
+    home: str
+
+
+def connect(path: str, how: str) -> sqlite3.Connection:
+    """Open an SQLite file. `how` is the query of its URI."""
+    # Made in one thread and used in another, but never by two at once.
+    return sqlite3.connect(
+        f"file:{urllib.parse.quote(os.fsencode(path))}?{how}",
+        uri=True,
+        isolation_level=None,
+        check_same_thread=False,
+    )
 
 
 class CatalogReader:
@@ -91,17 +119,15 @@ class CatalogReader:
     The rows are as of the last checkpoint; ``FolderCatalog`` has the current ones.
     """
 
-    def __init__(self, path: str) -> None:
-        # Made in one thread and used in another, but never by two at once.
-        # No other process needs it, and without locks a query makes no system call.
-        self._db = sqlite3.connect(
-            f"file:{urllib.parse.quote(os.fsencode(path))}?vfs=unix-excl",
-            uri=True,
-            isolation_level=None,
-            check_same_thread=False,
-        )
+    def __init__(self, path: str, damage: CatalogDamage, how: str = SERVING) -> None:
+        self.damage = damage
+        try:
+            self._db = connect(path, how)
+        except ERRORS as error:
+            raise damage.translate(error) from error
         # Otherwise each statement with a trigger or a list sets up a temporary file.
-        self._all("PRAGMA temp_store = MEMORY")
+        with contextlib.suppress(*ERRORS):
+            self._db.execute("PRAGMA temp_store = MEMORY")
 
     def close(self) -> None:
         self._db.close()
@@ -119,8 +145,22 @@ class CatalogReader:
         return files, size
 
     def get(self, name: str) -> Row | None:
-        rows = self._all(_NAMED, name)
-        return _to_row(*rows[0]) if rows else None
+        """A row that passes its checksum is good, whatever else is damaged."""
+        try:
+            rows = self._db.execute(_NAMED, (name,)).fetchall()
+        except ERRORS as error:
+            raise self.damage.translate(error) from error
+        if rows:
+            return self._checked(rows[0])
+        if self.damage.broken:
+            raise self.damage.error()
+        return None
+
+    def confirm_absent(self, name: str) -> None:
+        """Ask an index too, before a file is taken for one that has no row."""
+        sql = "SELECT 1 FROM files INDEXED BY live_files WHERE sha512 IS NOT NULL"
+        if self._all(f"{sql} AND name = ?", name) and not self.get(name):
+            raise self.damage.note(f"the row of {name!r} is lost", broken=True)
 
     def rows(self, names: Sequence[str]) -> dict[str, Row]:
         rows = {}
@@ -128,7 +168,7 @@ class CatalogReader:
             some = names[start : start + MAX_VALUES]
             sql = f"{_ROWS} WHERE name IN (?{',?' * (len(some) - 1)})"
             for found in self._all(sql, *some):
-                rows[found[0]] = _to_row(*found)
+                rows[found[0]] = self._checked(found)
         return rows
 
     def is_untouched(self, name: str, folders: Sequence[str]) -> bool:
@@ -204,10 +244,9 @@ class CatalogReader:
         return last_change if end is None else int(end)
 
     def stamp_of(self, commit_id: str) -> str | None:
-        stamp: str | None = self._value(
-            "SELECT stamp FROM commits WHERE id = ?", commit_id
-        )
-        return stamp
+        sql = "SELECT id, time_ns, stamp FROM commits WHERE id = ?"
+        found = self._all(sql, commit_id)
+        return self._checked_commit(*found[0]) if found else None
 
     def has_journal(self) -> bool:
         return bool(self._value("SELECT 1 FROM journal LIMIT 1"))
@@ -218,12 +257,80 @@ class CatalogReader:
             f"SELECT time_ns, staged, body, name, {FIELDS} "
             "FROM journal JOIN files USING (name, change) ORDER BY id"
         )
-        return [JournalRecord(_to_row(*r[3:]), *r[:3]) for r in self._all(sql)]
+        return [JournalRecord(self._checked(r[3:]), *r[:3]) for r in self._all(sql)]
 
-    def log_position(self) -> LogPosition | None:
-        """Return how far the log is covered; None if this catalog has no log yet."""
-        found = self._all("SELECT log, number, checksum FROM checkpoint")
-        return LogPosition(*found[0]) if found else None
+    def tables(self) -> set[str]:
+        sql = "SELECT name FROM sqlite_master WHERE type = 'table'"
+        return {name for (name,) in self._all(sql)}
+
+    def state(self) -> StoredState:
+        """Read it, and check the seal on all the small tables."""
+        sql = "SELECT log, number, checksum, stopped, home, seal FROM state"
+        found = self._all(sql)
+        if len(found) != 1 or found[0][-1] != self._seal():
+            raise self.damage.note("its small tables fail their checksum", broken=True)
+        return StoredState(LogPosition(*found[0][:3]), bool(found[0][3]), found[0][4])
+
+    def settled(self) -> int:
+        return int(self._value("SELECT settled FROM state"))
+
+    def verify_structure(self, step: Callable[[], None]) -> None:
+        """Check SQLite's pages, and each table against its indexes."""
+        failures: list[BaseException] = []
+
+        def progress() -> bool:
+            try:
+                step()
+            except BaseException as error:  # SQLite would swallow a cancellation
+                failures.append(error)
+            return bool(failures)
+
+        self._db.set_progress_handler(progress, _STEPS_PER_CALL)
+        try:
+            verdict = self._value("PRAGMA integrity_check(1)")
+        finally:
+            self._db.set_progress_handler(None, 0)
+            if failures:
+                raise failures[0]
+        if verdict != "ok":
+            raise self.damage.note(ascii(verdict.splitlines()[-1])[1:-1], broken=True)
+
+    def verify(self, step: Callable[[], None]) -> None:
+        """Check everything, as of one moment. Raises for damage, which is recorded."""
+        self._all("BEGIN")
+        try:
+            self.state()
+            self.verify_structure(step)
+            files = size = 0
+            for count, found in enumerate(self._db.execute(_ROWS)):
+                if checksum(*found[:-1]) != found[-1]:
+                    self._checked(found)
+                files, size = files + bool(found[2]), size + found[1]
+                if count % MAX_VALUES == 0:
+                    step()
+            if (files, size) != self.totals():
+                raise self.damage.note("its rows do not add up", broken=True)
+            for found in self._db.execute("SELECT id, time_ns, stamp FROM commits"):
+                self._checked_commit(*found)
+        except ERRORS as error:
+            raise self.damage.translate(error) from error
+        finally:
+            with contextlib.suppress(*ERRORS):
+                self._db.rollback()
+
+    def _seal(self) -> int:
+        return checksum(*map(self._all, SEALED))
+
+    def _checked(self, found: tuple[Any, ...]) -> Row:
+        if zlib.crc32(b"%a" % (found[:-1],)) != found[-1]:  # `checksum`, inlined
+            what = f"the row of {found[0]!r:.200} fails its checksum"
+            raise self.damage.note(what, broken=False)
+        return to_row(*found[:-1])
+
+    def _checked_commit(self, commit_id: str, time_ns: object, stamp: str) -> str:
+        if type(time_ns) is int and time_ns == checked_time(commit_id, time_ns, stamp):
+            return stamp
+        raise self.damage.note("a commit's id fails its checksum", broken=False)
 
     def _covered(
         self, select: str, prefix: str, after: str, limit: int, *values: object
@@ -240,17 +347,19 @@ class CatalogReader:
         )
 
     def _all(self, sql: str, *values: object) -> list[Any]:
+        if self.damage.broken:
+            raise self.damage.error()
         try:
             return self._db.execute(sql, values).fetchall()
-        except sqlite3.Error as error:
-            raise translate(error) from error
+        except ERRORS as error:
+            raise self.damage.translate(error) from error
 
     def _value(self, sql: str, *values: object) -> Any:
         found = self._all(sql, *values)
         return found[0][0] if found else None
 
     def _rows(self, sql: str, *values: object) -> list[Row]:
-        return [_to_row(*found) for found in self._all(sql, *values)]
+        return list(map(self._checked, self._all(sql, *values)))
 
 
 @functools.lru_cache(64)
@@ -260,7 +369,7 @@ def _touching(depth: int) -> str:
     return f"{rows} >= ? AND name < ?{above} LIMIT 1"
 
 
-def _to_row(
+def to_row(
     name: str,
     size: int,
     digest: bytes | None,

@@ -114,14 +114,45 @@ WHERE sha512 IS NOT NULL;
 
 #: What format 2 adds to the tables above, which are format 1's. A release that knows
 #: only those can still use the catalog, once the log is empty.
-FORMAT_2 = """
--- Of a file that was checked against its digest as it arrived; else NULL.
-ALTER TABLE files ADD COLUMN crc32 INTEGER;
+FORMAT_2 = [
+    # Of a file that was checked against its digest as it arrived; else NULL.
+    "ALTER TABLE files ADD COLUMN crc32 INTEGER",
+    # Of the row's other columns.
+    "ALTER TABLE files ADD COLUMN checksum INTEGER",
+    # A second copy of the names, for SQLite's integrity check to compare them with.
+    "CREATE INDEX superseded_by_name ON superseded (name)",
+    """CREATE TABLE state (
+    log BLOB NOT NULL,              -- these three: the last append to the commit log
+    number INTEGER NOT NULL,        -- whose commits are all in this catalog
+    checksum INTEGER NOT NULL,
+    stopped INTEGER NOT NULL,       -- the server stopped, and left nothing in the log
+    home TEXT NOT NULL,             -- tells this folder from a copy of it
+    settled INTEGER NOT NULL,       -- up to this change, all backends have all commits
+    written_ns INTEGER NOT NULL,    -- rises with each transaction
+    seal INTEGER NOT NULL           -- a checksum of the schema and the small tables
+)""",
+    "INSERT INTO state VALUES (x'', 0, 0, 0, '', 0, 0, 0)",
+    # Only a backend that lacks a commit needs to know what it wrote.
+    "DROP TRIGGER supersede",
+    """CREATE TRIGGER supersede AFTER UPDATE OF stamp ON files
+WHEN new.stamp != old.stamp AND old.stamp >= '1' AND length(old.stamp) = 33
+AND (SELECT replica FROM store) BEGIN
+    INSERT OR IGNORE INTO superseded SELECT old.stamp, old.name
+    WHERE old.change > (SELECT settled FROM state)
+    AND EXISTS (SELECT 1 FROM files WHERE stamp = old.stamp);
+    DELETE FROM superseded WHERE stamp = (
+        SELECT old.stamp WHERE NOT EXISTS (SELECT 1 FROM files WHERE stamp = old.stamp)
+    );
+END""",
+]
 
--- The last append to the commit log whose commits are all in this catalog.
-CREATE TABLE checkpoint (
-    log BLOB NOT NULL,
-    number INTEGER NOT NULL,
-    checksum INTEGER NOT NULL
-);
-"""
+#: What the seal covers. Rows of ``files`` and ``commits`` have checksums of their own,
+#: and those of the pool only save work.
+SEALED = [
+    "SELECT type, name, tbl_name, rootpage, sql FROM sqlite_master",
+    "SELECT log, number, checksum, stopped, home, settled, written_ns FROM state",
+    "SELECT * FROM store",
+    "SELECT * FROM cursors",
+    "SELECT * FROM epochs",
+    "SELECT id, name, change, time_ns, staged, length(body) FROM journal",
+]

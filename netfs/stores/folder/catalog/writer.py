@@ -5,7 +5,7 @@ import itertools
 import json
 import logging
 import os
-import sqlite3
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import trio
@@ -15,6 +15,13 @@ from netfs.errors import (
     NetfsError,
     NoSpace,
     StorageError,
+    from_os_error,
+)
+from netfs.stores.folder.catalog.damage import (
+    ERRORS,
+    WriteFailed,
+    checked_time,
+    checksum,
 )
 from netfs.stores.folder.catalog.reader import (
     FIELDS,
@@ -24,11 +31,11 @@ from netfs.stores.folder.catalog.reader import (
     LogPosition,
     PoolKey,
     Row,
-    translate,
 )
 from netfs.stores.folder.catalog.schema import ADDITIONS, FORMAT_2, SCHEMA
 from netfs.stores.folder.halt import Halt
 from netfs.stores.folder.space import DiskSpace
+from netfs.stores.folder.state_files import StateFiles
 from netfs.stores.folder.workers import Workers
 
 #: The WAL is cut back to this after a large commit has grown it.
@@ -54,39 +61,77 @@ class CatalogWriter(CatalogReader):
     """
 
     def set_up(self) -> None:
-        """Turn durability on, and create the tables that are not there."""
+        """Turn durability on."""
         self._all("PRAGMA journal_mode = WAL")
         self._all("PRAGMA synchronous = FULL")
         self._all("PRAGMA fullfsync = ON")
         self._all(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
         self._all("PRAGMA secure_delete = ON")
+
+    def create(self) -> None:
+        """Create those of format 1's tables that are not there."""
         script = ADDITIONS
-        if not self._value("SELECT count(*) FROM sqlite_master"):
+        if not self.tables():
             store = f"INSERT INTO store VALUES ('{os.urandom(16).hex()}', 0, 0, 0, '');"
             script = SCHEMA + store + script
-        if not self._value("SELECT 1 FROM sqlite_master WHERE name = 'checkpoint'"):
-            script += FORMAT_2
         try:
             self._db.executescript(f"BEGIN IMMEDIATE; {script} COMMIT;")
-        except sqlite3.Error as error:
-            raise translate(error) from error
+        except ERRORS as error:
+            raise self.damage.translate(error) from error
 
-    def write(self, record: Callable[["CatalogWriter"], None]) -> None:
+    def upgrade(self, position: LogPosition, home: str) -> None:
+        """Make the catalog one of format 2, whose log starts at `position`.
+
+        Format 1 leaves the checksums alone, so those from before a downgrade are void.
+        """
+        self._db.create_function("checksum", -1, checksum)
+        self._db.create_function("checked_time", 3, checked_time)
+        columns = f"name, {FIELDS}".removesuffix("crc32, checksum")
+
+        def record(_: CatalogWriter) -> None:
+            for statement in FORMAT_2 if "state" not in self.tables() else ():
+                self._all(statement)
+            self._all(
+                f"UPDATE files SET crc32 = NULL, checksum = checksum({columns}NULL)"
+            )
+            self._all("UPDATE commits SET time_ns = checked_time(id, time_ns, stamp)")
+            self._all("DELETE FROM superseded WHERE NOT (SELECT replica FROM store)")
+            self.set_log_position(position)
+            self.set_home(home)
+            self.set_stopped(True)
+
+        self.write(record, sealed=False)
+
+    def vacuum(self) -> None:
+        """Drop the free pages, and any deleted content in them, if there is room."""
+        with contextlib.suppress(NoSpace, WriteFailed):
+            self._all("PRAGMA temp_store = FILE")
+            self._all("VACUUM")
+        self._all("PRAGMA temp_store = MEMORY")
+
+    def write(
+        self, record: Callable[["CatalogWriter"], None], *, sealed: bool = True
+    ) -> None:
         """Call `record` in a durable transaction.
 
         After ``CommitUnknown`` it may have taken place, and after any other error not.
         """
         try:
             self._all("BEGIN IMMEDIATE")
+            if sealed:
+                self.state()  # or the new seal would cover up damage
             record(self)
+            sql = "UPDATE state SET written_ns = max(written_ns + 1, ?)"
+            self._all(sql, time.time_ns())
+            self._all("UPDATE state SET seal = ?", self._seal())
             try:
                 self.commit()
-            except NoSpace:
+            except (NoSpace, WriteFailed):
                 raise  # the commit frame is written last, so it is not there
             except StorageError as error:
                 raise CommitUnknown(str(error)) from error
         except BaseException:
-            with contextlib.suppress(sqlite3.Error):
+            with contextlib.suppress(*ERRORS):
                 self._db.rollback()
             raise
 
@@ -94,14 +139,24 @@ class CatalogWriter(CatalogReader):
         """SQLite syncs its own log before this returns."""
         self._all("COMMIT")
 
-    def start_log(self, position: LogPosition) -> None:
-        """Take a new log. An older release may have changed rows, and not the CRCs."""
-        self._all("UPDATE files SET crc32 = NULL WHERE crc32 IS NOT NULL")
-        self.set_log_position(position)
-
     def set_log_position(self, position: LogPosition) -> None:
-        self._all("DELETE FROM checkpoint")
-        self._all("INSERT INTO checkpoint VALUES (?, ?, ?)", *position)
+        self._all("UPDATE state SET log = ?, number = ?, checksum = ?", *position)
+
+    def set_stopped(self, stopped: bool) -> None:
+        self._all("UPDATE state SET stopped = ?", stopped)
+
+    def set_home(self, home: str) -> None:
+        self._all("UPDATE state SET home = ?", home)
+
+    def settle(self, change: int) -> None:
+        """Forget what the commits up to `change` wrote: every backend has them."""
+        self._all("UPDATE state SET settled = max(settled, ?)", change)
+        self._all(
+            "DELETE FROM superseded WHERE stamp IN (SELECT stamp FROM superseded AS s "
+            "GROUP BY stamp HAVING EXISTS "
+            "(SELECT 1 FROM files WHERE stamp = s.stamp AND +change <= ?))",
+            change,
+        )
 
     def put(self, rows: Iterable[Row], step: Callable[[], None]) -> None:
         """Write rows in order. One that is there stays if it has a higher stamp."""
@@ -119,7 +174,11 @@ class CatalogWriter(CatalogReader):
 
     def add_commits(self, commits: Mapping[str, tuple[int, str]]) -> None:
         sql = "INSERT OR IGNORE INTO commits (id, time_ns, stamp) VALUES {}"
-        self._insert(sql, ((each, *known) for each, known in commits.items()))
+        rows = (
+            (each, checked_time(each, time_ns, stamp), stamp)
+            for each, (time_ns, stamp) in commits.items()
+        )
+        self._insert(sql, rows)
 
     def add_members(self, stamp: str, names: Iterable[str]) -> None:
         """Record which names a commit wrote, once their rows are written."""
@@ -201,17 +260,23 @@ def _values(row: Row) -> tuple[object, ...]:
     name, size, sha512, mtime_ns, stamp, attributes, damage, _ = row.entry
     content_type, options, executable = attributes
     digest = bytes.fromhex(sha512) or None
-    said = content_type, json.dumps(options) if options else None, executable
-    return name, size, digest, mtime_ns, stamp, *said, damage, *row[1:]
+    said = content_type, json.dumps(options) if options else None, int(executable)
+    values = name, size, digest, mtime_ns, stamp, *said, damage, *row[1:]
+    return *values, checksum(*values)
 
 
 class TableWriter:
     """Lets tasks write to SQLite, one at a time and in a thread."""
 
     def __init__(
-        self, stored: CatalogWriter, halt: Halt, space: DiskSpace, workers: Workers
+        self,
+        stored: CatalogWriter,
+        state_files: StateFiles,
+        halt: Halt,
+        space: DiskSpace,
+        workers: Workers,
     ) -> None:
-        self._stored, self._halt = stored, halt
+        self._stored, self._state_files, self._halt = stored, state_files, halt
         self._space, self._workers = space, workers
         self._one_at_a_time = trio.Lock()
 
@@ -239,8 +304,19 @@ class TableWriter:
 
     def _write(self, record: Callable[[CatalogWriter], None], frees: bool) -> None:
         try:
-            self._stored.write(record)
+            self._write_once(record)
         except NoSpace:
             if not (frees and self._space.drop_ballast()):
                 raise
-            self._stored.write(record)
+            self._write_once(record)
+
+    def _write_once(self, record: Callable[[CatalogWriter], None]) -> None:
+        try:
+            with self._state_files.writing_catalog():
+                try:
+                    self._stored.write(record)
+                except WriteFailed:
+                    self._space.probe()  # which names the cause, if that lasts
+                    raise
+        except OSError as error:
+            raise from_os_error(error, "write the catalog") from error

@@ -1,5 +1,6 @@
 """The checkpoint: syncs the folder, writes the rows to SQLite, and frees the log."""
 
+import contextlib
 import logging
 import time
 from typing import NamedTuple
@@ -116,9 +117,12 @@ class Checkpointer:
             await self._try_checkpoint()
 
     async def finish(self) -> None:
-        """Leave the log blank, if the disk allows."""
+        """After the last commit: leave the log blank, if the disk allows."""
         for _ in range(3):  # one for the rows, and one to wipe each file
             await self.checkpoint()
+        if self._log.is_blank and not (self.trouble or self._halt.reason):
+            with contextlib.suppress(NetfsError):
+                await self._tables.write(lambda stored: stored.set_stopped(True))
 
     def _is_full(self, times: int) -> bool:
         rows, size = self._catalog.load, self._log.used
@@ -161,7 +165,7 @@ class Checkpointer:
         def tidy() -> None:
             for table in tables:
                 table.dismantle()
-            self._log.recycle(wipe=idle)
+            self._log.recycle(snapshot.position, wipe=idle)
             self._space.restore_ballast()
 
         await self._workers.run("checkpoint", tidy)

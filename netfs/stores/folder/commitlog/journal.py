@@ -6,13 +6,14 @@ checkpoint has synced the file under its name.
 
 import logging
 import os
-import stat
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors
 from netfs.errors import StorageError, reason
+from netfs.stores.folder import hand_edits
 from netfs.stores.folder.catalog.reader import JournalRecord
 from netfs.stores.folder.conflicts import Conflicts
 from netfs.stores.folder.staging import Staging
@@ -21,9 +22,6 @@ from netfs.util import disk
 
 log = logging.getLogger("netfs.folder")
 
-#: A file modified this long after a commit is not from that commit or an earlier
-#: one, even on a file system with coarse times.
-_CLOCK_SLACK_NS = 2 * 10**9
 #: With this many stuck records, or this much content in them, commits are refused.
 MAX_STUCK, _MAX_STUCK_BYTES = 20_000, 64 << 20
 
@@ -114,11 +112,17 @@ class Journal:
 
     def _replay(self, records: Sequence[JournalRecord]) -> None:
         failures = self._restage([each for each in records if each.body is not None])
+        # Before any change of ours, which would hide that a folder was moved in.
+        moved = {
+            record.name
+            for record in records
+            if hand_edits.was_moved_in(self._tree, record.name, record.time_ns)
+        }
         for record in _deletes_first(records):
             if failure := failures.get(record.name):
                 self._mark_stuck(record, failure)
             else:
-                self._attempt(self._redo, record)
+                self._attempt(partial(self._redo, record.name in moved), record)
 
     def _restage(self, records: Sequence[JournalRecord]) -> dict[str, OSError]:
         """Write small files into staging again. Return the failures by name.
@@ -150,35 +154,22 @@ class Journal:
         else:
             self._tree.remove(record.name)
 
-    def _redo(self, record: JournalRecord) -> None:
-        if record.staged:
-            self._redo_put(record, self._staging.path(record.staged))
-        else:
-            self._rescue_hand_edit(record)
-            self._tree.remove(record.name)
-
-    def _redo_put(self, record: JournalRecord, staged: str) -> None:
-        if record.body is None:
+    def _redo(self, moved_in: bool, record: JournalRecord) -> None:
+        staged = record.staged and self._staging.path(record.staged)
+        if staged and record.body is None:
             try:
                 os.lstat(staged)
             except FileNotFoundError:
                 return  # it was synced in staging, and has been renamed since
-        self._rescue_hand_edit(record)
-        self._tree.place(staged, record.name)
-        # A rename onto another link to the same file leaves both in place.
-        self._staging.discard([os.path.basename(staged)])
-
-    def _rescue_hand_edit(self, record: JournalRecord) -> None:
-        """Keep a file that somebody wrote after the commit from being replaced."""
-        found = self._tree.lstat(record.name)
-        if (
-            found
-            and stat.S_ISREG(found.st_mode)
-            and found.st_mtime_ns > record.time_ns + _CLOCK_SLACK_NS
-            and found.st_mtime_ns != record.row.disk_mtime_ns
-        ):
-            why = "was edited by hand before its commit was complete"
+        if hand_edits.is_in_the_way(self._tree, record, moved_in):
+            why = "was put there by hand before its commit was complete"
             self._conflicts.set_aside(record.name, why)
+        if staged:
+            self._tree.place(staged, record.name)
+            # A rename onto another link to the same file leaves both in place.
+            self._staging.discard([os.path.basename(staged)])
+        else:
+            self._tree.remove(record.name)
 
     def _attempt(
         self, action: Callable[[JournalRecord], None], record: JournalRecord

@@ -1,5 +1,6 @@
 """Where a folder's commits become durable: one append to the log for each group."""
 
+import contextlib
 import itertools
 import logging
 import math
@@ -86,6 +87,8 @@ class GroupWriter:
         self._changes = itertools.count(catalog.last_change + 1)
         #: The jobs that go alone, waiting or under way.
         self._alone = 0
+        #: Why the last append failed, if it did.
+        self.failure: str | None = None
 
     async def submit(
         self,
@@ -153,6 +156,17 @@ class GroupWriter:
 
         apply = (lambda _: work()) if blocks else None
         await self.submit(plan, apply, weight=weight, alone=True)
+
+    async def probe(self) -> None:
+        """Clear ``failure`` if the log can be written again."""
+
+        def attempt() -> None:
+            with contextlib.suppress(OSError):
+                self._log.probe()
+                self.failure = None
+
+        with contextlib.suppress(NetfsError):
+            await self.between_commits(attempt, blocks=True)
 
     async def run(self) -> None:
         """Work until ``close``, whatever is cancelled: submitters are waiting."""
@@ -223,13 +237,16 @@ class GroupWriter:
         light = weight <= _LIGHT and trio.current_time() >= self._slow_until
         if logged:
             try:
+                self._log.require_in_place()
                 if light:
                     await self._append_here(logged, in_thread)
                 else:
                     await in_thread(lambda: self._append(logged))
             except OSError as error:
                 failure = from_os_error(error, "record the commit")
+                self.failure = str(failure)
                 return await self._failed(jobs, failure, in_thread)
+            self.failure = None
             self._log.advance()
             for job in logged:
                 self._catalog.publish(job.update, job.table)

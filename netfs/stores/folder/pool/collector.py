@@ -22,7 +22,7 @@ from netfs.util.units import format_size
 
 log = logging.getLogger("netfs.folder")
 
-_FILE = re.compile(r"[0-9a-f]{128}(\.x)?(\.damaged-[0-9]+)?")
+_FILE = re.compile(r"[0-9a-f]{128}(\.x)?(\.(damaged|full)-[0-9]+)?")
 
 
 class CollectionPolicy(NamedTuple):

@@ -113,6 +113,16 @@ class PoolFiles:
             elif not moved:
                 await staging.discard_in_thread([token])
 
+    def replace_full(self, key: PoolKey, inode: int, copy: str) -> None:
+        """Let a verified copy in staging take over from a file with too many links."""
+        path, source = self._path(*key), self._staging.path(copy)
+        if (old := _lstat(path)) and old.st_ino == inode:
+            os.chmod(source, os.lstat(source).st_mode & 0o555)
+            os.rename(path, self._layout.full_pooled(*key, inode))
+            os.link(source, path)
+            found = os.lstat(path)
+            self._fresh[key] = found.st_size, found.st_mtime_ns
+
     def has_sent(self, sha512: str, sender: str) -> bool:
         fresh = (sha512, sender) in self._senders
         return fresh or self._catalog.has_sent(sha512, sender)

@@ -1,6 +1,7 @@
 """Stashing content and linking it: names share the pool's files through hard links."""
 
 import contextlib
+import errno
 import os
 from collections.abc import Sequence
 
@@ -109,8 +110,12 @@ class FolderPool:
             token = self._staging.new_token()
             try:
                 os.link(self._layout.pooled(*key), self._staging.path(token))
-            except OSError:  # too many links, or a file system that has none
-                return await self._workers.run("upload", self._copy, key)
+            except OSError as error:  # too many links, or a file system that has none
+                staged = await self._workers.run("upload", self._copy, key)
+                if error.errno != errno.EMLINK or found.st_nlink == 1:
+                    return staged
+                self._pool_files.replace_full(key, found.st_ino, staged.token)
+                return staged._replace(linked=True)
             return Staged(token, False, found.st_mtime_ns, linked=True)
         except OSError as error:
             raise from_os_error(error, f"link {entry.name!r}") from error

@@ -13,6 +13,7 @@ from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.commit import Committer
 from netfs.stores.folder.conflicts import Conflicts
 from netfs.stores.folder.locks import FolderLocks, LockOwner
+from netfs.stores.folder.nested import InnerStates
 from netfs.stores.folder.replication.merge import Merge, outranks
 from netfs.stores.folder.resolver import Resolver
 from netfs.stores.folder.staging import FolderUpload, FolderWrite, Staging, Writes
@@ -53,11 +54,13 @@ class IncomingRepair(LockOwner):
         resolver: Resolver,
         committer: Committer,
         conflicts: Conflicts,
+        inner_states: InnerStates,
         workers: Workers,
     ) -> None:
         self._turn, self._tree, self._catalog = turn, tree, catalog
         self._locks, self._staging, self._resolver = locks, staging, resolver
         self._committer, self._conflicts, self._workers = committer, conflicts, workers
+        self._inner_states = inner_states
         self._locked: dict[str, None] = {}
         self._uploading = False
         self._active = trio.current_time()
@@ -84,6 +87,7 @@ class IncomingRepair(LockOwner):
     def stage(self, entry: Entry, content: bool) -> FolderUpload | None:
         self._active = trio.current_time()
         self._committer.require_running()
+        self._inner_states.require_outside(entry.name)
         if not content:
             self._add(FolderWrite(entry, None))
             return None

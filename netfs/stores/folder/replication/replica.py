@@ -91,6 +91,12 @@ class FolderReplica:
             await self._tables.write(lambda db: db.save_cursor(source, save))
         return self._catalog.stored.cursor(source)
 
+    async def settle(self, cursor: str) -> None:
+        # The cursor may be in the middle of its change.
+        change = feed.position(self._catalog, cursor)[0] - 1
+        if change > self._catalog.stored.settled():
+            await self._tables.write(lambda db: db.settle(change), frees_space=True)
+
     async def claim(self, name: str, delete: bool) -> Claim:
         entry, clash = await self._transaction.claim(name, delete)
         # Not just above this name: a clash with another is also decided by stamps.

@@ -8,8 +8,9 @@ import pytest
 from netfs.core.records import CORRUPT, Attributes, Entry
 from netfs.stores.folder.catalog import catalog as catalog_module
 from netfs.stores.folder.catalog.catalog import FolderCatalog
+from netfs.stores.folder.catalog.damage import CatalogDamage
 from netfs.stores.folder.catalog.memtable import Memtable
-from netfs.stores.folder.catalog.reader import Row
+from netfs.stores.folder.catalog.reader import LogPosition, Row
 from netfs.stores.folder.catalog.update import Update
 from netfs.stores.folder.catalog.writer import CatalogWriter
 from netfs.stores.folder.commitlog.encoding import decode, encode
@@ -71,8 +72,11 @@ def answers(catalog, number):
 @pytest.fixture
 def database(tmp_path, closing):
     def make(name):
-        stored = closing(CatalogWriter(str(tmp_path / name)))
-        stored.set_up()
+        (tmp_path / name).touch()
+        stored = closing(CatalogWriter(str(tmp_path / name), CatalogDamage()))
+        stored.create()
+        stored.upgrade(LogPosition(b"", 0, 0), "")
+        stored.write(CatalogWriter.mark_replica)
         stored._all("PRAGMA synchronous = OFF")
         return stored
 

@@ -119,7 +119,7 @@ async def test_a_failed_sync_is_not_retried(before):
         assert steps.failed == "fsync"
         await store.checkpointer.checkpoint()
         assert (await store.status())["journal"] == 1
-        with pytest.raises(errors.StorageError, match="until the server is restarted"):
+        with pytest.raises(errors.StorageError, match="until the folder is recovered"):
             await commit(store, {"more": b"1"})
     assert await recovered(before) == BEFORE | {"small": b"new"}
 
@@ -162,7 +162,7 @@ async def test_a_commit_in_doubt_is_not_called_a_failure(before, monkeypatch):
         with monkeypatch.context() as patch, pytest.raises(errors.CommitUnknown):
             patch.setattr(os, "fdatasync", failing(errno.EIO)(None))
             await commit(store, FIRST)
-        with pytest.raises(errors.StorageError, match="until the server is restarted"):
+        with pytest.raises(errors.StorageError, match="until the folder is recovered"):
             await commit(store, {"more": b"1"})
     assert await recovered(before) in (BEFORE, AFTER)
 
@@ -192,7 +192,7 @@ async def test_a_file_that_stays_stuck_outlasts_the_log(before, monkeypatch):
         async with opened(before) as store:
             await commit(store, changes)
     assert files_in(before) == BEFORE
-    assert not (before / ".netfs/log.0").read_bytes().strip(b"\0")
+    assert b"netfslog" not in (before / ".netfs/log.0").read_bytes()
     assert await recovered(before) == BEFORE | changes
 
 
@@ -241,7 +241,7 @@ async def test_commits_wait_for_a_checkpoint_at_a_bound(
 ):
     monkeypatch.setattr(checkpoint.Checkpointer, "run", lambda _: trio.sleep_forever())
     monkeypatch.setattr(files, "FILE_BYTES", 8192)
-    for name, setting in {bound: value, "KEPT_SECONDS": 0, "KEPT_COUNT": 2}.items():
+    for name, setting in {bound: value, "KEPT_SECONDS": -9, "KEPT_COUNT": 2}.items():
         monkeypatch.setattr(checkpoint, name, setting)
     ids, waiting = [f"{number:032x}" for number in range(20)], set()
     async with opened(before) as store:

@@ -1,5 +1,6 @@
 """What start-up makes of a log that is torn, damaged, old or somebody else's."""
 
+import os
 import shutil
 
 import pytest
@@ -54,19 +55,31 @@ def copy_logs(source, target):
 
 
 @pytest.mark.parametrize("offset", [0, 30, 47, 60, 200])
-async def test_damage_to_the_last_append_is_a_torn_tail(crashed, offset):
-    rot(crashed / ".netfs/log.0", 2 * files.BLOCK + offset)
+async def test_a_last_append_without_an_end_mark_may_be_torn(crashed, offset):
+    for block, at in (3, offset), (4, 0):
+        rot(crashed / ".netfs/log.0", block * files.BLOCK + at)
     assert await served(crashed) == {"a": b"first", "b": b"second"}
 
 
 @pytest.mark.parametrize("offset", [0, 30, 47, 60, 200])
-@pytest.mark.parametrize("append", [1, 2])
-async def test_damage_before_a_sound_append_is_reported(crashed, append, offset):
-    rot(crashed / ".netfs/log.0", (append - 1) * files.BLOCK + offset)
-    assert f"append {append} is damaged or missing" in await refusal(crashed)
-    for path in crashed.glob(".netfs/log.*"):  # as the message says
-        path.unlink()
-    assert await served(crashed) == {}
+@pytest.mark.parametrize("append", [1, 2, 3])
+async def test_damage_to_a_synced_append_is_reported(crashed, append, offset):
+    rot(crashed / ".netfs/log.0", append * files.BLOCK + offset)
+    assert f"append {append} is damaged" in await refusal(crashed)
+
+
+@pytest.mark.parametrize("length", [0, 2 * files.BLOCK, 200 << 10])
+async def test_a_log_that_is_cut_short_is_refused_every_time(crashed, length):
+    os.truncate(crashed / ".netfs/log.0", length)
+    for _ in range(2):
+        assert "missing, cut short or damaged" in await refusal(crashed)
+
+
+async def test_the_log_is_needed_only_after_a_crash(crashed, folder):
+    for each in crashed, folder:
+        (each / ".netfs/log.1").unlink()
+    assert "netfs check" in await refusal(crashed)
+    assert await served(folder) == FILES
 
 
 async def test_the_log_of_an_older_backup_is_not_replayed(crashed, folder):
@@ -81,7 +94,10 @@ async def test_a_log_that_is_ahead_of_its_catalog_is_refused(folder, tmp_path):
     backup = shutil.copytree(folder, tmp_path / "backup")
     await crash_after(folder, tmp_path / "one", {"a": b"1"})
     copy_logs(await crash_after(folder, tmp_path / "two", {"b": b"2"}), backup)
-    assert "append 1 is damaged or missing, though 2" in await refusal(backup)
+    assert (
+        "append 2, but append 1 is damaged, or the catalog is older"
+        in await refusal(backup)
+    )
 
 
 async def test_the_log_of_a_copy_that_went_its_own_way_is_refused(folder, tmp_path):
@@ -99,7 +115,7 @@ async def test_the_log_of_another_store_is_refused(crashed, tmp_path):
 
 
 async def test_a_stored_file_that_looks_like_a_log_is_just_content(crashed, tmp_path):
-    header = (crashed / ".netfs/log.0").read_bytes()[: files._HEADER]
+    header = (crashed / ".netfs/log.0").read_bytes()[files.BLOCK :][: files._HEADER]
     # It is stored at many shifts, so that some header starts a block.
     decoy = header.ljust(files._HEADER + 1) * 90
     async with opened(other := tmp_path / "other") as store:

@@ -19,10 +19,12 @@ from netfs import errors
 from netfs.core import stamps
 from netfs.core.records import ALWAYS, Attributes
 from netfs.stores.folder import commit as commit_steps
-from netfs.stores.folder import space, staging
+from netfs.stores.folder import hand_edits, space, staging
 from netfs.stores.folder.commitlog import files
 from netfs.stores.folder.commitlog.checkpoint import Checkpointer
 from netfs.stores.folder.commitlog.journal import Journal
+from netfs.stores.folder.health import FolderHealth
+from netfs.stores.folder.layout import FolderLayout
 from netfs.stores.folder.scan import Scanner
 from netfs.stores.folder.store import open_folder_store
 from netfs.util import disk
@@ -52,6 +54,10 @@ def miniature(monkeypatch):
     monkeypatch.setattr(Checkpointer, "run", lambda self: trio.sleep_forever())
     monkeypatch.setattr(staging.Staging.upload, "__defaults__", (8000,))
     monkeypatch.setattr(staging, "SMALL", 8000)
+    monkeypatch.setattr(FolderHealth, "look", lambda self: trio.lowlevel.checkpoint())
+    # A power cut keeps inodes and ctimes, which a folder made from the model has not.
+    monkeypatch.setattr(FolderLayout, "home", lambda self: "here")
+    monkeypatch.setattr(hand_edits, "changed_since", lambda *args: False)
     # The model decides what lasts, so real syncs would only take time.
     for name in "fsync", "fdatasync":
         monkeypatch.setattr(os, name, lambda fd: None)
@@ -267,25 +273,28 @@ async def test_a_power_cut_or_a_failure_at_any_call_of_the_upgrade(
 
 
 def replay_old_appends(monkeypatch):
-    def recover(self, checkpoint):
-        self.position = checkpoint
-        for file in self._active, self._spare:
-            yield from filter(None, map(file.read, list(file.headers())))
+    def follow(both, state):
+        for file in both:
+            appends = [each for each in file.headers() if not each.is_mark]
+            yield from ((each, file.read(each)) for each in appends)
 
-    monkeypatch.setattr(files.CommitLog, "recover", recover)
+    monkeypatch.setattr(files, "follow", follow)
 
 
 def trust_torn_appends(monkeypatch):
     def read(self, append):
-        return os.pread(self.fd, append.length, append.offset + files._HEADER)
+        start = files.BLOCK + append.offset + files._HEADER
+        return os.pread(self.fd, append.length, start)
 
-    monkeypatch.setattr(files._LogFile, "read", read)
+    monkeypatch.setattr(files.LogFile, "read", read)
 
 
 def recycle_before_the_rows_are_written(monkeypatch):
     switch = files.CommitLog.switch
     monkeypatch.setattr(
-        files.CommitLog, "switch", lambda self: switch(self) or self.recycle(True)
+        files.CommitLog,
+        "switch",
+        lambda self: switch(self) or self.recycle(self.position, True),
     )
 
 

@@ -1,0 +1,1 @@
+"""Backups of a live server into a served folder, and restores from one."""

@@ -1,0 +1,1 @@
+"""``netfs check``: examines a stopped folder, and rebuilds its catalog."""

@@ -1,0 +1,140 @@
+"""``netfs restore``."""
+
+import pytest
+
+import netfs
+from netfs.registry import Registry
+from netfs.registry.server.service import RegistrySettings
+from support import mounts
+from support.backups import on_server, refused, reported
+from support.data import content, files_in, rot
+from support.fleet import served, store
+from support.kinds import KINDS
+
+
+@pytest.fixture
+def target(start_server, tmp_path):
+    return start_server(tmp_path / "target")
+
+
+def backed_up(server, dest):
+    reported("backup", "-h", server.address, dest)
+    return dest
+
+
+def restore(server, dest, *flags, **how):
+    return reported("restore", "-h", server.address, dest, *flags, **how)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_restore_brings_back_everything(
+    kind, server, fill, dest, start_server, tmp_path
+):
+    # More than one commit of a cluster holds.
+    store(fill(server), {f"many/{number}": b"%d" % number for number in range(140)})
+    target = start_server(tmp_path / "target", kind=kind)
+    assert restore(target, backed_up(server, dest))["written"] == 149
+    assert on_server(target) == on_server(server)
+
+
+def test_commits_shrink_to_the_servers_limit(
+    server, conn, dest, start_server, tmp_path
+):
+    store(conn, files := {f"{number}": b"1" for number in range(50)})
+    target = start_server(tmp_path / "target", max_operations=7)
+    restore(target, backed_up(server, dest))
+    assert files_in(target.folder) == files
+
+
+def test_shared_content_is_shared_again(server, conn, dest, target):
+    store(conn, files := {f"{number}": content(100_000) for number in range(10)})
+    assert restore(target, backed_up(server, dest))["transferred_bytes"] == 100_000
+    assert len({(target.folder / name).stat().st_ino for name in files}) == 1
+
+
+def test_the_registry_comes_back_and_stays_immutable(
+    start_server, configure, dest, tmp_path
+):
+    settings = RegistrySettings("r")
+    server = start_server(registry=settings)
+    target = start_server(tmp_path / "target", registry=settings)
+    (tree := tmp_path / "tree").mkdir()
+    (tree / "f").write_bytes(b"published")
+    with Registry(server.address) as registry:
+        registry.publish(tree, "p", "a")
+    restore(target, backed_up(server, dest))
+    with Registry(target.address) as registry:
+        assert registry.fetch(tmp_path / "out", "p", "a").version == "1"
+        assert registry.publish(tree, "p", "a").version == "2"
+    assert files_in(tmp_path / "out") == {"f": b"published"}
+    with pytest.raises(netfs.AccessDenied):
+        store(configure(target).connect(), {"r/p/a/1/f": b"changed"})
+
+
+def test_it_takes_a_token_with_every_right(
+    server, conn, dest, start_server, issuer, tmp_path
+):
+    store(conn, {"a": b"1"})
+    target = start_server(tmp_path / "target", authenticator=issuer.authenticator())
+    command = "restore", "-h", target.address, backed_up(server, dest), "--token"
+    assert "'admin'" in refused(*command, issuer.token(read=[""], write=[""]))
+    assert reported(*command, issuer.full())["written"] == 1
+
+
+def test_a_target_with_files_needs_the_flag(server, conn, dest, target, configure):
+    store(conn, files := {"same": b"1", "file": b"2", "folder/x": b"3", "other": b"4"})
+    backed_up(server, dest)
+    assert "--replace" in refused("restore", "-h", server.address, dest)
+    mine = {"file/x": b"", "folder": b"", "other": b"mine", "extra": b""}
+    store(configure(target).connect(), mine)
+    assert "--replace" in refused("restore", "-h", target.address, dest)
+    assert files_in(target.folder) == mine
+    assert restore(target, dest, "--replace")["removed"] == 3
+    assert files_in(target.folder) == files
+
+
+@pytest.mark.parametrize("into_source", [False, True])
+def test_it_goes_on_after_an_interruption(server, conn, dest, target, into_source):
+    store(conn, files := {name: name.encode() for name in "abcd"})
+    backed_up(server, dest)
+    if into_source:
+        store(conn, dict.fromkeys(files))
+        target = server
+    (dest / "c").rename(dest.parent / "c")
+    assert restore(target, dest, code=1)["left_out"].keys() == {"c"}
+    (dest.parent / "c").rename(dest / "c")
+    assert restore(target, dest)["written"] == 1
+    assert files_in(target.folder) == files
+
+
+def test_a_corrupt_file_is_not_restored(server, fill, dest, target):
+    fill(server)
+    backed_up(server, dest)
+    for name in (rotten := {"typed", "large"}):
+        rot(dest / name)
+    assert restore(target, dest, code=1)["left_out"].keys() == rotten
+    assert files_in(target.folder).keys() == files_in(dest).keys() - rotten
+
+
+def test_only_a_finished_and_sound_backup_is_restored(
+    server, conn, dest, start_server, issuer, tmp_path
+):
+    store(conn, {"a": b"1"})
+    command = "restore", "--replace", "-h", server.address
+    assert "not a backup" in refused(*command, dest)
+    guarded = start_server(tmp_path / "guarded", authenticator=issuer.authenticator())
+    refused("backup", "-h", guarded.address, dest, "--token", issuer.token(read=["a"]))
+    assert "has finished" in refused(*command, dest)
+    catalog = backed_up(server, dest) / ".netfs/catalog.db"
+    catalog.write_bytes(catalog.read_bytes()[:8192])
+    assert "netfs check" in refused(*command, dest)
+    assert served(conn) == {"a": b"1"}
+
+
+def test_a_backup_on_a_read_only_disk(server, conn, dest, target, tmp_path):
+    store(conn, {"a": b"1"})
+    backed_up(server, dest)
+    with mounts.mounted(tmp_path / "ro", "--bind", "-o", "ro", dest) as read_only:
+        assert reported("check", read_only)["files"] == 1
+        restore(target, read_only)
+    assert files_in(target.folder) == {"a": b"1"}
