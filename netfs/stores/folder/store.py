@@ -67,7 +67,7 @@ class FolderStore:
     It builds the folder's components, and hands each the others that it uses.
     """
 
-    can_replicate = serving = True
+    can_replicate = True
 
     def __init__(
         self,
@@ -208,6 +208,10 @@ class FolderStore:
 
     def stalled_for(self) -> float:
         return self.workers.stalled_for()
+
+    @property
+    def serving(self) -> bool:
+        return not self.damage.broken
 
     @property
     def impaired(self) -> bool:

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import os
-import shutil
 import signal
 import socket
 import sys
@@ -394,8 +393,13 @@ def test_a_file_that_one_backend_cannot_open(fleet, two, closing, configure):
     assert relay.address in str(caught.value)
 
 
-def test_a_backend_whose_catalog_vanishes_exits(fleet):
-    backend = fleet.backend("a")
-    shutil.rmtree(backend.folder / ".netfs")
-    assert backend.process.wait() == 1
-    assert backend.log.endswith("is gone; start the server again\n")
+def test_a_backend_with_a_broken_catalog_is_left_out(fleet, two):
+    proxy = fleet.proxy()
+    store(proxy.conn, {"a": b"1"})
+    two[0].stop(signal.SIGTERM)
+    catalog = two[0].folder / ".netfs/catalog.db"
+    rot(catalog, catalog.read_bytes().rindex(hashlib.sha512(b"1").digest()[:8]))
+    two[0].start()
+    eventually(lambda: "netfs check" in " ".join(ask(proxy)["problems"]))
+    assert states(proxy) == ["down", "up"]
+    assert served(proxy.conn) == {"a": b"1"}

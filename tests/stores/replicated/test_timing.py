@@ -58,7 +58,7 @@ async def test_nobody_waits_longer_for_a_silent_backend_than_the_first(
             await trio.sleep(0.3)
             assert await seconds(commit(store, {"later": b"1"})) < 0.1
             assert await seconds(contents(store)) < 0.1
-        network.stalled.clear()  # or it could not stop
+        network.heal("a")  # or it could not stop
 
 
 @pytest.mark.parametrize("away", [0.3, 5.1, 5.4])
