@@ -1,11 +1,11 @@
 """``netfs restore``: sends a backup's files to a server, in commits of bounded size."""
 
 import contextlib
+import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from functools import partial
 
-from netfs.backup import marker
 from netfs.backup.listings import BackupReport, Pair, compare, is_same
-from netfs.backup.marker import Moment
 from netfs.backup.sending import Sender
 from netfs.client.server_connection import ServerConnection
 from netfs.client.transfers import Progress
@@ -14,8 +14,9 @@ from netfs.core.names import ancestors
 from netfs.core.records import Entry
 from netfs.errors import ConditionFailed, InvalidArgument, StorageError, from_os_error
 from netfs.protocol import wire
-from netfs.protocol.wire import Job
-from netfs.stores.folder import formats
+from netfs.protocol.wire import Header, Job
+from netfs.stores.folder import backup_marker, formats
+from netfs.stores.folder.backup_marker import Moment
 from netfs.stores.folder.catalog import wal
 from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.catalog.damage import CatalogDamage, StateDamaged
@@ -23,6 +24,8 @@ from netfs.stores.folder.catalog.reader import CatalogReader
 from netfs.stores.folder.layout import FORMAT, FolderLayout
 from netfs.stores.folder.store import open_folder_store
 from netfs.trees.filestores.server import NetfsFileStore
+
+log = logging.getLogger("netfs.filestores")
 
 
 async def restore(
@@ -32,7 +35,7 @@ async def restore(
     layout = FolderLayout(folder)
     target.connections.on_greeted = _begin_restore
     try:
-        if (known := marker.read(layout)) is None or not layout.is_served():
+        if (known := backup_marker.read(layout)) is None or not layout.is_served():
             raise InvalidArgument(
                 f"{folder!r} is not a backup that `netfs backup` made"
             )
@@ -40,6 +43,9 @@ async def restore(
             if (moment := known.current(catalog)) is None:
                 raise InvalidArgument(f"no backup into {folder!r} has finished")
             report = BackupReport(catalog.files, catalog.size, time=moment.time)
+            report.left_out = dict.fromkeys(moment.left_out, backup_marker.LEFT_OUT)
+            if moment.change not in (None, catalog.last_change):
+                log.warning("the backup has been served and changed since it was taken")
             sender = Sender(target, tree, catalog, report, progress)
             await Restore(target, catalog, moment, sender).run(replace)
             return report
@@ -95,15 +101,28 @@ class Restore:
         self._is_source = False
         #: Whether the server has files that the backup has not.
         self._has_others = False
+        self._left_out, self._damaged = set(moment.left_out), set[str]()
 
     async def run(self, replace: bool) -> None:
         """Files are removed last, so a run that fails has destroyed little."""
         await self._target.await_whole_listing()
         self._is_source = await self._target.call(_store_id) == self._moment.source
+        if replace:
+            await self._scrub()
         await self._pass(self._clear_the_way if replace else self._require_restored)
         await self._pass(self._write)
         if self._has_others:
             await self._pass(self._remove)
+
+    async def _scrub(self) -> None:
+        """The server's listing may not show yet what it has lost."""
+        request: Header = {"after": ""}
+        while request["after"] is not None:
+            step = await self._target.call(
+                partial(ServerConnection.call, job=Job.SCRUB, header=request)
+            )
+            self._damaged.update(each["name"] for each in step["damaged"])
+            request = {"after": step["next"]}
 
     async def _pass(self, handle: Callable[[list[Pair]], Awaitable[None]]) -> None:
         async with self._sender.running():
@@ -140,14 +159,20 @@ class Restore:
 
     async def _write(self, pairs: list[Pair]) -> None:
         for theirs, ours in pairs:
-            if ours and theirs and is_same(theirs, ours) and not theirs.damage:
+            sound = theirs and not (theirs.damage or theirs.name in self._damaged)
+            if (
+                ours
+                and theirs
+                and sound
+                and (is_same(theirs, ours) or ours.name in self._left_out)
+            ):
                 self._sender.skip(ours)
             elif ours:
                 await self._sender.write(ours)
 
     async def _remove(self, pairs: list[Pair]) -> None:
         for theirs, ours in pairs:
-            if theirs and not ours:
+            if theirs and not ours and theirs.name not in self._left_out:
                 await self._sender.remove(theirs.name)
 
 

@@ -9,18 +9,23 @@ from collections.abc import Callable, Iterator
 
 import trio
 
-from netfs.backup import marker
 from netfs.backup.fetching import Fetcher
 from netfs.backup.listings import BackupReport, Pair, as_file, compare, is_same
-from netfs.backup.marker import Marker, Moment
 from netfs.client.server_connection import ServerConnection
 from netfs.client.transfers import Progress
 from netfs.core.names import STATE_FOLDER
 from netfs.core.records import MISSING, Entry
-from netfs.errors import AccessDenied, ConditionFailed, StorageError, from_os_error
+from netfs.errors import (
+    AccessDenied,
+    ConditionFailed,
+    NoSpace,
+    StorageError,
+    from_os_error,
+)
 from netfs.protocol import wire
 from netfs.protocol.wire import Job
-from netfs.stores.folder import hand_edits
+from netfs.stores.folder import backup_marker, hand_edits
+from netfs.stores.folder.backup_marker import Marker, Moment
 from netfs.stores.folder.catalog.reader import Row, page_of
 from netfs.stores.folder.layout import FolderLayout
 from netfs.stores.folder.pool.collector import CollectionPolicy
@@ -53,6 +58,11 @@ async def back_up(
                 source, store, known, force, lambda n: progress(n, expected)
             )
             return await backup.take(store_id)
+    except NoSpace as error:
+        raise NoSpace(
+            f"the disk of {folder!r} is too full: a run needs room for all the changed "
+            "files beside the old ones"
+        ) from error
     except OSError as error:
         raise from_os_error(error, f"back up into {folder!r}") from error
 
@@ -67,7 +77,7 @@ async def _describe(connection: ServerConnection) -> tuple[str, int | None]:
 
 def _claim(layout: FolderLayout) -> Marker:
     """Return the folder's marker. Give it one if it is missing or empty."""
-    if known := marker.read(layout):
+    if known := backup_marker.read(layout):
         return known
     for outer in layout.enclosing():
         raise ConditionFailed(f"{layout.root!r} is inside the store {outer.root!r}")
@@ -79,7 +89,7 @@ def _claim(layout: FolderLayout) -> Marker:
                 raise ConditionFailed(
                     f"{layout.root!r} is neither empty nor a backup: it has {name!r}"
                 )
-    marker.write(layout, Marker())
+    backup_marker.write(layout, Marker())
     return Marker()
 
 
@@ -238,10 +248,16 @@ class Backup:
 
     async def _commit(self, source_id: str) -> None:
         store, commit_id = self._store, os.urandom(16).hex()
-        moment = Moment(source_id, self._report.time, self._highest_stamp, commit_id)
-        marker.write(store.layout, Marker(self._last, moment))
+        moment = Moment(
+            source_id,
+            self._report.time,
+            self._highest_stamp,
+            commit_id,
+            sorted(self._report.left_out),
+        )
+        backup_marker.write(store.layout, Marker(self._last, moment))
         await self._transaction.commit(commit_id)
         done = moment._replace(change=store.catalog.last_change)
-        marker.write(store.layout, Marker(done))
+        backup_marker.write(store.layout, Marker(done))
         if store.journal.stuck:
             raise StorageError((await store.status())["problems"][-1])

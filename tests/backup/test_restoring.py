@@ -125,6 +125,7 @@ def test_only_a_finished_and_sound_backup_is_restored(
     guarded = start_server(tmp_path / "guarded", authenticator=issuer.authenticator())
     refused("backup", "-h", guarded.address, dest, "--token", issuer.token(read=["a"]))
     assert "has finished" in refused(*command, dest)
+    assert "has finished" in reported("check", dest, code=1)["damage"][0]["what"]
     catalog = backed_up(server, dest) / ".netfs/catalog.db"
     catalog.write_bytes(catalog.read_bytes()[:8192])
     assert "netfs check" in refused(*command, dest)
@@ -138,3 +139,24 @@ def test_a_backup_on_a_read_only_disk(server, conn, dest, target, tmp_path):
         assert reported("check", read_only)["files"] == 1
         restore(target, read_only)
     assert files_in(target.folder) == {"a": b"1"}
+
+
+def test_replace_brings_back_what_the_server_has_lost_unawares(server, conn, dest):
+    store(conn, files := {"gone": b"1", "rotten": b"2", "fine": b"3"})
+    backed_up(server, dest)
+    (server.folder / "gone").unlink()
+    rot(server.folder / "rotten")
+    assert restore(server, dest, "--replace")["written"] == 2
+    assert served(conn) == files
+
+
+def test_what_a_backup_left_out_is_named_and_not_deleted(
+    server, conn, dest, target, configure
+):
+    store(conn, {"a": b"1", "b": b"2"})
+    rot(server.folder / "a")
+    reported("backup", "-h", server.address, dest, code=1)
+    assert reported("check", dest, code=1)["damage"][0]["name"] == "a"
+    store(configure(target).connect(), {"a": b"1"})
+    assert restore(target, dest, "--replace", code=1)["left_out"].keys() == {"a"}
+    assert files_in(target.folder) == {"a": b"1", "b": b"2"}

@@ -70,5 +70,8 @@ def _say_check(report: "CheckReport") -> None:
         output.say(f"rebuilt the catalog; the old one is in {report.kept}")
     found = f"{len(report.damage)} damaged" if report.damage else "no damage"
     output.say(f"checked {report.files} files ({format_size(report.size)}): {found}")
-    if any(each.part != "file" for each in report.damage) and not report.kept:
+    if (
+        any(each.part in ("catalog", "log", "pool") for each in report.damage)
+        and not report.kept
+    ):
         output.say("`netfs check --rebuild` mends the catalog, the log and the pool")

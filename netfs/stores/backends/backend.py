@@ -6,6 +6,8 @@ import weakref
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
+import trio
+
 from netfs.client.connection_pool import ConnectionPool
 from netfs.client.credentials import Credentials
 from netfs.client.runtimes.interface import Runtime
@@ -47,6 +49,7 @@ class Backend:
         self.last_error: str | None = None
         self.failed_at: float | None = None
         self._logged: str | None = None
+        self._dialling: dict[trio.CancelScope, None] = {}
         self._leased: weakref.WeakKeyDictionary[ServerConnection, None] = (
             weakref.WeakKeyDictionary()
         )
@@ -84,6 +87,8 @@ class Backend:
         if isinstance(error, TimedOut):  # others need not wait for their own time-outs
             for connection in list(self._leased):
                 connection.stream.abort()
+            for scope in self._dialling:
+                scope.cancel()
         if self._logged != self.last_error:
             self._logged = self.last_error
             log.warning("backend %s is down: %s", self, self.last_error)
@@ -139,13 +144,19 @@ class Backend:
     async def lease(self) -> ServerConnection:
         """Take a connection, or raise ``Unreachable`` if the backend is down."""
         while self.up:
+            self._dialling[scope := trio.CancelScope()] = None
             try:
-                connection = await self.connections.lease()
+                with scope:
+                    connection = await self.connections.lease()
             except Busy as error:
                 self.note_error(error, "connecting")
                 raise
             except NetfsError as error:
                 self.mark_down(error)
+                break
+            finally:
+                del self._dialling[scope]
+            if scope.cancelled_caught:
                 break
             if connection.store == self.store:
                 self._leased[connection] = None

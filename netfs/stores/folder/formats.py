@@ -55,9 +55,11 @@ def finish_rebuild(layout: FolderLayout) -> None:
         disk.sync_path(layout.state)
 
 
-def format_of(number: int | None, stored: CatalogReader) -> int | None:
+def format_of(number: int | None, stored: CatalogReader, has_log: bool) -> int | None:
     """Return the format, given the recorded `number`. None is a new catalog."""
     tables = stored.tables()
+    if number == 1 and has_log and "state" in tables:
+        return 2  # the number is left from an older copy
     if number is None:
         return 2 if "state" in tables else 1 if tables else None
     if not {"files", "state" if number == 2 else "files"} <= tables:
@@ -85,7 +87,7 @@ def upgrade(
     The records of a commit that format 1 left unfinished stay in the catalog, and are
     replayed like stuck ones.
     """
-    found = format_of(layout.read_format(), stored)
+    found = format_of(layout.read_format(), stored, layout.has_log())
     if found != FORMAT:
         if layout.read_format() is None and commit_log.has_history():
             raise StateDamaged("the folder has a commit log, but not its catalog")
@@ -102,6 +104,7 @@ def upgrade(
 
 def downgrade(layout: FolderLayout) -> None:
     """Turn a locked folder, whose log a checkpoint has emptied, into format 1."""
-    layout.write_format(1)
     for path in layout.logs:
         os.unlink(path)
+    disk.sync_path(layout.state)
+    layout.write_format(1)

@@ -30,7 +30,7 @@ class FolderLayout:
         self.wal = self.catalog + "-wal"
         #: A catalog that ``netfs check --rebuild`` has finished, and not put in place.
         self.rebuilt = os.path.join(self.state, "rebuilt.db")
-        #: Only a backup has this; see :mod:`netfs.backup.marker`.
+        #: Only a backup has this; see :mod:`netfs.stores.folder.backup_marker`.
         self.backup = os.path.join(self.state, "backup")
         self.logs = [os.path.join(self.state, f"log.{number}") for number in (0, 1)]
         self.staging = os.path.join(self.state, "staging")
@@ -74,6 +74,21 @@ class FolderLayout:
         if not self.is_served():
             raise StorageError(f"{self.root!r} is not a folder that netfs has served")
 
+    def has_log(self) -> bool:
+        """Only format 2 has one: it is filled last, and removed first."""
+        return any(os.path.isfile(path) and os.path.getsize(path) for path in self.logs)
+
+    def misplaced(self) -> list[str]:
+        """Return the paths that are a folder instead of a file, or the reverse."""
+        files = [self.format, self.lock, self.catalog, self.wal, *self.logs]
+        folders = [self.staging, self.pool, self.conflicts]
+        return [
+            path
+            for path in files + folders
+            if os.path.lexists(path)
+            and not (os.path.isdir(path) if path in folders else os.path.isfile(path))
+        ]
+
     def enclosing(self) -> Iterator["FolderLayout"]:
         """Yield the served folders that this one lies in."""
         path = os.path.realpath(self.root)
@@ -94,6 +109,8 @@ class FolderLayout:
                 raise StorageError(
                     f"cannot serve {self.root!r}: it is in the state of {outer.root!r}"
                 )
+        for path in self.misplaced():
+            raise StateDamaged(f"{path!r} is the wrong kind of file")
         with contextlib.suppress(*[StateDamaged] * any_format):
             self.read_format()
         make_folder(self.state)

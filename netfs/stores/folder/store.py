@@ -14,7 +14,7 @@ from netfs.core.records import Changes, Collected, Scrubbed
 from netfs.core.stamps import Clock
 from netfs.core.store import OpenStore
 from netfs.errors import CommitUnknown, StorageError, from_os_error
-from netfs.stores.folder import formats
+from netfs.stores.folder import backup_marker, formats
 from netfs.stores.folder.catalog import feed
 from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.catalog.damage import CatalogDamage, StateDamaged
@@ -86,7 +86,7 @@ class FolderStore:
             writing, copied = self._open_and_recover(cleanup)
             state_files, home = StateFiles(layout), layout.home()
         except OSError as error:
-            raise from_os_error(error, f"serve {layout.root!r}") from error
+            raise from_os_error(error, f"open {layout.root!r}") from error
         tree, catalog, journal = self.tree, self.catalog, self.journal
         staging, space = self.staging, self.space
 
@@ -154,6 +154,7 @@ class FolderStore:
         )
         self.pool = FolderPool(layout, tree, catalog, files, staging, resolver, workers)
         self.collector = Collector(layout, files, staging, tables, workers, policy)
+        self.verifier.at_start()
 
     @property
     def id(self) -> str:
@@ -254,6 +255,9 @@ class FolderStore:
 
     def _problems(self) -> list[str]:
         problems = self.health.faults + self.failures.problems
+        if not self.catalog.last_change:
+            lacking = backup_marker.shortfall(self.layout, self.catalog)
+            problems += [what for _, what in lacking]
         return problems + [
             f"{name!r} is committed but not in place: {stuck.reason}"
             for name, stuck in itertools.islice(
@@ -317,7 +321,6 @@ class FolderStore:
         with self._opening_catalog():
             # This also syncs SQLite's WAL, so that replay acts only on what is durable.
             writing.write(start)
-            self.verifier.at_start()
         self.staging = Staging(layout, self.epoch, self.space, workers)
         cleanup.callback(self.staging.close)
         self.conflicts = Conflicts(layout, self.tree)
@@ -405,7 +408,7 @@ async def downgrade_folder(folder: str) -> bool:
     layout, workers = FolderLayout(folder), Workers()
     try:
         layout.require_served()
-        if layout.read_format() == 1:
+        if layout.read_format() == 1 and not layout.has_log():
             return False
         with contextlib.ExitStack() as cleanup:
             store = FolderStore(layout, workers, CollectionPolicy(), cleanup)
@@ -418,6 +421,8 @@ async def downgrade_folder(folder: str) -> bool:
                 raise store.damage.error()
             if trouble := store.halt.reason or store.checkpointer.trouble:
                 raise StorageError(f"cannot empty the commit log: {trouble}")
+            if not store.catalog.stored.state().stopped:
+                raise StorageError("cannot write to the catalog")
             formats.downgrade(layout)
     except OSError as error:
         raise from_os_error(error, f"downgrade {folder!r}") from error

@@ -33,7 +33,10 @@ async def running(place, quorum=1):
         for node in (*backends, proxy):
             nursery.start_soon(node.run)
         await trio.sleep(2)
-        yield proxy.store, network, backends
+        try:
+            yield proxy.store, network, backends
+        finally:
+            network.heal("a")  # or it could not stop
         nursery.cancel_scope.cancel()
 
 
@@ -58,7 +61,6 @@ async def test_nobody_waits_longer_for_a_silent_backend_than_the_first(
             await trio.sleep(0.3)
             assert await seconds(commit(store, {"later": b"1"})) < 0.1
             assert await seconds(contents(store)) < 0.1
-        network.heal("a")  # or it could not stop
 
 
 @pytest.mark.parametrize("away", [0.3, 5.1, 5.4])

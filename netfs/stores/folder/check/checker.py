@@ -10,7 +10,7 @@ from itertools import chain, islice
 
 from netfs.core.filetree import FileTree
 from netfs.errors import StorageError, from_os_error
-from netfs.stores.folder import formats, hand_edits
+from netfs.stores.folder import backup_marker, formats, hand_edits
 from netfs.stores.folder.catalog import wal
 from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.catalog.damage import CatalogDamage, StateDamaged
@@ -40,6 +40,14 @@ def check_folder(folder: str, rebuild: bool, progress: Progress) -> CheckReport:
     layout = FolderLayout(folder)
     try:
         layout.require_served()
+        misplaced = [
+            Remark("catalog", os.path.relpath(path, folder), "the wrong kind of file")
+            for path in layout.misplaced()
+        ]
+        if misplaced and not rebuild:
+            return CheckReport(damage=misplaced)
+        for path in layout.misplaced():
+            os.rename(path, f"{path}.replaced-{os.urandom(2).hex()}")
         with contextlib.ExitStack() as cleanup:
             lock = (
                 layout.locked(any_format=True)
@@ -50,9 +58,11 @@ def check_folder(folder: str, rebuild: bool, progress: Progress) -> CheckReport:
             tree = FileTree(layout.root, access_times=False)
             cleanup.callback(tree.close)
             checker = FolderChecker(layout, tree, progress)
-            return checker.rebuild() if rebuild else checker.check()
+            report = checker.rebuild() if rebuild else checker.check()
+            report.mended += misplaced
+            return report
     except OSError as error:
-        raise from_os_error(error, f"check {folder!r}") from error
+        raise from_os_error(error, f"check {error.filename or folder!r}") from error
 
 
 class FolderChecker:
@@ -102,7 +112,7 @@ class FolderChecker:
         formats.finish_rebuild(layout)
         found, report.damage = report.damage, []
         for each in found:
-            left = each.part == "file" or each.what.startswith("unreadable")
+            left = each.part in ("file", "backup") or each.what.startswith("unreadable")
             (report.damage if left else report.mended).append(each)
         return report
 
@@ -122,7 +132,7 @@ class FolderChecker:
             how = wal.WITH_WAL if self._use_wal else wal.ALONE
             stored = CatalogReader(layout.catalog, CatalogDamage(), how)
             cleanup.callback(stored.close)
-            self._format = formats.format_of(self._format, stored)
+            self._format = formats.format_of(self._format, stored, layout.has_log())
             if self._format == 1:
                 self._is_copy = formats.looks_copied(layout)
                 stored.verify_structure(lambda: None)
@@ -165,6 +175,7 @@ class FolderChecker:
                 if not (lost and hand_edits.is_in_the_way(self._tree, record, False))
             }
             files = self._file_checker(FolderCatalog(new))
+            files.commits_are_lost = any(r.part == "log" for r in self._report.damage)
             files.check_pool()
             rows = chain(
                 files.check_rows(records),
@@ -174,6 +185,8 @@ class FolderChecker:
         return files.damaged_pool
 
     def _file_checker(self, catalog: FolderCatalog) -> FileChecker:
+        lacking = backup_marker.shortfall(self._layout, catalog)
+        self._report.damage += [Remark("backup", *each) for each in lacking]
         return FileChecker(
             self._layout,
             self._tree,

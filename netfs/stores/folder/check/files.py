@@ -45,6 +45,7 @@ class FileChecker:
         self._edits_are_damage = catalog.stored.identity()[1] or os.path.exists(
             layout.backup
         )
+        self.commits_are_lost = False
         #: The digests of files that have several names, by inode.
         self._shared: dict[int, bytes] = {}
         #: For the damaged files of the pool, by inode: the path.
@@ -141,6 +142,11 @@ class FileChecker:
             self._report.damage.append(Remark("file", name, after.entry.damage))
         elif after.change == NEW and self._edits_are_damage:
             self._report.damage.append(Remark("file", name, "changed by hand"))
+        elif after.change == NEW and self.commits_are_lost:
+            self._note(
+                name, "changed by hand or by a lost commit; it cannot be verified"
+            )
+            self._report.lost_attributes.append(name)
         elif after.change == NEW:
             self._note(name, "changed by hand; a server will serve it as it is")
         # A server deals with those, as it would have without a rebuild.

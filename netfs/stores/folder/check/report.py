@@ -7,7 +7,7 @@ from typing import NamedTuple
 class Remark(NamedTuple):
     """One thing that a check points out."""
 
-    #: ``catalog``, ``log``, ``pool`` or ``file``.
+    #: ``catalog``, ``log``, ``pool``, ``file`` or ``backup``.
     part: str
     #: The file's name, or the path of a part of the state within the folder.
     name: str

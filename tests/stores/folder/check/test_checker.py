@@ -261,6 +261,25 @@ async def test_format_1_is_checked_as_it_is_and_can_be_rebuilt(
         assert store.id == plain.id
 
 
+async def test_a_format_number_from_an_older_copy_does_not_hide_the_log(crashed):
+    (crashed / ".netfs/format").write_text("1\n")
+    async with opened(crashed) as store:
+        assert await read(store.begin(), "c") == b"c"
+
+
+@pytest.mark.parametrize("name", ["staging", "log.0", "lock", "format"])
+async def test_the_wrong_kind_of_file_is_named_and_moved_aside(folder, whole, name):
+    (path := folder / ".netfs" / name).rename(folder.parent / "old")
+    path.touch() if name == "staging" else path.mkdir()
+    with pytest.raises(errors.StorageError, match=f"{name}.*netfs check"):
+        async with opened(folder):
+            pass
+    assert [each.name for each in check(folder).damage] == [f".netfs/{name}"]
+    assert check(folder, rebuild=True).damage == []
+    async with opened(folder) as store:
+        assert await described(store) == whole
+
+
 def test_the_command(server, conn, tmp_path):
     store_files(conn, {"fine": b"1", "rot\x1b": b"2", "gone": b"3", "edited": b"4"})
     folder = server.folder

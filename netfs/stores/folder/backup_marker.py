@@ -2,12 +2,15 @@
 
 import json
 import os
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from netfs.errors import StorageError
 from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.layout import FolderLayout
 from netfs.util import disk
+
+LEFT_OUT = "it could not be backed up, and is absent or older"
 
 
 class Moment(NamedTuple):
@@ -21,6 +24,8 @@ class Moment(NamedTuple):
     stamp: str
     #: The id of its commit in the backup.
     commit: str
+    #: The files that could not be copied. The backup may have older versions.
+    left_out: Sequence[str] = ()
     #: The backup's last change after that commit, once that is known.
     change: int | None = None
 
@@ -50,6 +55,19 @@ def read(layout: FolderLayout) -> Marker | None:
             f"{layout.backup!r} is damaged; `netfs serve` still opens the folder, and "
             "can be backed up anew"
         ) from None
+
+
+def shortfall(layout: FolderLayout, catalog: FolderCatalog) -> list[tuple[str, str]]:
+    """If the folder is a backup, return what is wrong with it as that, by name."""
+    name = os.path.relpath(layout.backup, layout.root)
+    try:
+        marker = read(layout)
+    except StorageError:
+        return [(name, "damaged, so `backup` and `restore` refuse the folder")]
+    if moment := marker and marker.current(catalog):
+        return [(each, LEFT_OUT) for each in moment.left_out]
+    unused = marker is not None and not catalog.last_change
+    return [(name, "no backup into this folder has finished")] if unused else []
 
 
 def write(layout: FolderLayout, marker: Marker) -> None:
