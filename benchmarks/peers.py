@@ -18,6 +18,7 @@ from benchmarks.lab import Lab, Server, old_bin
 from benchmarks.table import figure, show
 
 NETFS, OLD, NGINX = "netfs", "score.netfs", "nginx"
+MAJORITY = "netfs with a majority"
 DURABLE = {
     "MinIO": object_stores.minio,
     "SeaweedFS": object_stores.seaweedfs,
@@ -41,7 +42,8 @@ def run(lab: Lab) -> None:
     def proxied() -> Row:
         ours = lab.proxy([lab.netfs() for _ in range(3)])
         theirs = lab.old_proxy([lab.old() for _ in range(3)])
-        return small.uploads({NETFS: ours, OLD: theirs}, 16)
+        careful = lab.proxy([lab.netfs() for _ in range(3)], "--quorum=majority")
+        return small.uploads({NETFS: ours, OLD: theirs, MAJORITY: careful}, 16)
 
     rows: dict[str, Callable[[], Row]] = {
         "4 KiB write, 1 client": lambda: small.uploads(every, 1) | append,
@@ -65,6 +67,10 @@ def run(lab: Lab) -> None:
     _show_unsynced(method, results)
     for title, found in results.items():
         _show_limits(title, found)
+        if MAJORITY in found:
+            share = figure(median(ratios(found[MAJORITY], found[NETFS])), "x")
+            rate = figure(median(found[MAJORITY]))
+            print(f"{title}: with a majority {rate}, {share} the default quorum's rate")
 
 
 def _present(servers: dict[str, Server | None]) -> dict[str, Server]:
@@ -132,7 +138,7 @@ def measure(lab: Lab, row: Row) -> Found:
         for name in [*row][turn:] + [*row][:turn]:
             os.sync()  # nobody pays for what the one before left unwritten
             found[name].append(row[name]())
-            if name == NETFS:
+            if name in (NETFS, MAJORITY):
                 time.sleep(min(lab.seconds, 1.2))  # nor for its last checkpoint
     return found
 

@@ -108,12 +108,22 @@ def run(
     """Serve a store as the work of this whole process, until a signal stops it."""
 
     _tune_interpreter()
-    work = functools.partial(serve, open_store, settings, on_ready)
-    trio.run(signals.run_until_signal, work)
+    current: list[Server] = []
+
+    def started(server: Server) -> None:
+        log.info("the store is recovered") if current else on_ready()
+        current[:] = [server]
+
+    async def drain() -> None:
+        for server in current:
+            await server.drain()
+
+    work = functools.partial(serve, open_store, settings, started)
+    trio.run(signals.run_until_signal, work, drain)
 
 
 async def serve(
-    open_store: OpenStore, settings: ServiceSettings, on_ready: Callable[[], None]
+    open_store: OpenStore, settings: ServiceSettings, on_ready: Callable[[Server], None]
 ) -> None:
     """Serve until cancelled. A store that asks for it is closed and opened again.
 
@@ -127,7 +137,7 @@ async def serve(
             try:
                 async with reopen() as store:
                     await stand_in.stop()
-                    reopen = await _serve_until_recovery(store, settings, _recovered)
+                    reopen = await _serve_until_recovery(store, settings, on_ready)
                 continue
             except (StorageError, ExceptionGroup) as error:
                 if not isinstance(failure := first_of(error), StorageError):
@@ -137,10 +147,10 @@ async def serve(
 
 
 async def _serve_until_recovery(
-    store: Store, settings: ServiceSettings, on_ready: Callable[[], None]
+    store: Store, settings: ServiceSettings, on_ready: Callable[[Server], None]
 ) -> OpenStore:
     async with open_service(store, settings) as service, trio.open_nursery() as nursery:
-        on_ready()
+        on_ready(service.server)
         nursery.start_soon(service.run)
         if not isinstance(store, Recoverable):
             await trio.sleep_forever()
@@ -149,10 +159,6 @@ async def _serve_until_recovery(
         service.server.keeps_sockets = True
         nursery.cancel_scope.cancel()
     return reopen
-
-
-def _recovered() -> None:
-    log.info("the store is recovered")
 
 
 class _StandIn:

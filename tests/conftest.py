@@ -31,7 +31,7 @@ hypothesis.settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption(
         "--seeds",
-        default="20",
+        default="60",
         metavar="[FIRST:]END",
         help="the seeds of the fault simulation",
     )

@@ -198,7 +198,8 @@ def test_the_numbers_on_the_wire_are_pinned():
         "changes status scrub",
         32: "join peek versions holdings members feed cursor claim release promise "
         "copy note repair lease settle",
-        48: "missing stash link gc freeze registry cluster restore",
+        48: "missing stash link gc freeze registry cluster restore "
+        "write decide inquire written vote greet renew replaced",
     }
     # The names too, because hello lists them as abilities.
     assert {job.value: job.name.lower() for job in wire.Job} == {

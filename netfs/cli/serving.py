@@ -72,6 +72,13 @@ _LIMITS = [
         f"{Limits.idle_timeout}s",
         "Close a connection that holds locks and is idle for this long.",
     ),
+    Option(
+        "stop_timeout",
+        "TIME",
+        units.parse_duration,
+        f"{Limits.stop_timeout}s",
+        "On SIGTERM, wait this long for open transactions to finish.",
+    ),
 ]
 _ALLOW = Option(
     "allow",

@@ -41,6 +41,8 @@ class ConnectionPool:
         self._greeted: set[Address] = set()
         #: Called with each new connection after its hello, before it is leased.
         self.on_greeted: Callable[[ServerConnection], Awaitable[None]] | None = None
+        #: Whether its connections ask for a lease, as a proxy's do.
+        self.leased = False
         self._credentials, self._tls = credentials, None
         if credentials.tls:
             from netfs.net import tls
@@ -148,7 +150,7 @@ class ConnectionPool:
         self, connection: ServerConnection, token: str | None
     ) -> ServerConnection:
         try:
-            await connection.hello(token)
+            await connection.hello(token, self.leased)
             connection.stream.timeout = self._timeout
             if self.on_greeted:
                 await self.on_greeted(connection)

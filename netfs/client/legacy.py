@@ -21,7 +21,7 @@ class LegacyConnection(ServerConnection):
     needs_size = True
     _reading: Reading
 
-    async def hello(self, token: str | None) -> None:
+    async def hello(self, token: str | None, leased: bool = False) -> None:
         """Make sure that a server is there: a load balancer closes at hello too."""
         await self._base(Job.BASE_PREPARE, wire.byte(Job.BASE_PREPARE))
 

@@ -72,6 +72,8 @@ class ServerConnection:
         self.closed = False
         self.store = self.instance = ""
         self.abilities: list[str] = []
+        #: The number by which a proxy must keep renewing it, if it must.
+        self.lease: int | None = None
         self.max_file_size = MAX_SIZE
         #: Called once, while the server handles the next request. It must not raise.
         self.meanwhile: Callable[[], None] | None = None
@@ -97,8 +99,12 @@ class ServerConnection:
         """Whether its token is half expired, so that it should not be reused."""
         return time.time() >= self._old_at
 
-    async def hello(self, token: str | None) -> None:
-        reply = await self.call(Job.HELLO, {"version": wire.VERSION, "token": token})
+    async def hello(self, token: str | None, leased: bool = False) -> None:
+        request = {"version": wire.VERSION, "token": token}
+        reply = await self.call(
+            Job.HELLO, request | {"lease": True} if leased else request
+        )
+        self.lease = self.decode(fields.count, reply, "lease")
         if (left := self.decode(fields.count, reply, "expires_in_ms")) is not None:
             self._old_at = time.time() + left / 2000
         self.store = self.decode(fields.required, reply, "store", str)

@@ -149,6 +149,15 @@ class FileTree:
         finally:
             self._leave(parent)
 
+    def move_out(self, name: str, path: str) -> None:
+        """Rename `name` to `path`."""
+        parent, leaf = self._parent(name)
+        try:
+            os.rename(leaf, path, src_dir_fd=parent)
+        finally:
+            self._leave(parent)
+        self._prune(name, unlink=False)
+
     def move_to(self, other: "FileTree", name: str) -> None:
         """Rename `name` into another tree, where it keeps its name."""
         with contextlib.ExitStack() as cleanup:

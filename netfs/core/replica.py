@@ -5,11 +5,13 @@ of a lower stamp, and never holds part of a commit: if it has one name at a comm
 stamp, it has the commit's other names at that stamp or a higher one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from netfs.core.records import Entry, Page, Selection
 from netfs.core.streams import Download, Upload
+from netfs.core.votes import Voter
+from netfs.errors import NetfsError
 
 
 class Peek(NamedTuple):
@@ -58,8 +60,11 @@ class Replica(Protocol):
     replicas; the rest let the proxy compare replicas.
     """
 
-    async def join(self, renew: bool) -> str:
-        """Stop adopting hand edits, for good. Return the store's id, new if `renew`."""
+    async def join(self, renew: bool, greets: bool = True) -> str:
+        """Stop adopting hand edits, for good. Return the store's id, new if `renew`.
+
+        A proxy that never `greets` is of a release without votes.
+        """
 
     async def peek(
         self, name: str, selection: Selection | None, siblings: bool
@@ -105,14 +110,47 @@ class Replica(Protocol):
     async def commit(self, commit_id: str | None, stamp: str) -> str:
         """Commit with the proxy's stamp; fail whole on meeting a higher one."""
 
+    async def accept(self, stamp: str) -> None:
+        """Vote for the commit in the first ballot: make it durable, but not visible.
+
+        The transaction is empty afterwards, and the commit keeps its locks.
+        """
+
+    @property
+    def voter(self) -> Voter:
+        """The store's part in deciding commits."""
+
+    @property
+    def repairs(self) -> str:
+        """Changes with each ``repair`` that has brought anything."""
+
+    # These are like the methods of ``Express``: they do all, or decline.
+
+    def write_now(self, entry: Entry, content: bytes) -> Claim | None:
+        """A ``claim`` and a whole ``put``."""
+
+    def commit_soon(
+        self,
+        commit_id: str | None,
+        stamp: str,
+        accept: bool,
+        done: Callable[[str | NetfsError], None],
+    ) -> bool:
+        """Start a ``commit``, or an ``accept``."""
+
+    def apply_soon(self, key: str, done: Callable[[NetfsError | None], None]) -> bool:
+        """Start to apply a commit that was decided in the first ballot."""
+
     def lease(self, wanted: bool) -> bool:
         """Take or give up the turn at background repair; return whether we have it.
 
         It only keeps proxies from doing the same work, and lapses without progress.
         """
 
-    def copy(self, entry: Entry, content: bool) -> Upload | None:
+    def copy(self, entry: Entry, content: bool, rival: str = "") -> Upload | None:
         """Stage another replica's version for ``repair``, without locking it.
+
+        If it replaces a file with the stamp `rival`, that is kept among the conflicts.
 
         Without `content` it is a tombstone, or a file whose content is already here,
         or, if it is marked as damaged, one whose content is lost.

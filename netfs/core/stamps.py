@@ -5,6 +5,7 @@ version that no commit made, but that follows another, appends an 8-digit counte
 and another tie-break.
 """
 
+import hashlib
 import os
 import random
 import re
@@ -26,11 +27,23 @@ class Clock:
         self._last = 0
         self._random = random.Random(os.urandom(16)).getrandbits
 
-    def stamp(self, above: str) -> str:
-        """Return a commit's stamp, higher than `above` and all it gave before."""
+    def stamp(self, above: str, key: str | None = None) -> str:
+        """Return a commit's stamp, higher than `above` and all it gave before.
+
+        Its tie-break is `key`, or else random.
+        """
         seen = int(above[1:17], 16) if above.startswith(_COMMITTED) else 0
         self._last = max(self.now(), self._last + 1, seen + 1)
-        return f"{_COMMITTED}{self._last:016x}{self._random(64):016x}"
+        return f"{_COMMITTED}{self._last:016x}{key or f'{self._random(64):016x}'}"
+
+
+def key_for(commit_id: str) -> str:
+    """Return the tie-break of a replicated commit, so that its stamp implies its id."""
+    return hashlib.sha256(commit_id.encode()).hexdigest()[:16]
+
+
+def key_of(stamp: str) -> str:
+    return stamp[17:_BASE_LENGTH]
 
 
 def adopted(mtime_ns: int, sha512: str) -> str:

@@ -19,6 +19,7 @@ from netfs.core.records import (
     Reach,
     Selection,
 )
+from netfs.core.votes import Mark
 from netfs.errors import InvalidArgument, NetfsError
 from netfs.protocol.wire import Header
 
@@ -26,6 +27,7 @@ _T = TypeVar("_T")
 _KINDS = {bool: "true or false", int: "an integer", str: "a string", list: "a list"}
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _IDENTIFIER = re.compile("[0-9a-f]{32}")
+_KEY = re.compile("[0-9a-f]{16}")
 _DIGEST_AND_STAMP = re.compile("[0-9a-f]{128}:[0-9a-f]*")
 _USUAL_ENTRY = frozenset({"name", "size", "sha512", "mtime_ns", "stamp"})
 _ATTRIBUTES = frozenset(Attributes._fields)
@@ -104,6 +106,25 @@ def commit_stamp(header: Header) -> str:
     if not stamps.is_commit(value := stamp(header)):
         raise InvalidArgument("the field 'stamp' is not that of a commit")
     return value
+
+
+def commit_key(header: Header) -> str:
+    if not _KEY.fullmatch(value := required(header, "key", str)):
+        raise InvalidArgument("the field 'key' is not 16 lower-case hexadecimal digits")
+    return value
+
+
+def read_mark(value: object) -> Mark:
+    match value:
+        case int(generation), str(epoch), int(change), (
+            str(),
+            str(),
+            str(),
+        ) as place if 0 <= generation | change < 2**62 and not _UNSTORABLE.search(
+            epoch
+        ):
+            return Mark(generation, epoch, change, (place[0], place[1], place[2]))
+    raise InvalidArgument("a mark is a generation, an epoch, a change and a place")
 
 
 def mtime_ns(header: Header) -> int:

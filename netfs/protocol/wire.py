@@ -80,6 +80,16 @@ class Job(enum.IntEnum):
     CLUSTER = 54
     RESTORE = 55
 
+    # From a proxy to its backends, like those from 32.
+    WRITE = 56
+    DECIDE = 57
+    INQUIRE = 58
+    WRITTEN = 59
+    VOTE = 60
+    GREET = 61
+    RENEW = 62
+    REPLACED = 63
+
 
 BASE_JOBS = frozenset(job for job in Job if job < Job.HELLO)
 

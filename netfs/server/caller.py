@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import trio
@@ -91,6 +92,10 @@ class Caller:
         self.store: Store = self._guard if authenticator else store
         #: Whether the server checks tokens.
         self.checks_tokens = authenticator is not None
+        #: A frontend sets this to tell whether a request or a transaction is under way.
+        self.is_at_work: Callable[[], bool] = bool
+        #: It is a proxy, which can be told that the server is stopping.
+        self.is_proxy = False
         self._token: str | None = None
         if authenticator:
             self._take(authenticator.without_token(address.host))

@@ -31,6 +31,8 @@ class Limits:
     #: Seconds that a connection with writes, a view or a repair may stay idle.
     idle_timeout: float = 600
     allow: tuple[Network, ...] = PRIVATE
+    #: Seconds that requests and transactions under way get to finish at a shutdown.
+    stop_timeout: float = 10
 
 
 def affordable_connections(wanted: int) -> int:

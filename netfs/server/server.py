@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 _LINGER = 1.0
 #: Refused peers that get that time; the rest of a flood is closed at once.
 _MAX_LINGERING = 16
+#: Seconds between looks at the connections during a shutdown.
+_DRAIN_STEP = 0.02
 _NO_DESCRIPTORS = "the server is out of file descriptors; raise `ulimit -n`"
 
 
@@ -58,6 +60,8 @@ class Server:
         self._anonymous = AnonymousPeers()
         #: Set before cancelling ``run``, if another server will take over its sockets.
         self.keeps_sockets = False
+        self._accepting = trio.CancelScope()
+        self._callers: dict[Caller, None] = {}
         self._started = trio.current_time()
         #: Tells this process from any other, and from itself after a restart.
         self.instance = os.urandom(16).hex()
@@ -85,11 +89,32 @@ class Server:
                 async with trio.open_nursery() as nursery:
                     if self._authenticator:
                         nursery.start_soon(self._authenticator.run)
-                    for sock, frontend in ports:
-                        nursery.start_soon(self._accept, sock, spare, frontend, nursery)
+                    with self._accepting:
+                        async with trio.open_nursery() as accepting:
+                            for sock, frontend in ports:
+                                accepting.start_soon(
+                                    self._accept, sock, spare, frontend, nursery
+                                )
+                    await trio.sleep_forever()
             finally:
                 spare.give_up()
                 background.cancel()
+
+    async def drain(self) -> None:
+        """Stop accepting, and let what is under way finish, up to the stop time-out.
+
+        Idle clients are sent away, so that they turn to another server.
+        """
+        self._accepting.cancel()
+        with trio.move_on_after(self.limits.stop_timeout):
+            while True:
+                await trio.sleep(_DRAIN_STEP)
+                idle = [caller for caller in self._callers if not caller.is_at_work()]
+                if len(idle) == len(self._callers):
+                    return
+                for caller in idle:
+                    if not caller.is_proxy:
+                        caller.scope.cancel()
 
     @property
     def ready(self) -> bool:
@@ -116,6 +141,7 @@ class Server:
         return {
             **store,
             "ready": self.ready,
+            "stopping": self._accepting.cancel_called,
             "public_http": http if self.http_port and not self._authenticator else None,
             "version": VERSION,
             "instance": self.instance,
@@ -134,6 +160,7 @@ class Server:
             address, self._store, self.limits, self._authenticator, self._anonymous
         )
         self._connections += 1
+        self._callers[caller] = None
         if self.meter:
             self.meter.opened(frontend.name, channel)
         try:
@@ -142,12 +169,17 @@ class Server:
                 ours = await self._secured(channel, address, frontend)
                 if ours and await frontend.serve(ours, caller):
                     await ours.linger(_LINGER)
-            if caller.scope.cancelled_caught:
+            if (
+                caller.scope.cancelled_caught
+                and caller.checks_tokens
+                and not caller.is_proxy
+            ):
                 why = "without a valid token, it ran out of time or had to make room"
                 self._note_refusal(address, frontend, AccessDenied(why), logging.DEBUG)
         finally:
             self._anonymous.remove(caller.scope)
             self._connections -= 1
+            del self._callers[caller]
             if self.meter:
                 self.meter.closed(frontend.name, channel)
 

@@ -11,8 +11,10 @@ log = logging.getLogger(__name__)
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
-async def run_until_signal(serve: Callable[[], Awaitable[None]]) -> None:
-    """Cancel `serve` on the first signal. A second one kills the process."""
+async def run_until_signal(
+    serve: Callable[[], Awaitable[None]], drain: Callable[[], Awaitable[None]]
+) -> None:
+    """On the first signal, `drain` and then cancel `serve`. A second one kills."""
     with trio.open_signal_receiver(*_SIGNALS) as received:
         async with trio.open_nursery() as nursery:
 
@@ -21,6 +23,7 @@ async def run_until_signal(serve: Callable[[], Awaitable[None]]) -> None:
                 log.info("stopping on %s", signal.Signals(number).name)
                 for each in _SIGNALS:
                     signal.signal(each, signal.SIG_DFL)
+                await drain()
                 nursery.cancel_scope.cancel()
 
             nursery.start_soon(watch)

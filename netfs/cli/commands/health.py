@@ -133,6 +133,10 @@ def _say_status(report: Header) -> None:
         output.say_fields(fields | _folder_fields(report))
     else:
         output.say_fields(fields)
+    for each in [report, *report.get("backends", ())]:
+        if count := each.get("conflicts"):
+            where = f" on {each['address']}" if "address" in each else ""
+            output.say(f"conflicts{where}: {count}, in .netfs/conflicts")
     for problem in report["problems"]:
         output.say(f"problem: {problem}")
 
@@ -168,7 +172,9 @@ def _backend_row(backend: Header) -> list[str]:
     at = backend["last_error_at"]
     return [
         backend["address"],
-        backend["state"],
+        "no vote"
+        if backend["state"] == "up" and backend.get("votes") is False
+        else backend["state"],
         "-" if free is None else format_size(free),
         "-" if behind is None else str(behind),
         f"{output.format_time(at)} {backend['last_error']}" if at else "-",

@@ -76,7 +76,7 @@ class Gateway:
                 request = await exchange.next_request()
             if request is None:
                 raise Hangup
-            started = time.perf_counter()
+            started, caller.is_at_work = time.perf_counter(), lambda: True
             route, (operation, handler) = self._route(request)
             await _sign_in(caller, request, exchange, anybody=operation == "healthz")
             rest = request.path[len(route) :]
@@ -98,6 +98,7 @@ class Gateway:
                 raise Hangup from error  # the client sees a body cut short
             await exchange.respond(*errors.describe(error))
         finally:
+            caller.is_at_work = bool
             if request or code:
                 seconds = time.perf_counter() - started
                 self._meter.answered("http", operation, seconds, code)

@@ -6,6 +6,7 @@ from netfs.core.replica import Replica
 from netfs.core.store import Reader, View
 from netfs.errors import InvalidArgument, LimitExceeded
 from netfs.frontends.native.connection import Connection
+from netfs.frontends.native.leases import Leases
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
 from netfs.server.caller import Caller
@@ -24,7 +25,11 @@ class JobContext:
         caller: Caller,
         server: Server,
         optional_jobs: "Mapping[Job, Handler]",
+        leases: Leases,
     ) -> None:
+        self.leases = leases
+        #: The number of the connection's lease, if a proxy has asked for one.
+        self.lease: int | None = None
         #: Those of the jobs ``registry`` and ``cluster`` that this server has.
         self.optional_jobs = optional_jobs
         self.connection, self.caller, self.server = connection, caller, server
@@ -42,12 +47,16 @@ class JobContext:
         return self._replica
 
     def holds_anything(self) -> bool:
-        """Whether it has writes, a view or a repair, and so may not idle forever."""
+        """Whether it has writes, a view or a repair."""
         return bool(
             self.transaction.pending
             or self.view
             or (self._replica and self._replica.staged)
         )
+
+    def may_not_idle(self) -> bool:
+        """With a lease, it is the proxy that sees whether its client is idle."""
+        return self.lease is None and self.holds_anything()
 
     def require_room(self) -> None:
         """Refuse a write if the transaction is at its limit."""

@@ -10,9 +10,10 @@ from collections.abc import Callable
 
 from netfs.core import names
 from netfs.core.records import ALWAYS, PLAIN, Entry
+from netfs.core.replica import Replica
 from netfs.core.store import Express
 from netfs.errors import CommitUnknown, NetfsError
-from netfs.frontends.native import base_jobs, extended_jobs
+from netfs.frontends.native import base_jobs, extended_jobs, replica_jobs
 from netfs.frontends.native.connection import Connection
 from netfs.frontends.native.context import JobContext
 from netfs.net.channel import Channel
@@ -22,6 +23,7 @@ from netfs.protocol.wire import DIGEST_BYTES, INT64, Header, Job, Status
 
 _OK = wire.byte(Status.OK)
 _NO_TRAILER = wire.body_end({})
+_APPLIED = wire.envelope(Status.OK, {"applied": True})
 #: Where the name starts in a base request: after the job and the name's length.
 _NAME = 5
 #: An upload up to this size is gathered, if its pieces come without a lull.
@@ -163,9 +165,43 @@ class ExpressJobs:
         return b"".join([wire.envelope(Status.OK, reply), chunk, content, _NO_TRAILER])
 
     def _commit(self, data: bytes) -> bytes | None:
-        if (header := _bare_header(data)) is None or header.get("stamp") is not None:
+        if (header := _bare_header(data)) is None:
             return None
-        return self._start_commit(fields.identifier(header, "id"), self._committed)
+        if header.get("stamp") is None:
+            return self._start_commit(fields.identifier(header, "id"), self._committed)
+        known = None if header.get("id") is None else fields.identifier(header, "id")
+        stamp, accept = fields.commit_stamp(header), fields.flag(header, "accept")
+        if self._replica().commit_soon(known, stamp, accept, self._committed):
+            return self._owe_reply(heartbeats=True)
+        return None
+
+    def _write(self, data: bytes) -> bytes | None:
+        if (request := whole_message(data, wire.MAX_REQUEST_HEADER)) is None:
+            return None
+        header, content, trailer = request
+        if content is None or not self._has_room(len(content)):
+            return None
+        size, sha512 = len(content), trailer.get("sha512")
+        if header.get("size") != size or not isinstance(sha512, str):
+            return None
+        name, attributes = fields.name(header), fields.read_attributes(header)
+        entry = Entry(name, size, sha512, fields.mtime_ns(header), "", attributes)
+        if claim := self._replica().write_now(entry, content):
+            return wire.envelope(Status.OK, replica_jobs.write_claim(claim))
+        return None
+
+    def _decide(self, data: bytes) -> bytes | None:
+        header = _bare_header(data)
+        if header is None or header.get("commit") is not True:
+            return None
+        if self._replica().apply_soon(fields.commit_key(header), self._applied):
+            return self._owe_reply(heartbeats=True)
+        return None
+
+    def _replica(self) -> Replica:
+        if self._context.caller.checks_tokens:
+            self._context.caller.grant.require_valid()
+        return self._context.replica
 
     def _has_room(self, size: int) -> bool:
         limits = self._limits
@@ -212,6 +248,11 @@ class ExpressJobs:
         else:
             self._reply(Job.COMMIT, extended_jobs.refusal(outcome), outcome)
 
+    def _applied(self, error: NetfsError | None) -> None:
+        self._reply(
+            Job.DECIDE, extended_jobs.refusal(error) if error else _APPLIED, error
+        )
+
     def _reply(self, job: Job, reply: bytes | None, error: NetfsError | None) -> None:
         self._busy.pop(self._connection, None)
         self._connection.paid_reply()
@@ -239,5 +280,7 @@ _JOBS: dict[int, tuple[Job, Callable[[ExpressJobs, bytes], bytes | None]]] = {
         (Job.PUT, ExpressJobs._put),
         (Job.READ, ExpressJobs._read),
         (Job.COMMIT, ExpressJobs._commit),
+        (Job.WRITE, ExpressJobs._write),
+        (Job.DECIDE, ExpressJobs._decide),
     ]
 }

@@ -10,7 +10,7 @@ from netfs.errors import (
     NetfsError,
     Unsupported,
 )
-from netfs.frontends.native import pool_jobs, replica_jobs
+from netfs.frontends.native import pool_jobs, replica_jobs, voting_jobs
 from netfs.frontends.native.context import Handler, JobContext, fitting_page
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job, Status
@@ -35,7 +35,9 @@ async def _hello(context: JobContext, header: Header) -> Header:
     left = caller.grant.expires - time.time()
     jobs = set(JOBS)
     if not context.store.can_replicate:
-        jobs -= replica_jobs.JOBS.keys()
+        jobs -= replica_jobs.JOBS.keys() | voting_jobs.JOBS.keys()
+    elif fields.flag(header, "lease") and context.lease is None:
+        context.lease, caller.is_proxy = context.leases.grant(caller), True
     jobs -= {Job.REGISTRY, Job.CLUSTER} - context.optional_jobs.keys()
     return {
         "version": wire.VERSION,
@@ -43,6 +45,7 @@ async def _hello(context: JobContext, header: Header) -> Header:
         "software": f"netfs {VERSION}",
         "store": context.store.id,
         "instance": context.server.instance,
+        "lease": context.lease,
         "max_file_size": context.limits.max_file_size,
         "expires_in_ms": int(max(left, 0) * 1000) if left < MAX_SECONDS else None,
     }
@@ -124,6 +127,9 @@ async def _commit(context: JobContext, header: Header) -> Header:
         if header.get("stamp") is None:
             return {"stamp": await context.transaction.commit(commit_id)}
         stamp = fields.commit_stamp(header)
+        if fields.flag(header, "accept"):
+            await context.replica.accept(stamp)
+            return {"stamp": stamp}
         return {"stamp": await context.replica.commit(commit_id, stamp)}
     except (InvalidArgument, Unsupported, AccessDenied):
         await context.transaction.rollback()  # as after any other failed commit
@@ -191,6 +197,7 @@ JOBS: dict[Job, Handler] = {
     Job.REGISTRY: _registry,
     Job.CLUSTER: _cluster,
     **replica_jobs.JOBS,
+    **voting_jobs.JOBS,
     **pool_jobs.JOBS,
 }
 

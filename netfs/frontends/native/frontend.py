@@ -18,6 +18,7 @@ from netfs.frontends.native import base_jobs, extended_jobs
 from netfs.frontends.native.connection import Connection
 from netfs.frontends.native.context import Handler, JobContext
 from netfs.frontends.native.express_jobs import ExpressJobs
+from netfs.frontends.native.leases import Leases
 from netfs.net.channel import Channel
 from netfs.protocol import wire
 from netfs.protocol.parser import Request
@@ -30,7 +31,7 @@ from netfs.server.tls import AnyChannel
 
 #: Seconds between signs of life to a client that is waiting for its reply.
 HEARTBEAT = 0.25
-_UPLOADS = (Job.UPLOAD, Job.PUT, Job.COPY, Job.STASH, Job.REGISTRY)
+_UPLOADS = (Job.UPLOAD, Job.PUT, Job.COPY, Job.STASH, Job.REGISTRY, Job.WRITE, Job.VOTE)
 _COMMITS = (Job.BASE_COMMIT, Job.COMMIT)
 
 
@@ -44,12 +45,21 @@ class NativeFrontend:
         #: The connections with a request under way. Unlike a set's, their order does
         #: not depend on addresses, so a simulated run can be repeated.
         self._busy: dict[Connection, None] = {}
+        self._leases = Leases()
 
     async def serve(self, channel: AnyChannel, caller: Caller) -> bool:
         server = self._server
         connection = Connection(channel, server.limits)
-        context = JobContext(connection, caller, server, self._optional_jobs)
-        return await _JobLoop(context, channel, self._busy, server.meter).run()
+        context = JobContext(
+            connection, caller, server, self._optional_jobs, self._leases
+        )
+        caller.is_at_work = lambda: connection in self._busy or context.holds_anything()
+        try:
+            return await _JobLoop(context, channel, self._busy, server.meter).run()
+        finally:
+            caller.is_at_work = bool  # or only the garbage collector could free them
+            if context.lease:
+                self._leases.end(context.lease)
 
     def refusal(self, error: NetfsError) -> bytes:
         return extended_jobs.refusal(error)
@@ -58,6 +68,7 @@ class NativeFrontend:
         """Keep clients from timing out while the store is slow, but not if it hangs."""
         while True:
             await trio.sleep(HEARTBEAT)
+            self._leases.expire()
             if not self._server.stalled:
                 for connection in self._busy:
                     connection.send_heartbeat()
@@ -87,7 +98,7 @@ class _JobLoop:
             with trio.CancelScope() as scope:
                 while True:
                     request = await connection.next_request(
-                        context.holds_anything, self._express
+                        context.may_not_idle, self._express
                     )
                     self._busy[connection] = None
                     if caller.checks_tokens:

@@ -2,6 +2,8 @@
 
 import contextlib
 
+from netfs.core.records import ALWAYS
+from netfs.core.replica import Claim
 from netfs.errors import InvalidArgument, LimitExceeded
 from netfs.frontends.native.context import Handler, JobContext, fitting_page
 from netfs.protocol import fields, wire
@@ -12,7 +14,8 @@ _REPAIR_ROOM = 10
 
 
 async def _join(context: JobContext, header: Header) -> Header:
-    return {"store": await context.replica.join(fields.flag(header, "renew"))}
+    renew, greets = fields.flag(header, "renew"), context.lease is not None
+    return {"store": await context.replica.join(renew, greets)}
 
 
 async def _peek(context: JobContext, header: Header) -> Header | None:
@@ -31,12 +34,12 @@ async def _peek(context: JobContext, header: Header) -> Header | None:
 
 async def _versions(context: JobContext, header: Header) -> Header:
     prefix, after = fields.prefix(header), fields.text(header, "after") or ""
-    damaged = fields.flag(header, "damaged")
+    if not (damaged := fields.flag(header, "damaged")):
+        await context.replica.voter.require_resolved()
 
     async def page(limit: int) -> Header:
-        return fields.write_page(
-            context.replica.versions(prefix, after, limit, damaged)
-        )
+        found = context.replica.versions(prefix, after, limit, damaged)
+        return fields.write_page(found) | {"repairs": context.replica.repairs}
 
     return await fitting_page(page, header)
 
@@ -72,13 +75,31 @@ async def _settle(context: JobContext, header: Header) -> Header:
 async def _claim(context: JobContext, header: Header) -> Header:
     context.require_room()
     name, delete = fields.name(header), fields.flag(header, "delete")
-    claim = await context.replica.claim(name, delete)
-    return claim._asdict() | {"entry": claim.entry and fields.write_entry(claim.entry)}
+    return write_claim(await context.replica.claim(name, delete))
+
+
+def write_claim(claim: Claim) -> Header:
+    entry = claim.entry and fields.write_entry(claim.entry)
+    return {"entry": entry, "floor": claim.floor, "clash": claim.clash}
+
+
+async def _write(context: JobContext, header: Header) -> Header:
+    context.require_room()
+    name, attributes = fields.name(header), fields.read_attributes(header)
+    size, mtime_ns = fields.count(header, "size"), fields.mtime_ns(header)
+    claim = await context.replica.claim(name, False)
+    if claim.clash:
+        context.replica.release()
+        await context.connection.skip_body()
+    else:
+        upload = await context.transaction.put(name, size, attributes, ALWAYS, mtime_ns)
+        await context.connection.receive_upload(upload)
+    return write_claim(claim)
 
 
 async def _release(context: JobContext, header: Header) -> Header:
     context.replica.release()
-    return {}
+    return {"repairs": context.replica.repairs}
 
 
 async def _promise(context: JobContext, header: Header) -> Header:
@@ -95,7 +116,9 @@ async def _copy(context: JobContext, header: Header) -> Header:
         if content and entry.deleted:
             raise InvalidArgument("a tombstone has no content")
         expected = fields.flag(header, "expect")
-        upload = context.replica.copy(entry, content)
+        upload = context.replica.copy(
+            entry, content, fields.text(header, "rival") or ""
+        )
     if upload:
         await context.connection.receive_upload(upload, expected)
     return {}
@@ -138,4 +161,5 @@ JOBS: dict[Job, Handler] = {
     Job.REPAIR: _repair,
     Job.LEASE: _lease,
     Job.SETTLE: _settle,
+    Job.WRITE: _write,
 }

@@ -30,7 +30,7 @@ class Answers(Generic[_T]):
         for backend, reply in self.ok.items():
             try:
                 answers.ok[backend] = read(reply)
-            except InvalidArgument as error:
+            except (InvalidArgument, KeyError, TypeError) as error:
                 answers.failed[backend] = ProtocolError(f"a bad reply: {error}")
         return answers
 

@@ -39,8 +39,17 @@ class Backend:
         self.connections = ConnectionPool(
             [address], runtime, timeout, timeout, credentials, _MAX_IDLE
         )
-        #: Whether requests go to it. Only a health check turns this on.
+        self.connections.leased, self.connections.on_greeted = True, self._greeted
+        #: Whether it answers. Only a health check turns this on.
         self.up = False
+        #: Whether its answers count. If not, only repair uses it.
+        self.votes = True
+        self.max_file_size = 0
+        #: Waits for the next health check, if a restart may have cost it its vote.
+        self.await_check: Callable[[], Awaitable[None]] | None = None
+        self._open: weakref.WeakKeyDictionary[ServerConnection, None] = (
+            weakref.WeakKeyDictionary()
+        )
         #: Its latest status, and from that its store's id and its process's.
         self.report: Header = {}
         self.store = self.instance = ""
@@ -65,6 +74,15 @@ class Backend:
     def impaired(self) -> bool:
         """Whether it says that it cannot take writes, or has a damaged catalog."""
         return bool(self.report.get("impaired"))
+
+    @property
+    def leases(self) -> list[int]:
+        """The numbers of the connections that must be renewed."""
+        return [
+            each.lease
+            for each in self._open
+            if each.lease and not each.closed and each.instance == self.instance
+        ]
 
     def mark_up(self, report: Header) -> None:
         self._take(report)
@@ -135,7 +153,7 @@ class Backend:
     def lease_idle(self) -> ServerConnection | None:
         """Like ``lease``, if that takes no new connection."""
         if self.up and (connection := self.connections.lease_idle()):
-            if connection.store == self.store:
+            if connection.instance == self.instance:
                 self._leased[connection] = None
                 return connection
             connection.close()
@@ -143,6 +161,7 @@ class Backend:
 
     async def lease(self) -> ServerConnection:
         """Take a connection, or raise ``Unreachable`` if the backend is down."""
+        checks = 0
         while self.up:
             self._dialling[scope := trio.CancelScope()] = None
             try:
@@ -158,6 +177,13 @@ class Backend:
                 del self._dialling[scope]
             if scope.cancelled_caught:
                 break
+            if self.await_check and connection.instance != self.instance:
+                connection.close()
+                if not connection.reused:
+                    if (checks := checks + 1) > 2:
+                        raise Unreachable("it has restarted, and is yet to be checked")
+                    await self.await_check()
+                continue
             if connection.store == self.store:
                 self._leased[connection] = None
                 return connection
@@ -165,6 +191,9 @@ class Backend:
             if not connection.reused:
                 self.mark_down(Unreachable("it now serves another store"))
         raise Unreachable(self.last_error or "it is down")
+
+    async def _greeted(self, connection: ServerConnection) -> None:
+        self._open[connection], self.max_file_size = None, connection.max_file_size
 
     def _take(self, report: Header) -> None:
         self.report = report

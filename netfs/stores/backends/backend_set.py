@@ -1,7 +1,7 @@
 """All the backends of one proxy: their health checks, and its quorum."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, TypeVar
 
@@ -10,8 +10,8 @@ import trio
 from netfs.client.legacy import LegacyConnection
 from netfs.client.server_connection import ServerConnection
 from netfs.core.records import Collected
-from netfs.errors import NetfsError, TimedOut, Unreachable, Unsupported
-from netfs.protocol.wire import Job
+from netfs.errors import NetfsError, ProtocolError, TimedOut, Unreachable, Unsupported
+from netfs.protocol.wire import Header, Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers, gather, naming, too_few
 from netfs.stores.backends.backend import Backend, Request
@@ -19,6 +19,9 @@ from netfs.stores.backends.backend import Backend, Request
 _T = TypeVar("_T")
 Quorum = int | Literal["majority"]
 
+NO_VOTE = "it has no vote until it has caught up"
+#: Leases to a request.
+_RENEWED_AT_ONCE = 2000
 #: Seconds that a request waits for a new check of the backends before it is refused.
 _GRACE = 0.5
 #: Seconds between checks. Repair starts within about this long of a backend's return.
@@ -44,6 +47,12 @@ class BackendSet:
         self._checked = trio.Event()
         #: Set to bring the next health checks forward.
         self._hurry = trio.Event()
+        #: Adds to a backend's status before that counts, and hears of it afterwards.
+        self.vet: (
+            Callable[[Backend, ServerConnection, Header], Awaitable[Header]] | None
+        )
+        self.vet = None
+        self.on_checked: Callable[[], None] = lambda: None
 
     @property
     def size(self) -> int:
@@ -58,24 +67,51 @@ class BackendSet:
     def up(self) -> list[Backend]:
         return [backend for backend in self.backends if backend.up]
 
+    @property
+    def is_majority(self) -> bool:
+        """Whether any two quorums have a backend in common."""
+        return 2 * self.quorum > self.size
+
+    @property
+    def voters(self) -> list[Backend]:
+        return [backend for backend in self.backends if backend.up and backend.votes]
+
     async def enough(self) -> list[Backend]:
-        """Return the backends that are up, or raise if they are no quorum."""
-        if len(up := self.up) >= self.quorum:
-            return up
-        await self.check_again(lambda: len(self.up) >= self.quorum)
-        if len(up := self.up) >= self.quorum:
-            return up
-        down = [(b, b.last_error or "no answer yet") for b in self.down]
-        raise too_few(len(up), self.quorum, down)
+        """Return the backends that are up and vote, or raise if they are no quorum."""
+        if len(voters := self.voters) >= self.quorum:
+            return voters
+        await self.check_again(lambda: len(self.voters) >= self.quorum)
+        if len(voters := self.voters) >= self.quorum:
+            return voters
+        away = [(b, b.last_error or "no answer yet") for b in self.down]
+        away += [(b, NO_VOTE) for b in self.up if not b.votes]
+        raise too_few(len(voters), self.quorum, away)
+
+    def hurry(self) -> None:
+        """Bring the next health checks forward."""
+        self._hurry.set()
+        self._hurry = trio.Event()
+
+    async def await_check(self, backend: Backend) -> None:
+        before = self.checks[backend]
+        self.hurry()
+        with trio.move_on_after(self.timeout):
+            await self.until(lambda: self.checks[backend] > before)
 
     async def check_again(self, enough: Callable[[], bool]) -> None:
         """Check the backends that are down now, and wait briefly for the result."""
         before = {b: self.checks[b] for b in self.backends if not b.up}
-        self._hurry.set()
-        self._hurry = trio.Event()
+        vetting = any(not backend.votes for backend in self.up)
+        self.hurry()
         with trio.move_on_after(_GRACE):
             await self.until(
-                lambda: enough() or all(self.checks[b] > n for b, n in before.items())
+                lambda: (
+                    enough()
+                    or (
+                        not vetting
+                        and all(self.checks[b] > n for b, n in before.items())
+                    )
+                )
             )
 
     @property
@@ -92,11 +128,17 @@ class BackendSet:
 
     def require(self, answers: Answers[_T]) -> None:
         """Raise unless enough backends answered to include the newest version."""
+        for backend in [each for each in answers.ok if not each.votes]:
+            del answers.ok[backend]
+            answers.failed[backend] = Unreachable(NO_VOTE)
         answers.require(self.quorum)
         for backend, error in answers.refused.items():
             backend.note_error(error, "reading")
-            if 2 * self.quorum <= self.size:
+            if not self.is_majority:
                 raise type(error)(naming(backend, error))
+
+    async def next_check(self) -> None:
+        await self._checked.wait()
 
     async def until(self, condition: Callable[[], bool]) -> None:
         """Wait for a condition that only a health check can change."""
@@ -133,6 +175,8 @@ class BackendSet:
             "files": report.get("files"),
             "free_bytes": report.get("free_bytes"),
             "damaged": report.get("damaged"),
+            "conflicts": report.get("conflicts"),
+            "votes": backend.up and backend.votes,
             "behind": behind,
             "last_error": backend.last_error,
             "last_error_at": backend.failed_at,
@@ -151,7 +195,13 @@ class BackendSet:
                     while not (answered and connection.is_old):
                         await self._check(backend, connection)
                         answered = True
+                        await _renew(backend, connection)
                         await self._pause(backend)
+            except (KeyError, TypeError) as error:
+                backend.mark_down(
+                    ProtocolError(f"its status makes no sense: {error!r}")
+                )
+                await self._pause(backend)
             except NetfsError as error:
                 # A mere close says little; the next attempt will tell.
                 if not (answered and type(error) is Unreachable and connection.closed):
@@ -173,7 +223,14 @@ class BackendSet:
                 (other for other in others if other.store == report["store"]), None
             )
             if twin is None:
-                return backend.mark_up(report)
+                if self.vet:
+                    report = await self.vet(backend, connection, report)
+                if any(
+                    b is not backend and b.store == report["store"] for b in self.up
+                ):
+                    continue  # its twin has come up meanwhile
+                backend.mark_up(report)
+                return self.on_checked()
             if twin.instance == report["instance"]:
                 return backend.mark_duplicate(report, twin)
             # A restart looks the same as a copied folder, unless both answer at once.
@@ -197,6 +254,13 @@ class BackendSet:
         await trio.sleep(_MIN_INTERVAL)
         with trio.move_on_after(INTERVAL - _MIN_INTERVAL):
             await hurry.wait()
+
+
+async def _renew(backend: Backend, connection: ServerConnection) -> None:
+    leases = backend.leases
+    for start in range(0, len(leases), _RENEWED_AT_ONCE):
+        some = leases[start : start + _RENEWED_AT_ONCE]
+        await connection.call(Job.RENEW, {"leases": some})
 
 
 def require_backend(connection: ServerConnection) -> None:

@@ -3,7 +3,7 @@
 :class:`netfs.core.replica.Replica` says what they mean.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from netfs.client.server_connection import ServerConnection
 from netfs.core.records import Entry, Page, Selection
@@ -11,6 +11,9 @@ from netfs.core.replica import Claim, Feed, Holdings, Peek
 from netfs.errors import NetfsError
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
+
+#: Of a stamp in JSON.
+_STAMP_BYTES = 64
 
 
 async def status(connection: ServerConnection) -> Header:
@@ -97,6 +100,15 @@ async def members(connection: ServerConnection, stamp: str) -> list[str] | None:
             return names
 
 
+async def replaced(connection: ServerConnection, stamps: Mapping[str, str]) -> set[str]:
+    """Return the names of which the backend once had these versions, and no longer."""
+    found: set[str] = set()
+    for part in _parts(stamps, _STAMP_BYTES):
+        request = {"stamps": {name: stamps[name] for name in part}}
+        found.update((await if_able(connection, Job.REPLACED, request))["names"])
+    return found
+
+
 async def note(connection: ServerConnection, stamp: str, names: Iterable[str]) -> None:
     for part in _parts(names):
         await connection.call(Job.NOTE, {"stamp": stamp, "names": part})
@@ -131,12 +143,12 @@ def _read_peek(connection: ServerConnection, reply: Header) -> Peek:
     return Peek(entry, reply["locked"], reply["siblings"])
 
 
-def _parts(names: Iterable[str]) -> Iterator[list[str]]:
+def _parts(names: Iterable[str], beside: int = 0) -> Iterator[list[str]]:
     """Split names into lists that fit a request, however they are escaped."""
     part: list[str] = []
     size = 0
     for name in names:
-        cost = 6 * len(name.encode()) + 3
+        cost = 6 * len(name.encode()) + 3 + beside
         if len(part) == wire.MAX_NAMES or size + cost > wire.MAX_REQUEST_HEADER - 200:
             yield part
             part, size = [], 0

@@ -16,6 +16,7 @@ from functools import partial
 
 import trio
 
+from netfs.core import stamps
 from netfs.core.filetree import FileTree
 from netfs.core.records import Entry
 from netfs.errors import (
@@ -84,8 +85,11 @@ class FolderOutcomes:
         """See :meth:`netfs.core.store.Transactional.outcome`."""
         while commit_id in self._committing:
             await self._committing[commit_id].wait()
-        if stamp := self._catalog.stamp_of(commit_id):
+        key = stamps.key_for(commit_id)
+        if stamp := self._catalog.stamp_of(commit_id) or self._catalog.stamp_of(key):
             return stamp
+        if key in self._catalog.accepted:
+            raise CommitUnknown("the commit is yet to be decided")
         if self._halt.reason:
             raise CommitUnknown(self._halt.reason)
         if age > MAX_AGE:
@@ -214,6 +218,7 @@ class Committer:
         stamp: str,
         commit_id: str | None,
         done: Callable[[NetfsError | None], None],
+        accept: bool = False,
     ) -> bool:
         """Prepare a small commit and hand it to the writer, if nothing need wait.
 
@@ -226,8 +231,8 @@ class Committer:
         ):
             return False
         writes = [*map(pending.writes.__getitem__, pending.names())]
-        replaced = self._replaced(writes)
-        if replaced and self._views.are_open:
+        replaced = self.replaced(writes)
+        if replaced and self._views.are_open and not accept:
             return False
         try:
             weight = self._prepare(pending, defer=True)
@@ -239,7 +244,9 @@ class Committer:
             self._outcomes.begin(commit_id)
             update.commit = commit_id, stamp
         stage = partial(self._staging.write_deferred, update.records)
-        self._writer.enqueue(update, stage, partial(self._apply, pending), weight, done)
+        update.accepts = stamp if accept else None
+        apply = None if accept else partial(self.put_in_place, pending)
+        self._writer.enqueue(update, stage, apply, 0 if accept else weight, done)
         return True
 
     def committed(self, pending: Writes, commit_id: str | None) -> None:
@@ -259,10 +266,12 @@ class Committer:
         commit_id: str | None = None,
         members: Mapping[str, Sequence[str]] | None = None,
         weight: float = math.inf,
+        accept: bool = False,
     ) -> None:
         """Pass the commit point, and put the files in place.
 
-        Without `stamp`, each write has its own.
+        Without `stamp`, each write has its own. To `accept` is to stop before anything
+        shows.
         """
 
         async def plan(update: Update) -> None:
@@ -270,17 +279,20 @@ class Committer:
             update.members = members
             if commit_id and stamp:
                 update.commit = commit_id, stamp
+            update.accepts = stamp if accept else None
             names = pending.names()
             for start in range(0, len(names), TURN):
                 if start:
                     await trio.lowlevel.checkpoint()
                 some = names[start : start + TURN]
                 await self._plan(update, [pending.writes[n] for n in some], stamp)
+            if not stamp:
+                brought = dict.fromkeys(row.entry.stamp for row in update.rows)
+                update.learned = list(filter(stamps.is_commit, brought))
 
         try:
-            await self._writer.submit(
-                plan, partial(self._apply, pending), weight=weight
-            )
+            apply = None if accept else partial(self.put_in_place, pending)
+            await self._writer.submit(plan, apply, weight=weight)
         finally:
             self._recent.forget_all(pending.writes)
 
@@ -288,8 +300,8 @@ class Committer:
         self, update: Update, writes: list[FolderWrite], stamp: str | None
     ) -> None:
         """Add some of a commit's writes to its update."""
-        replaced = self._replaced(writes)
-        if self._views.are_open and (replaced or not stamp):
+        replaced = self.replaced(writes)
+        if self._views.are_open and (replaced or not stamp) and not update.accepts:
             # A view can tell by itself that a name is from a later commit.
             names = list(replaced) if stamp else [write.entry.name for write in writes]
             await self._workers.run(
@@ -301,13 +313,13 @@ class Committer:
             bodies = await self._workers.run("commit", self._staging.bodies, writes)
         _add_rows(update, writes, stamp, replaced, bodies)
 
-    def _replaced(self, writes: list[FolderWrite]) -> dict[str, Row]:
+    def replaced(self, writes: list[FolderWrite]) -> dict[str, Row]:
         """Return the rows that `writes` replace."""
         now = self._catalog.hand_edits
         names = [write.entry.name for write in writes if write.new_at != now]
         return self._catalog.rows(names) if names else {}
 
-    def _apply(self, pending: Writes, update: Update) -> None:
+    def put_in_place(self, pending: Writes, update: Update) -> None:
         self._journal.apply(update.records)
         for name, write in pending.writes.items():
             if write.earlier:

@@ -30,3 +30,9 @@ class Conflicts:
             fds = map(aside.open_folder, ["", *ancestors(name)])
             disk.sync_each((fd for fd in fds if fd is not None), lambda: None)
         log.warning("%r %s; it is now in %s", name, why, folder)
+
+    def count(self) -> int:
+        try:
+            return len(os.listdir(self._layout.conflicts))
+        except OSError:
+            return 0

@@ -148,22 +148,26 @@ def was_moved_in(tree: FileTree, name: str, since_ns: int) -> bool:
 
 def is_in_the_way(tree: FileTree, record: JournalRecord, moved_in: bool) -> bool:
     """Whether a replay of `record` would destroy a file that a person put there."""
-    found, row = tree.lstat(record.name), record.row
+    found = tree.lstat(record.name)
     if found is None or not stat.S_ISREG(found.st_mode):
         return False
-    if record.staged and _unchanged(row, fingerprint(found)):
-        return False
     edited = found.st_mtime_ns > record.time_ns + _CLOCK_SLACK_NS
-    if not (edited or moved_in or changed_since(found, record.time_ns)):
-        return False
-    if record.body is None or found.st_size > len(record.body):
-        return True
-    if (opened := tree.open(record.name)) is None:
+    touched = edited or moved_in or changed_since(found, record.time_ns)
+    return touched and not is_own(tree, record)
+
+
+def is_own(tree: FileTree, record: JournalRecord) -> bool:
+    """Whether the file at a record's name is the one that the record put there."""
+    if not record.staged or (opened := tree.open(record.name)) is None:
         return False
     with open(opened[0], "rb") as file:
+        if _unchanged(record.row, fingerprint(opened[1])):
+            return True
+        if record.body is None or opened[1].st_size > len(record.body):
+            return False
         # A power cut may have left zeros in place of some of the commit's own bytes.
-        pairs = zip(file.read(found.st_size), record.body, strict=False)
-        return any(byte and byte != wanted for byte, wanted in pairs)
+        pairs = zip(file.read(len(record.body)), record.body, strict=False)
+        return all(byte in (0, wanted) for byte, wanted in pairs)
 
 
 def changed_since(found: os.stat_result, time_ns: int) -> bool:

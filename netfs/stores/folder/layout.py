@@ -32,6 +32,8 @@ class FolderLayout:
         self.rebuilt = os.path.join(self.state, "rebuilt.db")
         #: Only a backup has this; see :mod:`netfs.stores.folder.backup_marker`.
         self.backup = os.path.join(self.state, "backup")
+        #: An operator makes this, to have a new backend filled on another disk.
+        self.refill = os.path.join(self.state, "refill")
         self.logs = [os.path.join(self.state, f"log.{number}") for number in (0, 1)]
         self.staging = os.path.join(self.state, "staging")
         self.conflicts = os.path.join(self.state, "conflicts")

@@ -11,6 +11,8 @@ from netfs.core.names import ancestors, below
 from netfs.errors import Locked
 from netfs.util.tasks import in_turns
 
+#: Seconds that a read waits for a proxy, which needs under one if a majority is up.
+RESOLVED_WITHIN = 2
 _FEW = 500
 
 
@@ -21,6 +23,9 @@ class LockOwner:
     committing: trio.Event | None = None
     #: It holds locks only while it commits, so others wait instead of being refused.
     brief = False
+    #: Not None for a commit that may have been applied before a crash, so that nobody
+    #: knows what its names hold. The event fires when it is resolved.
+    in_doubt: trio.Event | None = None
 
 
 class FolderLocks:
@@ -69,6 +74,12 @@ class FolderLocks:
                 committing = other.committing
             await committing.wait()
 
+    def hand_over(self, names: Iterable[str], owner: LockOwner) -> None:
+        self._owners.update(dict.fromkeys(names, owner))
+
+    def is_free(self, name: str, owner: LockOwner) -> bool:
+        return self._in_the_way(name, owner) is None
+
     def release(self, name: str) -> None:
         del self._owners[name]
         few = self._few
@@ -88,6 +99,12 @@ class FolderLocks:
         """
         while (owner := self._owners.get(name)) and owner.committing is not None:
             await owner.committing.wait()
+
+    async def resolved(self, name: str) -> None:
+        """Wait briefly for a proxy to resolve a commit of `name` that is in doubt."""
+        if (owner := self._owners.get(name)) and owner.in_doubt is not None:
+            with trio.move_on_after(RESOLVED_WITHIN):
+                await owner.in_doubt.wait()
 
     def _in_the_way(self, name: str, owner: LockOwner) -> str | None:
         owners, few = self._owners, self._few

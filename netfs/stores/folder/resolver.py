@@ -15,6 +15,7 @@ from netfs.core.filetree import FileTree
 from netfs.core.records import CORRUPT, WHOLE, Entry, Selection
 from netfs.core.streams import FileSpan
 from netfs.errors import (
+    Busy,
     Damaged,
     NetfsError,
     StorageError,
@@ -191,7 +192,8 @@ class Resolver:
         rows = {}
         for name in names:
             await self._locks.settled(name)
-            if not (name in self._journal.stuck or self._inner_states.contain(name)):
+            unknown = name in self._journal.stuck or self._is_in_doubt(name)
+            if not (unknown or self._inner_states.contain(name)):
                 rows[name] = self._catalog.get(name)
         found: list[Finding | None] = []
         unreadable = {}
@@ -214,7 +216,12 @@ class Resolver:
         finding = self._corrupt.get(name)
         attempts = 0
         while attempts < _ATTEMPTS:
+            await self._locks.resolved(name)
             await self._locks.settled(name)
+            if self._is_in_doubt(name):
+                raise Busy(
+                    f"a commit of {name!r} is in doubt until a proxy resolves it"
+                )
             row = self._catalog.get(name)
             if version := self._open_if_known(name, row, finding):
                 return version
@@ -226,6 +233,10 @@ class Resolver:
                 attempts += 1
                 finding = await self._examine(name, row)
         raise StorageError(f"{name!r} is being changed on the server's disk")
+
+    def _is_in_doubt(self, name: str) -> bool:
+        owner = self._locks.owner(name)
+        return owner is not None and owner.in_doubt is not None
 
     async def _verify(
         self, entry: Entry, fd: int, seen: Fingerprint, crc32: int | None

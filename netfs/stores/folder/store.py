@@ -13,6 +13,7 @@ from netfs.core.filetree import FileTree
 from netfs.core.records import Changes, Collected, Scrubbed
 from netfs.core.stamps import Clock
 from netfs.core.store import OpenStore
+from netfs.core.votes import BEHIND, VOTING
 from netfs.errors import CommitUnknown, StorageError, from_os_error
 from netfs.stores.folder import backup_marker, formats
 from netfs.stores.folder.catalog import feed
@@ -39,9 +40,13 @@ from netfs.stores.folder.pool.collector import CollectionPolicy, Collector
 from netfs.stores.folder.pool.files import PoolFiles
 from netfs.stores.folder.pool.sharing import FolderPool
 from netfs.stores.folder.recent import RecentFiles
+from netfs.stores.folder.replication.accepted import IN_DOUBT, AcceptedCommits
+from netfs.stores.folder.replication.acceptor import Acceptor
 from netfs.stores.folder.replication.identity import Identity
 from netfs.stores.folder.replication.repair import IncomingRepair, RepairTurn
 from netfs.stores.folder.replication.replica import FolderReplica
+from netfs.stores.folder.replication.standing import Standing, next_generation
+from netfs.stores.folder.replication.voter import FolderVoter
 from netfs.stores.folder.resolver import Resolver
 from netfs.stores.folder.scan import Scanner
 from netfs.stores.folder.space import BALLAST, DiskSpace
@@ -154,6 +159,26 @@ class FolderStore:
         )
         self.pool = FolderPool(layout, tree, catalog, files, staging, resolver, workers)
         self.collector = Collector(layout, files, staging, tables, workers, policy)
+        accepted = AcceptedCommits(
+            catalog,
+            self.locks,
+            staging,
+            journal,
+            writer,
+            self.committer,
+            halt,
+            self.views,
+            self.recent,
+            resolver,
+            workers,
+        )
+        accepted.hold_recovered()
+        self.voter = FolderVoter(
+            catalog,
+            accepted,
+            Acceptor(catalog, tables, self.locks, accepted),
+            Standing(layout, catalog, tables, writer, self.epoch),
+        )
         self.verifier.at_start()
 
     @property
@@ -174,6 +199,7 @@ class FolderStore:
             self.pool,
             self.committer,
             self.checkpointer,
+            self.voter.acceptor,
             self.clock,
             self._make_replica,
         )
@@ -188,6 +214,7 @@ class FolderStore:
         return await self.scanner.scrub(prefix, after)
 
     async def freeze(self, prefix: str, room: int) -> FolderView:
+        await self.voter.require_resolved()
         view = FolderView(
             self.views,
             self.tree,
@@ -245,6 +272,7 @@ class FolderStore:
             "locks": len(self.locks),
             "journal": len(self.journal.done) + len(self.journal.stuck),
             "stuck": len(self.journal.stuck),
+            "conflicts": self.conflicts.count(),
             "damaged": self.catalog.damaged_files,
             "last_change": self.catalog.last_change,
             "epoch": self.epoch,
@@ -255,6 +283,8 @@ class FolderStore:
 
     def _problems(self) -> list[str]:
         problems = self.health.faults + self.failures.problems
+        if self.voter.accepted.any_in_doubt:
+            problems.append(IN_DOUBT)
         if not self.catalog.last_change:
             lacking = backup_marker.shortfall(self.layout, self.catalog)
             problems += [what for _, what in lacking]
@@ -287,6 +317,7 @@ class FolderStore:
             self.locks,
             self.resolver,
             self.scanner,
+            self.voter,
             self.epoch,
         )
 
@@ -317,6 +348,9 @@ class FolderStore:
         def start(stored: CatalogWriter) -> None:
             stored.add_epoch(self.epoch, catalog.last_change)
             stored.set_stopped(False)
+            standing, generation, _ = stored.standing()
+            if standing in VOTING and state.home != layout.home():
+                stored.set_standing(BEHIND, next_generation(generation))
 
         with self._opening_catalog():
             # This also syncs SQLite's WAL, so that replay acts only on what is durable.
@@ -325,7 +359,9 @@ class FolderStore:
         cleanup.callback(self.staging.close)
         self.conflicts = Conflicts(layout, self.tree)
         self.journal = Journal(self.conflicts, self.tree, self.staging, workers)
-        self.journal.recover(records)
+        accepted = (r for each in catalog.accepted.values() for r in each.records)
+        undecided = [(each, catalog.get(each.name)) for each in accepted if each]
+        self.journal.recover(records, undecided)
         self.space.restore_ballast()
         return writing, state.home != layout.home()
 
@@ -421,6 +457,10 @@ async def downgrade_folder(folder: str) -> bool:
                 raise store.damage.error()
             if trouble := store.halt.reason or store.checkpointer.trouble:
                 raise StorageError(f"cannot empty the commit log: {trouble}")
+            if store.voter.accepted.held or store.voter.acceptor.reservations:
+                raise StorageError(
+                    f"cannot downgrade: {IN_DOUBT}; serve it to one first"
+                )
             if not store.catalog.stored.state().stopped:
                 raise StorageError("cannot write to the catalog")
             formats.downgrade(layout)

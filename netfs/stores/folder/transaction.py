@@ -40,6 +40,7 @@ from netfs.stores.folder.failures import FileFailures
 from netfs.stores.folder.locks import FolderLocks, LockOwner
 from netfs.stores.folder.nested import INNER_STATE, InnerStates
 from netfs.stores.folder.pool.sharing import FolderPool
+from netfs.stores.folder.replication.acceptor import Acceptor
 from netfs.stores.folder.resolver import FolderDownload, Resolved, Resolver
 from netfs.stores.folder.scan import Scanner
 from netfs.stores.folder.staging import (
@@ -70,6 +71,7 @@ class FolderTransaction(LockOwner):
         pool: FolderPool,
         committer: Committer,
         checkpointer: Checkpointer,
+        acceptor: Acceptor,
         clock: Clock,
         make_replica: Callable[["FolderTransaction"], Replica],
     ) -> None:
@@ -78,7 +80,7 @@ class FolderTransaction(LockOwner):
         self._pool, self._committer, self._clock = pool, committer, clock
         self._checkpointer, self._make_replica = checkpointer, make_replica
         self._targets, self._inner_states = targets, inner_states
-        self._failures = failures
+        self._failures, self._acceptor = failures, acceptor
         self._reset()
 
     def _reset(self) -> None:
@@ -231,6 +233,31 @@ class FolderTransaction(LockOwner):
         finally:
             await self._end(discard=staging_is_ours)
 
+    async def accept(self, stamp: str, hold: Callable[[Writes], None]) -> None:
+        """Make the writes durable, and pass them to `hold` with their locks."""
+        staging_is_ours = True
+        try:
+            self.release()
+            if not self._prepared:
+                await self.prepare()
+            pending = self._pending
+            await self._committer.make_room(pending)
+            await self._committer.make_durable(
+                pending, stamp, weight=self._weight, accept=True
+            )
+            self._reset()
+            hold(pending)
+        except CommitUnknown:
+            staging_is_ours = False
+            raise
+        finally:
+            await self._end(discard=staging_is_ours)
+
+    def replaced(self, name: str) -> Entry | None:
+        """Return the committed version that a pending write replaces."""
+        row = self._committer.replaced([self._pending.writes[name]]).get(name)
+        return row.entry if row else None
+
     async def rollback(self) -> None:
         await self._end(discard=True)
 
@@ -244,6 +271,7 @@ class FolderTransaction(LockOwner):
         sha512: str,
         attributes: Attributes,
         condition: Condition,
+        mtime_ns: int | None = None,
     ) -> Entry | None:
         if len(content) > MEMORY_SIZE:
             return None
@@ -259,7 +287,8 @@ class FolderTransaction(LockOwner):
                 self._locks.release(name)
         if staged is None:
             return None
-        entry = Entry(name, len(content), sha512, time.time_ns(), "", attributes)
+        when = time.time_ns() if mtime_ns is None else mtime_ns
+        entry = Entry(name, len(content), sha512, when, "", attributes)
         new_at = self._catalog.hand_edits if is_new else None
         self._pending.record(name, FolderWrite(entry, staged, None, new_at))
         self._prepared, self._last_folder = False, name.rpartition("/")[0]
@@ -295,7 +324,7 @@ class FolderTransaction(LockOwner):
         pending = self._pending
         if condition.if_digest or self._claimed is not None or name in pending.writes:
             return None
-        if INNER_STATE in name:
+        if INNER_STATE in name or self._acceptor.reservations:
             return None
         self._committer.require_running()
         if not (is_new := self._targets.is_new(name, pending, self._last_folder)):
@@ -314,27 +343,36 @@ class FolderTransaction(LockOwner):
         return self._resolver.read_now(name, selection)
 
     def commit_soon(
-        self, commit_id: str | None, done: Callable[[str | NetfsError], None]
+        self,
+        commit_id: str | None,
+        done: Callable[[str | NetfsError], None],
+        stamp: str = "",
+        hold: Callable[[Writes], None] | None = None,
     ) -> bool:
+        """With `hold`, it is like ``accept``."""
         pending = self._pending
         if not pending.writes or self._withdrew or self._claimed is not None:
             return False
-        stamp, in_place = self._clock.stamp(self._highest_stamp), trio.Event()
+        stamp, in_place = stamp or self._clock.stamp(self._highest_stamp), trio.Event()
 
         def finish(error: NetfsError | None) -> None:
             self._committer.committed(pending, commit_id)
             self.committing = None
             in_place.set()
             self._reset()
+            if hold and not error:
+                hold(pending)
+                return done(stamp)
             for name, write in pending.writes.items():
                 self._locks.release(name)
                 if error and not isinstance(error, CommitUnknown):
                     self._staging.discard(write.tokens())
-            done(error or stamp)
+            return done(error or stamp)
 
-        if not self._committer.commit_soon(pending, stamp, commit_id, finish):
+        accept = hold is not None
+        if not self._committer.commit_soon(pending, stamp, commit_id, finish, accept):
             return False
-        self.committing = in_place
+        self.committing = None if accept else in_place
         return True
 
     async def _open(self, name: str, selection: Selection = WHOLE) -> Resolved:
@@ -416,7 +454,9 @@ class FolderTransaction(LockOwner):
         self._committer.require_running()
         self._inner_states.require_outside(name)
         await self._locks.acquire_or_wait(name, self)
-        return _Undoing(self._unlock_if_unused, name)
+        with (undoing := _Undoing(self._unlock_if_unused, name)):
+            self._acceptor.require_unreserved(name)
+        return undoing
 
     def _unlock_if_unused(self, name: str) -> None:
         if name == self._claimed:

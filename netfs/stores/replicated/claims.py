@@ -8,11 +8,12 @@ from netfs.core.names import ancestors
 from netfs.core.pending import Pending
 from netfs.core.records import Condition, Entry
 from netfs.core.replica import Claim
-from netfs.errors import Locked, NameClash, NotFound, Unreachable
+from netfs.errors import Locked, NameClash, NetfsError, NotFound, Unreachable
 from netfs.protocol import wire
 from netfs.protocol.wire import Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers
+from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.replicated.participants import Participants
 from netfs.stores.replicated.reader import ReplicatedReader
@@ -23,8 +24,6 @@ from netfs.stores.replicated.survey import Survey
 _RACE_PAUSES = (0.002, 0.01, 0.03, 0.1)
 #: How often backends may turn out to need repair before a write is refused.
 _ATTEMPTS = 5
-#: Seconds that a write waits for a stale backend that its quorum can do without.
-_CATCH_UP = 0.5
 
 
 class ReplicatedWrite(NamedTuple):
@@ -59,27 +58,22 @@ class Claims:
         If this raises, the caller must ``release``.
         """
         quorum, read_repair = self._backend_set.quorum, self._read_repair
-        confirmed, repaired = "", False
+        repaired = False
         for _ in range(_ATTEMPTS):
             claims = await self._lock(name, delete)
             survey = Survey({b: [claim.entry] for b, claim in claims.ok.items()})
             stamp = survey.stamps.get(name, "")
             write = self._pending.writes.get(name)
-            # Repair a stale backend first: our lock would keep repair out, and so
-            # hold up the readers that wait for it.
             stale = survey.lacking(name) if quorum > 1 and not write else []
-            if stale and stamp > confirmed:
+            if len(claims.ok) - len(stale) < quorum:
+                # Our lock would keep repair out.
                 await self.release()
                 await read_repair.confirm(survey.stamps, survey.held)
-                with trio.move_on_after(_CATCH_UP):
-                    await read_repair.bring_up_to_date(
-                        survey.stamps, survey.held, damaged_too=False
-                    )
-                confirmed = stamp
+                await read_repair.bring_up_to_date(
+                    survey.stamps, survey.held, damaged_too=False
+                )
                 continue
-            for backend in stale if len(claims.ok) - len(stale) >= quorum else ():
-                del claims.ok[backend]
-                claims.failed[backend] = Unreachable("it is still catching up")
+            _set_stale_aside(claims, stale)
             current = write.entry if write else survey.newest.get(name)
             condition.check(name, current)
             if delete and (current is None or current.deleted):
@@ -99,6 +93,57 @@ class Claims:
             await self._participants.keep_successful(claims, f"writing {name!r}")
             return above
         raise Unreachable(f"the backends do not come to agree on {name!r}")
+
+    async def take_with(
+        self, entry: Entry, request: bytes, condition: Condition
+    ) -> str | None:
+        """Like ``take``, with the content in the same request, which is then pending.
+
+        Return None, with nothing done, if the backends do not plainly agree.
+        """
+        name, participants, quorum = (
+            entry.name,
+            self._participants,
+            self._backend_set.quorum,
+        )
+        if self._pending.writes:
+            participants.require_quorum()
+        ask = (
+            participants.call_encoded
+            if self._pending.writes
+            else participants.enlist_encoded
+        )
+        claims = (await ask(Job.WRITE, request)).decoded(calls.read_claim)
+        wrote = [backend for backend, claim in claims.ok.items() if not claim.clash]
+        survey = Survey({b: [claim.entry] for b, claim in claims.ok.items()})
+        above = max(
+            [survey.stamps.get(name, ""), *(c.floor for c in claims.ok.values())]
+        )
+        clashes = _set_clashes_aside(claims)
+        _set_stale_aside(claims, survey.lacking(name) if quorum > 1 else [])
+        vetoed = not self._backend_set.is_majority and claims.first(Locked)
+        kept = False
+        try:
+            if kept := len(claims.ok) >= quorum and not (clashes or vetoed):
+                condition.check(name, survey.newest.get(name))
+        except NetfsError:
+            kept = False
+            raise
+        finally:
+            if not kept and self._pending.writes:
+                undone = await participants.call(Job.WITHDRAW, {"name": name}, wrote)
+                await participants.dismiss(
+                    [
+                        b
+                        for b in wrote
+                        if b in participants.connections and b not in undone.ok
+                    ]
+                )
+            elif not kept:
+                await participants.dismiss(participants.connections)
+        if kept:
+            await participants.keep_successful(claims, f"writing {name!r}")
+        return above if kept else None
 
     async def release(self) -> None:
         """Give up the lock, if the write did not come about. Works when cancelled."""
@@ -120,7 +165,9 @@ class Claims:
             )
             replies = await ask(Job.CLAIM, {"name": name, "delete": delete})
             claims = replies.decoded(calls.read_claim)
-            if (refusal := claims.first(Locked)) is None:
+            refusal, backend_set = claims.first(Locked), self._backend_set
+            outvoted = backend_set.is_majority and len(claims.ok) >= backend_set.quorum
+            if refusal is None or outvoted:
                 claims.require(self._backend_set.quorum)
                 return claims
             # Two proxies can each get some of the locks. So that one of them wins,
@@ -137,7 +184,7 @@ class Claims:
         """Raise if a clash is real. Otherwise return what stale backends lack."""
         pending = self._pending
         folders = list(ancestors(name))
-        found = await self._backend_set.ask(
+        found = await self._reader.ask(
             lambda connection: calls.entries(connection, folders)
         )
         surveys = [Survey(found.ok)]
@@ -165,3 +212,9 @@ def _set_clashes_aside(claims: Answers[Claim]) -> bool:
         del claims.ok[backend]
         claims.failed[backend] = NameClash(message)
     return bool(clashing)
+
+
+def _set_stale_aside(claims: Answers[Claim], stale: list[Backend]) -> None:
+    for backend in stale:
+        if claims.ok.pop(backend, None):
+            claims.failed[backend] = Unreachable("it is still catching up")

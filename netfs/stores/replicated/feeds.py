@@ -11,18 +11,22 @@ from netfs.core.records import Changes, Entry
 from netfs.errors import NetfsError
 from netfs.protocol import fields
 from netfs.protocol.wire import Job
-from netfs.stores.backends import calls
 from netfs.stores.backends.answers import is_away
 from netfs.stores.backends.backend_set import BackendSet
+from netfs.stores.replicated.racing import Racing
 from netfs.stores.replicated.repair.read_repair import ReadRepair
 
 
 async def read(
-    backend_set: BackendSet, read_repair: ReadRepair, cursor: str | None, limit: int
+    backend_set: BackendSet,
+    racing: Racing,
+    read_repair: ReadRepair,
+    cursor: str | None,
+    limit: int,
 ) -> Changes:
     known = {backend.store for backend in backend_set.backends}
     cursors = {k: v for k, v in _parse(cursor).items() if k in known or "" in known}
-    for backend in await backend_set.enough():
+    for backend in racing.quick(await backend_set.enough()):
         store = backend.store
         request = {"cursor": cursors.get(store), "limit": limit}
         try:
@@ -37,21 +41,16 @@ async def read(
         cursors[store] = reply["cursor"]
         if entries := fields.read_entries(reply, "entries"):
             return Changes(
-                await _current(backend_set, read_repair, entries),
+                await _current(read_repair, entries),
                 json.dumps(cursors),
                 True,
             )
     return Changes([], json.dumps(cursors), False)
 
 
-async def _current(
-    backend_set: BackendSet, read_repair: ReadRepair, entries: list[Entry]
-) -> list[Entry]:
+async def _current(read_repair: ReadRepair, entries: list[Entry]) -> list[Entry]:
     """Leave out the versions that some backend has already replaced."""
-    names = [entry.name for entry in entries]
-    held = (
-        await backend_set.ask(lambda connection: calls.holdings(connection, names))
-    ).ok
+    held = await read_repair.holdings({entry.name: entry.stamp for entry in entries})
     entries = [
         entry
         for entry in entries

@@ -1,5 +1,6 @@
 """The backends that take part in one transaction, each on its own connection."""
 
+import contextlib
 import math
 from collections.abc import Collection
 from typing import TypeVar
@@ -7,12 +8,13 @@ from typing import TypeVar
 import trio
 
 from netfs.client.server_connection import ServerConnection
-from netfs.errors import NetfsError, TimedOut, Unreachable
+from netfs.errors import Locked, NetfsError, TimedOut, Unreachable
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job
 from netfs.stores.backends.answers import Answers, gather, too_few
 from netfs.stores.backends.backend import Backend, Request
-from netfs.stores.backends.backend_set import BackendSet
+from netfs.stores.backends.backend_set import NO_VOTE, BackendSet
+from netfs.stores.replicated.racing import Allowance, Ask, Racing
 
 _T = TypeVar("_T")
 
@@ -27,11 +29,12 @@ _SHUTDOWN_WAIT = 0.5
 class Participants:
     """Sends a transaction's requests to all the backends that are still in it.
 
-    A backend that misses one write is out of the whole transaction.
+    A backend that misses one write is out of the whole transaction. With `racing`, so
+    is one that lags behind a majority.
     """
 
-    def __init__(self, backend_set: BackendSet) -> None:
-        self._backend_set = backend_set
+    def __init__(self, backend_set: BackendSet, racing: Racing | None) -> None:
+        self._backend_set, self.racing, self._spent = backend_set, racing, Allowance()
         self.connections: dict[Backend, ServerConnection] = {}
         self._gone: dict[Backend, NetfsError] = {}
         self._last_request = 0.0
@@ -41,42 +44,73 @@ class Participants:
         """Whether the backends need a request soon, or they may time us out."""
         return trio.current_time() > self._last_request + _QUIET
 
+    def all_can(self, job: Job) -> bool:
+        name = job.name.lower()
+        return all(name in each.abilities for each in self.connections.values())
+
     async def keep_alive(self) -> None:
+        """Only a backend of an older release needs this; others have leases."""
         if self.connections and self.is_quiet:
             idle = [
                 backend
                 for backend, connection in self.connections.items()
-                if not connection.in_body
+                if not (connection.in_body or connection.lease)
             ]
-            await self.call(NO_OP, {}, idle)
+            if idle:
+                await self.call(NO_OP, {}, idle)
 
     async def enlist(self, job: Job, header: Header) -> Answers[Header]:
-        """Like ``call``, for a first request: every backend that is up joins."""
-        backends = await self._backend_set.enough()
+        """Like ``call``, for a first request: every backend that votes joins."""
+        return await self.enlist_encoded(job, wire.envelope(job, header))
+
+    async def enlist_encoded(self, job: Job, request: bytes) -> Answers[Header]:
+        voters = await self._backend_set.enough()
+        backends = self.racing.quick(voters) if self.racing else voters
         self._prune()
-        idle = {b: b.lease_idle() for b in backends if b not in self.connections}
-        self.connections.update(
-            (backend, connection) for backend, connection in idle.items() if connection
-        )
         self._gone.clear()
-        answers = await self.call_encoded(
-            job, wire.envelope(job, header), unproven=idle
-        )
-        # Those without an idle connection, or with one from before their restart.
-        if again := [backend for backend in idle if backend not in self.connections]:
+        self._spent = Allowance()
+        fresh = [backend for backend in backends if backend not in self.connections]
+        idle = {b: connection for b in fresh if (connection := b.lease_idle())}
 
-            async def ask(backend: Backend) -> Header:
-                self.connections[backend], reply = await backend.hold(
-                    lambda connection: connection.call(job, header)
-                )
-                return reply
+        async def first(connection: ServerConnection) -> Header:
+            connection.require_ability(job)
+            await connection.ask(job, request)
+            return await connection.answer()
 
+        async def ask(backend: Backend) -> Header:
+            if backend in self.connections:
+                return await self._ask(backend, first)
+            self.connections[backend], reply = await backend.hold(first)
+            return reply
+
+        if len(idle) < len(fresh):
+            for backend, connection in idle.items():
+                backend.connections.release(connection)
+            answers = await self._gather(
+                [*dict.fromkeys([*self.connections, *fresh])], ask
+            )
+            again = []
+        else:
+            self.connections.update(idle)
+            answers = await self.call_encoded(job, request, unproven=idle)
+            # Their connections may have been from before a restart.
+            again = [b for b in idle if b not in self.connections and b.up]
+            again = [b for b in again if not (self.racing and self.racing.is_slow(b))]
+        if len(answers.ok) < self._backend_set.quorum and not answers.first(Locked):
+            again += [backend for backend in voters if backend not in backends]
+        if again:
             for backend in again:
                 answers.failed.pop(backend, None)
                 self._gone.pop(backend, None)
-            later = await gather(again, ask)
+            later = await self._gather(again, ask, len(answers.ok))
             answers.ok.update(later.ok)
             answers.failed.update(later.failed)
+        for backend in [each for each in self.connections if not each.votes]:
+            self._lose(
+                backend, answers.failed.setdefault(backend, Unreachable(NO_VOTE))
+            )
+            answers.ok.pop(backend, None)
+        self._last_request = trio.current_time()
         return answers
 
     async def call(
@@ -109,18 +143,28 @@ class Participants:
             answers.failed[backend] = error
             self._failed(backend, error, report=backend not in unproven)
 
+        async def answer(backend: Backend) -> Header:
+            try:
+                return await asked[backend].answer()
+            except NetfsError as error:
+                failed(backend, error)
+                raise
+
         try:
             for backend, connection in asked.items():
                 try:
                     await connection.ask(job, request)
                 except NetfsError as error:
                     failed(backend, error)
-            for backend, connection in asked.items():
-                try:
-                    if backend not in answers.failed:
-                        answers.ok[backend] = await connection.answer()
-                except NetfsError as error:
-                    failed(backend, error)
+            sent = [backend for backend in asked if backend not in answers.failed]
+            if self._races(len(sent)):
+                raced = await self._gather(sent, answer)
+                answers.ok = raced.ok
+                answers.failed.update(raced.failed)
+            else:
+                for backend in sent:
+                    with contextlib.suppress(NetfsError):
+                        answers.ok[backend] = await answer(backend)
         except BaseException:
             for backend, connection in asked.items():
                 if backend in self.connections and not connection.in_step:
@@ -134,11 +178,13 @@ class Participants:
     ) -> Answers[_T]:
         """Ask the participants. Those that are gone count as having failed."""
         self._prune()
-        self._last_request = trio.current_time()
+        # The time that a stream spends waiting for its client counts as work.
+        self._spent.worked += min(trio.current_time() - self._last_request, _QUIET / 5)
         participants = [b for b in self.connections if among is None or b in among]
-        answers = await gather(
+        answers = await self._gather(
             participants, lambda backend: self._ask(backend, request)
         )
+        self._last_request = trio.current_time()
         answers.failed.update(self._gone)
         return answers
 
@@ -188,11 +234,34 @@ class Participants:
             with trio.move_on_after(
                 _SHUTDOWN_WAIT if cancelled else math.inf, shield=True
             ):
-                await gather(connections, roll_back)
+                if self.racing and self.racing.is_on:
+                    needed = self._backend_set.quorum - len(self.connections)
+                    needed = min(needed, len(connections))
+                    await self.racing.write(connections, roll_back, needed, self._spent)
+                else:
+                    await gather(connections, roll_back)
         for backend, connection in connections.items():
             if not clean and backend not in rolled_back:
                 connection.close()
             backend.connections.release(connection)
+
+    def _races(self, count: int) -> bool:
+        return bool(
+            count > self._backend_set.quorum and self.racing and self.racing.is_on
+        )
+
+    async def _gather(
+        self, backends: list[Backend], ask: Ask[_T], done: int = 0
+    ) -> Answers[_T]:
+        """Like ``gather``, unless `done` and some of these make a majority."""
+        if not (self.racing and self._races(len(backends) + done)):
+            return await gather(backends, ask)
+        needed = self._backend_set.quorum - done
+        answers = await self.racing.write(backends, ask, needed, self._spent)
+        for backend, error in answers.failed.items():
+            if backend in self.connections and not self.connections[backend].in_step:
+                self._lose(backend, error)
+        return answers
 
     async def _ask(self, backend: Backend, request: Request[_T]) -> _T:
         try:

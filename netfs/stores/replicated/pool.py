@@ -11,17 +11,16 @@ from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers
 from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.replicated.participants import NO_OP, Participants
+from netfs.stores.replicated.reader import ReplicatedReader
 from netfs.stores.replicated.upload import ReplicatedUpload
 
 
 async def missing(
-    backend_set: BackendSet, digests: Sequence[str], reach: Reach | None
+    reader: ReplicatedReader, digests: Sequence[str], reach: Reach | None
 ) -> Sequence[str]:
     """Return what any backend lacks, since that one would fail a later link."""
     request = {"digests": digests, **fields.write_reach(reach)}
-    answers = await backend_set.ask(
-        partial(calls.if_able, job=Job.MISSING, header=request)
-    )
+    answers = await reader.ask(partial(calls.if_able, job=Job.MISSING, header=request))
     lacking = {digest for reply in answers.ok.values() for digest in reply["missing"]}
     return [digest for digest in digests if digest in lacking]
 
@@ -38,7 +37,7 @@ async def stash(
     `waiting` is the caller's transaction, which is kept alive meanwhile.
     """
     # Connections of its own: a backend that misses this is not out of any transaction.
-    participants = Participants(backend_set)
+    participants = Participants(backend_set, waiting.racing)
 
     async def ended() -> None:
         await participants.dismiss(participants.connections, clean=True)

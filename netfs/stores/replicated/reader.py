@@ -2,14 +2,22 @@
 
 import contextlib
 import itertools
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import TypeVar
 
+import trio
+
+from netfs.client.server_connection import ServerConnection
 from netfs.core.records import Condition, Entry, Page, Selection
 from netfs.core.replica import Peek
-from netfs.errors import NetfsError, NotFound, Unfinished
+from netfs.errors import NetfsError, NotFound, Unfinished, Unreachable
+from netfs.protocol import fields
+from netfs.protocol.wire import Header, Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers, gather
-from netfs.stores.backends.backend import Backend
+from netfs.stores.backends.backend import Backend, Request
 from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.backends.download import (
     BackendDownload,
@@ -17,9 +25,15 @@ from netfs.stores.backends.download import (
     DownloadSources,
     open_read,
 )
+from netfs.stores.replicated.racing import Racing
 from netfs.stores.replicated.repair.read_repair import ReadRepair
 from netfs.stores.replicated.repair.suspects import Suspects
 from netfs.stores.replicated.survey import Survey, merge
+
+_T = TypeVar("_T")
+
+#: Rounds that a listing makes while repairs keep getting in between, and their pause.
+_ROUNDS, _PAUSE = 50, 0.01
 
 
 class ReplicatedReader:
@@ -29,19 +43,27 @@ class ReplicatedReader:
     """
 
     def __init__(
-        self, backend_set: BackendSet, suspects: Suspects, read_repair: ReadRepair
+        self,
+        backend_set: BackendSet,
+        racing: Racing,
+        suspects: Suspects,
+        read_repair: ReadRepair,
     ) -> None:
-        self._backend_set = backend_set
+        self._backend_set, self._racing = backend_set, racing
         self._suspects = suspects
         self._read_repair = read_repair
         self._turn = itertools.count()
 
+    async def ask(self, request: Request[_T]) -> Answers[_T]:
+        """Like ``BackendSet.ask``, without waiting long for a minority."""
+        answers = await self._racing.read(lambda backend: backend.call(request))
+        self._backend_set.require(answers)
+        return answers
+
     async def stat(self, name: str) -> Entry:
-        answers = await gather(
-            await self._backend_set.enough(),
-            lambda backend: backend.call(
-                lambda connection: calls.peek(connection, name)
-            ),
+        answers = await self._racing.read(
+            lambda backend: backend.call(partial(calls.peek, name=name)),
+            lambda answers: self._agree(answers.ok.values()),
         )
         await self._require_newest(name, answers)
         peeks = answers.ok
@@ -49,15 +71,51 @@ class ReplicatedReader:
         return await self._existing(name, survey.newest.get(name), survey, peeks)
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
-        survey, page = await self.versions(prefix, after, limit)
+        pages = await self._whole_pages(
+            {"prefix": prefix, "after": after, "limit": limit}
+        )
+        survey, page = merge(pages)
         await self._read_repair.confirm(survey.stamps, survey.held)
         return page.cut_to(limit)
 
+    async def _whole_pages(self, request: Header) -> dict[Backend, Page]:
+        """Get pages that show no commit without those that it builds on.
+
+        Repair can bring a backend a commit before an earlier one. If that happened
+        during the request, the other pages may be from before both.
+        """
+        quorum, before = self._backend_set.quorum, dict[Backend, object]()
+
+        async def fetch(connection: ServerConnection) -> tuple[Page, object]:
+            reply = await connection.call(Job.VERSIONS, request)
+            return connection.decode(fields.read_page, reply), reply.get("repairs")
+
+        for number in range(_ROUNDS):
+            found = (await self.ask(fetch)).ok
+            pages = {backend: page for backend, (page, _) in found.items()}
+            first = next(iter(pages.values()))
+            if not self._backend_set.is_majority or all(
+                p == first for p in pages.values()
+            ):
+                return pages
+            steady = [b for b in found if b in before and before[b] == found[b][1]]
+            if len(steady) >= (quorum if self._racing.is_on else len(pages)):
+                return {backend: pages[backend] for backend in steady}
+            before = {backend: repairs for backend, (_, repairs) in found.items()}
+            await trio.sleep(_PAUSE if number else 0)
+        raise Unreachable("repair keeps changing the backends that must agree")
+
     async def versions(
-        self, prefix: str, after: str, limit: int, end: str | None = None
+        self,
+        prefix: str,
+        after: str,
+        limit: int,
+        end: str | None = None,
+        everybody: bool = False,
     ) -> tuple[Survey, Page]:
         """Like ``list``, but with what each backend has, and with no repair."""
-        pages = await self._backend_set.ask(
+        ask = self._backend_set.ask if everybody else self.ask
+        pages = await ask(
             lambda connection: calls.versions(connection, prefix, after, limit)
         )
         return merge(pages.ok, end)
@@ -66,23 +124,31 @@ class ReplicatedReader:
         if selection.reports_damage:
             self._suspects.add(name)
         await self._suspects.cleared(name)
-        backends = await self._backend_set.enough()
-        turn = next(self._turn) % len(backends)
-        backends = backends[turn:] + backends[:turn]
+        voters = await self._backend_set.enough()
+        quick = self._racing.quick(voters)
+        turn = next(self._turn) % len(quick)
+        backends = quick[turn:] + quick[:turn] + [b for b in voters if b not in quick]
         opened: BackendRead | None = None
 
         # One backend starts sending at once, since it most likely has the newest.
-        async def ask(backend: Backend) -> Peek:
-            nonlocal opened
+        async def ask(backend: Backend) -> tuple[Peek, BackendRead | None]:
             if backend is not backends[0]:
-                return await backend.call(
-                    lambda connection: calls.peek(connection, name)
-                )
-            opened = await open_read(backend, name, selection)
-            return opened.peek
+                return await backend.call(partial(calls.peek, name=name)), None
+            read = await open_read(backend, name, selection)
+            return read.peek, read
+
+        def is_enough(answers: Answers[tuple[Peek, BackendRead | None]]) -> bool:
+            agree = self._agree(peek for peek, _ in answers.ok.values())
+            return agree and backends[0] in answers.ok
+
+        def abandon(reply: tuple[Peek, BackendRead | None]) -> None:
+            if reply[1]:
+                reply[1].close()
 
         try:
-            peeks = await gather(backends, ask)
+            answers = await self._racing.read(ask, is_enough, abandon, backends)
+            opened = answers.ok[backends[0]][1] if backends[0] in answers.ok else None
+            peeks = answers.decoded(lambda reply: reply[0])
             await self._require_newest(name, peeks)
             survey = _survey(peeks.ok)
             entry = survey.newest.get(name)
@@ -101,18 +167,25 @@ class ReplicatedReader:
                 opened.close()
             raise
         sources = DownloadSources(
-            lambda: self._backend_set.up, open_read, self._suspects.add
+            lambda: sorted(self._backend_set.up, key=self._racing.is_slow),
+            open_read,
+            self._suspects.add,
         )
         download = BackendDownload(entry, selection, sources, opened)
         await download.start()
         return download
+
+    def _agree(self, peeks: Iterable[Peek]) -> bool:
+        """Whether a quorum has the newest version among these."""
+        counts = Counter(peek.entry.stamp if peek.entry else "" for peek in peeks)
+        return counts[max(counts, default="")] >= self._backend_set.quorum
 
     async def _require_newest(self, name: str, peeks: Answers[Peek]) -> None:
         """Raise unless `peeks` must include the newest version.
 
         A backend that cannot open its file may still show that it has no newer one.
         """
-        if unsure := peeks.refused:
+        if (unsure := peeks.refused) and not self._backend_set.is_majority:
             peeks.require(self._backend_set.quorum)
             newest = _survey(peeks.ok).stamps.get(name, "")
             held = await gather(

@@ -33,7 +33,9 @@ async def step(
     mended = 0
     position: str | None = after
     while position is not None:
-        survey, page = await reader.versions(prefix, position, wire.MAX_PAGE, end)
+        survey, page = await reader.versions(
+            prefix, position, wire.MAX_PAGE, end, everybody=True
+        )
         copied, left = await read_repair.bring_up_to_date(
             survey.stamps, survey.held, damaged_too=True
         )

@@ -10,20 +10,22 @@ import trio
 from netfs.client.credentials import NONE, Credentials
 from netfs.client.runtimes import nonblocking
 from netfs.client.runtimes.interface import Runtime
-from netfs.client.server_connection import ServerConnection
 from netfs.core.records import Changes, Collected, Scrubbed
 from netfs.core.stamps import Clock
-from netfs.errors import CommitUnknown, InvalidArgument
+from netfs.errors import InvalidArgument
 from netfs.net.address import Address
-from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet, Quorum
 from netfs.stores.replicated import feeds, scrub, status
+from netfs.stores.replicated.committing import Commits
+from netfs.stores.replicated.racing import Racing
 from netfs.stores.replicated.reader import ReplicatedReader
 from netfs.stores.replicated.repair import settling
 from netfs.stores.replicated.repair.feed_repair import FeedRepair
 from netfs.stores.replicated.repair.read_repair import ReadRepair
 from netfs.stores.replicated.repair.suspects import Suspects
+from netfs.stores.replicated.roster import Roster
+from netfs.stores.replicated.takeover import Takeover
 from netfs.stores.replicated.transaction import ReplicatedTransaction
 from netfs.stores.replicated.view import ReplicatedView
 from netfs.util.tasks import keep_running
@@ -45,47 +47,47 @@ class ReplicatedStore:
     ) -> None:
         self.backend_set, self._clock = backend_set, clock
         suspects = Suspects(backend_set, nursery)
-        self._read_repair = ReadRepair(backend_set, suspects)
-        self._reader = ReplicatedReader(backend_set, suspects, self._read_repair)
+        self._nursery, self._racing = nursery, Racing(backend_set, nursery)
+        self._read_repair = repair = ReadRepair(backend_set, self._racing, suspects)
+        self._reader = ReplicatedReader(backend_set, self._racing, suspects, repair)
+        self.takeover = Takeover(backend_set, self._racing, repair)
+        self._commits = Commits(backend_set, self._racing, self.takeover)
         self.feed_repairs = {
             backend: FeedRepair(backend_set, suspects, backend)
             for backend in backend_set.backends
         }
+        self.roster = Roster(backend_set, self.feed_repairs)
         # The same on every proxy for these backends, whichever of them are up.
         addresses = " ".join(sorted(map(str, backend_set.backends)))
         self.id = hashlib.sha256(addresses.encode()).hexdigest()[:32]
 
     @property
     def serving(self) -> bool:
-        return len(self.backend_set.up) >= self.backend_set.quorum
+        return len(self.backend_set.voters) >= self.backend_set.quorum
 
     @property
     def impaired(self) -> bool:
-        working = sum(not backend.impaired for backend in self.backend_set.up)
+        working = sum(not backend.impaired for backend in self.backend_set.voters)
         return working < self.backend_set.quorum
 
     def begin(self) -> ReplicatedTransaction:
         return ReplicatedTransaction(
-            self.backend_set, self._clock, self._reader, self._read_repair
+            self.backend_set,
+            self._clock,
+            self._reader,
+            self._read_repair,
+            self._racing,
+            self._commits,
+            self._nursery,
         )
 
     async def outcome(self, commit_id: str, age: float) -> str | None:
-        async def ask(connection: ServerConnection) -> str | None:
-            return await connection.outcome(commit_id, connection.store, age)
-
-        answers = await gather(self.backend_set.up, lambda backend: backend.call(ask))
-        stamps = [stamp for stamp in answers.ok.values() if stamp]
-        if len(stamps) >= self.backend_set.quorum:
-            return stamps[0]
-        if not stamps and len(answers.ok) >= self.backend_set.size:
-            return None
-        raise CommitUnknown(
-            f"{len(answers.ok)} of {self.backend_set.size} backends can tell, "
-            f"and {len(stamps)} of them took the commit"
-        )
+        return await self._commits.outcome(commit_id, age)
 
     async def changes(self, cursor: str | None, limit: int) -> Changes:
-        return await feeds.read(self.backend_set, self._read_repair, cursor, limit)
+        return await feeds.read(
+            self.backend_set, self._racing, self._read_repair, cursor, limit
+        )
 
     async def scrub(self, prefix: str, after: str) -> Scrubbed:
         return await scrub.step(
@@ -93,7 +95,7 @@ class ReplicatedStore:
         )
 
     async def freeze(self, prefix: str, room: int) -> ReplicatedView:
-        view = ReplicatedView(self.backend_set, self._read_repair)
+        view = ReplicatedView(self.backend_set, self._racing, self._read_repair)
         await view.open(prefix, room)
         return view
 
@@ -101,7 +103,13 @@ class ReplicatedStore:
         return await self.backend_set.collect(max_age, dry_run)
 
     async def status(self) -> dict[str, Any]:
-        found = await status.status(self.backend_set, self.feed_repairs)
+        found = await status.status(
+            self.backend_set,
+            self.feed_repairs,
+            self.roster,
+            self._commits,
+            self.takeover,
+        )
         return {
             "store": self.id,
             "serving": self.serving,
@@ -139,10 +147,13 @@ async def open_replicated_store(
                 cleanup.callback(backend.connections.close)
                 nursery.start_soon(keep_running, backend_set.watch, backend)
                 nursery.start_soon(keep_running, feed_repair.run)
+                nursery.start_soon(keep_running, store.roster.level, backend)
+            nursery.start_soon(keep_running, store.takeover.run)
             nursery.start_soon(
                 keep_running, settling.run, backend_set, store.feed_repairs
             )
             with trio.move_on_after(_FIRST_CHECK):
                 await backend_set.until(lambda: all(backend_set.checks.values()))
+                await store.roster.found()
             yield store
             nursery.cancel_scope.cancel()

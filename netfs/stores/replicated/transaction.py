@@ -1,11 +1,14 @@
 """A transaction on a ReplicatedStore."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import trio
 
 from netfs.client.server_connection import Put, put_header
+from netfs.core import stamps
 from netfs.core.pending import Pending
 from netfs.core.records import (
     ALWAYS,
@@ -20,19 +23,29 @@ from netfs.core.records import (
 )
 from netfs.core.replica import Peek
 from netfs.core.stamps import Clock
-from netfs.errors import CommitUnknown, NameClash, NotFound, Unsupported
-from netfs.protocol import fields
-from netfs.protocol.wire import Job
+from netfs.errors import (
+    CommitUnknown,
+    NameClash,
+    NetfsError,
+    NotFound,
+    Unsupported,
+)
+from netfs.protocol import fields, wire
+from netfs.protocol.wire import Header, Job
 from netfs.stores.backends.answers import Answers
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.backends.download import BackendDownload, BackendRead, DownloadSources
 from netfs.stores.replicated import pool
 from netfs.stores.replicated.claims import Claims, ReplicatedWrite
-from netfs.stores.replicated.participants import Participants
+from netfs.stores.replicated.committing import Commits
+from netfs.stores.replicated.participants import NO_OP, Participants
+from netfs.stores.replicated.racing import Racing
 from netfs.stores.replicated.reader import ReplicatedReader
 from netfs.stores.replicated.repair.read_repair import ReadRepair
-from netfs.stores.replicated.upload import ReplicatedUpload
+from netfs.stores.replicated.upload import TINY, ReplicatedUpload
+
+log = logging.getLogger("netfs.proxy")
 
 _T = TypeVar("_T")
 
@@ -49,10 +62,14 @@ class ReplicatedTransaction:
         clock: Clock,
         reader: ReplicatedReader,
         read_repair: ReadRepair,
+        racing: Racing,
+        commits: Commits,
+        nursery: trio.Nursery,
     ) -> None:
+        self._commits, self._nursery = commits, nursery
         self._backend_set, self._clock = backend_set, clock
         self._reader, self._read_repair = reader, read_repair
-        self._participants = Participants(backend_set)
+        self._participants = Participants(backend_set, racing)
         self._reset()
 
     def _reset(self) -> None:
@@ -66,8 +83,6 @@ class ReplicatedTransaction:
         )
         #: The commit's stamp must be above this one.
         self._above = ""
-        #: The stamp of the commit, once it is prepared.
-        self._stamp = ""
         self._withdrew = False
 
     @property
@@ -80,8 +95,35 @@ class ReplicatedTransaction:
     def replica(self) -> NoReturn:
         raise Unsupported("a proxy cannot be the backend of another")
 
-    def express(self) -> None:
-        return None
+    def express(self) -> "ReplicatedTransaction":
+        return self
+
+    def put_now(self, *request: object) -> None:
+        """Everything has to wait for the backends."""
+
+    read_now = put_now
+
+    def put_soon(
+        self,
+        name: str,
+        content: bytes,
+        sha512: str,
+        attributes: Attributes,
+        condition: Condition,
+        done: Callable[[Entry | NetfsError], None],
+    ) -> bool:
+        if len(content) > TINY or name in self._pending.writes:
+            return False
+        entry = Entry(name, len(content), sha512, self._clock.now(), "", attributes)
+        work = partial(self._put_whole, entry, content, condition)
+        self._nursery.start_soon(_report, work, done)
+        return True
+
+    def commit_soon(
+        self, commit_id: str | None, done: Callable[[str | NetfsError], None]
+    ) -> bool:
+        self._nursery.start_soon(_report, partial(self.commit, commit_id), done)
+        return True
 
     async def stat(self, name: str) -> Entry:
         await self._participants.keep_alive()
@@ -151,7 +193,7 @@ class ReplicatedTransaction:
         self, digests: Sequence[str], reach: Reach | None = None
     ) -> Sequence[str]:
         await self._participants.keep_alive()
-        return await pool.missing(self._backend_set, digests, reach)
+        return await pool.missing(self._reader, digests, reach)
 
     async def stash(
         self, size: int | None, executable: bool, reach: Reach | None = None
@@ -184,37 +226,35 @@ class ReplicatedTransaction:
         self._pending.record(
             name, write.earlier and ReplicatedWrite(write.earlier, None)
         )
-        self._stamp, self._withdrew = "", True
+        self._withdrew = True
         if not self.pending:
             await self._participants.dismiss(self._participants.connections, clean=True)
 
     async def prepare(self) -> None:
-        if not self.pending:
-            return
-        self._participants.require_quorum()
-        quorum = self._backend_set.quorum
-        stamp = self._clock.stamp(self._above)
-        # Should the commit reach too few backends and surface later, the promise
-        # keeps it below all the commits that were made meanwhile.
-        job, header = (
-            (Job.PROMISE, {"stamp": stamp}) if quorum > 1 else (Job.PREPARE, {})
-        )
-        answers = await self._participants.call(job, header)
-        if self._withdrew and (clash := answers.first(NameClash)):
-            raise clash
-        answers.require(quorum)
-        await self._participants.keep_successful(answers, "preparing a commit")
-        self._stamp = stamp
+        if self.pending:
+            await self._prepare(Job.PREPARE, {})
 
     async def commit(self, commit_id: str | None = None) -> str:
+        backend_set, participants = self._backend_set, self._participants
         try:
-            if not self._stamp and (self._withdrew or self._backend_set.quorum > 1):
+            key = stamps.key_for(commit_id) if commit_id else None
+            stamp = self._clock.stamp(self._above, key)
+            if not self.pending:
+                if not commit_id:
+                    return stamp
+                # Its id is recorded all the same, for its outcome.
+                backend_set.require(await participants.enlist(NO_OP, {}))
+            elif backend_set.quorum > 1 and not self._commits.are_voted_on(
+                participants
+            ):
+                # Should the commit reach too few backends and surface later, the
+                # promise keeps it below all the commits that were made meanwhile.
+                await self._prepare(Job.PROMISE, {"stamp": stamp})
+            elif self._withdrew:
                 await self.prepare()
-            stamp = self._stamp or self._clock.stamp(self._above)
-            if self.pending:
-                self._participants.require_quorum()
-                with trio.CancelScope(shield=True):
-                    await self._commit_everywhere(commit_id, stamp)
+            participants.require_quorum()
+            with trio.CancelScope(shield=True):
+                await self._commits.commit(participants, commit_id, stamp)
             return stamp
         finally:
             await self.rollback()
@@ -223,25 +263,33 @@ class ReplicatedTransaction:
         self._reset()
         await self._participants.dismiss(self._participants.connections)
 
-    async def _commit_everywhere(self, commit_id: str | None, stamp: str) -> None:
-        participants, quorum = self._participants, self._backend_set.quorum
-        asked = [*participants.connections]
-        request = {"id": commit_id, "stamp": stamp}
-        answers = await participants.call(Job.COMMIT, request)
-        unsure = answers.first(CommitUnknown) or any(
-            b not in participants.connections for b in asked
-        )
-        for backend in participants.connections:
-            if backend in answers.failed:
-                backend.note_error(answers.failed[backend], "committing")
-        await participants.dismiss(participants.connections, clean=True)
-        if len(answers.ok) < quorum and (answers.ok or unsure):
-            why = "; ".join(f"{b}: {error}" for b, error in answers.failed.items())
-            raise CommitUnknown(
-                f"{len(answers.ok)} backends confirmed the commit, for a quorum of "
-                f"{quorum}; it may yet appear ({why})"
-            )
-        answers.require(quorum)
+    async def _prepare(self, job: Job, header: Header) -> None:
+        self._participants.require_quorum()
+        answers = await self._participants.call(job, header)
+        if self._withdrew and (clash := answers.first(NameClash)):
+            raise clash
+        answers.require(self._backend_set.quorum)
+        await self._participants.keep_successful(answers, "preparing a commit")
+
+    async def _put_whole(
+        self, entry: Entry, content: bytes, condition: Condition
+    ) -> Entry:
+        """Send claim and content together, unless that meets with any trouble."""
+        name, size, sha512, mtime_ns, _, attributes, *_ = entry
+        backends = self._participants.connections or self._backend_set.voters
+        if all("standing" in b.report and b.max_file_size >= size for b in backends):
+            header = put_header(Put(name, size, attributes, ALWAYS, mtime_ns))
+            request = wire.with_body(Job.WRITE, header, content, sha512)
+            above = await self._claims.take_with(entry, request, condition)
+            if above is not None:
+                self._above = max(self._above, above)
+                return self._add(entry)
+        upload = await self.put(name, size, attributes, condition, mtime_ns)
+        try:
+            await upload.write(content)
+            return await upload.finish(sha512)
+        finally:
+            await upload.abort()
 
     async def _claim(self, name: str, delete: bool, condition: Condition) -> None:
         self._above = max(self._above, await self._claims.take(name, delete, condition))
@@ -269,7 +317,6 @@ class ReplicatedTransaction:
         self._pending.record(
             entry.name, ReplicatedWrite(entry, earlier.entry if earlier else None)
         )
-        self._stamp = ""
         return entry
 
     async def _read(
@@ -278,3 +325,19 @@ class ReplicatedTransaction:
         connection = self._participants.connections[backend]
         reading = await connection.start_read(name, selection)
         return BackendRead(backend, connection, Peek(reading.entry, True), pooled=False)
+
+
+async def _report(
+    work: Callable[[], Awaitable[_T]], done: Callable[[_T | NetfsError], None]
+) -> None:
+    """Run an express operation to its end, since its connection waits for that."""
+    outcome: _T | NetfsError
+    with trio.CancelScope(shield=True):
+        try:
+            outcome = await work()
+        except NetfsError as error:
+            outcome = error
+        except Exception as error:  # a bug, or a backend's reply that makes no sense
+            log.exception("a request failed")
+            outcome = CommitUnknown(f"an internal error: {error!r}")
+    done(outcome)

@@ -15,7 +15,7 @@ from netfs.stores.replicated.participants import Participants
 _T = TypeVar("_T")
 
 #: A file up to this size fits an empty socket buffer, so sending it never waits.
-_TINY = 16 * 1024
+TINY = 16 * 1024
 
 
 class ReplicatedUpload(BackendUpload[Answers[Any]]):
@@ -51,7 +51,7 @@ class ReplicatedUpload(BackendUpload[Answers[Any]]):
             return await connection.send_whole(self._job, self._header, data, sha512)
 
         connections = self._participants.connections.values()
-        if all(self._size <= min(each.max_file_size, _TINY) for each in connections):
+        if all(self._size <= min(each.max_file_size, TINY) for each in connections):
             request = wire.with_body(self._job, self._header, data, sha512)
             return await self._participants.call_encoded(self._job, request)
         return await self._each(send)

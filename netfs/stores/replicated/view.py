@@ -3,17 +3,23 @@
 Each of those has a commit whole or not at all, and so does their merger.
 """
 
+import trio
+
 from netfs.core.records import WHOLE, Condition, Entry, Page, Selection
 from netfs.core.replica import Peek
-from netfs.errors import ConditionFailed, InvalidArgument, NotFound
+from netfs.errors import ConditionFailed, InvalidArgument, NotFound, Unreachable
 from netfs.protocol import fields
 from netfs.protocol.wire import Job
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.backends.download import BackendDownload, BackendRead, DownloadSources
 from netfs.stores.replicated.participants import NO_OP, Participants
+from netfs.stores.replicated.racing import Racing
 from netfs.stores.replicated.repair.read_repair import ReadRepair
 from netfs.stores.replicated.survey import Survey, merge
+
+#: Tries at freezing while no repair arrives, and the pause between them.
+_ATTEMPTS, _PAUSE = 50, 0.01
 
 
 class ReplicatedView:
@@ -22,25 +28,45 @@ class ReplicatedView:
     Call ``open`` first.
     """
 
-    def __init__(self, backend_set: BackendSet, read_repair: ReadRepair) -> None:
+    def __init__(
+        self, backend_set: BackendSet, racing: Racing, read_repair: ReadRepair
+    ) -> None:
         self._backend_set, self._read_repair = backend_set, read_repair
-        self._participants = Participants(backend_set)
+        self._participants = Participants(backend_set, racing)
         self._frozen_on: set[Backend] = set()
 
     async def open(self, prefix: str, room: int) -> None:
-        backend_set, participants = self._backend_set, self._participants
         try:
-            backend_set.require(await participants.enlist(NO_OP, {}))
-            participants.require_ability(Job.FREEZE)
-            answers = await participants.call(
-                Job.FREEZE, {"prefix": prefix, "room": room}
-            )
-            backend_set.require(answers)
-            await participants.keep_successful(answers, "freezing")
+            for _ in range(_ATTEMPTS):
+                if await self._freeze(prefix, room):
+                    break
+                await self.aclose()
+                await trio.sleep(_PAUSE)
+            else:
+                raise Unreachable("repair keeps changing the backends that must agree")
         except BaseException:
             await self.aclose()
             raise
-        self._frozen_on = set(participants.connections)
+        self._participants.racing = None  # from now on, each page needs them all
+        self._frozen_on = set(self._participants.connections)
+
+    async def _freeze(self, prefix: str, room: int) -> bool:
+        """Return False if repairs got in between; see ``ReplicatedReader.list``."""
+        backend_set, participants = self._backend_set, self._participants
+        backend_set.require(before := await participants.enlist(NO_OP, {}))
+        participants.require_ability(Job.FREEZE)
+        answers = await participants.call(Job.FREEZE, {"prefix": prefix, "room": room})
+        backend_set.require(answers)
+        await participants.keep_successful(answers, "freezing")
+        if backend_set.is_majority:
+            backend_set.require(after := await participants.call(NO_OP, {}))
+            moved = [
+                b
+                for b in participants.connections
+                if after.ok.get(b) != before.ok.get(b)
+            ]
+            await participants.dismiss(moved)
+        return len(participants.connections) >= backend_set.quorum
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         survey, page = await self._survey(prefix, after, limit)

@@ -20,7 +20,8 @@ from support.cluster import content_in, until
 from support.data import digest, eventually
 from support.fleet import Fleet, ask, healthy, served, store
 from support.relay import Relay, once_at
-from support.simulation.history import Commit, History, Read, Violation, require
+from support.simulation.history import Commit, History, Read
+from support.simulation.serial import Violation, require
 
 NAMES = "abcd"
 QUICK = "--etcd-lease=2s", "--grace=2s", "--lost-after=1s", "--etcd-keep-history"
@@ -69,10 +70,10 @@ class Load:
         writes = {name: b"%d" % number, other: b"%d too" % number}
         if chance.random() < 0.2:
             writes[other] = None
-        base = (name, digest(seen)) if seen and chance.random() < 0.5 else None
-        commit = Commit(writes, time.monotonic(), base)
+        bases = {name: digest(seen)} if seen and chance.random() < 0.5 else {}
+        commit = Commit(writes, time.monotonic(), bases)
         self.history.commits.append(commit)
-        conn.upload(name, io.BytesIO(writes[name]), if_digest=base and base[1])
+        conn.upload(name, io.BytesIO(writes[name]), if_digest=bases.get(name))
         if writes[other]:
             conn.upload(other, io.BytesIO(writes[other]))
         else:

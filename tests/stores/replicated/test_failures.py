@@ -257,12 +257,8 @@ def test_the_proxy_is_killed_between_two_backends_commits(
         cut(data, 0)
 
     for relay in relays[1:]:
-        relay.up = once_at(b'"id":', kill)
-    if quorum == "1":
-        store(conn, {"a": b"new", "b": b"new"})
-    else:
-        with pytest.raises(netfs.CommitUnknown):
-            store(conn, {"a": b"new", "b": b"new"})
+        relay.up = once_at(b'"id":' if quorum == "1" else b'"ballot":0', kill)
+    store(conn, {"a": b"new", "b": b"new"})
     assert served(conn) == {"a": b"new", "b": b"new"}
     fleet.converges({"a": b"new", "b": b"new"})
 

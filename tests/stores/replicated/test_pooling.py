@@ -8,6 +8,7 @@ import trio
 
 from netfs import errors
 from netfs.core.records import WHOLE
+from netfs.frontends.native.leases import Leases
 from netfs.net.address import Address
 from netfs.stores.folder.transaction import FolderTransaction
 from netfs.stores.replicated import participants
@@ -40,6 +41,8 @@ async def test_every_backend_shares_one_copy(backends):
 
 
 async def test_what_one_backend_lacks_is_missing(backends):
+    async with proxy(*backends):
+        pass  # so that both have a vote
     async with proxy(backends[0]) as store:
         await stash(store.begin(), b"1")
     async with proxy(*backends) as store:
@@ -61,6 +64,8 @@ async def test_linked_files_reach_a_backend_that_was_down(backends):
 
 
 async def test_a_backend_without_the_content_misses_the_whole_commit(backends):
+    async with proxy(*backends):
+        pass
     async with proxy(backends[0]) as store:
         await stash(store.begin(), b"1")
     async with proxy(*backends) as store:
@@ -93,11 +98,12 @@ async def test_a_view_that_loses_a_backend_says_so(backends):
                 await read(view, "a")
 
 
-async def test_idle_backends_hear_from_the_proxy_during_a_long_transfer(
+async def test_idle_backends_without_leases_hear_from_the_proxy_during_a_long_transfer(
     backends, monkeypatch
 ):
     heard, release = [], FolderTransaction.release
     monkeypatch.setattr(participants, "_QUIET", -1)
+    monkeypatch.setattr(Leases, "grant", lambda self, caller: None)
     monkeypatch.setattr(
         FolderTransaction, "release", lambda self: heard.append(self) or release(self)
     )

@@ -202,9 +202,9 @@ def test_the_source_dies_during_repair(fleet, three, closing):
 def test_repair_takes_a_partly_superseded_commit_with_its_successor(
     fleet, two, closing, raw
 ):
-    two[1].stop()
     relay = closing(Relay(two[1].port))
-    proxy = fleet.proxy(backends=[two[0], relay])
+    healthy(proxy := fleet.proxy(backends=[two[0], relay]))
+    two[1].stop()
     store(proxy.conn, {"a": b"1", "b": b"1"})
     store(proxy.conn, {"b": b"2", "c": b"2"})
     store(proxy.conn, {"unrelated": b"3"})

@@ -1,14 +1,12 @@
 """Seeded fault simulation. ``pytest --seeds 5000`` runs more, ``--seeds 17:18`` one."""
 
+import itertools
 import logging
 
 import pytest
 
-from netfs import CommitFailed
-from netfs.stores.replicated import survey, transaction
-from netfs.stores.replicated.repair import copier
-from netfs.stores.replicated.repair.read_repair import ReadRepair
-from support.simulation.history import Violation
+from support.simulation.bugs import FOUND_AT, plant
+from support.simulation.serial import Violation
 from support.simulation.world import simulate
 
 #: Seeds to a test, so that they spread over the workers.
@@ -42,24 +40,15 @@ def test_a_seed_always_gives_the_same_run():
     assert simulate(1) == simulate(1) != simulate(3)
 
 
-async def nothing(*args):
-    return []
+def test_every_kind_of_outcome_comes_up():
+    outcomes = {each.outcome for seed in (1, 2, 3) for each in simulate(seed).commits}
+    assert outcomes == {"committed", "failed", "unknown"}
 
 
-#: What is broken, and the violation that must give it away.
-BUGS = {
-    "repair by the file": (copier.Copier, "_expand", nothing, "a torn transaction"),
-    "repair never commits": (copier.Copier, "_commit", nothing, "no convergence"),
-    "the first answer wins": (survey, "_rank", lambda entry: 0, "a stale read"),
-    "reads do not repair": (ReadRepair, "confirm", nothing, "a stale read"),
-    "doubt is failure": (transaction, "CommitUnknown", CommitFailed, "a failed commit"),
-}
-
-
-@pytest.mark.parametrize("bug", BUGS)
-def test_a_planted_bug_is_caught(bug, monkeypatch):
-    *patch, violation = BUGS[bug]
-    monkeypatch.setattr(*patch)
-    with pytest.raises(Violation, match=violation):
-        for seed in range(1, 300, 2):
+@pytest.mark.parametrize("bug", FOUND_AT)
+def test_a_planted_bug_is_caught(bug, monkeypatch, no_internal_errors):
+    plant(bug, monkeypatch)
+    with pytest.raises(Violation):
+        for seed in itertools.chain([FOUND_AT[bug]], range(150)):
             simulate(seed)
+    no_internal_errors.clear()

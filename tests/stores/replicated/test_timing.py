@@ -115,5 +115,5 @@ async def test_an_open_write_does_not_keep_a_majority_from_reading(
         await put(writer, "x", b"2")
         backends[1].kill()
         assert await read(store.begin(), "y") == b"1"
-        await writer.commit()
+        await writer.rollback()
         assert len((await store.changes(None, 10)).entries) == 2

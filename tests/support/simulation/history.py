@@ -1,15 +1,14 @@
 """What the clients were told, checked against what the backends held."""
 
-import itertools
-from collections import Counter
 from dataclasses import dataclass, field
 
 from netfs.core import stamps
 from support.data import digest, files_in
+from support.simulation import serial
+from support.simulation.serial import require
 
-
-class Violation(AssertionError):
-    pass
+#: A bank's files. Each starts with its balance, and together they always hold `TOTAL`.
+ACCOUNTS, TOTAL = ["bank/x", "bank/y", "bank/z"], 300
 
 
 @dataclass
@@ -17,8 +16,8 @@ class Commit:
     #: Content or None, by name. No two commits share content, and each has some.
     writes: dict
     began: float
-    #: For a conditional write: the name and the digest that it replaced.
-    base: tuple | None = None
+    #: For conditional writes, by name: the digest to replace, or None for no file.
+    bases: dict = field(default_factory=dict)
     outcome: str = "failed"
     ended: float = 0
     stamp: str = ""
@@ -37,6 +36,8 @@ class Read:
 class History:
     commits: list = field(default_factory=list)
     reads: list = field(default_factory=list)
+    #: Reads of several files at once, each as {name: entry}.
+    snapshots: list = field(default_factory=list)
 
     @property
     def acknowledged(self):
@@ -49,8 +50,7 @@ class History:
         # First, because one backend's state is final only if all agree.
         _check_convergence(backends, versions)
         if majority:
-            self._check_writes(final, versions)
-            self._check_reads(versions)
+            self._check_serial(final, versions)
 
     def check_states(self, states, final, ordered):
         """Each state is {name: entry}. Return all the versions in them."""
@@ -61,8 +61,7 @@ class History:
         for state in states:
             _check_whole(state, by_stamp)
         if ordered:
-            self._check_writes(final, versions)
-            self._check_reads(versions)
+            self._check_serial(final, versions)
         return versions
 
     def _identify(self, versions):
@@ -74,29 +73,24 @@ class History:
         }
         return {e.stamp: by_content[e.sha512] for e in versions if not e.deleted}
 
-    def _check_writes(self, final, versions):
-        acknowledged = self.acknowledged
-        for commit in acknowledged:
+    def _check_serial(self, final, versions):
+        happened = self._identify(versions.values())
+        happened |= {commit.stamp: commit for commit in self.acknowledged}
+        for stamp, commit in happened.items():
             for name in commit.writes:
-                kept = name in final and final[name].stamp >= commit.stamp
-                defeated = (name, stamps.defeat(commit.stamp)) in versions
-                require(kept and not defeated, "an acknowledged commit is lost", commit)
-        for one, other in itertools.permutations(acknowledged, 2):
-            if one.ended < other.began and one.writes.keys() & other.writes.keys():
-                require(one.stamp < other.stamp, "a later commit ranks lower", other)
-        bases = Counter(commit.base for commit in acknowledged if commit.base)
-        require(set(bases.values()) <= {1}, "a condition held twice", bases)
+                kept = name in final and final[name].stamp >= stamp
+                defeated = (name, stamps.defeat(stamp)) in versions
+                require(kept and not defeated, "a commit is lost", name, commit)
+        contents = {digest(d): d for c in self.commits for d in c.writes.values() if d}
+        for found in [*self.snapshots, final]:
+            if accounts := [found[name].sha512 for name in ACCOUNTS if name in found]:
+                balances = [balance(contents[each]) for each in accounts]
+                require(sum(balances) == TOTAL, "the balances do not add up", balances)
+        serial.check(happened, self.reads)
 
-    def _check_reads(self, versions):
-        known = [(n, c.stamp, c.ended) for c in self.acknowledged for n in c.writes]
-        known += [(r.name, r.stamp, r.ended) for r in self.reads if r.stamp]
-        for read in self.reads:
-            earlier = [s for n, s, at in known if n == read.name and at < read.began]
-            deletes = [
-                s for (n, s), e in versions.items() if n == read.name and e.deleted
-            ]
-            seen = read.stamp or max(deletes, default="")
-            require(seen >= max(earlier, default=""), "a stale read", read)
+
+def balance(content):
+    return int(content.split()[0])
 
 
 def _check_whole(state, by_stamp):
@@ -116,9 +110,9 @@ def _check_convergence(backends, versions):
         on_disk = {
             name: digest(data) for name, data in files_in(backend.folder).items()
         }
-        require(on_disk == files, "other files than rows", backend.name)
-
-
-def require(condition, what, *details):
-    if not condition:
-        raise Violation(f"{what}: {repr(details)[:2000]}")
+        require(
+            on_disk == files,
+            "other files than rows",
+            backend.name,
+            {n: d[:6] for n, d in on_disk.items() ^ files.items()},
+        )

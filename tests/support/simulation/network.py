@@ -6,9 +6,11 @@ from collections import deque
 
 import trio
 
-from netfs.errors import Unreachable
+from netfs.errors import TimedOut, Unreachable
 from netfs.net.sockets import no_progress
 from netfs.protocol.wire import Job
+
+_DECISIVE = Job.COMMIT, Job.DECIDE, Job.INQUIRE, Job.VOTE
 
 
 class Network:
@@ -16,16 +18,22 @@ class Network:
         self.rng = rng
         #: For each node that is running, what takes its new connections.
         self.listeners = {}
-        #: Nodes that stand still, and pairs of nodes that cannot hear each other.
+        #: Nodes that stand still, and (sender, receiver) for what does not get through.
         self.stalled, self.parted = set(), set()
         self.ends = {}
+        #: Seconds that are added to each message from a node.
+        self.slow = {}
         #: Whether connections break by themselves.
         self.flaky = False
+        #: Requests about commits that proxies have sent, each with its backend.
+        self.sent = []
+        #: Says which (sender, receiver, message) break their connection, in a test.
+        self.breaks = lambda sender, receiver, message: False
         self._healed = trio.Event()
 
-    def is_open(self, one, other):
-        pair = frozenset((one, other))
-        return not (pair & self.stalled or pair in self.parted)
+    def is_open(self, sender, receiver):
+        stalled = sender in self.stalled or receiver in self.stalled
+        return not (stalled or (sender, receiver) in self.parted)
 
     def heal(self, fault):
         self.stalled.discard(fault)
@@ -43,8 +51,15 @@ class Network:
 
     def breaks_at(self, message):
         """Commits and their replies are where a break does the most harm."""
-        decisive = message[0] == Job.COMMIT or message[5:14] == b'{"stamp":'
-        return self.flaky and self.rng.random() < (0.1 if decisive else 0.002)
+        decisive = message[0] in _DECISIVE or message[5:14] == b'{"stamp":'
+        return self.flaky and self.rng.random() < (0.08 if decisive else 0.002)
+
+    def lose_messages(self, sender, receiver):
+        """Drop what is on its way, and with it the rest of those connections."""
+        for end in self.ends:
+            if (end.peer.node, end.node) == (sender, receiver) and end.inbox:
+                end.inbox.clear()
+                end.is_deaf = True
 
     def kill(self, node):
         """Whatever it had sent may or may not get out."""
@@ -58,7 +73,8 @@ class Network:
 class End:
     """What the server needs of a Channel, and the client of a Stream."""
 
-    behind = False
+    behind = is_deaf = False
+    unsent = b""
 
     def __init__(self, network, node, timeout):
         self._network, self.node, self.timeout = network, node, timeout
@@ -72,14 +88,34 @@ class End:
                     await self._arrived.wait()
                 else:
                     await trio.sleep_until(self.inbox[0][0])
-                    await self._network.until_open(self.node, self.peer.node)
+                    await self._network.until_open(self.peer.node, self.node)
             self._require_open()
             return self.inbox[0][1] and self.inbox.popleft()[1]
         raise no_progress(self.timeout)
 
+    async def receive_past(self, limit, take):
+        timeout, self.timeout = self.timeout, 0.5
+        try:
+            while (data := await self.receive(limit)) and take(data):
+                pass
+            return data
+        except TimedOut:
+            return None
+        finally:
+            self.timeout = timeout
+
+    def post(self, data):
+        self.close() if self._network.breaks_at(data) else self.offer(data)
+
+    async def flush(self):
+        pass
+
     async def send(self, data):
         self._require_open()
-        if data and self._network.breaks_at(data):
+        if data and data[0] in _DECISIVE[1:]:
+            self._network.sent.append((self.peer.node, data))
+        staged = data and self._network.breaks(self.node, self.peer.node, data)
+        if staged or (data and self._network.breaks_at(data)):
             self.close()
         elif data:
             self._post(data)
@@ -93,7 +129,7 @@ class End:
 
     def has_input(self):
         due = self.inbox[0][0] if self.inbox else math.inf
-        heard = self._network.is_open(self.node, self.peer.node)
+        heard = self._network.is_open(self.peer.node, self.node)
         return self._closed or (heard and due <= trio.current_time())
 
     async def linger(self, seconds):
@@ -109,8 +145,10 @@ class End:
     abort = close
 
     def _post(self, data):
-        self.peer.inbox.append((trio.current_time() + self._network.delay(), data))
-        self.peer._wake()
+        if not self.peer.is_deaf:
+            delay = self._network.delay() + self._network.slow.get(self.node, 0)
+            self.peer.inbox.append((trio.current_time() + delay, data))
+            self.peer._wake()
 
     def _wake(self):
         self._arrived.set()
@@ -134,6 +172,7 @@ class Runtime:
         with trio.move_on_after(timeout):
             await trio.sleep(network.delay())
             await network.until_open(self._node, address.host)
+            await network.until_open(address.host, self._node)
             if not self.alive or address.host not in network.listeners:
                 raise ConnectionRefusedError("refused")
             ours = End(network, self._node, timeout)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import shutil
 
 import trio
 
@@ -23,6 +24,7 @@ class Node:
     def __init__(self, network, name):
         self.network, self.name, self.address = network, name, Address(name, 1)
         self.store, self._life, self._revived = None, None, trio.Event()
+        self.stopped = trio.Event()
 
     async def run(self):
         while True:
@@ -38,11 +40,17 @@ class Node:
                     )
                     self.network.listeners[self.name] = accept
                     await trio.sleep_forever()
+            self.stopped.set()
             await self._revived.wait()
+
+    @property
+    def is_running(self):
+        return self._life is not None
 
     def kill(self):
         if self._life:
             self.runtime.alive, self._revived = False, trio.Event()
+            self.stopped = trio.Event()
             self.network.kill(self.name)
             self._life.cancel()
             self._life = None
@@ -69,7 +77,21 @@ class BackendNode(Node):
         async with open_folder_store(self.folder, 0, _Inline(self)) as store:
             publish = store.catalog.publish
             store.catalog.publish = lambda *update: publish(*update) or self.look()
+            self.store = store
+            self.look()
             yield store
+
+    def kill(self):
+        if self._life:  # so that it writes nothing more, and starts from its log
+            self.store.halt.reason = "it has crashed"
+        super().kill()
+
+    def replace_disk(self, backup=None):
+        """While it is stopped. What it alone had seen is gone."""
+        shutil.rmtree(self.folder)
+        if backup:
+            shutil.copytree(backup, self.folder)
+        self.states = [{}]
 
     def look(self):
         if self.store:

@@ -7,6 +7,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
+from netfs.core import stamps
 from netfs.core.records import Entry
 from netfs.stores.folder.catalog.memtable import Memtable, covered, feed_position
 from netfs.stores.folder.catalog.reader import CatalogReader, Row
@@ -38,9 +39,16 @@ class FolderCatalog:
         self.load = 0
         #: Counts the updates that may have changed the row of a locked name.
         self.hand_edits = 0
+        #: The commits that are durable but not decided, by key. No reader sees them.
+        self.accepted: dict[str, Update] = {}
 
     def publish(self, update: Update, table: Memtable | None = None) -> None:
         """Show an update that is durable. `table` may hold its rows, and no others."""
+        if update.accepts:
+            self.accepted[stamps.key_of(update.accepts)] = update
+            return
+        if update.applies:
+            del self.accepted[update.applies]
         if table:
             table.sealed = True
             self._tables.insert(0, table)
@@ -53,7 +61,7 @@ class FolderCatalog:
             table.add_rows(update.rows, update.change)
             for row in update.rows:
                 highest = max(highest, row.entry.stamp)
-        if update.commit or update.members:
+        if update.commit or update.members or update.learned:
             table.add_notes(update)
         self.load += table.load
         self.hand_edits += update.by_hand
@@ -179,6 +187,17 @@ class FolderCatalog:
             if commit_id in table.commits:
                 return table.commits[commit_id][1]
         return self.stored.stamp_of(commit_id)
+
+    def has_replaced(self, name: str, stamp: str) -> bool:
+        """See :meth:`netfs.core.votes.Voter.has_replaced`."""
+        if (current := self.get(name)) is None or current.entry.stamp == stamp:
+            return False
+        if any(name in table.by_stamp.get(stamp, ()) for table in self._tables):
+            return True
+        row = self.stored.get(name)
+        return bool(row and row.entry.stamp == stamp) or self.stored.has_replaced(
+            name, stamp
+        )
 
     def _in_memory(self, name: str) -> Row | None:
         for table in self._tables:

@@ -3,6 +3,7 @@
 import bisect
 from collections.abc import Iterable, Iterator
 
+from netfs.core import stamps
 from netfs.core.names import below
 from netfs.stores.folder.catalog.reader import Row
 from netfs.stores.folder.catalog.update import Update
@@ -65,6 +66,8 @@ class Memtable:
         if update.commit:
             self.commits[update.commit[0]] = update.time_ns, update.commit[1]
             self.load += not update.rows
+        for stamp in update.learned:
+            self.commits[stamps.key_of(stamp)] = update.time_ns, stamp
         if update.members:
             for stamp, names in update.members.items():
                 self.members[stamp] = sorted([*self.members.get(stamp, ()), *names])

@@ -10,11 +10,12 @@ import os
 import sqlite3
 import urllib.parse
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from netfs.core.names import below
 from netfs.core.records import NO_OPTIONS, PLAIN, Attributes, Entry, Page
+from netfs.core.votes import Vote
 from netfs.stores.folder.catalog.damage import (
     ERRORS,
     CatalogDamage,
@@ -38,6 +39,7 @@ _LIVE = f"{_ROWS} INDEXED BY live_files WHERE sha512 IS NOT NULL"
 _DAMAGED = "INDEXED BY damaged_files WHERE damage IS NOT NULL"
 _CHANGED = "WHERE (change, name) > (?, ?) AND change <= ? ORDER BY change, name LIMIT ?"
 _STAMPED = "SELECT name FROM {} WHERE stamp = ? AND name > ?"
+_BALLOTS = "SELECT key, value, ballot, promised, stamp, names, checksum FROM ballots"
 _HOLDING = (
     f"{_ROWS} INDEXED BY files_by_digest WHERE sha512 IS NOT NULL "
     "AND substr(sha512, 1, 8) = ? AND sha512 = ? AND damage IS NULL"
@@ -274,6 +276,38 @@ class CatalogReader:
     def settled(self) -> int:
         return int(self._value("SELECT settled FROM state"))
 
+    def standing(self) -> tuple[str, int, bool]:
+        """Return the standing, its generation, and whether proxies use a minority."""
+        ((standing, generation, minority),) = self._all(
+            "SELECT standing, generation, minority FROM state"
+        )
+        return standing, generation, bool(minority)
+
+    def marks(self) -> dict[str, Any]:
+        found = self._all("SELECT store, mark FROM marks")
+        return {store: json.loads(mark) for store, mark in found}
+
+    def accepted_keys(self) -> set[str]:
+        return {key for (key,) in self._all("SELECT key FROM accepted")}
+
+    def accepted(self) -> Iterator[bytes]:
+        for key, data, crc32 in self._all("SELECT * FROM accepted"):
+            if not isinstance(data, bytes) or zlib.crc32(data) != crc32:
+                raise self.damage.note(f"the commit {key} is damaged", broken=True)
+            yield data
+
+    def ballot(self, key: str) -> Vote | None:
+        found = self._all(f"{_BALLOTS} WHERE key = ?", key)
+        return self._checked_ballot(found[0])[1] if found else None
+
+    def ballots_with_names(self) -> list[tuple[str, Vote, str | None]]:
+        found = self._all(f"{_BALLOTS} WHERE names IS NOT NULL")
+        return list(map(self._checked_ballot, found))
+
+    def has_replaced(self, name: str, stamp: str) -> bool:
+        sql = "SELECT 1 FROM replaced WHERE name = ? AND stamp = ?"
+        return bool(self._value(sql, name, stamp))
+
     def verify_structure(self, step: Callable[[], None]) -> None:
         """Check SQLite's pages, and each table against its indexes."""
         failures: list[BaseException] = []
@@ -312,6 +346,8 @@ class CatalogReader:
                 raise self.damage.note("its rows do not add up", broken=True)
             for found in self._db.execute("SELECT id, time_ns, stamp FROM commits"):
                 self._checked_commit(*found)
+            for found in self._db.execute(_BALLOTS):
+                self._checked_ballot(found)
         except ERRORS as error:
             raise self.damage.translate(error) from error
         finally:
@@ -326,6 +362,11 @@ class CatalogReader:
             what = f"the row of {found[0]!r:.200} fails its checksum"
             raise self.damage.note(what, broken=False)
         return to_row(*found[:-1])
+
+    def _checked_ballot(self, found: tuple[Any, ...]) -> tuple[str, Vote, str | None]:
+        if checksum(*found[:-1]) != found[-1]:
+            raise self.damage.note("a vote fails its checksum", broken=False)
+        return found[0], Vote(*found[1:5]), found[5]
 
     def _checked_commit(self, commit_id: str, time_ns: object, stamp: str) -> str:
         if type(time_ns) is int and time_ns == checked_time(commit_id, time_ns, stamp):

@@ -128,10 +128,38 @@ FORMAT_2 = [
     stopped INTEGER NOT NULL,       -- the server stopped, and left nothing in the log
     home TEXT NOT NULL,             -- tells this folder from a copy of it
     settled INTEGER NOT NULL,       -- up to this change, all backends have all commits
+    standing TEXT NOT NULL,         -- among a proxy's backends; see netfs.core.votes
+    generation INTEGER NOT NULL,    -- rises whenever it has fallen behind
+    minority INTEGER NOT NULL,      -- its proxies commit without a majority
     written_ns INTEGER NOT NULL,    -- rises with each transaction
     seal INTEGER NOT NULL           -- a checksum of the schema and the small tables
 )""",
-    "INSERT INTO state VALUES (x'', 0, 0, 0, '', 0, 0, 0)",
+    "INSERT INTO state VALUES (x'', 0, 0, 0, '', 0, 'new', 0, 0, 0, 0)",
+    # How far the other backends are known to have got.
+    "CREATE TABLE marks (seq INTEGER PRIMARY KEY, store TEXT UNIQUE, mark TEXT)",
+    # Commits that are durable but not decided, encoded as in the log.
+    "CREATE TABLE accepted (key TEXT PRIMARY KEY, data BLOB, checksum INTEGER)",
+    # Promises and votes about commits whose own proxy did not finish them.
+    """CREATE TABLE ballots (
+    seq INTEGER PRIMARY KEY,
+    key TEXT NOT NULL UNIQUE,
+    value TEXT NOT NULL,
+    ballot INTEGER NOT NULL,
+    promised INTEGER NOT NULL,
+    stamp TEXT NOT NULL,
+    names TEXT,                     -- JSON: those that it holds without their content
+    checksum INTEGER NOT NULL
+)""",
+    # Versions that were replaced here, and that another backend may still have. One
+    # that no backend has replaced in this way is the loser of a split.
+    """CREATE TABLE replaced (
+    name TEXT, stamp TEXT, change INTEGER, PRIMARY KEY (name, stamp)
+) WITHOUT ROWID""",
+    """CREATE TRIGGER note_replaced AFTER UPDATE OF stamp ON files
+WHEN new.stamp != old.stamp AND old.sha512 IS NOT NULL
+AND (SELECT minority AND new.change > settled FROM state) BEGIN
+    INSERT OR IGNORE INTO replaced VALUES (old.name, old.stamp, new.change);
+END""",
     # Only a backend that lacks a commit needs to know what it wrote.
     "DROP TRIGGER supersede",
     """CREATE TRIGGER supersede AFTER UPDATE OF stamp ON files
@@ -146,11 +174,14 @@ AND (SELECT replica FROM store) BEGIN
 END""",
 ]
 
-#: What the seal covers. Rows of ``files`` and ``commits`` have checksums of their own,
-#: and those of the pool only save work.
+#: What the seal covers. Rows of ``files``, ``commits`` and ``ballots`` have their own
+#: checksums, and those of the pool only save work.
 SEALED = [
     "SELECT type, name, tbl_name, rootpage, sql FROM sqlite_master",
     "SELECT log, number, checksum, stopped, home, settled, written_ns FROM state",
+    "SELECT standing, generation, minority FROM state",
+    "SELECT * FROM marks",
+    "SELECT key, checksum FROM accepted",
     "SELECT * FROM store",
     "SELECT * FROM cursors",
     "SELECT * FROM epochs",

@@ -23,6 +23,12 @@ class Update:
     commit: tuple[str, str] | None = None
     #: For the stamps of a repair, the names that their commits wrote.
     members: Mapping[str, Sequence[str]] | None = None
+    #: The stamp of a commit that this makes durable, but does not show.
+    accepts: str | None = None
+    #: The key of such a commit that this shows. The log has its rows already.
+    applies: str | None = None
+    #: The stamps of the commits that a repair brings, for their outcomes.
+    learned: Sequence[str] = ()
     #: What it adds to the totals.
     files: int = 0
     size: int = 0
@@ -44,3 +50,18 @@ class Update:
             self.damaged -= bool(old.entry.damage)
         if record and record.body:
             self.carried += len(record.body)
+
+    def add_accepted(
+        self, accepted: "Update", start: int, end: int, old: Mapping[str, Row]
+    ) -> None:
+        """Add some of the rows of a commit that this applies. They replace `old`."""
+        for index in range(start, min(end, len(accepted.rows))):
+            was, record = accepted.rows[index], accepted.records[index]
+            row = Row(was.entry, self.change, *was[2:])
+            record = record and JournalRecord(row, *record[1:])
+            self.add(row, old.get(row.entry.name), record)
+
+    def as_logged(self) -> "Update":
+        if self.applies is None:
+            return self
+        return Update(self.change, self.time_ns, applies=self.applies)

@@ -6,10 +6,12 @@ import json
 import logging
 import os
 import time
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import trio
 
+from netfs.core.votes import LEVEL, NEW, Mark, Vote
 from netfs.errors import (
     CommitUnknown,
     NetfsError,
@@ -44,6 +46,9 @@ _WAL_BYTES = 8 << 20
 _EPOCHS_KEPT = 1000
 #: Far more sources than a proxy has backends; those of replaced disks fall out.
 _CURSORS_KEPT = 100
+#: Only a failure leads to a ballot, so this is years of them. A backend that has been
+#: away for longer might revive an aborted commit.
+_BALLOTS_KEPT = 100_000
 
 _UPSERT = (
     f"INSERT INTO files (name, {FIELDS}) VALUES {{}} "
@@ -96,6 +101,8 @@ class CatalogWriter(CatalogReader):
             )
             self._all("UPDATE commits SET time_ns = checked_time(id, time_ns, stamp)")
             self._all("DELETE FROM superseded WHERE NOT (SELECT replica FROM store)")
+            if self.identity()[1] and self.standing()[0] == NEW:
+                self.set_standing(LEVEL)  # format 1 let every backend vote
             self.set_log_position(position)
             self.set_home(home)
             self.set_stopped(True)
@@ -148,9 +155,39 @@ class CatalogWriter(CatalogReader):
     def set_home(self, home: str) -> None:
         self._all("UPDATE state SET home = ?", home)
 
+    def set_standing(self, standing: str, generation: int = 0) -> None:
+        sql = "UPDATE state SET standing = ?, generation = max(generation, ?)"
+        self._all(sql, standing, generation)
+
+    def set_minority(self, minority: bool) -> None:
+        self._all("UPDATE state SET minority = ?", minority)
+
+    def save_marks(self, marks: Mapping[str, Mark]) -> None:
+        for store, mark in marks.items():
+            self._all("REPLACE INTO marks VALUES (NULL, ?, ?)", store, json.dumps(mark))
+        self._keep_newest("marks", _CURSORS_KEPT)
+
+    def save_accepted(self, new: Mapping[str, bytes], gone: Iterable[str]) -> None:
+        for key in gone:
+            self._all("DELETE FROM accepted WHERE key = ?", key)
+        for key, data in new.items():
+            sql = "REPLACE INTO accepted VALUES (?, ?, ?)"
+            self._all(sql, key, data, zlib.crc32(data))
+
+    def save_ballot(self, key: str, vote: Vote, names: str | None) -> None:
+        values = key, *vote[:4], names
+        sql = "REPLACE INTO ballots VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)"
+        self._all(sql, *values, checksum(*values))
+        self._all(
+            "DELETE FROM ballots WHERE names IS NULL "
+            "AND seq <= (SELECT max(seq) - ? FROM ballots)",
+            _BALLOTS_KEPT,
+        )
+
     def settle(self, change: int) -> None:
         """Forget what the commits up to `change` wrote: every backend has them."""
         self._all("UPDATE state SET settled = max(settled, ?)", change)
+        self._all("DELETE FROM replaced WHERE change <= ?", change)
         self._all(
             "DELETE FROM superseded WHERE stamp IN (SELECT stamp FROM superseded AS s "
             "GROUP BY stamp HAVING EXISTS "
@@ -211,11 +248,7 @@ class CatalogWriter(CatalogReader):
 
     def save_cursor(self, source: str, cursor: str) -> None:
         self._all("REPLACE INTO cursors VALUES (NULL, ?, ?)", source, cursor)
-        self._all(
-            "DELETE FROM cursors WHERE seq NOT IN "
-            "(SELECT seq FROM cursors ORDER BY seq DESC LIMIT ?)",
-            _CURSORS_KEPT,
-        )
+        self._keep_newest("cursors", _CURSORS_KEPT)
 
     def mark_replica(self) -> None:
         self._all("UPDATE store SET replica = 1")
@@ -241,6 +274,10 @@ class CatalogWriter(CatalogReader):
             "DELETE FROM epochs WHERE seq <= (SELECT max(seq) - ? FROM epochs)",
             _EPOCHS_KEPT,
         )
+
+    def _keep_newest(self, table: str, count: int) -> None:
+        newest = f"SELECT seq FROM {table} ORDER BY seq DESC LIMIT ?"
+        self._all(f"DELETE FROM {table} WHERE seq NOT IN ({newest})", count)
 
     def _insert(
         self,

@@ -46,6 +46,10 @@ class FileChecker:
             layout.backup
         )
         self.commits_are_lost = False
+        #: These may have the old file or the new one, until a proxy has said which.
+        self._undecided = {
+            row.entry.name for each in catalog.accepted.values() for row in each.rows
+        }
         #: The digests of files that have several names, by inode.
         self._shared: dict[int, bytes] = {}
         #: For the damaged files of the pool, by inode: the path.
@@ -75,6 +79,8 @@ class FileChecker:
                 name = after = row.entry.name
                 self._report.files += not row.entry.deleted
                 self._report.size += row.entry.size
+                if name in self._undecided:
+                    continue
                 if name in records and self._awaits_recovery(records[name]):
                     continue
                 finding = self._examine(name, row)
@@ -92,7 +98,7 @@ class FileChecker:
             known = self._catalog.rows(names)
             for name in names:
                 absent.discard(name)
-                if name in known or inner.contain(name):
+                if name in known or name in self._undecided or inner.contain(name):
                     continue
                 finding = self._examine(name, None)
                 if not (finding and finding.after and finding.seen):

@@ -9,6 +9,7 @@ from typing import Any
 from netfs.core import stamps
 from netfs.core.filetree import FileTree
 from netfs.core.names import normalise
+from netfs.core.votes import BEHIND
 from netfs.errors import InvalidName, StorageError
 from netfs.stores.folder.catalog import wal
 from netfs.stores.folder.catalog.damage import (
@@ -32,6 +33,7 @@ from netfs.stores.folder.check.pages import Pages, columns
 from netfs.stores.folder.commitlog.encoding import decode
 from netfs.stores.folder.commitlog.files import LogFile
 from netfs.stores.folder.layout import FolderLayout
+from netfs.stores.folder.replication.standing import next_generation
 
 #: The columns of a row in format 1, and in format 2.
 _OLD_COLUMNS, _COLUMNS = 11, 13
@@ -154,6 +156,8 @@ class Salvage:
                     yield from decode(each.file.read(each) or b"")
 
     def _replay(self, update: Update, new: CatalogWriter) -> None:
+        if update.accepts:  # a proxy's repair brings it again, if it was decided
+            return
         new.put(update.rows, lambda: None)
         if update.commit:
             new.add_commits({update.commit[0]: (update.time_ns, update.commit[1])})
@@ -172,6 +176,7 @@ class Salvage:
                 new.set_id(store)
             if replica:
                 new.mark_replica()
+                new.set_standing(BEHIND, next_generation(0))
                 now = stamps.Clock().stamp("")
                 new.raise_ceiling(stamps.ahead(now, _PROMISED_NS))
         if self.state or not self._has_checksums:

@@ -11,7 +11,9 @@ from netfs.errors import NetfsError, StorageError, reason
 from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.catalog.memtable import Memtable
 from netfs.stores.folder.catalog.reader import JournalRecord, LogPosition
+from netfs.stores.folder.catalog.update import Update
 from netfs.stores.folder.catalog.writer import CatalogWriter, TableWriter
+from netfs.stores.folder.commitlog.encoding import encode
 from netfs.stores.folder.commitlog.files import CommitLog
 from netfs.stores.folder.commitlog.journal import Journal
 from netfs.stores.folder.commitlog.writer import GroupWriter
@@ -42,6 +44,8 @@ class _Snapshot(NamedTuple):
     #: The names whose files have changed.
     names: list[str]
     stuck: list[JournalRecord]
+    accepted: dict[str, Update]
+    last_change: int
 
 
 class Checkpointer:
@@ -67,6 +71,9 @@ class Checkpointer:
         self._saved: list[JournalRecord] | None = None
         if not catalog.stored.has_journal():
             self._saved = []
+        #: The keys of the accepted commits that SQLite has, and its place in the log.
+        self._accepted = catalog.stored.accepted_keys()
+        self._position = catalog.stored.state().position
         self.interval = CHECKPOINT_INTERVAL
         #: Why the last checkpoint did not finish, if it did not.
         self.trouble: str | None = None
@@ -147,25 +154,31 @@ class Checkpointer:
         journal = self._journal
         if journal.stuck:
             await self._writer.between_commits(journal.retry, blocks=True)
-        elif self._log.is_blank and not journal.done and self._saved == []:
+        elif (
+            self._log.is_blank
+            and not (journal.done or self._catalog.load)
+            and (self._saved, self._accepted) == ([], set(self._catalog.accepted))
+        ):
             return
         snapshot = await self._snapshot()
-        _, tables, names, stuck = snapshot
-        idle = not (tables or names) and stuck == self._saved
+        position, tables, names, stuck, accepted, _ = snapshot
+        saved = self._position, self._saved, self._accepted
+        idle = not (tables or names) and (position, stuck, set(accepted)) == saved
         if not idle:
             if names:
                 await self._workers.run("checkpoint", journal.sync, names)
             await self._tables.write(
                 lambda stored: self._write(stored, snapshot), frees_space=True
             )
-            self._saved = stuck
+            self._position, self._saved, self._accepted = position, stuck, set(accepted)
+            self._writer.checkpointed(snapshot.last_change)
             self._catalog.drop(tables)
             del journal.done[: len(names)]
 
         def tidy() -> None:
             for table in tables:
                 table.dismantle()
-            self._log.recycle(snapshot.position, wipe=idle)
+            self._log.recycle(position, wipe=idle)
             self._space.restore_ballast()
 
         await self._workers.run("checkpoint", tidy)
@@ -177,9 +190,9 @@ class Checkpointer:
             self._log.switch()
             stuck = [each.record for each in self._journal.stuck.values()]
             names = self._journal.done.copy()
-            taken.append(
-                _Snapshot(self._log.position, self._catalog.seal(), names, stuck)
-            )
+            catalog, position = self._catalog, self._log.position
+            rest = catalog.accepted.copy(), catalog.last_change
+            taken.append(_Snapshot(position, catalog.seal(), names, stuck, *rest))
 
         await self._writer.between_commits(take)
         return taken[0]
@@ -193,5 +206,11 @@ class Checkpointer:
                 stored.add_members(stamp, names)
         if snapshot.stuck != self._saved:
             stored.replace_journal(snapshot.stuck)
+        new = {
+            key: b"".join(encode([update]))
+            for key, update in snapshot.accepted.items()
+            if key not in self._accepted
+        }
+        stored.save_accepted(new, self._accepted - snapshot.accepted.keys())
         stored.forget_commits(time.time_ns() - KEPT_SECONDS * 10**9, KEPT_COUNT)
         stored.set_log_position(snapshot.position)

@@ -55,6 +55,12 @@ def _without_rows(update: Update, rows: object) -> dict[str, Any]:
         found["commit"] = update.commit
     if update.members:
         found["members"] = update.members
+    if update.accepts:
+        found["accepts"] = update.accepts
+    if update.applies:
+        found["applies"] = update.applies
+    if update.learned:
+        found["learned"] = update.learned
     return found
 
 
@@ -90,7 +96,8 @@ def _new_update(found: dict[str, Any]) -> Update:
     change, time_ns, *totals = found["update"]
     update = Update(change, time_ns, by_hand="by_hand" in found)
     update.files, update.size, update.damaged = totals
-    update.members = found.get("members")
+    update.members, update.learned = found.get("members"), found.get("learned", ())
+    update.accepts, update.applies = found.get("accepts"), found.get("applies")
     if "commit" in found:
         update.commit = tuple(found["commit"])
     return update

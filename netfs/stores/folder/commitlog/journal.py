@@ -14,7 +14,7 @@ from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors
 from netfs.errors import StorageError, reason
 from netfs.stores.folder import hand_edits
-from netfs.stores.folder.catalog.reader import JournalRecord
+from netfs.stores.folder.catalog.reader import JournalRecord, Row
 from netfs.stores.folder.conflicts import Conflicts
 from netfs.stores.folder.staging import Staging
 from netfs.stores.folder.workers import Workers
@@ -70,17 +70,27 @@ class Journal:
                 self._staging.discard(filter(None, [superseded.record.staged]))
             self._attempt(self._do, record)
 
-    def recover(self, records: Sequence[JournalRecord]) -> None:
-        """At start-up: redo the last record of each name, and clear staging."""
+    def recover(
+        self,
+        records: Sequence[JournalRecord],
+        undecided: Sequence[tuple[JournalRecord, Row | None]],
+    ) -> None:
+        """At start-up: redo the last record of each name, and clear staging.
+
+        `undecided` are those of accepted commits, each with the name's present row.
+        """
         # First, because replay may need the space.
-        self._staging.clear(keep={record.staged for record in records})
+        needed = [*records, *(record for record, _ in undecided)]
+        self._staging.clear(keep={record.staged for record in needed})
+        for record, row in undecided:
+            self._take_back(record, row)
         if records:
             log.info("replaying %d journal records", len(records))
-        self._replay(records)
+        self.replay(records)
 
     def retry(self) -> None:
         """Try the stuck records again."""
-        self._replay([stuck.record for stuck in self.stuck.values()])
+        self.replay([stuck.record for stuck in self.stuck.values()])
 
     def open_stuck(self, record: JournalRecord) -> bytes | int | None:
         """Return a stuck file's content, or a descriptor to read it from.
@@ -101,6 +111,15 @@ class Journal:
             count = max(count, *(name.count("/") for name in names))
         self.bulk_sync(count, self._open_touched(names), self._workers.step)
 
+    def _take_back(self, record: JournalRecord, row: Row | None) -> None:
+        """Return a file to staging, if the crash has lost the record of its apply."""
+        seen = hand_edits.fingerprint(self._tree.lstat(record.name))
+        if not (record.staged and seen) or hand_edits.agrees(row, seen):
+            return
+        if hand_edits.is_own(self._tree, record):
+            self._tree.move_out(record.name, self._staging.path(record.staged))
+            self.done.append(record.name)
+
     def _open_touched(self, names: Sequence[str]) -> Iterator[int]:
         for name in dict.fromkeys(names):
             if opened := self._tree.open(name):
@@ -110,7 +129,8 @@ class Journal:
                 yield fd
         yield os.open(self._staging.folder, os.O_RDONLY)
 
-    def _replay(self, records: Sequence[JournalRecord]) -> None:
+    def replay(self, records: Sequence[JournalRecord]) -> None:
+        """Like ``apply``, for records that may have been carried out in part."""
         failures = self._restage([each for each in records if each.body is not None])
         # Before any change of ours, which would hide that a folder was moved in.
         moved = {

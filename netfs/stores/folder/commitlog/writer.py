@@ -6,7 +6,7 @@ import logging
 import math
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import trio
@@ -89,6 +89,16 @@ class GroupWriter:
         self._alone = 0
         #: Why the last append failed, if it did.
         self.failure: str | None = None
+        #: Applies, which need no sync of their own, and go with the next append.
+        self._unlogged: list[Update] = []
+        self._change_before_unlogged = 0
+
+    @property
+    def logged_change(self) -> int:
+        """The last change that a restart is certain to show."""
+        if self._unlogged:
+            return self._change_before_unlogged
+        return self._catalog.last_change
 
     async def submit(
         self,
@@ -131,7 +141,7 @@ class GroupWriter:
         self,
         update: Update,
         stage: Callable[[], None] | None,
-        apply: Callable[[Update], None],
+        apply: Callable[[Update], None] | None,
         weight: float,
         done: Callable[[NetfsError | None], None],
     ) -> None:
@@ -156,6 +166,11 @@ class GroupWriter:
 
         apply = (lambda _: work()) if blocks else None
         await self.submit(plan, apply, weight=weight, alone=True)
+
+    def checkpointed(self, change: int) -> None:
+        """Hear that SQLite has everything up to `change`."""
+        self._unlogged = [each for each in self._unlogged if each.change > change]
+        self._change_before_unlogged = max(self._change_before_unlogged, change)
 
     async def probe(self) -> None:
         """Clear ``failure`` if the log can be written again."""
@@ -222,20 +237,21 @@ class GroupWriter:
             else:
                 planned.append(job)
                 carried += update.carried
-                if len(update.rows) > LARGE:
+                if len(update.rows) > LARGE and not update.accepts:
                     job.table = await _indexed(update)
             if job.alone:
                 break
         return planned
 
     async def _write(self, jobs: list[_Queued], in_thread: Runner) -> None:
-        weight, logged = 0.0, []
+        weight, logged, needs_sync = 0.0, [], False
         for job in jobs:
             weight += job.weight
-            if job.update.rows or job.update.commit:
+            if job.update.rows or job.update.commit or job.update.accepts:
                 logged.append(job)
+                needs_sync |= job.update.applies is None
         light = weight <= _LIGHT and trio.current_time() >= self._slow_until
-        if logged:
+        if needs_sync:
             try:
                 self._log.require_in_place()
                 if light:
@@ -248,22 +264,29 @@ class GroupWriter:
                 return await self._failed(jobs, failure, in_thread)
             self.failure = None
             self._log.advance()
-            for job in logged:
-                self._catalog.publish(job.update, job.table)
+            self._unlogged = []
+        elif logged:
+            self._change_before_unlogged = self.logged_change
+            self._unlogged += [job.update.as_logged() for job in logged]
+        for job in logged:
+            self._catalog.publish(job.update, job.table)
         if light:
             await self._apply_here(jobs, in_thread)
         elif any(job.apply for job in jobs):
             await in_thread(lambda: _apply(jobs))
         return None
 
+    def _encoded(self, jobs: list[_Queued]) -> Iterator[bytes]:
+        return encode(self._unlogged + [job.update.as_logged() for job in jobs])
+
     def _append(self, jobs: list[_Queued]) -> None:
         _stage(jobs)
-        self._log.write(encode([job.update for job in jobs]))
+        self._log.write(self._encoded(jobs))
         self._log.sync()
 
     async def _append_here(self, jobs: list[_Queued], in_thread: Runner) -> None:
         """Like ``_append``, with only the sync in the thread, and staging meanwhile."""
-        self._log.write(encode([job.update for job in jobs]))
+        self._log.write(self._encoded(jobs))
         syncing, failure = in_thread(self._log.sync), None
         try:
             _stage(jobs)

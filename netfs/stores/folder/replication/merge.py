@@ -45,6 +45,14 @@ class Merge:
             if self.plan.puts(entry.name):
                 await self._settle_clashes(entry)
 
+    def keep_rivals(self, rivals: Mapping[str, str]) -> None:
+        """Have our files that have these stamps set aside, if they are to give way."""
+        for name, stamp in rivals.items():
+            ours, write = self._ours(name), self.plan.writes.get(name)
+            live = ours and not ours.deleted and ours.stamp == stamp
+            if ours and live and write and write.entry.sha512 != ours.sha512:
+                self.aside[name] = "was also written on the other side of a split"
+
     async def require_whole(self, members: Mapping[str, set[str]]) -> None:
         """Refuse to take a part of a commit without the rest."""
         taken = {write.entry.stamp for write in self.plan.writes.values()}

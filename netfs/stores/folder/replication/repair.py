@@ -34,6 +34,8 @@ class RepairTurn:
         self.committing = trio.Lock()
         #: Who has the lease on background repair.
         self.holder: IncomingRepair | None = None
+        #: How many have brought anything.
+        self.count = 0
 
 
 class IncomingRepair(LockOwner):
@@ -71,6 +73,12 @@ class IncomingRepair(LockOwner):
         self.writes: dict[str, FolderWrite] = {}
         self.members: dict[str, set[str]] = {}
         self._reported: set[str] = set()
+        #: By name, the stamp of our version if it was written unknown to the new one.
+        self.rivals: dict[str, str] = {}
+
+    @property
+    def count(self) -> int:
+        return self._turn.count
 
     def lease(self, wanted: bool) -> bool:
         now = trio.current_time()
@@ -148,6 +156,7 @@ class IncomingRepair(LockOwner):
                 self._lock(write.entry.name)
             merge = Merge(self._catalog)
             await merge.take(wanted)
+            merge.keep_rivals(self.rivals)
             rivals = (name for name in merge.rivals if name not in self._reported)
             if unreported := list(itertools.islice(rivals, _NAMED)):
                 self._reported.update(unreported)
@@ -192,8 +201,10 @@ class IncomingRepair(LockOwner):
                 await self._workers.run("prepare", set_aside)
             except OSError as error:
                 raise from_os_error(error, "move a file to conflicts") from error
+        self._turn.count += 1  # before it shows, and again after
         try:
             await self._committer.make_durable(plan, None, members=members)
+            self._turn.count += 1
         except CommitUnknown:
             self._reset()  # the next start may find the commit, and need its files
             raise

@@ -1,20 +1,27 @@
 """A FolderStore as one of a proxy's copies."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import trio
 
 from netfs.core import stamps
-from netfs.core.records import WHOLE, Entry, Page, Selection
+from netfs.core.records import ALWAYS, WHOLE, Entry, Page, Selection
 from netfs.core.replica import Claim, Feed, Holdings, Peek
+from netfs.errors import NetfsError
 from netfs.stores.folder.catalog import feed
 from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.catalog.reader import page_of
 from netfs.stores.folder.catalog.writer import TableWriter
 from netfs.stores.folder.locks import FolderLocks
+from netfs.stores.folder.replication.accepted import AcceptedCommit
 from netfs.stores.folder.replication.identity import Identity
 from netfs.stores.folder.replication.repair import IncomingRepair
+from netfs.stores.folder.replication.voter import FolderVoter
 from netfs.stores.folder.resolver import FolderDownload, Resolver
 from netfs.stores.folder.scan import Scanner
-from netfs.stores.folder.staging import FolderUpload
+from netfs.stores.folder.staging import FolderUpload, Writes
 from netfs.stores.folder.transaction import FolderTransaction
 
 
@@ -31,15 +38,20 @@ class FolderReplica:
         locks: FolderLocks,
         resolver: Resolver,
         scanner: Scanner,
+        voter: FolderVoter,
         epoch: str,
     ) -> None:
+        self.voter = voter
+        self._last_accepted: AcceptedCommit | None = None
         self._transaction, self._repair, self._identity = transaction, repair, identity
         self._catalog, self._tables, self._locks = catalog, tables, locks
         self._resolver, self._scanner, self._epoch = resolver, scanner, epoch
 
-    async def join(self, renew: bool) -> str:
+    async def join(self, renew: bool, greets: bool = True) -> str:
         identity = self._identity
         await identity.join()
+        if not greets:
+            self.voter.standing.older_proxies[self] = trio.current_time()
         if renew:
             await identity.renew()
         return identity.id
@@ -98,10 +110,17 @@ class FolderReplica:
             await self._tables.write(lambda db: db.settle(change), frees_space=True)
 
     async def claim(self, name: str, delete: bool) -> Claim:
-        entry, clash = await self._transaction.claim(name, delete)
-        # Not just above this name: a clash with another is also decided by stamps.
-        floor = max(self._identity.floor, self._catalog.highest_stamp)
-        return Claim(entry, floor, clash)
+        self._note_open()
+        return self._claim(*await self._transaction.claim(name, delete))
+
+    def write_now(self, entry: Entry, content: bytes) -> Claim | None:
+        name, _, sha512, mtime_ns, _, attributes, *_ = entry
+        self._note_open()
+        if self._transaction.put_now(
+            name, content, sha512, attributes, ALWAYS, mtime_ns
+        ):
+            return self._claim(self._transaction.replaced(name), None)
+        return None
 
     def release(self) -> None:
         self._transaction.release()
@@ -111,12 +130,62 @@ class FolderReplica:
         await self._identity.promise(stamp)
 
     async def commit(self, commit_id: str | None, stamp: str) -> str:
+        self.voter.standing.open.pop(self, None)
         return await self._transaction.commit(commit_id, stamp)
+
+    async def accept(self, stamp: str) -> None:
+        key = stamps.key_of(stamp)
+        try:
+            self.voter.acceptor.begin_accept(key)
+        except NetfsError:
+            await self._transaction.rollback()
+            raise
+        try:
+            await self._transaction.accept(stamp, partial(self._hold, key))
+        finally:
+            self.voter.acceptor.end(key)
+            self.voter.standing.open.pop(self, None)
+
+    def commit_soon(
+        self,
+        commit_id: str | None,
+        stamp: str,
+        accept: bool,
+        done: Callable[[str | NetfsError], None],
+    ) -> bool:
+        key, acceptor = stamps.key_of(stamp), self.voter.acceptor
+
+        def finish(outcome: str | NetfsError) -> None:
+            self.voter.standing.open.pop(self, None)
+            if accept:
+                acceptor.end(key)
+            done(outcome)
+
+        if not accept:
+            return self._transaction.commit_soon(commit_id, finish, stamp)
+        acceptor.begin_accept(key)
+        started = False
+        try:
+            hold = partial(self._hold, key)
+            return (started := self._transaction.commit_soon(None, finish, stamp, hold))
+        finally:
+            if not started:
+                acceptor.end(key)
+
+    def apply_soon(self, key: str, done: Callable[[NetfsError | None], None]) -> bool:
+        self._last_accepted = None
+        return self.voter.acceptor.apply_soon(key, done)
+
+    @property
+    def repairs(self) -> str:
+        return f"{self._epoch}:{self._repair.count}"
 
     def lease(self, wanted: bool) -> bool:
         return self._repair.lease(wanted)
 
-    def copy(self, entry: Entry, content: bool) -> FolderUpload | None:
+    def copy(self, entry: Entry, content: bool, rival: str = "") -> FolderUpload | None:
+        if rival:
+            self._repair.rivals[entry.name] = rival
         return self._repair.stage(entry, content)
 
     def note(self, stamp: str, names: Sequence[str]) -> None:
@@ -126,11 +195,30 @@ class FolderReplica:
         return await self._repair.commit()
 
     async def rollback(self) -> None:
+        self.voter.standing.open.pop(self, None)
+        self.voter.standing.older_proxies.pop(self, None)
+        if self._last_accepted:  # its proxy will not decide it here
+            self._last_accepted.quiet_at, self._last_accepted = -math.inf, None
         await self._repair.rollback()
 
     @property
     def staged(self) -> int:
         return len(self._repair.writes) + self._repair.noted
+
+    def _claim(self, entry: Entry | None, clash: str | None) -> Claim:
+        # Not just above this name: a clash with another is also decided by stamps.
+        return Claim(
+            entry, max(self._identity.floor, self._catalog.highest_stamp), clash
+        )
+
+    def _note_open(self) -> None:
+        standing = self.voter.standing
+        if not self._transaction.pending:
+            standing.open[self] = next(standing.numbers)
+
+    def _hold(self, key: str, pending: Writes) -> None:
+        number = self.voter.standing.open.get(self, 0)
+        self._last_accepted = self.voter.accepted.hold(key, pending, number)
 
     def _locked(self, name: str) -> bool:
         owner = self._locks.owner(name)

@@ -5,6 +5,7 @@ import hashlib
 import itertools
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import trio
@@ -12,10 +13,11 @@ import trio
 from netfs.client.server_connection import ServerConnection
 from netfs.core import stamps
 from netfs.core.records import MISSING, WHOLE, Entry
+from netfs.core.votes import VOTING
 from netfs.errors import Damaged, LimitExceeded, Locked, NetfsError
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import too_large
-from netfs.protocol.wire import Job
+from netfs.protocol.wire import Header, Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
@@ -173,9 +175,10 @@ class Copier:
         return [name for name in lacking if self._staged.get(name, "") < stamp]
 
     async def _stage(self, lacking: list[_Lacking], source: Backend) -> None:
-        requests = []
+        requests, rivals = [], await self._rivals(lacking)
         for entry, ours, _, content in lacking:
-            header = {"entry": fields.write_entry(entry)}
+            rival = {"rival": rivals[entry.name]} if entry.name in rivals else {}
+            header = {"entry": fields.write_entry(entry), **rival}
             if entry.deleted or (ours and ours.has_content_of(entry)):
                 requests.append(wire.envelope(Job.COPY, header))
             elif entry.size > self._connection.max_file_size:
@@ -185,13 +188,36 @@ class Copier:
             ):
                 requests.append(wire.with_body(Job.COPY, header, content, entry.sha512))
             else:
-                await self._stream(entry, ours, source)
+                await self._stream(entry, ours, source, rival)
             self._staged[entry.name] = entry.stamp
         await calls.all_of(
             self._connection, [(Job.COPY, request) for request in requests]
         )
 
-    async def _stream(self, entry: Entry, ours: Entry | None, source: Backend) -> None:
+    async def _rivals(self, lacking: list[_Lacking]) -> dict[str, str]:
+        """Return the receiver's versions that were replaced by none that knew of them.
+
+        Without a majority, that is what the loser of a split looks like.
+        """
+        backend_set, receiver = self._backend_set, self._receiver
+        others = [backend for backend in backend_set.up if backend is not receiver]
+        if backend_set.is_majority or receiver.report.get("standing") not in VOTING:
+            return {}
+        doubted = {
+            ours.name: ours.stamp
+            for entry, ours, _, _ in lacking
+            if ours and stamps.is_commit(ours.stamp) and ours.stamp < entry.stamp
+            if ours.sha512 not in ("", entry.sha512)
+        }
+        if doubted and all("standing" in backend.report for backend in others):
+            request = partial(calls.replaced, stamps=doubted)
+            known = (await gather(others, lambda b: b.call(request))).ok.values()
+            return {n: s for n, s in doubted.items() if not any(n in k for k in known)}
+        return {}
+
+    async def _stream(
+        self, entry: Entry, ours: Entry | None, source: Backend, rival: Header
+    ) -> None:
         """Send a large file, or one whose content must come from another backend."""
         connection = self._connection
         sources = DownloadSources(
@@ -212,7 +238,7 @@ class Copier:
             return
         async with contextlib.aclosing(download):
             await connection.start_body(
-                Job.COPY, {"entry": fields.write_entry(download.entry)}
+                Job.COPY, {"entry": fields.write_entry(download.entry), **rival}
             )
             try:
                 while piece := await download.next_piece():

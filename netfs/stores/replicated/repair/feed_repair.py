@@ -41,6 +41,8 @@ class FeedPosition:
         self._first_left: tuple[str, str] | None = None
         self._left_before: tuple[str, str] | None = None
         self._was_current = False
+        #: The same as `seen`, when nothing had been left either.
+        self.reached: tuple[str, int] | None = None
 
     @property
     def caught_up(self) -> bool:
@@ -80,7 +82,7 @@ class FeedRepair:
         self._receiver = receiver
         #: By the source's store id. They outlast an outage, for ``status``.
         self.positions: dict[str, FeedPosition] = {}
-        self._throttle = Throttle()
+        self._throttle, self._instance = Throttle(), ""
 
     async def run(self) -> None:
         receiver = self._receiver
@@ -93,6 +95,16 @@ class FeedRepair:
                 receiver.report_failure(error, "repair")
             await trio.sleep(_IDLE)
 
+    def has_reached(self, source: Backend, change: int) -> bool:
+        """Whether the receiver, as it runs now, has the source's changes that far."""
+        at = self.positions.get(source.store)
+        if at is None or self._instance != self._receiver.instance:
+            return False
+        if at.reached and at.reached[0] == source.instance and at.reached[1] >= change:
+            return True
+        epoch, _, rest = (at.done or "").partition(":")
+        return epoch == source.report.get("epoch") and int(rest.split(":")[0]) > change
+
     async def _follow(self, connection: ServerConnection) -> None:
         """Repair while this connection lasts.
 
@@ -102,7 +114,7 @@ class FeedRepair:
         copier = Copier(
             self._backend_set, self._suspects, receiver, connection, self._throttle.pace
         )
-        self.positions = {}
+        self.positions, self._instance = {}, connection.instance
         damage_repair = DamageRepair(receiver, connection, copier)
         while (
             receiver.up
@@ -147,6 +159,8 @@ class FeedRepair:
                 self._receiver.note_error(at.repair_pass.error, "repair")
             at.advance(feed, left)
             at.seen = None if feed.more else latest
+            if at.seen and at.done == at.read:
+                at.reached = latest
         if at.done != at.saved and trio.current_time() >= at.saved_at + _SAVE:
             at.saved_at = trio.current_time()
             try:

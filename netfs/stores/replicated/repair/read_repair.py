@@ -2,16 +2,21 @@
 
 import weakref
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import trio
 
 from netfs.core.replica import Holdings
+from netfs.core.stamps import is_commit, key_of
+from netfs.core.votes import FINAL_BALLOT
 from netfs.errors import Locked, NetfsError, Unreachable
+from netfs.protocol.wire import Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet
+from netfs.stores.replicated.racing import Racing
 from netfs.stores.replicated.repair.copier import Copier, Wanted
 from netfs.stores.replicated.repair.suspects import Suspects
 from netfs.stores.replicated.survey import short_of
@@ -31,7 +36,10 @@ class RepairResult(NamedTuple):
 class ReadRepair:
     """Copies the newest versions of some names to the backends that lack them."""
 
-    def __init__(self, backend_set: BackendSet, suspects: Suspects) -> None:
+    def __init__(
+        self, backend_set: BackendSet, racing: Racing, suspects: Suspects
+    ) -> None:
+        self._racing = racing
         self._backend_set, self._suspects = backend_set, suspects
         self._turns: weakref.WeakValueDictionary[tuple[Backend, str], trio.Lock]
         self._turns = weakref.WeakValueDictionary()
@@ -49,17 +57,47 @@ class ReadRepair:
                     f"cannot bring {name!r} to a quorum of backends: {why}"
                 )
             if waited:
+                await self._apply_accepted(stamps, held)
                 left = (
                     await self.bring_up_to_date(stamps, held, damaged_too=False)
                 ).left
                 why = "; ".join(f"{b}: {error}" for b, _, error in left[:3]) or why
             await trio.sleep(pause)
             waited, pause = waited + pause, min(pause * 4, _LAST_PAUSE)
-            held = (
-                await backend_set.ask(
-                    lambda connection: calls.holdings(connection, stamps)
+            held = await self.holdings(stamps)
+
+    async def holdings(self, stamps: Mapping[str, str]) -> dict[Backend, Holdings]:
+        """Ask what the backends have of some names, until a quorum has these."""
+        quorum, request = (
+            self._backend_set.quorum,
+            partial(calls.holdings, names=stamps),
+        )
+        answers = await self._racing.read(
+            lambda backend: backend.call(request),
+            lambda answers: not short_of(quorum, stamps, answers.ok),
+        )
+        self._backend_set.require(answers)
+        return answers.ok
+
+    async def _apply_accepted(
+        self, stamps: Mapping[str, str], held: Mapping[Backend, Holdings]
+    ) -> None:
+        """A version that shows anywhere is decided, even if its proxy has gone."""
+
+        async def apply(backend: Backend) -> None:
+            has = held[backend]
+            lacking = (
+                stamps[n]
+                for n in stamps
+                if n in has.locked and has.stamps.get(n, "") < stamps[n]
+            )
+            for key in dict.fromkeys(map(key_of, filter(is_commit, lacking))):
+                header = {"key": key, "ballot": FINAL_BALLOT, "commit": True}
+                await backend.call(
+                    partial(calls.if_able, job=Job.DECIDE, header=header)
                 )
-            ).ok
+
+        await gather(held, apply)
 
     async def bring_up_to_date(
         self,

@@ -314,7 +314,7 @@ BUGS = {
     "large files are not synced": lambda monkeypatch: monkeypatch.setattr(
         staging.StagingFile, "complete", never_syncing
     ),
-    "nothing is replayed": without(Journal, "_replay"),
+    "nothing is replayed": without(Journal, "replay"),
     "old appends are replayed": replay_old_appends,
     "torn appends are replayed": trust_torn_appends,
     "the log is recycled too soon": recycle_before_the_rows_are_written,
