@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 import logging
 import time
 from collections.abc import Awaitable, Callable, Mapping
@@ -74,6 +75,8 @@ def _run(
     from netfs.trees.pacing import Pace
 
     started = time.monotonic()
+    # Listings make many short-lived objects, and hardly any cycles.
+    gc.set_threshold(50_000)
     logs.set_up(values["logconf"], logging.WARNING)
     resources = Resources(connecting.read_settings(values))
     server = NetfsFileStore(resources.connections(nonblocking.RUNTIME), "", Pace())

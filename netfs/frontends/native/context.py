@@ -14,6 +14,8 @@ from netfs.server.server import Server
 
 #: With the longest names and options, this many entries still fit a reply.
 _SAFE_PAGE = 100
+#: Characters that take 3 KB at most, escaped; a full page has 4 KB for each entry.
+_SHORT_NAME = 250
 
 
 class JobContext:
@@ -96,6 +98,12 @@ async def fitting_page(
     """Get a page of the size asked for, or a shorter one if that is too bulky."""
     limit = min(fields.count(header, "limit") or wire.MAX_PAGE, wire.MAX_PAGE)
     reply = await page(limit)
-    if len(reply["entries"]) > _SAFE_PAGE and not wire.fits_a_reply(reply):
-        return await page(_SAFE_PAGE)
-    return reply
+    entries = reply["entries"]
+    if len(entries) <= _SAFE_PAGE or not any(map(_may_be_bulky, entries)):
+        return reply
+    return reply if wire.fits_a_reply(reply) else await page(_SAFE_PAGE)
+
+
+def _may_be_bulky(entry: Header) -> bool:
+    """A page of the others fits, which saves encoding it twice."""
+    return len(entry["name"]) > _SHORT_NAME or "options" in entry

@@ -129,9 +129,29 @@ class Roster:
                 await self._backend_set.await_check(backend)
 
     async def _greet(self, connection: ServerConnection, header: Header) -> Header:
-        others = {k: v for k, v in self._marks.items() if k != connection.store}
-        request = {"proxy": self.id, "settings": self.settings, "others": others}
+        request = {"proxy": self.id, "settings": self.settings}
         return await connection.call(Job.GREET, request | header)
+
+    def _news_for(self, backend: Backend, report: Header) -> dict[str, Mark]:
+        """Return the marks that should replace those that a backend remembers.
+
+        One from another epoch is evidence until its owner has been asked about it.
+        """
+        if report["instance"] != backend.instance:
+            return {}
+        asked = {mark for marks in self._checked.values() for mark in marks}
+        kept = dict(_marks_in(backend.report))
+
+        def is_news(mark: Mark, old: Mark | None) -> bool:
+            if old is None or old.generation < mark.generation:
+                return True
+            return mark.change > old.change if old.epoch == mark.epoch else old in asked
+
+        return {
+            store: mark
+            for store, mark in self._marks.items()
+            if store != report["store"] and is_news(mark, kept.get(store))
+        }
 
     async def _vet(
         self, backend: Backend, connection: ServerConnection, report: Header
@@ -141,7 +161,9 @@ class Roster:
         marks = [
             mark for store, mark in self._known_marks() if store == report["store"]
         ]
-        report = report | await self._greet(connection, {"marks": marks})
+        report = report | await self._greet(
+            connection, {"marks": marks, "others": self._news_for(backend, report)}
+        )
         self._checked[backend] = marks
         if why := self._is_on_another_disk(backend, report):
             raise Unreachable(why)
@@ -200,6 +222,10 @@ class Roster:
     def _known_marks(self) -> Iterator[tuple[str, Mark]]:
         yield from self._marks.items()
         for backend in self._backend_set.backends:
-            for store, mark in backend.report.get("marks", {}).items():
-                with contextlib.suppress(InvalidArgument):
-                    yield store, fields.read_mark(mark)
+            yield from _marks_in(backend.report)
+
+
+def _marks_in(report: Header) -> Iterator[tuple[str, Mark]]:
+    for store, mark in report.get("marks", {}).items():
+        with contextlib.suppress(InvalidArgument):
+            yield store, fields.read_mark(mark)

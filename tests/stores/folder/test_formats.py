@@ -6,6 +6,7 @@ from netfs import errors
 from netfs.core.records import Attributes
 from netfs.registry import Registry
 from netfs.registry.server.service import RegistrySettings
+from netfs.stores.folder.check.checker import check_folder
 from netfs.stores.folder.layout import FORMAT
 from netfs.stores.folder.store import downgrade_folder
 from support.data import files_in, unpack
@@ -32,6 +33,23 @@ async def test_format_1_opens_whole(released):
         assert found["gone"].deleted
         assert (await store.status())["problems"] == []
     assert (released / ".netfs/format").read_text() == "2\n"
+
+
+async def test_format_2_opens_whole_with_its_log_and_its_undecided_commits(folder):
+    unpack("format-2", folder)
+    assert check_folder(str(folder), False, lambda *progress: None).damage == []
+    async with opened(folder) as store:
+        assert store.voter.in_doubt() == ["1" * 16, "2" * 16]
+        assert (await store.voter.inquire("3" * 16, 9)).value == "aborted"
+        assert await store.voter.decide("1" * 16, 0, True)
+        assert not await store.voter.decide("2" * 16, 0, False)
+        more = {"one": b"shared", "two": b"shared", "in the catalog": b"undecided"}
+        assert await contents(store) == files_in(folder) == FILES | more
+        found = {each.name: each for each in (await store.changes(None, 10)).entries}
+        assert found["a/text"].attributes == Attributes("text/plain", {"k": "v"})
+        assert found["gone"].deleted
+        assert await store.outcome("ab" * 16, 0)
+        assert (await store.status())["problems"] == []
 
 
 async def test_the_content_of_format_1_can_be_linked(released):
