@@ -14,7 +14,7 @@ from netfs.protocol.wire import Header, Job
 from netfs.stores.backends.answers import Answers, gather, too_few
 from netfs.stores.backends.backend import Backend, Request
 from netfs.stores.backends.backend_set import NO_VOTE, BackendSet
-from netfs.stores.replicated.racing import Allowance, Ask, Racing
+from netfs.stores.replicated.racing import PATIENCE, Allowance, Ask, Racing
 
 _T = TypeVar("_T")
 
@@ -65,7 +65,17 @@ class Participants:
 
     async def enlist_encoded(self, job: Job, request: bytes) -> Answers[Header]:
         voters = await self._backend_set.enough()
-        backends = self.racing.quick(voters) if self.racing else voters
+        if self.racing and (quick := self.racing.quick(voters)) != voters:
+            with trio.move_on_after(PATIENCE):
+                return await self._enlist(job, request, quick, voters)
+            self.racing.end_rests()
+            await self.dismiss(self.connections)
+        return await self._enlist(job, request, voters, voters)
+
+    async def _enlist(
+        self, job: Job, request: bytes, backends: list[Backend], voters: list[Backend]
+    ) -> Answers[Header]:
+        """Ask `backends`, and if they are not enough, the other `voters`."""
         self._prune()
         self._gone.clear()
         self._spent = Allowance()

@@ -18,7 +18,7 @@ Ask = Callable[[Backend], Awaitable[_T]]
 
 #: Seconds that a transaction waits in all for a backend once a majority has answered,
 #: besides as long again as the majority took. Dropping it costs a repair.
-_PATIENCE = 0.25
+PATIENCE = 0.25
 #: The same for a read, and for a backend that has been late often.
 _LITTLE_PATIENCE = 0.01
 #: A late answer scores `_LATE`, and a timely one takes a point off. At `_SLOW`, the
@@ -56,6 +56,10 @@ class Racing:
         resting = self._rests_until.get(backend, -math.inf) > trio.current_time()
         return resting or self._straggling[backend] >= _MAX_STRAGGLING
 
+    def end_rests(self) -> None:
+        """Use the slow backends again, because a quick one has stopped being so."""
+        self._rests_until.clear()
+
     def quick(self, backends: list[Backend]) -> list[Backend]:
         """Leave out the slow ones, if the rest are a quorum."""
         rest = [backend for backend in backends if not self.is_slow(backend)]
@@ -73,13 +77,14 @@ class Racing:
     ) -> Answers[_T]:
         """Ask the voters. Replies that come too late are passed to `abandon`.
 
-        With `all_of`, the slow ones are asked too.
+        With `all_of`, even those that are far behind with their replies are asked.
         """
         voters = among or await self._backend_set.enough()
         if not self.is_on:
             return await gather(voters, ask)
         quorum = self._backend_set.quorum
-        first = voters if all_of else self.quick(voters)
+        able = [each for each in voters if self._straggling[each] < _MAX_STRAGGLING]
+        first = voters if all_of or len(able) < quorum else able
         race = _Race[_T](first, quorum, lambda backend: _LITTLE_PATIENCE, is_enough)
 
         async def run(backend: Backend) -> None:
@@ -112,9 +117,7 @@ class Racing:
         """Ask a transaction's backends, and cancel the request to any that lags."""
 
         def patience(backend: Backend) -> float:
-            usual = (
-                _LITTLE_PATIENCE if 2 * self._scores[backend] >= _SLOW else _PATIENCE
-            )
+            usual = _LITTLE_PATIENCE if 2 * self._scores[backend] >= _SLOW else PATIENCE
             return usual + spent.worked - spent.waited[backend]
 
         race = _Race[_T](backends, needed, patience, lambda answers: False)

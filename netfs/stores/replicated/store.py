@@ -18,7 +18,7 @@ from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet, Quorum
 from netfs.stores.replicated import feeds, scrub, status
 from netfs.stores.replicated.committing import Commits
-from netfs.stores.replicated.racing import Racing
+from netfs.stores.replicated.racing import PATIENCE, Racing
 from netfs.stores.replicated.reader import ReplicatedReader
 from netfs.stores.replicated.repair import settling
 from netfs.stores.replicated.repair.feed_repair import FeedRepair
@@ -153,7 +153,21 @@ async def open_replicated_store(
                 keep_running, settling.run, backend_set, store.feed_repairs
             )
             with trio.move_on_after(_FIRST_CHECK):
-                await backend_set.until(lambda: all(backend_set.checks.values()))
+                await _first_checks(backend_set)
                 await store.roster.found()
             yield store
             nursery.cancel_scope.cancel()
+
+
+async def _first_checks(backend_set: BackendSet) -> None:
+    """Wait for each backend's first answer, but not for long once a majority votes."""
+
+    def all_checked() -> bool:
+        return all(backend_set.checks.values())
+
+    def have_majority() -> bool:
+        return backend_set.is_majority and len(backend_set.voters) >= backend_set.quorum
+
+    await backend_set.until(lambda: all_checked() or have_majority())
+    with trio.move_on_after(PATIENCE):
+        await backend_set.until(all_checked)

@@ -15,7 +15,7 @@ from netfs.protocol.wire import Job
 from support.data import digest
 from support.simulation.bugs import plant
 from support.simulation.network import Network
-from support.simulation.nodes import BackendNode, ProxyNode
+from support.simulation.nodes import BACKEND_TIMEOUT, BackendNode, ProxyNode
 from support.stores import commit, contents, put
 
 ID = "ab" * 16
@@ -285,3 +285,19 @@ async def test_one_backend_does_not_set_the_pace(tmp_path, autojump_clock, fault
             assert await contents(stage.far.store) == NEW
         # Waiting for the slow one at each step would take 30 s.
         assert trio.current_time() - started < 5
+
+
+@pytest.mark.parametrize("first", ["read", "write"])
+async def test_a_backend_that_was_slow_stands_in_for_one_that_falls_silent(
+    tmp_path, autojump_clock, first
+):
+    async with staged(tmp_path) as stage:
+        stage.cut("a")
+        await commit(stage.far.store, NEW)
+        stage.heal()
+        stage.cut("b")
+        started = trio.current_time()
+        if first == "write":
+            await commit(stage.far.store, {"x": b"newer"})
+        assert (await contents(stage.far.store))["y"] == b"new"
+        assert trio.current_time() - started < 0.9 * BACKEND_TIMEOUT

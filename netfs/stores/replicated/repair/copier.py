@@ -232,6 +232,8 @@ class Copier:
         except Damaged:
             if not entry.damage or (ours and ours.stamp == entry.stamp):
                 raise
+            if not source.votes and self._backend_set.down:
+                raise  # the good copy is probably on a backend that is away
             # Its own source has lost it. The rest of its commit must not wait for ever.
             lost = fields.write_entry(entry._replace(damage=MISSING))
             await connection.call(Job.COPY, {"entry": lost})

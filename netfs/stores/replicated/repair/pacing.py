@@ -5,7 +5,7 @@ import math
 import trio
 
 from netfs.client.server_connection import ServerConnection
-from netfs.errors import Locked, NetfsError
+from netfs.errors import Locked, NetfsError, Unreachable
 from netfs.stores.backends import calls
 from netfs.stores.replicated.repair.copier import Copier, Wanted
 
@@ -48,7 +48,8 @@ class RepairPass:
 
     def add(self, started: float, left: dict[str, NetfsError]) -> None:
         now = trio.current_time()
-        self._worked += now - started
+        if not any(isinstance(error, Unreachable) for error in left.values()):
+            self._worked += now - started  # waiting for a silent backend is no work
         self.left += len(left)
         if len(self.failed_commits) > _FAILED_COMMITS_KEPT:
             self.failed_commits.clear()
