@@ -130,7 +130,7 @@ class FolderReplica:
         await self._identity.promise(stamp)
 
     async def commit(self, commit_id: str | None, stamp: str) -> str:
-        self.voter.standing.open.pop(self, None)
+        self.voter.standing.open.pop(self._transaction, None)
         return await self._transaction.commit(commit_id, stamp)
 
     async def accept(self, stamp: str) -> None:
@@ -144,7 +144,7 @@ class FolderReplica:
             await self._transaction.accept(stamp, partial(self._hold, key))
         finally:
             self.voter.acceptor.end(key)
-            self.voter.standing.open.pop(self, None)
+            self.voter.standing.open.pop(self._transaction, None)
 
     def commit_soon(
         self,
@@ -156,7 +156,7 @@ class FolderReplica:
         key, acceptor = stamps.key_of(stamp), self.voter.acceptor
 
         def finish(outcome: str | NetfsError) -> None:
-            self.voter.standing.open.pop(self, None)
+            self.voter.standing.open.pop(self._transaction, None)
             if accept:
                 acceptor.end(key)
             done(outcome)
@@ -195,7 +195,7 @@ class FolderReplica:
         return await self._repair.commit()
 
     async def rollback(self) -> None:
-        self.voter.standing.open.pop(self, None)
+        self.voter.standing.open.pop(self._transaction, None)
         self.voter.standing.older_proxies.pop(self, None)
         if self._last_accepted:  # its proxy will not decide it here
             self._last_accepted.quiet_at, self._last_accepted = -math.inf, None
@@ -214,10 +214,10 @@ class FolderReplica:
     def _note_open(self) -> None:
         standing = self.voter.standing
         if not self._transaction.pending:
-            standing.open[self] = next(standing.numbers)
+            standing.open[self._transaction] = next(standing.numbers)
 
     def _hold(self, key: str, pending: Writes) -> None:
-        number = self.voter.standing.open.get(self, 0)
+        number = self.voter.standing.open.get(self._transaction, 0)
         self._last_accepted = self.voter.accepted.hold(key, pending, number)
 
     def _locked(self, name: str) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 
 import trio
 
+from netfs.core.store import FileTransaction
 from netfs.core.votes import BEHIND, NEW, VOTING, Greeting, Mark
 from netfs.errors import NetfsError
 from netfs.stores.folder.catalog.catalog import FolderCatalog
@@ -44,7 +45,7 @@ class Standing:
         self._proxies: dict[str, tuple[float, Mapping[str, Any]]] = {}
         #: Numbers the transactions of proxies, so that one can wait for all the older.
         self.numbers = itertools.count(1)
-        self.open: dict[object, int] = {}
+        self.open: dict[FileTransaction, int] = {}
         #: The connections on which a proxy has joined and never greeted.
         self.older_proxies: dict[object, float] = {}
 

@@ -45,7 +45,7 @@ class FolderVoter:
         standing = self.standing
         await standing.greet(greeting)
         unfinished = itertools.chain(
-            standing.open.values(),
+            (number for each, number in standing.open.items() if each.pending),
             (commit.number for commit in self.accepted.held.values()),
             [0] * bool(self.acceptor.reservations),
         )
