@@ -24,9 +24,10 @@ from netfs.errors import (
 )
 from netfs.protocol import wire
 from netfs.protocol.wire import Job
-from netfs.stores.folder import backup_marker, hand_edits
+from netfs.stores.folder import backup_marker
 from netfs.stores.folder.backup_marker import Marker, Moment
 from netfs.stores.folder.catalog.reader import Row, page_of
+from netfs.stores.folder.edits import hand_edits
 from netfs.stores.folder.layout import FolderLayout
 from netfs.stores.folder.pool.collector import CollectionPolicy
 from netfs.stores.folder.store import FolderStore, open_folder_store

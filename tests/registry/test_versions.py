@@ -11,7 +11,7 @@ import trio
 import netfs
 from netfs.registry import layout
 from netfs.registry.server.service import RegistrySettings
-from netfs.stores.folder.scan import Scanner
+from netfs.stores.folder.edits.scan import Scanner
 from support.data import digest, eventually, files_in
 from support.kinds import KINDS
 from support.raw import REFUSED, upload

@@ -33,10 +33,10 @@ from netfs.stores.folder.catalog.update import Update
 from netfs.stores.folder.commitlog.checkpoint import KEPT_SECONDS, Checkpointer
 from netfs.stores.folder.commitlog.journal import Journal
 from netfs.stores.folder.commitlog.writer import GroupWriter
-from netfs.stores.folder.halt import Halt
+from netfs.stores.folder.health.halt import Halt
+from netfs.stores.folder.health.space import DiskSpace
 from netfs.stores.folder.locks import LockOwner
 from netfs.stores.folder.recent import RecentFiles
-from netfs.stores.folder.space import DiskSpace
 from netfs.stores.folder.staging import FEW, FolderWrite, Staged, Staging, Writes
 from netfs.stores.folder.targets import Targets, check_disk
 from netfs.stores.folder.views import Views

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from netfs.core.filetree import FileTree
 from netfs.core.records import Entry
-from netfs.stores.folder.hand_edits import Fingerprint, fingerprint
+from netfs.stores.folder.edits.hand_edits import Fingerprint, fingerprint
 
 #: Bytes that are kept.
 CAPACITY = 8 << 20

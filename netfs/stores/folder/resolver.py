@@ -22,19 +22,19 @@ from netfs.errors import (
     from_os_error,
     reason,
 )
-from netfs.stores.folder import hand_edits
 from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.catalog.reader import Row
 from netfs.stores.folder.catalog.update import Update
 from netfs.stores.folder.commitlog.checkpoint import Checkpointer
 from netfs.stores.folder.commitlog.journal import Journal
 from netfs.stores.folder.commitlog.writer import GroupWriter
-from netfs.stores.folder.conflicts import Conflicts
-from netfs.stores.folder.failures import FileFailures
-from netfs.stores.folder.hand_edits import Finding, Fingerprint
+from netfs.stores.folder.edits import hand_edits
+from netfs.stores.folder.edits.conflicts import Conflicts
+from netfs.stores.folder.edits.hand_edits import Finding, Fingerprint
+from netfs.stores.folder.edits.nested import InnerStates
+from netfs.stores.folder.health.failures import FileFailures
 from netfs.stores.folder.layout import FolderLayout
 from netfs.stores.folder.locks import FolderLocks
-from netfs.stores.folder.nested import InnerStates
 from netfs.stores.folder.pool.files import PoolFiles
 from netfs.stores.folder.recent import RecentFiles
 from netfs.stores.folder.replication.identity import Identity

@@ -22,8 +22,8 @@ from netfs.errors import (
     from_os_error,
 )
 from netfs.stores.folder.catalog.reader import JournalRecord
+from netfs.stores.folder.health.space import DiskSpace
 from netfs.stores.folder.layout import FolderLayout
-from netfs.stores.folder.space import DiskSpace
 from netfs.stores.folder.workers import Workers
 from netfs.util import disk
 from netfs.util.hashing import Hasher

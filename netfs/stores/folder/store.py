@@ -29,13 +29,16 @@ from netfs.stores.folder.commitlog.checkpoint import Checkpointer
 from netfs.stores.folder.commitlog.files import CommitLog
 from netfs.stores.folder.commitlog.journal import Journal
 from netfs.stores.folder.commitlog.writer import GroupWriter
-from netfs.stores.folder.conflicts import Conflicts
-from netfs.stores.folder.failures import FileFailures
-from netfs.stores.folder.halt import Halt
-from netfs.stores.folder.health import FolderHealth
+from netfs.stores.folder.edits.conflicts import Conflicts
+from netfs.stores.folder.edits.nested import InnerStates
+from netfs.stores.folder.edits.scan import Scanner
+from netfs.stores.folder.health.failures import FileFailures
+from netfs.stores.folder.health.halt import Halt
+from netfs.stores.folder.health.space import BALLAST, DiskSpace
+from netfs.stores.folder.health.state_files import StateFiles
+from netfs.stores.folder.health.watch import FolderHealth
 from netfs.stores.folder.layout import FORMAT, FolderLayout
 from netfs.stores.folder.locks import FolderLocks
-from netfs.stores.folder.nested import InnerStates
 from netfs.stores.folder.pool.collector import CollectionPolicy, Collector
 from netfs.stores.folder.pool.files import PoolFiles
 from netfs.stores.folder.pool.sharing import FolderPool
@@ -48,10 +51,7 @@ from netfs.stores.folder.replication.replica import FolderReplica
 from netfs.stores.folder.replication.standing import Standing, next_generation
 from netfs.stores.folder.replication.voter import FolderVoter
 from netfs.stores.folder.resolver import Resolver
-from netfs.stores.folder.scan import Scanner
-from netfs.stores.folder.space import BALLAST, DiskSpace
 from netfs.stores.folder.staging import Staging
-from netfs.stores.folder.state_files import StateFiles
 from netfs.stores.folder.targets import Targets
 from netfs.stores.folder.transaction import FolderTransaction
 from netfs.stores.folder.views import FolderView, Views

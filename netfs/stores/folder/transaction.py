@@ -36,13 +36,13 @@ from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.catalog.reader import page_of
 from netfs.stores.folder.commit import Committer
 from netfs.stores.folder.commitlog.checkpoint import Checkpointer
-from netfs.stores.folder.failures import FileFailures
+from netfs.stores.folder.edits.nested import INNER_STATE, InnerStates
+from netfs.stores.folder.edits.scan import Scanner
+from netfs.stores.folder.health.failures import FileFailures
 from netfs.stores.folder.locks import FolderLocks, LockOwner
-from netfs.stores.folder.nested import INNER_STATE, InnerStates
 from netfs.stores.folder.pool.sharing import FolderPool
 from netfs.stores.folder.replication.acceptor import Acceptor
 from netfs.stores.folder.resolver import FolderDownload, Resolved, Resolver
-from netfs.stores.folder.scan import Scanner
 from netfs.stores.folder.staging import (
     MEMORY_SIZE,
     FolderUpload,

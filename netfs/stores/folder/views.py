@@ -11,14 +11,14 @@ from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors, covers
 from netfs.core.records import WHOLE, Condition, Entry, Page, Selection
 from netfs.errors import ConditionFailed, InvalidArgument, NotFound, from_os_error
-from netfs.stores.folder import hand_edits
 from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.catalog.reader import Row, page_of
 from netfs.stores.folder.commitlog.journal import Journal
 from netfs.stores.folder.commitlog.writer import GroupWriter
-from netfs.stores.folder.halt import Halt
+from netfs.stores.folder.edits import hand_edits
+from netfs.stores.folder.edits.scan import Scanner
+from netfs.stores.folder.health.halt import Halt
 from netfs.stores.folder.resolver import FolderDownload, Resolved, Resolver
-from netfs.stores.folder.scan import Scanner
 from netfs.stores.folder.staging import Staging
 
 

@@ -10,7 +10,7 @@ import time
 import pytest
 
 from netfs.errors import NoSpace
-from netfs.stores.folder.space import DiskSpace
+from netfs.stores.folder.health.space import DiskSpace
 from netfs.util.networks import parse_network
 from support.data import LARGE, content, eventually, files_in, rot, staged
 from support.examples import examples

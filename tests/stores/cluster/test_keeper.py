@@ -13,7 +13,7 @@ from netfs.stores.cluster import garbage
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.errors import Compacted
 from netfs.stores.cluster.keeper.sweeper import Sweeper
-from netfs.stores.folder.space import DiskSpace
+from netfs.stores.folder.health.space import DiskSpace
 from support.cluster import (
     after_a_copy,
     crash,

@@ -38,12 +38,12 @@ def simulate(seed):
     memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
     settings = {
         "os.urandom": random.Random(seed).randbytes,
-        "netfs.stores.folder.space.BALLAST": 0,
+        "netfs.stores.folder.health.space.BALLAST": 0,
         "netfs.stores.folder.commitlog.files.FILE_BYTES": 64 << 10,
-        "netfs.stores.folder.health.FolderHealth.run": lambda self: (
+        "netfs.stores.folder.health.watch.FolderHealth.run": lambda self: (
             trio.sleep_forever()
         ),
-        "netfs.stores.folder.health.FolderHealth.refresh": _nothing,
+        "netfs.stores.folder.health.watch.FolderHealth.refresh": _nothing,
         # So that the express jobs take part.
         "netfs.frontends.native.frontend.Channel": End,
         "netfs.frontends.native.connection.Channel": End,

@@ -35,9 +35,9 @@ from netfs.stores.folder.catalog.reader import (
     Row,
 )
 from netfs.stores.folder.catalog.schema import ADDITIONS, FORMAT_2, SCHEMA
-from netfs.stores.folder.halt import Halt
-from netfs.stores.folder.space import DiskSpace
-from netfs.stores.folder.state_files import StateFiles
+from netfs.stores.folder.health.halt import Halt
+from netfs.stores.folder.health.space import DiskSpace
+from netfs.stores.folder.health.state_files import StateFiles
 from netfs.stores.folder.workers import Workers
 
 #: The WAL is cut back to this after a large commit has grown it.

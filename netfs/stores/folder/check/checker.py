@@ -10,7 +10,7 @@ from itertools import chain, islice
 
 from netfs.core.filetree import FileTree
 from netfs.errors import StorageError, from_os_error
-from netfs.stores.folder import backup_marker, formats, hand_edits
+from netfs.stores.folder import backup_marker, formats
 from netfs.stores.folder.catalog import wal
 from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.catalog.damage import CatalogDamage, StateDamaged
@@ -26,6 +26,7 @@ from netfs.stores.folder.check.report import CheckReport, Remark
 from netfs.stores.folder.check.salvage import Salvage, open_logs
 from netfs.stores.folder.commitlog import recovery
 from netfs.stores.folder.commitlog.files import follow
+from netfs.stores.folder.edits import hand_edits
 from netfs.stores.folder.layout import FolderLayout
 from netfs.util import disk
 

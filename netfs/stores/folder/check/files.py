@@ -14,13 +14,13 @@ from netfs.core.filetree import FileTree
 from netfs.core.names import normalise
 from netfs.core.records import CORRUPT, MISSING, Entry
 from netfs.errors import InvalidName, reason
-from netfs.stores.folder import hand_edits
 from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.catalog.reader import JournalRecord, Row
 from netfs.stores.folder.check.report import CheckReport, Remark
-from netfs.stores.folder.hand_edits import NEW, Finding
+from netfs.stores.folder.edits import hand_edits
+from netfs.stores.folder.edits.hand_edits import NEW, Finding
+from netfs.stores.folder.edits.nested import InnerStates
 from netfs.stores.folder.layout import FolderLayout
-from netfs.stores.folder.nested import InnerStates
 from netfs.util import disk
 
 _BATCH = 500

@@ -17,8 +17,8 @@ from netfs.stores.folder.commitlog.encoding import encode
 from netfs.stores.folder.commitlog.files import CommitLog
 from netfs.stores.folder.commitlog.journal import Journal
 from netfs.stores.folder.commitlog.writer import GroupWriter
-from netfs.stores.folder.halt import Halt
-from netfs.stores.folder.space import DiskSpace
+from netfs.stores.folder.health.halt import Halt
+from netfs.stores.folder.health.space import DiskSpace
 from netfs.stores.folder.workers import Workers
 from netfs.util.disk import SyncFailed
 

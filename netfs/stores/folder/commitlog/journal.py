@@ -13,9 +13,9 @@ from typing import NamedTuple
 from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors
 from netfs.errors import StorageError, reason
-from netfs.stores.folder import hand_edits
 from netfs.stores.folder.catalog.reader import JournalRecord, Row
-from netfs.stores.folder.conflicts import Conflicts
+from netfs.stores.folder.edits import hand_edits
+from netfs.stores.folder.edits.conflicts import Conflicts
 from netfs.stores.folder.staging import Staging
 from netfs.stores.folder.workers import Workers
 from netfs.util import disk

@@ -23,8 +23,8 @@ from netfs.stores.folder.catalog.memtable import Memtable
 from netfs.stores.folder.catalog.update import Update
 from netfs.stores.folder.commitlog.encoding import encode
 from netfs.stores.folder.commitlog.files import CommitLog, InDoubt
-from netfs.stores.folder.halt import Halt
-from netfs.stores.folder.space import DiskSpace
+from netfs.stores.folder.health.halt import Halt
+from netfs.stores.folder.health.space import DiskSpace
 from netfs.stores.folder.workers import Runner, Workers
 from netfs.util.tasks import TURN
 

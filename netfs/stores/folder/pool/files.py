@@ -14,10 +14,10 @@ from collections.abc import Collection, Iterator, Sequence
 import trio
 
 from netfs.errors import NetfsError, from_os_error
-from netfs.stores.folder import hand_edits
 from netfs.stores.folder.catalog.reader import CatalogReader, PoolKey
 from netfs.stores.folder.catalog.writer import CatalogWriter, TableWriter
-from netfs.stores.folder.halt import Halt
+from netfs.stores.folder.edits import hand_edits
+from netfs.stores.folder.health.halt import Halt
 from netfs.stores.folder.layout import FolderLayout
 from netfs.stores.folder.staging import SMALL, FolderWrite, Staging
 from netfs.stores.folder.workers import Workers

@@ -14,7 +14,7 @@ from netfs.stores.folder.catalog.update import Update
 from netfs.stores.folder.commit import Committer
 from netfs.stores.folder.commitlog.journal import Journal
 from netfs.stores.folder.commitlog.writer import GroupWriter
-from netfs.stores.folder.halt import Halt
+from netfs.stores.folder.health.halt import Halt
 from netfs.stores.folder.locks import RESOLVED_WITHIN, FolderLocks, LockOwner
 from netfs.stores.folder.recent import RecentFiles
 from netfs.stores.folder.resolver import Resolver

@@ -11,9 +11,9 @@ from netfs.errors import CommitUnknown, Locked, from_os_error
 from netfs.protocol import wire
 from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.commit import Committer
-from netfs.stores.folder.conflicts import Conflicts
+from netfs.stores.folder.edits.conflicts import Conflicts
+from netfs.stores.folder.edits.nested import InnerStates
 from netfs.stores.folder.locks import FolderLocks, LockOwner
-from netfs.stores.folder.nested import InnerStates
 from netfs.stores.folder.replication.merge import Merge, outranks
 from netfs.stores.folder.resolver import Resolver
 from netfs.stores.folder.staging import FolderUpload, FolderWrite, Staging, Writes

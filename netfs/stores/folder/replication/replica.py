@@ -14,13 +14,13 @@ from netfs.stores.folder.catalog import feed
 from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.stores.folder.catalog.reader import page_of
 from netfs.stores.folder.catalog.writer import TableWriter
+from netfs.stores.folder.edits.scan import Scanner
 from netfs.stores.folder.locks import FolderLocks
 from netfs.stores.folder.replication.accepted import AcceptedCommit
 from netfs.stores.folder.replication.identity import Identity
 from netfs.stores.folder.replication.repair import IncomingRepair
 from netfs.stores.folder.replication.voter import FolderVoter
 from netfs.stores.folder.resolver import FolderDownload, Resolver
-from netfs.stores.folder.scan import Scanner
 from netfs.stores.folder.staging import FolderUpload, Writes
 from netfs.stores.folder.transaction import FolderTransaction
 

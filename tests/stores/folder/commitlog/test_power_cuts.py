@@ -19,13 +19,15 @@ from netfs import errors
 from netfs.core import stamps
 from netfs.core.records import ALWAYS, Attributes
 from netfs.stores.folder import commit as commit_steps
-from netfs.stores.folder import hand_edits, space, staging
+from netfs.stores.folder import staging
 from netfs.stores.folder.commitlog import files
 from netfs.stores.folder.commitlog.checkpoint import Checkpointer
 from netfs.stores.folder.commitlog.journal import Journal
-from netfs.stores.folder.health import FolderHealth
+from netfs.stores.folder.edits import hand_edits
+from netfs.stores.folder.edits.scan import Scanner
+from netfs.stores.folder.health import space
+from netfs.stores.folder.health.watch import FolderHealth
 from netfs.stores.folder.layout import FolderLayout
-from netfs.stores.folder.scan import Scanner
 from netfs.stores.folder.store import open_folder_store
 from netfs.util import disk
 from support.data import content, digest, files_in, staged, unpack

@@ -14,10 +14,10 @@ import pytest
 import trio
 
 import netfs
-from netfs.stores.folder import health
 from netfs.stores.folder.catalog.damage import WriteFailed
 from netfs.stores.folder.catalog.writer import CatalogWriter
-from netfs.stores.folder.space import DiskSpace
+from netfs.stores.folder.health import watch
+from netfs.stores.folder.health.space import DiskSpace
 from support import mounts
 from support.data import eventually, files_in
 from support.fleet import ask, served, store
@@ -220,7 +220,7 @@ async def test_a_log_that_cannot_be_synced(folder, monkeypatch):
 async def test_a_halted_folder_asks_for_recovery_once_its_disk_works(
     folder, monkeypatch
 ):
-    monkeypatch.setattr(health, "RECOVER_AFTER", 0)
+    monkeypatch.setattr(watch, "RECOVER_AFTER", 0)
     async with opened(folder) as store:
         await commit(store, {"a": b"1"})
         with monkeypatch.context() as patch:

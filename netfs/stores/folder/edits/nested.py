@@ -4,8 +4,8 @@ from netfs.core import stamps
 from netfs.core.filetree import FileTree
 from netfs.core.names import STATE_FOLDER, ancestors
 from netfs.errors import AccessDenied
-from netfs.stores.folder import hand_edits
 from netfs.stores.folder.catalog.catalog import FolderCatalog
+from netfs.stores.folder.edits import hand_edits
 
 #: Only a name that contains this needs a look.
 INNER_STATE = f"/{STATE_FOLDER}"

@@ -13,11 +13,11 @@ from netfs.stores.folder.catalog.damage import CatalogDamage
 from netfs.stores.folder.commitlog.checkpoint import Checkpointer
 from netfs.stores.folder.commitlog.files import CommitLog
 from netfs.stores.folder.commitlog.writer import GroupWriter
-from netfs.stores.folder.failures import FileFailures
-from netfs.stores.folder.halt import Halt
+from netfs.stores.folder.health.failures import FileFailures
+from netfs.stores.folder.health.halt import Halt
+from netfs.stores.folder.health.space import DiskSpace
+from netfs.stores.folder.health.state_files import GONE, REPLACED, StateFiles
 from netfs.stores.folder.layout import FolderLayout
-from netfs.stores.folder.space import DiskSpace
-from netfs.stores.folder.state_files import GONE, REPLACED, StateFiles
 from netfs.stores.folder.workers import Workers
 
 log = logging.getLogger("netfs.folder")

@@ -203,7 +203,7 @@ async def test_rot_is_hashed_again_only_when_the_file_changes(
     rot(folder / "a")
     await store.scrub("", "")
     with monkeypatch.context() as patch:
-        patch.delattr("netfs.stores.folder.hand_edits.digest_of")
+        patch.delattr("netfs.stores.folder.edits.hand_edits.digest_of")
         assert (await store.begin().stat("a")).damage == "corrupt"
     rot(shutil.copy2(folder / "a", folder / "b"))
     os.rename(folder / "b", folder / "a")

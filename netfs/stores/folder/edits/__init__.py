@@ -1,0 +1,1 @@
+"""What others do to a served folder, and the files that must give way."""
