@@ -15,7 +15,7 @@ from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet
-from netfs.stores.replicated.participants import Participants
+from netfs.stores.replicated.participants import CatchingUp, Participants
 from netfs.stores.replicated.reader import ReplicatedReader
 from netfs.stores.replicated.repair.read_repair import ReadRepair
 from netfs.stores.replicated.survey import Survey
@@ -23,7 +23,7 @@ from netfs.stores.replicated.survey import Survey
 #: Seconds to wait, in turn, for a rival that got some of the locks to give them up.
 _RACE_PAUSES = (0.002, 0.01, 0.03, 0.1)
 #: How often backends may turn out to need repair before a write is refused.
-_ATTEMPTS = 5
+_ATTEMPTS = 6
 
 
 class ReplicatedWrite(NamedTuple):
@@ -58,7 +58,8 @@ class Claims:
         If this raises, the caller must ``release``.
         """
         quorum, read_repair = self._backend_set.quorum, self._read_repair
-        repaired = False
+        racing = self._participants.racing
+        repaired = waited = False
         for _ in range(_ATTEMPTS):
             claims = await self._lock(name, delete)
             survey = Survey({b: [claim.entry] for b, claim in claims.ok.items()})
@@ -72,6 +73,14 @@ class Claims:
                 await read_repair.bring_up_to_date(
                     survey.stamps, survey.held, damaged_too=False
                 )
+                continue
+            if racing and not waited and racing.worth_repairing(stale):
+                await self.release()
+                with racing.repairing(stale):
+                    await read_repair.bring_up_to_date(
+                        survey.stamps, survey.held, damaged_too=False
+                    )
+                waited = True
                 continue
             _set_stale_aside(claims, stale)
             current = write.entry if write else survey.newest.get(name)
@@ -120,11 +129,13 @@ class Claims:
             [survey.stamps.get(name, ""), *(c.floor for c in claims.ok.values())]
         )
         clashes = _set_clashes_aside(claims)
-        _set_stale_aside(claims, survey.lacking(name) if quorum > 1 else [])
+        stale = survey.lacking(name) if quorum > 1 else []
+        _set_stale_aside(claims, stale)
         vetoed = not self._backend_set.is_majority and claims.first(Locked)
+        repair = participants.racing and participants.racing.worth_repairing(stale)
         kept = False
         try:
-            if kept := len(claims.ok) >= quorum and not (clashes or vetoed):
+            if kept := len(claims.ok) >= quorum and not (clashes or vetoed or repair):
                 condition.check(name, survey.newest.get(name))
         except NetfsError:
             kept = False
@@ -217,4 +228,4 @@ def _set_clashes_aside(claims: Answers[Claim]) -> bool:
 def _set_stale_aside(claims: Answers[Claim], stale: list[Backend]) -> None:
     for backend in stale:
         if claims.ok.pop(backend, None):
-            claims.failed[backend] = Unreachable("it is still catching up")
+            claims.failed[backend] = CatchingUp("it is still catching up")

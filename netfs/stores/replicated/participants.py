@@ -26,6 +26,10 @@ _QUIET = 0.25
 _SHUTDOWN_WAIT = 0.5
 
 
+class CatchingUp(Unreachable):
+    """A backend lacks the version that a write replaces. That is no fault to log."""
+
+
 class Participants:
     """Sends a transaction's requests to all the backends that are still in it.
 
@@ -221,7 +225,8 @@ class Participants:
         ]:
             for backend in failed:
                 error = answers.failed.get(backend, Unreachable("it missed a write"))
-                backend.note_error(error, doing)
+                if not isinstance(error, CatchingUp):
+                    backend.note_error(error, doing)
                 self._gone[backend] = Unreachable(f"it dropped out: {error}")
             await self.dismiss(failed)
 

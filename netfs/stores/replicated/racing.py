@@ -1,8 +1,9 @@
 """Asks backends without letting a minority of them set the pace."""
 
+import contextlib
 import math
 from collections import Counter, defaultdict
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Iterator
 from typing import Any, Generic, TypeVar
 
 import trio
@@ -26,6 +27,9 @@ _LITTLE_PATIENCE = 0.01
 _LATE, _SLOW, _REST = 3, 12, 2.0
 #: Reads that a backend may be behind by before it is asked no more.
 _MAX_STRAGGLING = 8
+#: Writers spend at most a tenth of their time on repairing a stale backend, and each
+#: try counts as this many seconds at least.
+_REPAIR_SHARE, _LEAST_REPAIR = 0.1, 0.01
 
 
 class Allowance:
@@ -44,6 +48,7 @@ class Racing:
         self._scores: Counter[Backend] = Counter()
         self._rests_until: dict[Backend, float] = {}
         self._straggling: Counter[Backend] = Counter()
+        self._repaid_at: defaultdict[Backend, float] = defaultdict(lambda: -math.inf)
 
     @property
     def is_on(self) -> bool:
@@ -55,6 +60,27 @@ class Racing:
     def is_slow(self, backend: Backend) -> bool:
         resting = self._rests_until.get(backend, -math.inf) > trio.current_time()
         return resting or self._straggling[backend] >= _MAX_STRAGGLING
+
+    def worth_repairing(self, stale: list[Backend]) -> bool:
+        """Whether a writer should wait while these get the version that it replaces.
+
+        Left to the background, a name that is written all the time would never be
+        current there.
+        """
+        latest = trio.current_time() + PATIENCE / _REPAIR_SHARE / 2
+        return bool(stale) and all(
+            self._repaid_at[each] < latest and not self.is_slow(each) for each in stale
+        )
+
+    @contextlib.contextmanager
+    def repairing(self, stale: list[Backend]) -> Iterator[None]:
+        """Limit such a wait, and count it against the backends."""
+        began = trio.current_time()
+        with trio.move_on_after(PATIENCE):
+            yield
+        owed = max(trio.current_time() - began, _LEAST_REPAIR) / _REPAIR_SHARE
+        for each in stale:
+            self._repaid_at[each] = max(self._repaid_at[each], began) + owed
 
     def end_rests(self) -> None:
         """Use the slow backends again, because a quick one has stopped being so."""

@@ -5,6 +5,7 @@ Each also runs with a bug planted in its rule, and must then fail.
 
 import contextlib
 import random
+from unittest import mock
 
 import pytest
 import trio
@@ -12,6 +13,7 @@ import trio
 from netfs import errors
 from netfs.core.records import Condition
 from netfs.protocol.wire import Job
+from netfs.stores.replicated.racing import Racing
 from support.data import digest
 from support.simulation.bugs import plant
 from support.simulation.network import Network
@@ -189,7 +191,8 @@ async def a_stale_backend_has_no_part_in_a_commit(stage):
     await commit(stage.near.store, NEW)
     stage.backends["c"].revive()
     await trio.sleep(3)
-    await swap(stage.far.store, "y", b"new", b"newer")
+    with mock.patch.object(Racing, "worth_repairing", return_value=False):
+        await swap(stage.far.store, "y", b"new", b"newer")
     assert await contents(stage.backends["c"].store) == OLD
     stage.network.breaks = lambda *message: False
     await stage.settles_as({"x": b"new", "y": b"newer"})
@@ -231,6 +234,18 @@ async def test_it_fails_with_a_bug(history, tmp_path, autojump_clock, monkeypatc
         plant(HISTORIES[history], monkeypatch)
         with pytest.raises((AssertionError, errors.NetfsError, pytest.fail.Exception)):
             await history(stage)
+
+
+async def test_a_writer_brings_a_stale_backend_back_in(tmp_path, autojump_clock):
+    async with staged(tmp_path) as stage:
+        stage.network.breaks = lambda sender, to, message: message[0] == Job.FEED
+        stage.backends["c"].kill()
+        await commit(stage.near.store, NEW)
+        stage.backends["c"].revive()
+        await trio.sleep(3)
+        await swap(stage.far.store, "y", b"new", b"newer")
+        await trio.sleep(0.1)
+        assert await contents(stage.backends["c"].store) == NEW | {"y": b"newer"}
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import random
 import shutil
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import trio
@@ -38,6 +39,7 @@ def simulate(seed):
     memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
     settings = {
         "os.urandom": random.Random(seed).randbytes,
+        "netfs.client.session.time": SimpleNamespace(time_ns=lambda: 0),
         "netfs.stores.folder.health.space.BALLAST": 0,
         "netfs.stores.folder.commitlog.files.FILE_BYTES": 64 << 10,
         "netfs.stores.folder.health.watch.FolderHealth.run": lambda self: (
