@@ -10,8 +10,8 @@ import trio
 from benchmarks import loads, peers
 from benchmarks.lab import Lab, Server
 from benchmarks.table import figure, show
-from netfs.stores.cluster import records
-from netfs.stores.cluster.catalog import PAGE, batches
+from netfs.stores.cluster.catalog import records
+from netfs.stores.cluster.catalog.catalog import PAGE, batches
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.client import Etcd, EtcdSettings
 

@@ -29,7 +29,7 @@ from netfs.protocol.parser import Data, ReplyParser, RequestParser
 from netfs.protocol.wire import Job
 from netfs.registry import documents, layout, permissions, uploads
 from netfs.registry.server.service import RegistrySettings
-from netfs.stores.cluster import records as cluster_records
+from netfs.stores.cluster.catalog import records as cluster_records
 from netfs.stores.cluster.etcd.kv import KeyValue
 from netfs.trees import checkout
 from netfs.trees.ignores import IgnoreRules

@@ -91,6 +91,16 @@ _DEPENDENT = [
     Option("etcd_tls_key", "FILE", parse_path, None, "Its key, unless in that file."),
 ]
 OPTIONS = [_ETCD, *_DEPENDENT]
+#: Those that say how to reach the catalog.
+ACCESS = [
+    _ETCD._replace(help="A member of the etcd. Repeatable."),
+    *(
+        option
+        for option in _DEPENDENT
+        if option.key.startswith("etcd_")
+        and option.key not in ("etcd_lease", "etcd_keep_history")
+    ),
+]
 
 
 def read_settings(values: Mapping[str, Any]) -> "ClusterSettings | None":
@@ -106,7 +116,7 @@ def read_settings(values: Mapping[str, Any]) -> "ClusterSettings | None":
     from netfs.stores.cluster.store import ClusterSettings
 
     def given(**keys: str) -> dict[str, Any]:
-        return {field: values[key] for field, key in keys.items() if values[key]}
+        return {field: values[key] for field, key in keys.items() if values.get(key)}
 
     endpoints = list(dict.fromkeys(url for urls in values["etcd"] for url in urls))
     tls, user = _tls(values, endpoints), _user(values)
@@ -114,7 +124,7 @@ def read_settings(values: Mapping[str, Any]) -> "ClusterSettings | None":
         EtcdSettings(endpoints, tls=tls, user=user, **given(timeout="etcd_timeout")),
         backends=values["backends"],
         policy=KeeperPolicy(
-            compact=not values["etcd_keep_history"],
+            compact=not values.get("etcd_keep_history"),
             **given(grace="grace", lost_after="lost_after"),
         ),
         backend_timeout=values["backend_timeout"],

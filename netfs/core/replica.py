@@ -8,7 +8,7 @@ stamp, it has the commit's other names at that stamp or a higher one.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
-from netfs.core.records import Entry, Page, Selection
+from netfs.core.records import Entry, Page, Reach, Selection
 from netfs.core.streams import Download, Upload
 from netfs.core.votes import Voter
 from netfs.errors import NetfsError
@@ -76,6 +76,14 @@ class Replica(Protocol):
 
     def holdings(self, names: Sequence[str]) -> Holdings:
         """Return the stamps of these names, and which are locked or damaged."""
+
+    async def holders(
+        self, digests: Sequence[str], root: str, reach: Reach | None
+    ) -> tuple[list[str], dict[str, list[str]]]:
+        """Return the digests that are pooled, and some files below `root` for each.
+
+        The prefixes of `reach` are relative to `root`. The files may be out of reach.
+        """
 
     def members(self, stamp: str, after: str, limit: int) -> list[str] | None:
         """Return the names that a commit wrote, in order; None if none still has it."""

@@ -20,8 +20,8 @@ from netfs.core.records import (
     Selection,
 )
 from netfs.core.votes import Mark
-from netfs.errors import InvalidArgument, NetfsError
-from netfs.protocol.wire import Header
+from netfs.errors import InvalidArgument, LimitExceeded, NetfsError
+from netfs.protocol.wire import MAX_NAMES, Header
 
 _T = TypeVar("_T")
 _KINDS = {bool: "true or false", int: "an integer", str: "a string", list: "a list"}
@@ -167,6 +167,13 @@ def read_selection(header: Header) -> Selection:
         flag(header, "verify"),
         flag(header, "checks"),
     )
+
+
+def digest_list(header: Header) -> list[str]:
+    listed = required(header, "digests", list)
+    if len(listed) > MAX_NAMES:
+        raise LimitExceeded(f"ask about at most {MAX_NAMES} digests at a time")
+    return [digest({"sha512": each}) for each in listed]
 
 
 def write_reach(reach: Reach | None) -> Header:

@@ -89,6 +89,7 @@ class Job(enum.IntEnum):
     GREET = 61
     RENEW = 62
     REPLACED = 63
+    HOLDERS = 64
 
 
 BASE_JOBS = frozenset(job for job in Job if job < Job.HELLO)

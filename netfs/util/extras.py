@@ -7,7 +7,7 @@ from netfs.errors import Unsupported
 #: What each extra makes importable, where that is not just its own name.
 _MODULES = {
     "auth": ("jwt", "cryptography", "httpx"),
-    "cluster": ("httpx",),
+    "cluster": ("httptools",),
     "ignore": ("dulwich",),
     "s3": ("boto3",),
     "http": ("h11", "prometheus_client"),

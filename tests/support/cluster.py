@@ -79,7 +79,7 @@ async def reports(store, words):
 
 
 async def holders(store, name):
-    (record,) = await store.catalog.records([name])
+    (record,) = await store.names.records([name])
     return sorted(record.backends)
 
 

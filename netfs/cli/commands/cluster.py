@@ -1,13 +1,16 @@
-"""``cluster add``, ``drain`` and ``ls``."""
+"""``cluster add``, ``drain``, ``ls`` and ``rebuild``."""
 
+import dataclasses
 import time
+from typing import Any
 
 import click
 
-from netfs.cli import output
+from netfs.cli import etcd, output
 from netfs.cli.commands.health import say_cluster_backends
+from netfs.cli.commands.proxy import BACKEND, BACKEND_ACCESS
 from netfs.cli.connecting import call, connected
-from netfs.cli.options import Parsed, as_json
+from netfs.cli.options import Parsed, as_json, flags
 from netfs.client.operations import Operations
 from netfs.errors import Unsupported
 from netfs.net.address import Address, parse_address
@@ -18,7 +21,7 @@ _BACKEND = click.argument("backend", type=Parsed(parse_address))
 
 @click.group()
 def cluster() -> None:
-    """Show and change the backends of a cluster, through any of its proxies."""
+    """Show and change the backends of a cluster, or rebuild its catalog."""
 
 
 @cluster.command()
@@ -66,6 +69,51 @@ def drain(operations: Operations, backend: Address, wait: bool) -> None:
                 said.add(problem)
         time.sleep(1)
     output.say(f"{backend} is drained, and can be switched off")
+
+
+@cluster.command()
+@flags([BACKEND, *etcd.ACCESS, *BACKEND_ACCESS])
+@click.option("--dry-run", is_flag=True, help="Only say what would be recovered.")
+@click.option(
+    "--allow-missing",
+    is_flag=True,
+    help="Go on although backends, or the manifests of old files, are missing.",
+)
+@as_json
+def rebuild(
+    backend: tuple[Address, ...],
+    dry_run: bool,
+    allow_missing: bool,
+    as_json: bool,
+    **values: Any,
+) -> None:
+    """Make the catalog in etcd again, from the backends.
+
+    etcd may be empty, or hold an older catalog of the same cluster. Give all the
+    backends. The exit status is 1 if anything could not be recovered.
+    """
+    if not (backend and values["etcd"]):
+        raise click.UsageError("Give --etcd URL, and each backend with -b HOST:PORT.")
+    settings = etcd.read_settings(values | {"backends": backend})
+    assert settings
+    import trio
+
+    from netfs.stores.cluster.store import rebuild_catalog
+
+    found = trio.run(rebuild_catalog, settings, dry_run, allow_missing)
+    if as_json:
+        output.say_json(dataclasses.asdict(found) | {"dry_run": dry_run})
+    else:
+        for missing in found.missing:
+            output.say(f"left out: {missing}")
+        for loss in found.losses:
+            output.say(f"not recovered: {loss}")
+        output.say(
+            f"{'would rebuild' if dry_run else 'rebuilt'} cluster {found.cluster}: "
+            f"{found.files} files, and {found.deleted} names that stay deleted"
+        )
+    if found.losses:
+        raise SystemExit(1)
 
 
 def _change(operations: Operations, action: str, backend: Address) -> None:

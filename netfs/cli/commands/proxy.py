@@ -30,17 +30,10 @@ def _parse_quorum(text: str) -> int | Literal["majority"]:
         ) from None
 
 
-_BACKEND = Option(
+BACKEND = Option(
     "backend", "HOST:PORT", parse_address, None, "A backend. Repeatable.", "-b", True
 )
-_OPTIONS = [
-    Option(
-        "quorum",
-        "N|majority",
-        _parse_quorum,
-        None,
-        "The fewest backends that must answer a read or take a commit.  [default: 1]",
-    ),
+BACKEND_ACCESS = [
     Option(
         "backend_timeout",
         "TIME",
@@ -49,13 +42,23 @@ _OPTIONS = [
         "Drop a backend that is silent for this long.",
     ),
     *security.towards("the backends", "backend_"),
+]
+_OPTIONS = [
+    Option(
+        "quorum",
+        "N|majority",
+        _parse_quorum,
+        None,
+        "The fewest backends that must answer a read or take a commit.  [default: 1]",
+    ),
+    *BACKEND_ACCESS,
     *serving.OPTIONS,
     *etcd.OPTIONS,
 ]
 
 
 @click.command()
-@flags([_BACKEND, *_OPTIONS])
+@flags([BACKEND, *_OPTIONS])
 def proxy(backend: tuple[Address, ...], **values: Any) -> None:
     """Serve the files of several backends, keeping a copy on each.
 
@@ -85,7 +88,7 @@ def proxy_conf(conf: str, logconf: str | None) -> None:
 def read_section(config: Config) -> dict[str, Any]:
     if not config.parser.has_section("proxy"):
         raise config.lacks(["proxy"])
-    values = config.read("proxy", [_BACKEND._replace(key="backends"), *_OPTIONS])
+    values = config.read("proxy", [BACKEND._replace(key="backends"), *_OPTIONS])
     # A cluster's list is shared, so an address that is only good here has no place.
     if not (config.parser.has_option("proxy", "backends") or values["etcd"]):
         for section in config.server_sections():

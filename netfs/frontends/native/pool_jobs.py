@@ -3,9 +3,9 @@
 import time
 
 from netfs.core.records import Entry
-from netfs.errors import InvalidArgument, LimitExceeded
+from netfs.errors import InvalidArgument
 from netfs.frontends.native.context import Handler, JobContext
-from netfs.protocol import fields, wire
+from netfs.protocol import fields
 from netfs.protocol.wire import Header, Job
 
 #: The most replaced versions that one view keeps, unless it is for a backup.
@@ -13,10 +13,7 @@ _VIEW_ROOM = 100_000
 
 
 async def _missing(context: JobContext, header: Header) -> Header:
-    listed = fields.required(header, "digests", list)
-    if len(listed) > wire.MAX_NAMES:
-        raise LimitExceeded(f"ask about at most {wire.MAX_NAMES} digests at a time")
-    digests = [fields.digest({"sha512": each}) for each in listed]
+    digests = fields.digest_list(header)
     missing = await context.transaction.missing(digests, fields.read_reach(header))
     return {"missing": missing}
 

@@ -2,6 +2,7 @@
 
 import contextlib
 
+from netfs.core.names import normalise
 from netfs.core.records import ALWAYS
 from netfs.core.replica import Claim
 from netfs.errors import InvalidArgument, LimitExceeded
@@ -47,6 +48,14 @@ async def _versions(context: JobContext, header: Header) -> Header:
 async def _holdings(context: JobContext, header: Header) -> Header:
     stamps, locked, damaged = context.replica.holdings(fields.name_list(header))
     return {"stamps": stamps, "locked": sorted(locked), "damaged": sorted(damaged)}
+
+
+async def _holders(context: JobContext, header: Header) -> Header:
+    root = normalise(fields.required(header, "root", str))
+    pooled, named = await context.replica.holders(
+        fields.digest_list(header), root, fields.read_reach(header)
+    )
+    return {"pooled": pooled, "names": named}
 
 
 async def _members(context: JobContext, header: Header) -> Header:
@@ -162,4 +171,5 @@ JOBS: dict[Job, Handler] = {
     Job.LEASE: _lease,
     Job.SETTLE: _settle,
     Job.WRITE: _write,
+    Job.HOLDERS: _holders,
 }

@@ -35,7 +35,7 @@ async def peek_all(
 ) -> list[tuple[Peek, bytes]]:
     """Peek at many names in few round trips. Return any content too."""
     found = []
-    for part in _parts(names):
+    for part in in_parts(names):
         headers = ({"name": name, **request} for name in part)
         requests = [(Job.PEEK, wire.envelope(Job.PEEK, header)) for header in headers]
         for reply, content in await all_of(connection, requests):
@@ -80,7 +80,7 @@ async def versions(
 
 async def holdings(connection: ServerConnection, names: Iterable[str]) -> Holdings:
     held = Holdings({}, set(), set())
-    for part in _parts(names):
+    for part in in_parts(names):
         reply = await connection.call(Job.HOLDINGS, {"names": part})
         held.stamps.update(reply["stamps"])
         held.locked.update(reply["locked"])
@@ -103,14 +103,14 @@ async def members(connection: ServerConnection, stamp: str) -> list[str] | None:
 async def replaced(connection: ServerConnection, stamps: Mapping[str, str]) -> set[str]:
     """Return the names of which the backend once had these versions, and no longer."""
     found: set[str] = set()
-    for part in _parts(stamps, _STAMP_BYTES):
+    for part in in_parts(stamps, _STAMP_BYTES):
         request = {"stamps": {name: stamps[name] for name in part}}
         found.update((await if_able(connection, Job.REPLACED, request))["names"])
     return found
 
 
 async def note(connection: ServerConnection, stamp: str, names: Iterable[str]) -> None:
-    for part in _parts(names):
+    for part in in_parts(names):
         await connection.call(Job.NOTE, {"stamp": stamp, "names": part})
 
 
@@ -143,13 +143,16 @@ def _read_peek(connection: ServerConnection, reply: Header) -> Peek:
     return Peek(entry, reply["locked"], reply["siblings"])
 
 
-def _parts(names: Iterable[str], beside: int = 0) -> Iterator[list[str]]:
-    """Split names into lists that fit a request, however they are escaped."""
+def in_parts(
+    names: Iterable[str], beside: int = 0, share: int = 1
+) -> Iterator[list[str]]:
+    """Split names into lists that fit a `share` of a request, however escaped."""
+    room = wire.MAX_REQUEST_HEADER // share - 200
     part: list[str] = []
     size = 0
     for name in names:
         cost = 6 * len(name.encode()) + 3 + beside
-        if len(part) == wire.MAX_NAMES or size + cost > wire.MAX_REQUEST_HEADER - 200:
+        if len(part) == wire.MAX_NAMES or size + cost > room:
             yield part
             part, size = [], 0
         part.append(name)

@@ -1,195 +1,162 @@
-"""Where a cluster's commit becomes durable: one transaction in etcd."""
+"""Where a cluster's commit becomes durable: one transaction in etcd.
 
-from collections.abc import Mapping, Sequence
+That carries the records, if they fit. Otherwise they are staged in their locks first,
+and it only puts ``committed/TRANSACTION``.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import trio
-
 from netfs.core.records import Entry
-from netfs.errors import (
-    CommitFailed,
-    CommitUnknown,
-    InvalidArgument,
-    LimitExceeded,
-    NetfsError,
-    NoSpace,
-    Unreachable,
-)
-from netfs.stores.cluster import garbage, records
-from netfs.stores.cluster.catalog import Catalog
+from netfs.errors import CommitFailed, CommitUnknown, InvalidArgument, NoSpace
+from netfs.stores.cluster.catalog import garbage, records
+from netfs.stores.cluster.catalog.catalog import Catalog, Write
+from netfs.stores.cluster.catalog.garbage import Garbage
+from netfs.stores.cluster.catalog.records import Lock, Record
+from netfs.stores.cluster.catalog.writes import putting
+from netfs.stores.cluster.content.staged_content import StagedContent
 from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.etcd.errors import LeaseGone, Uncertain
-from netfs.stores.cluster.etcd.kv import Message, TxnReply
-from netfs.stores.cluster.garbage import Garbage
+from netfs.stores.cluster.etcd.errors import Uncertain
+from netfs.stores.cluster.etcd.kv import Message
 from netfs.stores.cluster.locks import ClusterLocks
-from netfs.stores.cluster.records import Record
-from netfs.stores.cluster.staged_content import StagedContent
+from netfs.stores.cluster.outcomes import FENCED, ClusterOutcomes
 
-#: Seconds that etcd keeps an id.
-_KEPT = 3600
-#: An unknown id that is older than this may have been forgotten.
-_MAX_AGE = _KEPT / 2
-#: Seconds for which ids share a lease. etcd pauses while it drops a lease's keys.
-_SHARED = 60
-#: The outcome of an id that was asked about before it committed, and now may not.
-#: Any other outcome is a stamp and its transaction.
-FENCED = "failed"
-
-
-class ClusterOutcomes:
-    """Records in etcd how each commit id ended, for clients that lost the reply."""
-
-    def __init__(self, catalog: Catalog) -> None:
-        self._catalog = catalog
-        self._lease, self._until = 0, float("-inf")
-
-    async def decide(
-        self,
-        commit_id: str,
-        outcome: str,
-        compare: Sequence[Message] = (),
-        success: Sequence[Message] = (),
-        failure: Sequence[Message] = (),
-    ) -> TxnReply:
-        """Run a transaction that gives an undecided id its outcome.
-
-        If it fails, the last thing found is the outcome that the id has.
-        """
-        key = self._catalog.key("commits", commit_id)
-
-        async def attempt() -> TxnReply:
-            if trio.current_time() > self._until:
-                until = trio.current_time() + _SHARED
-                self._lease, self._until = await self._grant(), until
-            return await self._catalog.txn(
-                [*compare, kv.absent(key)],
-                [*success, kv.put(key, outcome, self._lease)],
-                [*failure, kv.get(key)],
-            )
-
-        try:
-            return await attempt()
-        except LeaseGone:  # etcd was restored
-            self._until = float("-inf")
-            return await attempt()
-
-    async def ask(self, commit_id: str, age: float) -> str | None:
-        """Like :meth:`netfs.core.store.Store.outcome`, but return the whole outcome."""
-        try:
-            reply = await self.decide(commit_id, FENCED)
-        except NetfsError as error:
-            raise CommitUnknown(str(error)) from None
-        if not reply.succeeded and reply.found[-1].value != FENCED:
-            return reply.found[-1].value
-        if age > _MAX_AGE:
-            raise CommitUnknown("the commit is too long ago for the cluster to know")
-        return None
-
-    async def peek(self, commit_id: str) -> str | None:
-        """Return an id's outcome without fencing it, which a full etcd allows."""
-        key = self._catalog.key("commits", commit_id)
-        try:
-            return (await self._catalog.read(kv.get(key)))[0].value
-        except NetfsError as error:
-            raise CommitUnknown(f"the commit may or may not be made: {error}") from None
-
-    async def _grant(self) -> int:
-        try:
-            return await self._catalog.etcd.grant(_KEPT)
-        except Uncertain as error:  # about the lease, and not about the commit
-            raise Unreachable(error) from None
+#: Names to one request. Each takes up to four operations, and etcd serves nobody else
+#: while it applies them.
+_AT_ONCE = 700
+_ANY_STAMP = "0" * 33
 
 
 class ClusterWrite(NamedTuple):
-    """A pending write: the record to publish, and what it replaces."""
+    """A pending write: what to publish, and what it replaces."""
 
-    record: Record
-    #: What is committed under the name, be that a tombstone.
-    before: Record | None
+    entry: Entry
+    #: Of its content; empty for a delete.
+    id: str
+    #: The id that is committed under the name: empty in a tombstone, or else None.
+    replaces: str | None
     #: Committed files above or below it, which the transaction must delete.
     in_the_way: Sequence[str] = ()
     #: The pending write that it replaced.
     earlier: "ClusterWrite | None" = None
 
     @property
-    def entry(self) -> Entry:
-        return self.record.entry
+    def is_void(self) -> bool:
+        """Whether it deletes a file that only ever existed within the transaction."""
+        return not (self.id or self.replaces)
 
 
-async def publish(
-    catalog: Catalog,
-    outcomes: ClusterOutcomes,
-    locks: ClusterLocks,
-    content: StagedContent,
-    writes: Mapping[str, ClusterWrite],
-    same_members: Message,
-    commit_id: str,
-    stamp: str,
-) -> bool:
-    """Write the records to etcd, which is the commit point.
+class Publisher:
+    """Brings the records of one transaction into etcd."""
 
-    `same_members` compares the list of backends. If only that fails, return False:
-    the caller checks its copies and tries again.
-    """
-    operations = _operations(catalog, locks.id, content, writes, stamp)
-    # Unlock in the same request if that fits, with the outcome and ``locks.key``.
-    unlocks = len(operations) + len(locks.held) + 2 <= kv.MAX_OPERATIONS
-    made = f"{stamp} {locks.id}"
-    try:
-        reply = await outcomes.decide(
-            commit_id,
-            made,
-            [locks.intact, same_members],
-            operations + locks.ending() if unlocks else operations,
-            [kv.get(locks.key)],
+    def __init__(
+        self,
+        catalog: Catalog,
+        outcomes: ClusterOutcomes,
+        locks: ClusterLocks,
+        content: StagedContent,
+        writes: Mapping[str, ClusterWrite],
+    ) -> None:
+        self._catalog, self._outcomes, self._locks = catalog, outcomes, locks
+        self._content, self._writes = content, writes
+        #: The names that have changed since they were staged; None if none was.
+        self._changed: set[str] | None = None
+
+    def note_change(self, name: str) -> None:
+        if self._changed is not None:
+            self._changed.add(name)
+
+    def record(self, write: ClusterWrite) -> Record:
+        return Record(write.entry, write.id, self._content.holders(write.id))
+
+    async def prepare(self) -> None:
+        """Stage the records, unless they fit one request."""
+        if self._operations(_ANY_STAMP) is None:
+            await self._stage()
+
+    async def publish(
+        self, same_members: Message, commit_id: str, stamp: str, manifest: str
+    ) -> int | None:
+        """Make the commit, and return its revision.
+
+        `same_members` compares the list of backends. If only that fails, return None:
+        the caller checks its copies and tries again.
+        """
+        catalog, locks = self._catalog, self._locks
+        async with locks.turn:
+            if (operations := self._operations(stamp)) is not None:
+                names = [*self._writes, *locks.in_etcd()]
+                write = Write([same_members], kv.packed(operations), [], names)
+                if revision := await self._decide(write, commit_id, stamp, manifest):
+                    locks.ended()
+                return revision
+        await self._stage()
+        decision = [kv.put(catalog.key("committed", locks.id), stamp)]
+        write = Write([same_members], [*decision, kv.delete(locks.key)], [], [])
+        async with locks.turn:
+            return await self._decide(write, commit_id, stamp, manifest)
+
+    async def _decide(
+        self, write: Write, commit_id: str, stamp: str, manifest: str
+    ) -> int | None:
+        locks, made = self._locks, f"{stamp} {manifest}"
+        write = write._replace(
+            compare=[locks.intact, *write.compare],
+            failure=[kv.get(locks.key)],
+            publishes=bool(self._writes),
         )
-    except Uncertain as error:
-        raise CommitUnknown(f"the commit may or may not be made: {error}") from None
-    except NoSpace:
-        # etcd may apply the request that fills it, and refuse it all the same.
-        if await outcomes.peek(commit_id) != made:
-            raise
-        reply = None
-    except LimitExceeded as error:
-        raise LimitExceeded(
-            f"cannot commit {len(writes)} names in {len(operations) + 1} operations: "
-            f"{error}"
-        ) from None
-    # It may have been made by an earlier attempt, whose reply was lost.
-    if reply is None or reply.succeeded or (outcome := reply.found[-1].value) == made:
-        if unlocks:
-            locks.ended()
-        return True
-    if outcome == FENCED:
-        raise CommitFailed("this commit has already been reported as failed")
-    if outcome:
-        raise InvalidArgument("this commit id has been used before")
-    locks.require_intact(reply.found[0])
-    return False
+        try:
+            reply = await self._outcomes.decide(commit_id, made, write)
+        except Uncertain as error:
+            raise CommitUnknown(f"the commit may or may not be made: {error}") from None
+        except NoSpace:
+            # etcd may apply the request that fills it, and refuse it all the same.
+            if (outcome := await self._outcomes.peek(commit_id)).value != made:
+                raise
+            return outcome.items[0].revision
+        if reply.succeeded:
+            return reply.revision
+        # It may have been made by an earlier attempt, whose reply was lost.
+        if (outcome := reply.found[-1]).value == made:
+            return outcome.items[0].revision
+        if outcome.value == FENCED:
+            raise CommitFailed("this commit has already been reported as failed")
+        if outcome.value:
+            raise InvalidArgument("this commit id has been used before")
+        locks.require_intact(reply.found[0])
+        return None
 
+    def _operations(self, stamp: str) -> list[Message] | None:
+        """Return the whole commit, or None if it is too large for one request."""
+        catalog, locks = self._catalog, self._locks
+        if len(locks.held) > _AT_ONCE:
+            return None
+        operations, unused = locks.ending(), {}
+        for name, write in self._writes.items():
+            if not write.is_void:
+                record = records.stamped(self.record(write), stamp)
+                over_other = write.replaces == "" or not write.id
+                operations += putting(catalog, record, over_other)
+            if write.replaces:
+                unused[write.replaces] = name
+        if unused:
+            operations.append(garbage.mark(catalog, Garbage(locks.id, unused)))
+        return operations if sum(map(len, operations)) <= kv.MAX_BYTES else None
 
-def _operations(
-    catalog: Catalog,
-    transaction: str,
-    content: StagedContent,
-    writes: Mapping[str, ClusterWrite],
-    stamp: str,
-) -> list[Message]:
-    key = catalog.key
-    operations = [kv.delete(content.intents)]
-    unused = dict(content.sent)
-    for name, (record, before, *_) in writes.items():
-        deletes = record.entry.deleted
-        if deletes and not (before and before.id):
-            continue  # it only ever existed within the transaction
-        ours, other = ("deleted", "assets") if deletes else ("assets", "deleted")
-        stamped = record._replace(entry=record.entry._replace(stamp=stamp))
-        operations.append(kv.put(key(ours, name), records.dump(stamped)))
-        unused.pop(record.id, None)
-        if before and before.entry.deleted != deletes:
-            operations.append(kv.delete(key(other, name)))
-        if before and before.id:
-            unused[before.id] = name
-    if unused:
-        operations.append(garbage.mark(catalog, Garbage(transaction, unused)))
-    return operations
+    async def _stage(self) -> None:
+        def staged(names: Sequence[str]) -> Iterator[tuple[str, Lock]]:
+            for name in names:
+                write, lock = self._writes.get(name), Lock(locks.id)
+                if write and not write.is_void:
+                    record = records.dump(self.record(write))
+                    lock = Lock(locks.id, "", write.replaces or "", record)
+                yield name, lock
+
+        locks = self._locks
+        await self._catalog.require_format()
+        await locks.release_folder()
+        names = locks.held & self._changed if self._changed is not None else locks.held
+        # If this fails half-way, they are all staged again.
+        self._changed = None
+        await locks.stage(staged(sorted(names)))
+        self._changed = set()

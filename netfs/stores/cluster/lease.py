@@ -6,13 +6,15 @@ import logging
 import math
 import os
 import socket
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 
 import trio
 
-from netfs.errors import NetfsError, Unreachable
-from netfs.stores.cluster.catalog import Catalog, batches
+from netfs.errors import NetfsError, NoSpace
+from netfs.stores.cluster.catalog import leftovers
+from netfs.stores.cluster.catalog.catalog import Catalog
 from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.etcd.errors import LeaseGone
 from netfs.stores.cluster.members import Members
 
 log = logging.getLogger("netfs.cluster")
@@ -21,17 +23,20 @@ log = logging.getLogger("netfs.cluster")
 _INTERVAL = 0.5
 #: Seconds that giving up the lease may hold up a shutdown.
 _SHUTDOWN_WAIT = 1
-#: In a transaction's key, this keeps any request that is still under way from landing.
-_CLOSED = "closed"
+#: Seconds between looks for a transaction that a delayed request has opened again.
+_ROUTINE = 30
 
 
 class ProxyLease:
     """Renews the lease, stands for election as keeper, and frees leftover locks.
 
-    If the proxy dies, the lease expires, and etcd drops its locks.
+    If the proxy dies, the lease expires, and its locks no longer count.
     """
 
-    def __init__(self, catalog: Catalog, members: Members, seconds: float) -> None:
+    def __init__(
+        self, catalog: Catalog, members: Members, seconds: float, nursery: trio.Nursery
+    ) -> None:
+        self.nursery = nursery
         self._catalog, self._members, self._seconds = catalog, members, seconds
         self._session = os.urandom(8).hex()
         self._numbers = itertools.count()
@@ -40,14 +45,29 @@ class ProxyLease:
         self._granting = trio.Lock()
         #: The transactions that may have locks.
         self.open: set[str] = set()
+        #: Those that have ended and left keys behind, and where their locks are.
+        self._untidy: dict[str, kv.Span | None] = {}
         self._is_untidy = trio.Event()
         self._rewinds = 0
+        self._proxies: set[tuple[str, int]] = set()
+        #: How often a proxy has lost its lease, and may have left work undone.
+        self.departures = 0
         #: Why the last renewal failed.
         self.trouble: str | None = "etcd has not answered yet"
         self._term: trio.CancelScope | None = None
 
     def new_transaction(self) -> str:
         return f"{self._session}-{next(self._numbers):x}"
+
+    def closed(self, transaction: str, left: Sequence[str] | None) -> None:
+        """Say that a transaction has ended. `left` are names that may have locks."""
+        self.open.discard(transaction)
+        if left is not None:
+            ends = [self._catalog.key("locks", end(left)) for end in (min, max) if left]
+            self._untidy[transaction] = (
+                kv.Span(ends[0], ends[1] + "\0") if left else None
+            )
+            self._is_untidy.set()
 
     async def lease(self, expired: int = 0) -> int:
         """Return the lease, getting a new one if it is `expired`."""
@@ -58,9 +78,7 @@ class ProxyLease:
                     self._lease = await self._catalog.etcd.grant(seconds, probe=True)
         return self._lease
 
-    async def run(
-        self, nursery: trio.Nursery, keeper: Callable[[], Awaitable[None]]
-    ) -> None:
+    async def run(self, keeper: Callable[[], Awaitable[None]]) -> None:
         """Keep the lease alive, and run `keeper` whenever this proxy is elected."""
 
         async def keep(term: trio.CancelScope) -> None:
@@ -71,7 +89,7 @@ class ProxyLease:
             try:
                 elected = await self.renew()
             except NetfsError as error:
-                if not self.trouble and not self._catalog.etcd.outage:
+                if self.trouble != str(error) and not self._catalog.etcd.outage:
                     log.warning("%s", error)
                 self.trouble, elected = str(error), False
             if not elected:
@@ -79,46 +97,58 @@ class ProxyLease:
             elif self._term is None:
                 log.info("this proxy is now the keeper")
                 self._term = trio.CancelScope()
-                nursery.start_soon(keep, self._term)
+                self.nursery.start_soon(keep, self._term)
             await trio.sleep(_INTERVAL)
 
     async def renew(self) -> bool:
         """Renew the lease, and read the members. Return whether we are the keeper."""
-        catalog = self._catalog
-        if not await catalog.etcd.renew(lease := await self.lease()):
+        catalog, known = self._catalog, self._members.revision
+        election, own = catalog.key("keeper"), catalog.key("proxies", self._session)
+        if self._lease and not await catalog.etcd.renew(lease := self._lease):
             log.warning("the lease in etcd expired; open transactions are lost")
-            lease = await self.lease(expired=lease)
-        election = catalog.key("keeper")
-        ours = kv.Span(*(catalog.key("open", self._session + end) for end in "-."))
-        known = self._members.revision
-        reads = [kv.get(self._members.key), kv.get(election), kv.get(ours)]
-        reply = await catalog.txn([], reads, probe=True)
-        members, keeper, transactions = reply.found
+            self._lease = 0 if self._lease == lease else self._lease
+        reads = map(kv.get, [self._members.key, election, catalog.head_key])
+        reply = await catalog.txn(
+            [], [*reads, kv.get(catalog.under("proxies"))], probe=True
+        )
+        members, keeper, head, proxies = reply.found
         if self._members.revision == known:  # unless a newer reading came first
             self._members.take(members)
+        for item in head.items:
+            catalog.note_commit(item.revision)
         if catalog.rewinds != self._rewinds:
             log.warning("etcd has gone back to an earlier revision")
             self._resign()  # a new term starts with an audit
         self._rewinds, self.trouble = catalog.rewinds, None
-        if {catalog.rest(item, "open") for item in transactions.items} - self.open:
-            self._is_untidy.set()
-        if keeper.items:
+        present = {(item.key, item.revision) for item in proxies.items}
+        self.departures += len(self._proxies - present)
+        self._proxies = present
+        if catalog.is_full:
+            await catalog.check_room()
+        if keeper.items and any(item.key == own for item in proxies.items):
             return keeper.value == self.name
-        claim = kv.put(election, self.name, lease)
-        return (await catalog.txn([kv.absent(election)], [claim], probe=True)).succeeded
+        try:
+            lease = await self.lease()
+            claims = [
+                kv.nest([kv.absent(key)], [kv.put(key, self.name, lease)])
+                for key in (own, election)
+            ]
+            reply = await catalog.txn([], [*claims, kv.get(election)], probe=True)
+        except NoSpace:  # reads need no lease
+            catalog.is_full = True
+            return False
+        except LeaseGone:
+            return False
+        return reply.found[-1].value == self.name
 
     async def tidy(self) -> None:
-        """Free the locks of transactions that ended while etcd did not answer."""
-        catalog = self._catalog
+        """Finish large commits, and free the locks that a transaction could not."""
         while True:
-            await self._is_untidy.wait()
+            with trio.move_on_after(_INTERVAL if self._untidy else _ROUTINE):
+                await self._is_untidy.wait()
             self._is_untidy = trio.Event()
-            with contextlib.suppress(NetfsError):  # the next renewal asks for it again
-                (found,) = await catalog.read(kv.get(catalog.under("open")))
-                for item in found.items:
-                    name = catalog.rest(item, "open")
-                    if name.startswith(self._session) and name not in self.open:
-                        await self._close(name, item)
+            with contextlib.suppress(NetfsError):
+                await self._tidy()
 
     async def leave(self) -> None:
         """Free the locks and the keeper's role now, rather than when the lease ends."""
@@ -129,21 +159,18 @@ class ProxyLease:
             if self._lease:
                 await self._catalog.etcd.revoke(self._lease)
 
-    async def _close(self, transaction: str, item: kv.KeyValue) -> None:
-        catalog = self._catalog
-        closing = kv.put(item.key, _CLOSED, await self.lease())
-        unchanged = kv.written_at(item.key, item.revision)
-        if not (await catalog.txn([unchanged], [closing])).succeeded:
-            return
-        async with catalog.scanning(catalog.under("locks")) as pages:
-            async for page in pages:
-                left = [lock.key for lock in page if lock.value == transaction]
-                for part in batches(left):
-                    ours = [kv.holds(key, transaction) for key in part]
-                    freed = await catalog.txn(ours, list(map(kv.delete, part)))
-                    if not freed.succeeded:
-                        raise Unreachable("the locks changed meanwhile")
-        await catalog.txn([], [kv.delete(item.key)])
+    async def _tidy(self) -> None:
+        catalog, untidy = self._catalog, dict(self._untidy)
+        ours = kv.Span(*(catalog.key("open", self._session + end) for end in "-."))
+        (found,) = await catalog.read(kv.get(ours, values=False))
+        ended = {catalog.rest(item, "open") for item in found.items} - self.open
+        deletes = (kv.delete(catalog.key("open", each)) for each in {*ended, *untidy})
+        for part in kv.batches(deletes, len):
+            await catalog.txn([], part)
+        for transaction, span in untidy.items():
+            if span:
+                await leftovers.clear(catalog, span, [transaction])
+            del self._untidy[transaction]
 
     def _resign(self) -> None:
         if self._term:

@@ -15,11 +15,13 @@ from netfs.stores.backends import calls
 from netfs.stores.backends.answers import naming
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet, require_backend
-from netfs.stores.cluster import records
-from netfs.stores.cluster.catalog import Catalog
+from netfs.stores.backends.upload import SMALL
+from netfs.stores.cluster.catalog import records
+from netfs.stores.cluster.catalog.catalog import Catalog
+from netfs.stores.cluster.catalog.records import Record
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.kv import Message, RangeResult
-from netfs.stores.cluster.records import Record
+from netfs.stores.cluster.manifests import marks
 from netfs.util.tasks import keep_running
 
 #: A drained backend stays listed, so that a proxy's old flags do not bring it back.
@@ -28,6 +30,8 @@ ACTIVE, DRAINING, DRAINED = "active", "draining", "drained"
 _FIRST_CHECK = 2
 #: A backend with less than this share of its disk free gives files to emptier ones.
 _CROWDED = 0.1
+#: The least that a part of a manifest is cut to, for a backend's --max-file-size.
+_LEAST_PART = 1024
 
 
 class Members:
@@ -106,6 +110,13 @@ class Members:
         ) as connection:
             require_backend(connection)
             instance = (await calls.status(connection))["instance"]
+            held = await marks.clusters(connection)
+        if held and self._catalog.identity.id not in held:
+            raise ConditionFailed(
+                f"{address} holds the files of cluster {min(held)}, which is not this "
+                "one; empty it, or if etcd has lost that cluster, run `netfs cluster "
+                "rebuild`"
+            )
         for other in self.backend_set.up:
             if other.instance == instance and other.address != address:
                 raise ConditionFailed(
@@ -150,6 +161,22 @@ class Members:
     @property
     def writable(self) -> list[Backend]:
         return [backend for backend in self.backend_set.up if self.is_active(backend)]
+
+    @property
+    def part_size(self) -> int:
+        """Bytes to a file of a manifest or a snapshot."""
+        limits = (backend.max_file_size for backend in self._backends)
+        return min([SMALL, *(limit for limit in limits if limit >= _LEAST_PART)])
+
+    async def require_any(self) -> None:
+        """Raise if there is no backend to tell a new cluster from a lost one."""
+        if not self.states:
+            await self.refresh()
+        if not self.states:
+            raise Unreachable(
+                "the cluster has no backends; add one with `netfs cluster add`, or if "
+                "etcd has lost its catalog, run `netfs cluster rebuild`"
+            )
 
     async def require_enough(self) -> None:
         """Raise unless a file could get all its copies."""

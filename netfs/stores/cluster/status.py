@@ -7,8 +7,9 @@ from netfs.errors import NetfsError
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
-from netfs.stores.cluster.catalog import Catalog
+from netfs.stores.cluster.catalog.catalog import Catalog
 from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.etcd.errors import FULL
 from netfs.stores.cluster.keeper.audit import Report
 from netfs.stores.cluster.members import DRAINING, Members
 
@@ -17,6 +18,7 @@ async def status(catalog: Catalog, members: Members) -> dict[str, Any]:
     files, keeper, report, problems = None, None, Report(), []
     try:
         await members.refresh()
+        await catalog.check_room()
         assets, election, saved = await catalog.read(
             kv.count(catalog.under("assets")),
             kv.get(catalog.key("keeper")),
@@ -27,7 +29,9 @@ async def status(catalog: Catalog, members: Members) -> dict[str, Any]:
     else:
         files, keeper = assets.total, election.value
         report = _read_report(saved.value)
-        if keeper is None:
+        if catalog.is_full:
+            problems.append(FULL)
+        elif keeper is None:
             problems.append("no proxy is the keeper yet")
         elif report.checking:
             problems.append("the keeper is checking the copies")

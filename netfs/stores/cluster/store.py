@@ -12,27 +12,34 @@ from netfs.client.credentials import NONE, Credentials
 from netfs.client.runtimes import nonblocking
 from netfs.core.records import Changes, Collected, Entry, Scrubbed
 from netfs.core.stamps import Clock
-from netfs.errors import Unreachable
+from netfs.errors import NoSpace, Unreachable
 from netfs.net.address import Address
 from netfs.stores.backends.answers import naming
 from netfs.stores.backends.backend import Backend
 from netfs.stores.cluster import status, view
-from netfs.stores.cluster.catalog import BATCH, Catalog
-from netfs.stores.cluster.commit import ClusterOutcomes
-from netfs.stores.cluster.copies import Copies
+from netfs.stores.cluster.catalog.catalog import Catalog
+from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.content.copies import Copies
+from netfs.stores.cluster.content.writer import BackendWriter
 from netfs.stores.cluster.etcd.client import Etcd, EtcdSettings
+from netfs.stores.cluster.joining import Joiner
 from netfs.stores.cluster.keeper.keeper import Keeper, KeeperPolicy
 from netfs.stores.cluster.keeper.repair import CopyRepair
+from netfs.stores.cluster.keeper.snapshots import Snapshots
 from netfs.stores.cluster.lease import ProxyLease
-from netfs.stores.cluster.members import ACTIVE, Members
+from netfs.stores.cluster.manifests.files import Seal
+from netfs.stores.cluster.manifests.rebuild import Rebuilt, rebuild
+from netfs.stores.cluster.members import Members
+from netfs.stores.cluster.outcomes import ClusterOutcomes
+from netfs.stores.cluster.reader import ClusterReader
 from netfs.stores.cluster.transaction import ClusterTransaction
 from netfs.stores.cluster.view import ClusterView
 from netfs.util.tasks import group, keep_running
 
 log = logging.getLogger("netfs.cluster")
 
-#: One step of a scrub ends after this many bytes.
-_SCRUB_BYTES = 256 << 20
+#: One step of a scrub ends after this many files, or bytes.
+_SCRUB_FILES, _SCRUB_BYTES = 100, 256 << 20
 
 
 class ClusterSettings(NamedTuple):
@@ -49,6 +56,10 @@ class ClusterSettings(NamedTuple):
     backend_timeout: float = 5
     credentials: Credentials = NONE
 
+    def make_backend(self, address: Address) -> Backend:
+        runtime = nonblocking.RUNTIME
+        return Backend(address, runtime, self.backend_timeout, self.credentials)
+
 
 class ClusterStore:
     """The store of ``netfs proxy --etcd``: each file is on a few of the backends.
@@ -61,17 +72,18 @@ class ClusterStore:
     def __init__(
         self, etcd: Etcd, settings: ClusterSettings, nursery: trio.Nursery
     ) -> None:
-        def make_backend(address: Address) -> Backend:
-            return Backend(address, nonblocking.RUNTIME, timeout, settings.credentials)
-
         self._settings, timeout = settings, settings.backend_timeout
-        self.catalog = catalog = Catalog(etcd, settings.prefix)
+        self.catalog = catalog = Catalog(etcd, settings.prefix, nursery)
+        self.names = names = CatalogReader(catalog, nursery)
         self.members = members = Members(
-            catalog, settings.copies, make_backend, timeout, nursery
+            catalog, settings.copies, settings.make_backend, timeout, nursery
         )
-        self.proxy_lease = ProxyLease(catalog, members, settings.lease)
+        self.proxy_lease = ProxyLease(catalog, members, settings.lease, nursery)
         self.copies = Copies(catalog, members)
-        self.repair = CopyRepair(catalog, members, self.copies)
+        self.repair = CopyRepair(catalog, names, members, self.copies)
+        self._writer = BackendWriter(catalog, nursery)
+        self._reader = ClusterReader(catalog, names, members, self.copies)
+        self._joiner = Joiner(catalog, members, settings.backends)
         self._outcomes, self._clock = ClusterOutcomes(catalog), Clock()
 
     @property
@@ -87,13 +99,16 @@ class ClusterStore:
     @property
     def impaired(self) -> bool:
         working = sum(not backend.impaired for backend in self.members.writable)
-        return working < self.members.copies
+        return working < self.members.copies or self.catalog.is_full
 
     def begin(self) -> ClusterTransaction:
         return ClusterTransaction(
             self.catalog,
+            self.names,
             self.members,
             self.copies,
+            self._writer,
+            self._reader,
             self.proxy_lease,
             self._outcomes,
             self._clock,
@@ -102,16 +117,20 @@ class ClusterStore:
     async def outcome(self, commit_id: str, age: float) -> str | None:
         if (made := await self._outcomes.ask(commit_id, age)) is None:
             return None
-        stamp, _, transaction = made.partition(" ")
+        members, (stamp, _, manifest) = self.members, made.value.partition(" ")
         # Its proxy may have died before it did this.
-        await self.copies.unmark(transaction, self.members.backend_set.up)
+        if "." in manifest:
+            seal = Seal(self.catalog.identity.position(made.revision), stamp, manifest)
+            await self._writer.place([seal], members.ranked(), members.copies)
+        elif manifest:
+            await self.copies.unmark(manifest, members.backend_set.up)
         return stamp
 
     async def changes(self, cursor: str | None, limit: int) -> Changes:
-        return await view.changes(self.catalog, cursor, limit)
+        return await view.changes(self.catalog, self.names, cursor, limit)
 
     async def scrub(self, prefix: str, after: str) -> Scrubbed:
-        page, end = await self.catalog.page(prefix, after, BATCH)
+        page, end = await self.names.page(prefix, after, _SCRUB_FILES)
         sizes = itertools.accumulate(record.entry.size for record in page)
         count = 1 + sum(size < _SCRUB_BYTES for size in sizes)
         if count < len(page):
@@ -131,7 +150,8 @@ class ClusterStore:
 
     async def freeze(self, prefix: str, room: int) -> ClusterView:
         revision = await self.catalog.revision()
-        return ClusterView(self.catalog, self.copies, prefix, revision)
+        await self.members.require_any()
+        return ClusterView(self.catalog, self.names, self.copies, prefix, revision)
 
     async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
         return await self.members.backend_set.collect(max_age, dry_run)
@@ -161,7 +181,7 @@ class ClusterStore:
     ) -> None:
         """Join the cluster, keep the lease alive, and be the keeper when elected.
 
-        A mistake in the settings ends the proxy, but an absent etcd does not.
+        A mistake in the settings ends the proxy, but an absent or wrong etcd does not.
         """
         if not await self._join():
             task_status.started()
@@ -171,25 +191,30 @@ class ClusterStore:
         task_status.started()
         nursery.start_soon(keep_running, self.proxy_lease.tidy)
         nursery.start_soon(keep_running, self.repair.check_suspects)
-        await keep_running(
-            self.proxy_lease.run,
-            nursery,
-            lambda: Keeper(
-                self.catalog, self.members, self.repair, self._settings.policy
-            ).run(),
+        nursery.start_soon(keep_running, self._joiner.follow)
+        await keep_running(self.proxy_lease.run, lambda: self._keeper().run())
+
+    def _keeper(self) -> Keeper:
+        catalog, names, members = self.catalog, self.names, self.members
+        return Keeper(
+            catalog,
+            names,
+            members,
+            self.repair,
+            Snapshots(catalog, names, members, self._writer, self._joiner.positions),
+            lambda: self.proxy_lease.departures,
+            self._settings.policy,
         )
 
     async def _join(self) -> bool:
-        def newcomers(states: dict[str, str]) -> dict[str, str]:
-            return dict.fromkeys(
-                set(map(str, self._settings.backends)) - set(states), ACTIVE
-            )
-
+        catalog = self.catalog
         try:
-            await self.catalog.join()
-            await self.members.change(newcomers)
+            await self._joiner.join()
             await self.proxy_lease.renew()
-        except Unreachable:
+        except (Unreachable, NoSpace) as error:
+            if catalog.refusal != str(error) and not catalog.etcd.outage:
+                log.warning("%s", error)
+            catalog.refusal = str(error)
             return False
         return True
 
@@ -206,3 +231,11 @@ async def open_cluster_store(settings: ClusterSettings) -> AsyncIterator[Cluster
             nursery.cancel_scope.cancel()
             await store.proxy_lease.leave()
             store.members.close()
+
+
+async def rebuild_catalog(
+    settings: ClusterSettings, dry_run: bool = False, allow_missing: bool = False
+) -> Rebuilt:
+    backends = list(map(settings.make_backend, dict.fromkeys(settings.backends)))
+    async with contextlib.aclosing(Etcd(settings.etcd)) as etcd:
+        return await rebuild(etcd, settings.prefix, backends, dry_run, allow_missing)

@@ -1,9 +1,9 @@
 """A transaction on a ClusterStore."""
 
 import contextlib
-import os
+import hashlib
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from functools import partial
 
 import trio
@@ -25,72 +25,87 @@ from netfs.core.records import (
 from netfs.core.replica import Replica
 from netfs.core.stamps import Clock
 from netfs.core.streams import Download, Upload
-from netfs.errors import (
-    CommitUnknown,
-    NameClash,
-    NetfsError,
-    NotFound,
-    Unfinished,
-    Unsupported,
-)
+from netfs.errors import CommitUnknown, NameClash, NetfsError, NotFound, Unsupported
 from netfs.protocol.wire import Job
 from netfs.stores.backends.backend import Backend
-from netfs.stores.cluster import garbage
-from netfs.stores.cluster.catalog import Catalog, batches
-from netfs.stores.cluster.commit import ClusterOutcomes, ClusterWrite, publish
-from netfs.stores.cluster.copies import Copies
-from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.etcd.kv import Message, RangeResult
-from netfs.stores.cluster.garbage import Garbage
+from netfs.stores.backends.express import run_express
+from netfs.stores.backends.upload import SMALL
+from netfs.stores.cluster.catalog import garbage, records
+from netfs.stores.cluster.catalog.catalog import PAGE, Catalog
+from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.records import Record
+from netfs.stores.cluster.claims import Claim, Claims
+from netfs.stores.cluster.commit import ClusterWrite, Publisher
+from netfs.stores.cluster.content.copies import Copies
+from netfs.stores.cluster.content.pool import ClusterPool, stash_reach
+from netfs.stores.cluster.content.staged_content import StagedContent, not_there
+from netfs.stores.cluster.content.upload import ClusterUpload, mismatch
+from netfs.stores.cluster.content.writer import BackendWriter
 from netfs.stores.cluster.lease import ProxyLease
 from netfs.stores.cluster.locks import ClusterLocks
 from netfs.stores.cluster.members import Members
-from netfs.stores.cluster.records import Record
-from netfs.stores.cluster.staged_content import StagedContent
-from netfs.stores.cluster.upload import ClusterUpload
+from netfs.stores.cluster.outcomes import ClusterOutcomes
+from netfs.stores.cluster.reader import ClusterReader
+from netfs.util.tasks import in_turns
 
 
 class ClusterTransaction:
     """A :class:`~netfs.core.store.Transaction` with its locks in etcd.
 
-    Content is committed on the backends as it arrives, under ids that nothing refers
-    to until etcd publishes them.
+    Content is committed on the backends first, under ids that nothing refers to until
+    etcd publishes them.
     """
 
     def __init__(
         self,
         catalog: Catalog,
+        names: CatalogReader,
         members: Members,
         copies: Copies,
+        writer: BackendWriter,
+        reader: ClusterReader,
         proxy_lease: ProxyLease,
         outcomes: ClusterOutcomes,
         clock: Clock,
     ) -> None:
-        self._catalog, self._members, self._copies = catalog, members, copies
+        self._catalog, self._names, self._members = catalog, names, members
+        self._copies, self._writer, self._reader = copies, writer, reader
         self._proxy_lease, self._outcomes, self._clock = proxy_lease, outcomes, clock
+        self._claims = Claims(catalog, names)
+        self._pool = ClusterPool(catalog, names, members)
         self._reset()
 
     def _reset(self) -> None:
+        catalog = self._catalog
         self._pending: Pending[ClusterWrite] = Pending()
-        self._locks = ClusterLocks(self._catalog, self._proxy_lease)
+        self._locks = locks = ClusterLocks(catalog, self._proxy_lease)
+        self._claims.begin(locks)
         self._content = StagedContent(
-            self._catalog, self._members, self._copies, self._locks.id
+            catalog, self._members, self._copies, self._writer, locks.id
         )
+        self._publisher = Publisher(
+            catalog, self._outcomes, locks, self._content, self._pending.writes
+        )
+        #: The commit's stamp must be above this one.
+        self._above = ""
+        self._withdrew = False
 
     @property
     def pending(self) -> int:
         return len(self._pending.writes)
 
     async def stat(self, name: str) -> Entry:
-        return self._members.entry(await self._current(name))
+        record = await self._own(name) or await self._reader.current(name)
+        return self._members.entry(record)
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
-        found, end = await self._catalog.page(prefix, after, limit)
-        page = Page([self._members.entry(record) for record in found], end)
+        page = await self._reader.list(prefix, after, limit)
         return self._pending.overlay(page, prefix, after, limit)
 
     async def read(self, name: str, selection: Selection = WHOLE) -> Download:
-        return await self._copies.read(await self._current(name), selection)
+        if record := await self._own(name):
+            return await self._copies.read(record, selection)
+        return await self._reader.read(name, selection)
 
     async def put(
         self,
@@ -104,33 +119,39 @@ class ClusterTransaction:
         # The digest is not known yet, and an empty one would mean a delete.
         entry = Entry(name, size or 0, "unknown", mtime_ns, "", attributes)
 
+        async def keep(data: bytes, sha512: str) -> None:
+            whole = entry._replace(size=len(data), sha512=sha512)
+            await self._content.keep(whole, write.id, data)
+
         async def finished(holders: Sequence[Backend], size: int, sha512: str) -> Entry:
-            whole = record._replace(entry=entry._replace(size=size, sha512=sha512))
-            self._add(write, await self._content.fill(whole, holders))
-            return whole.entry
+            whole = entry._replace(size=size, sha512=sha512)
+            if holders:
+                self._content.note(write.id, holders)
+                await self._content.fill(Record(whole, write.id))
+            self._add(write._replace(entry=whole))
+            return whole
 
         async with self._undoing(name):
             write = await self._claim(entry, condition)
-            record = write.record
-            header = self._copies.put_header(entry, record.id) | {"size": size}
-            follow_ups = partial(self._content.follow_ups, record)
+            if size is None or size > SMALL:
+                self._content.sent[write.id] = name
+            header = self._copies.put_header(entry, write.id) | {"size": size}
             aborted = partial(self._unlock_if_unused, name)
             return await _started(
                 ClusterUpload(
-                    self._members, name, Job.PUT, header, follow_ups, finished, aborted
+                    self._members, name, Job.PUT, header, keep, finished, aborted
                 )
             )
 
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
         async with self._undoing(name):
-            write = await self._claim(Entry(name, 0, "", time.time_ns()), condition)
-            self._add(write, write.record)
+            self._add(await self._claim(Entry(name, 0, "", time.time_ns()), condition))
 
     async def missing(
         self, digests: Sequence[str], reach: Reach | None = None
     ) -> Sequence[str]:
-        lacking = (await self._content.ask_missing(digests, reach)).ok.values()
-        return [digest for digest in digests if all(digest in s for s in lacking)]
+        found = await self._pool.find(digests, reach)
+        return [digest for digest in digests if digest not in found]
 
     async def stash(
         self, size: int | None, executable: bool, reach: Reach | None = None
@@ -139,17 +160,11 @@ class ClusterTransaction:
             return Entry(STASHED, size, sha512, 0)
 
         await self._members.require_enough()
-        header = self._content.stash_header(size, executable, reach)
+        header = {"size": size, "executable": executable, **stash_reach(reach)}
         nothing = trio.lowlevel.cancel_shielded_checkpoint
         return await _started(
             ClusterUpload(
-                self._members,
-                STASHED,
-                Job.STASH,
-                header,
-                lambda _: [],
-                finished,
-                nothing,
+                self._members, STASHED, Job.STASH, header, None, finished, nothing
             )
         )
 
@@ -158,56 +173,53 @@ class ClusterTransaction:
     ) -> None:
         async with self._undoing(entry.name):
             write = await self._claim(entry, condition)
-            holders = await self._content.link(write.record, reach)
-            self._add(write, await self._content.fill(write.record, holders))
+            if not (found := await self._pool.find([entry.sha512], reach)):
+                raise not_there(entry.name)
+            await self._content.link(Record(entry, write.id), found[entry.sha512])
+            self._add(write)
 
     async def withdraw(self, name: str) -> None:
         if name not in self._pending.writes:
             raise NotFound(f"no write of {name!r} is pending")
-        self._pending.record(name, self._pending.writes[name].earlier)
+        self._record(name, self._pending.writes[name].earlier)
+        self._withdrew = True
         await self._unlock_if_unused(name)
 
     async def prepare(self) -> None:
         if self._pending.writes:
-            self._locks.require_intact(
-                *await self._catalog.read(kv.get(self._locks.key))
-            )
+            await self._locks.confirm()
             await self._complete()
+            await self._publisher.prepare()
 
     async def commit(self, commit_id: str | None = None) -> str:
-        writes = self._pending.writes
-        stamps = (w.before.entry.stamp for w in writes.values() if w.before)
-        stamp = self._clock.stamp(above=max(stamps, default=""))
-        unpublished = True
+        writes, content = self._pending.writes, self._content
+        stamp, revision, may_be_made = self._clock.stamp(self._above), None, False
         try:
-            while unpublished and (writes or commit_id):
+            while revision is None and (writes or commit_id):
                 same_members = self._members.unchanged
-                await self._complete()
+                if writes:
+                    await self._complete()
                 with trio.CancelScope(shield=True):
-                    identity = commit_id or self._locks.id
-                    if await publish(
-                        self._catalog,
-                        self._outcomes,
-                        self._locks,
-                        self._content,
-                        writes,
+                    revision = await self._publisher.publish(
                         same_members,
-                        identity,
+                        commit_id or self._locks.id,
                         stamp,
-                    ):
-                        unpublished = False
-                        await self._content.unmark()
-                    else:
+                        content.manifest,
+                    )
+                    may_be_made = revision is not None
+                    if revision is None:
                         await self._members.refresh()
+                    elif writes:
+                        await content.seal(stamp, revision)
         except CommitUnknown:
-            unpublished = False  # if it failed, the keeper finds its intents
+            may_be_made = True  # if it was not, the keeper finds its content
             raise
         finally:
-            await self._end(discard=unpublished)
+            await self._end(may_be_made)
         return stamp
 
     async def rollback(self) -> None:
-        await self._end(discard=True)
+        await self._end(False)
 
     def begin_restore(self) -> None:
         """This store protects no names."""
@@ -215,61 +227,111 @@ class ClusterTransaction:
     def replica(self) -> Replica:
         raise Unsupported("a cluster cannot be a proxy's backend")
 
-    def express(self) -> None:
-        return None
+    def express(self) -> "ClusterTransaction":
+        return self
 
-    async def _current(self, name: str) -> Record:
-        catalog = self._catalog
-        if write := self._pending.writes.get(name):
-            if write.entry.deleted:
-                raise NotFound(f"{name!r} does not exist")
-            return write.record
-        asset, lock = await catalog.read(
-            kv.get(catalog.key("assets", name)), kv.get(catalog.key("locks", name))
-        )
-        if record := catalog.record(asset, name):
-            if not self._members.knows(record):
-                await self._members.refresh()
-            return record
-        if lock.value not in (None, self._locks.id):
-            raise Unfinished(f"{name!r} does not exist; its upload is not committed")
-        raise NotFound(f"{name!r} does not exist")
+    def put_now(self, *request: object) -> None:
+        """Everything may have to wait for etcd."""
+
+    read_now = put_now
+
+    def put_soon(
+        self,
+        name: str,
+        content: bytes,
+        sha512: str,
+        attributes: Attributes,
+        condition: Condition,
+        done: Callable[[Entry | NetfsError], None],
+    ) -> bool:
+        async def put() -> Entry:
+            if hashlib.sha512(content).hexdigest() != sha512:
+                raise mismatch(name)
+            async with self._undoing(name):
+                write = await self._claim(entry, condition)
+                await self._content.keep(entry, write.id, content)
+                self._add(write)
+            return entry
+
+        entry = Entry(name, len(content), sha512, time.time_ns(), "", attributes)
+        if is_small := entry.size <= SMALL:
+            self._proxy_lease.nursery.start_soon(run_express, put, done)
+        return is_small
+
+    def commit_soon(
+        self, commit_id: str | None, done: Callable[[str | NetfsError], None]
+    ) -> bool:
+        commit = partial(self.commit, commit_id)
+        self._proxy_lease.nursery.start_soon(run_express, commit, done)
+        return True
+
+    async def _own(self, name: str) -> Record | None:
+        if (write := self._pending.writes.get(name)) is None:
+            return None
+        if not write.id:
+            raise NotFound(f"{name!r} does not exist")
+        if not self._content.holders(write.id):
+            await self._content.flush()
+        return self._publisher.record(write)
 
     async def _claim(self, entry: Entry, condition: Condition) -> ClusterWrite:
-        """Lock a name and check that it can be written, recording the intent."""
-        catalog, name = self._catalog, entry.name
-        record, intents = Record(entry), []
-        reads = catalog.version_reads(name)
+        """Lock a name, and check that it can be written."""
+        name = entry.name
         if not entry.deleted:
             await self._members.require_enough()
-            record = Record(entry, os.urandom(16).hex())
-            intents.append(self._content.intent(record.id, name))
-            reads += _clash_reads(catalog, name)
-        asset, tombstone, *around = await self._locks.acquire(name, intents, reads)
-        before = catalog.version_from(name, asset, tombstone)
+        self._publisher.note_change(name)
+        claim = await self._claims.take(name, not entry.deleted)
+        before = claim.before
         current = self._pending.writes.get(name) or before
         condition.check(name, current.entry if current else None)
+        if before:
+            self._above = max(self._above, before.entry.stamp)
+        replaces = before.id if before else None
         if not entry.deleted:
-            in_the_way = await _find_clashes(catalog, name, around, self._pending)
-            return ClusterWrite(record, before, in_the_way)
+            content_id = records.new_id(self._catalog.identity.epoch)
+            return ClusterWrite(
+                entry, content_id, replaces, await self._clashes(name, claim)
+            )
         if current is None or current.entry.deleted:
+            await self._members.require_any()
             raise NotFound(f"{name!r} does not exist")
-        return ClusterWrite(record, before)
+        return ClusterWrite(entry, "", replaces)
 
-    def _add(self, write: ClusterWrite, record: Record) -> None:
-        name = record.entry.name
+    async def _clashes(self, name: str, claim: Claim) -> Sequence[str]:
+        """Return the committed files in the way. Raise unless we delete them."""
+        _require_no_clash(name, [*claim.files_above, *claim.files_below], self._pending)
+        found, after = [*claim.files_above], name if claim.files_below else None
+        while after is not None:
+            page, after = await self._names.page(name, after, PAGE)
+            more = [record.entry.name for record in page]
+            _require_no_clash(name, more, self._pending)
+            found += more
+        return tuple(found)
+
+    def _add(self, write: ClusterWrite) -> None:
+        name = write.entry.name
         if earlier := self._pending.writes.get(name):
-            earlier = earlier._replace(earlier=None)
-        self._pending.record(name, write._replace(record=record, earlier=earlier))
+            write = write._replace(earlier=earlier._replace(earlier=None))
+        self._record(name, write)
+
+    def _record(self, name: str, write: ClusterWrite | None) -> None:
+        self._pending.record(name, write)
+        self._publisher.note_change(name)
+        self._content.manifest = ""
 
     async def _complete(self) -> None:
-        """Check the names again, and replace the copies on backends that have gone."""
-        writes = self._pending.writes
-        for name, write in writes.items():
-            if not write.entry.deleted:
-                _require_no_clash(name, write.in_the_way, self._pending)
-                record = await self._content.fill(write.record)
-                writes[name] = write._replace(record=record)
+        """Check the names again, and have the content and the manifest in place."""
+        pending = self._pending
+
+        def versions() -> Iterator[Record]:
+            writes = pending.writes.values()
+            return (Record(w.entry, w.id) for w in writes if not w.is_void)
+
+        if self._withdrew:
+            async for name, write in in_turns(pending.writes.items()):
+                if write.id:
+                    _require_no_clash(name, write.in_the_way, pending)
+        await self._content.complete(versions, self._publisher.note_change)
 
     @contextlib.asynccontextmanager
     async def _undoing(self, name: str) -> AsyncIterator[None]:
@@ -281,28 +343,24 @@ class ClusterTransaction:
 
     async def _unlock_if_unused(self, name: str) -> None:
         if not self._pending.writes:
-            await self._end(discard=True)
+            await self._end(False)
         elif name in self._locks.held and name not in self._pending.writes:
             with contextlib.suppress(NetfsError):  # then ``_end`` frees it
-                await self._locks.release([name])
+                await self._claims.release(name)
 
-    async def _end(self, discard: bool) -> None:
-        """Free the locks and, if `discard`, mark the staged content as garbage.
+    async def _end(self, may_be_made: bool) -> None:
+        """Free the locks, and mark the content that is not used as garbage.
 
         If etcd does not answer now, the keeper cleans up later.
         """
-        catalog, locks, content = self._catalog, self._locks, self._content
+        locks, content, writes = self._locks, self._content, self._pending.writes
         self._reset()
+        content.close()
+        for write in writes.values() if may_be_made else ():
+            content.sent.pop(write.id, None)
         with trio.CancelScope(shield=True), contextlib.suppress(NetfsError):
-            last = []
-            try:
-                if discard:
-                    for part in batches(list(content.sent.items())):
-                        mark = garbage.mark(catalog, Garbage(locks.id, dict(part)))
-                        await catalog.txn([], [mark])
-                    last.append(kv.delete(content.intents))
-            finally:
-                await locks.close(last)
+            await locks.close()
+            await garbage.mark_all(self._catalog, locks.id, content.sent.items())
 
 
 async def _started(upload: ClusterUpload) -> ClusterUpload:
@@ -312,30 +370,6 @@ async def _started(upload: ClusterUpload) -> ClusterUpload:
         await upload.abort()
         raise
     return upload
-
-
-def _clash_reads(catalog: Catalog, name: str) -> list[Message]:
-    """Return what ``_find_clashes`` needs to have been read under the name's lock."""
-    above = (catalog.key("assets", folder) for folder in ancestors(name))
-    return [kv.get(catalog.under("assets", name), 1), *map(kv.get, above)]
-
-
-async def _find_clashes(
-    catalog: Catalog,
-    name: str,
-    found: Sequence[RangeResult],
-    pending: Pending[ClusterWrite],
-) -> list[str]:
-    """Return the committed files in the way. Raise unless `pending` deletes them."""
-    names = [catalog.rest(item, "assets") for each in found for item in each.items]
-    _require_no_clash(name, names, pending)
-    if found[0].total > 1:
-        async with catalog.scanning(catalog.under("assets", name)) as pages:
-            async for page in pages:
-                more = [catalog.rest(item, "assets") for item in page]
-                _require_no_clash(name, more, pending)
-                names += more
-    return names
 
 
 def _require_no_clash(

@@ -4,10 +4,12 @@ from netfs.core.names import covers
 from netfs.core.records import WHOLE, Changes, Page, Selection
 from netfs.core.streams import Download
 from netfs.errors import ConditionFailed, Damaged, InvalidArgument, NotFound
-from netfs.stores.cluster.catalog import PAGE, Catalog
-from netfs.stores.cluster.copies import Copies
+from netfs.stores.cluster.catalog.catalog import PAGE, Catalog
+from netfs.stores.cluster.catalog.identity import FORMAT
+from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.records import Record
+from netfs.stores.cluster.content.copies import Copies
 from netfs.stores.cluster.etcd.errors import Compacted
-from netfs.stores.cluster.records import Record
 
 
 class ClusterView:
@@ -18,20 +20,27 @@ class ClusterView:
     """
 
     def __init__(
-        self, catalog: Catalog, copies: Copies, prefix: str, revision: int
+        self,
+        catalog: Catalog,
+        names: CatalogReader,
+        copies: Copies,
+        prefix: str,
+        revision: int,
     ) -> None:
-        self._catalog, self._copies = catalog, copies
+        self._catalog, self._names, self._copies = catalog, names, copies
         self._prefix, self._revision = prefix, revision
+        self._epoch = catalog.identity.epoch
 
     async def list(self, prefix: str, after: str, limit: int) -> Page:
         self._require_inside(prefix)
-        page = self._catalog.page
+        page = self._names.page
         try:
             found, end = await page(prefix, after, limit, True, self._revision)
         except Compacted:
             found, end = await page(prefix, after, limit, True)
             for record in found:
                 self._require_unchanged(record)
+        self._require_same_epoch()
         return Page([record.entry for record in found], end)
 
     async def read(self, name: str, selection: Selection = WHOLE) -> Download:
@@ -52,9 +61,13 @@ class ClusterView:
         """There is nothing to clean up."""
 
     async def _record(self, name: str, revision: int = 0) -> Record | None:
-        catalog = self._catalog
-        found = await catalog.read(*catalog.version_reads(name, revision))
-        return catalog.version_from(name, *found)
+        (record,) = await self._names.versions([name], revision)
+        self._require_same_epoch()
+        return record
+
+    def _require_same_epoch(self) -> None:
+        if self._catalog.identity.epoch != self._epoch:
+            raise ConditionFailed("the catalog has been rebuilt since it was frozen")
 
     def _require_unchanged(self, record: Record | None) -> Record | None:
         if record and record.revision > self._revision:
@@ -69,17 +82,22 @@ class ClusterView:
             raise InvalidArgument(f"{name!r} is outside of what is frozen")
 
 
-async def changes(catalog: Catalog, cursor: str | None, limit: int) -> Changes:
+async def changes(
+    catalog: Catalog, names: CatalogReader, cursor: str | None, limit: int
+) -> Changes:
     """Go through the names in order, since etcd has no index by revision.
 
     A cursor holds the revisions at which the last pass and this one began.
     """
-    now, cluster = await catalog.revision(), catalog.paths.cluster
+    (head, now), identity = await catalog.head(), catalog.identity
+    cluster = f"{identity.id}.{identity.epoch}" if identity.epoch else identity.id
     since, began, after = 0, now, ""
     match (cursor or "").split(":", 3):
         case [ours, last, this, name] if ours == cluster and _is_past(now, last, this):
             since, began, after = int(last), int(this) if name else now, name
-    found, end = await catalog.page("", after, PAGE, tombstones=True)
+    if head <= since and identity.format == FORMAT:  # whose commits all move the head
+        return Changes([], f"{cluster}:{now}:{now}:", False)
+    found, end = await names.page("", after, PAGE, tombstones=True)
     changed = [record.entry for record in found if record.revision > since]
     entries, end, _ = Page(changed, end).cut_to(limit)
     place = f"{since}:{began}:{end}" if end else f"{began}:{began}:"

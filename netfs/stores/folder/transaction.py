@@ -77,7 +77,7 @@ class FolderTransaction(LockOwner):
     ) -> None:
         self._tree, self._catalog, self._locks = tree, catalog, locks
         self._staging, self._resolver, self._scanner = staging, resolver, scanner
-        self._pool, self._committer, self._clock = pool, committer, clock
+        self.pool, self._committer, self._clock = pool, committer, clock
         self._checkpointer, self._make_replica = checkpointer, make_replica
         self._targets, self._inner_states = targets, inner_states
         self._failures, self._acceptor = failures, acceptor
@@ -145,12 +145,12 @@ class FolderTransaction(LockOwner):
     async def missing(
         self, digests: Sequence[str], reach: Reach | None = None
     ) -> Sequence[str]:
-        return await self._pool.missing(digests, reach)
+        return await self.pool.missing(digests, reach)
 
     async def stash(
         self, size: int | None, executable: bool, reach: Reach | None = None
     ) -> Upload:
-        return await self._pool.stash(size, executable, reach and reach.sender)
+        return await self.pool.stash(size, executable, reach and reach.sender)
 
     async def link(
         self, entry: Entry, condition: Condition = ALWAYS, reach: Reach | None = None
@@ -159,7 +159,7 @@ class FolderTransaction(LockOwner):
         with await self._locking(entry.name):
             if not claimed:
                 await self._check_put(entry.name, condition)
-            self._add(FolderWrite(entry, await self._pool.stage(entry, reach)))
+            self._add(FolderWrite(entry, await self.pool.stage(entry, reach)))
 
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
         claimed = name == self._claimed

@@ -1,7 +1,7 @@
 """A transaction on a ReplicatedStore."""
 
 import logging
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NoReturn, TypeVar
 
@@ -24,7 +24,6 @@ from netfs.core.records import (
 from netfs.core.replica import Peek
 from netfs.core.stamps import Clock
 from netfs.errors import (
-    CommitUnknown,
     NameClash,
     NetfsError,
     NotFound,
@@ -36,6 +35,7 @@ from netfs.stores.backends.answers import Answers
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet
 from netfs.stores.backends.download import BackendDownload, BackendRead, DownloadSources
+from netfs.stores.backends.express import run_express
 from netfs.stores.replicated import pool
 from netfs.stores.replicated.claims import Claims, ReplicatedWrite
 from netfs.stores.replicated.committing import Commits
@@ -116,13 +116,13 @@ class ReplicatedTransaction:
             return False
         entry = Entry(name, len(content), sha512, self._clock.now(), "", attributes)
         work = partial(self._put_whole, entry, content, condition)
-        self._nursery.start_soon(_report, work, done)
+        self._nursery.start_soon(run_express, work, done)
         return True
 
     def commit_soon(
         self, commit_id: str | None, done: Callable[[str | NetfsError], None]
     ) -> bool:
-        self._nursery.start_soon(_report, partial(self.commit, commit_id), done)
+        self._nursery.start_soon(run_express, partial(self.commit, commit_id), done)
         return True
 
     async def stat(self, name: str) -> Entry:
@@ -325,19 +325,3 @@ class ReplicatedTransaction:
         connection = self._participants.connections[backend]
         reading = await connection.start_read(name, selection)
         return BackendRead(backend, connection, Peek(reading.entry, True), pooled=False)
-
-
-async def _report(
-    work: Callable[[], Awaitable[_T]], done: Callable[[_T | NetfsError], None]
-) -> None:
-    """Run an express operation to its end, since its connection waits for that."""
-    outcome: _T | NetfsError
-    with trio.CancelScope(shield=True):
-        try:
-            outcome = await work()
-        except NetfsError as error:
-            outcome = error
-        except Exception as error:  # a bug, or a backend's reply that makes no sense
-            log.exception("a request failed")
-            outcome = CommitUnknown(f"an internal error: {error!r}")
-    done(outcome)

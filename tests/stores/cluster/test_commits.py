@@ -9,11 +9,11 @@ import trio
 
 from netfs import errors
 from netfs.core.records import WHOLE, Attributes
+from netfs.stores.cluster.content.staged_content import StagedContent
 from netfs.stores.cluster.etcd import errors as refusals
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.client import EtcdSettings
 from netfs.stores.cluster.keeper.sweeper import Sweeper
-from netfs.stores.cluster.staged_content import StagedContent
 from support import etcd
 from support.cluster import holders, keys, settled, swept, until
 from support.data import LARGE, content, digest

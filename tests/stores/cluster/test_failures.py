@@ -13,7 +13,7 @@ import pytest
 import trio
 
 import netfs
-from netfs.stores.cluster import records
+from netfs.stores.cluster.catalog import records
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.client import Etcd, EtcdSettings
 from support.cluster import content_in, until

@@ -9,7 +9,7 @@ import trio
 
 from netfs import errors
 from netfs.net.address import parse_address
-from netfs.stores.cluster import garbage
+from netfs.stores.cluster.catalog import garbage
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.errors import Compacted
 from netfs.stores.cluster.keeper.sweeper import Sweeper
@@ -226,7 +226,7 @@ async def test_a_scrub_heeds_a_drain_that_begins_while_it_makes_copies(cluster):
             await until(lambda: is_drained(store, leaving))
 
         after_a_copy(store, drain_it)
-        await store.repair.check(await store.catalog.records(["a"]), old)
+        await store.repair.check(await store.names.records(["a"]), old)
         assert await holders(store, "a") == old
 
 
@@ -254,10 +254,10 @@ async def test_a_second_address_is_neither_a_copy_nor_owed_anything(cluster):
 
         await store.members.change(lambda _: dict.fromkeys(addresses, "active"))
         await until(lambda: store.members.by_address[addresses[1]].is_duplicate)
-        await Sweeper(store.catalog, store.members).sweep(2**62)
+        await Sweeper(store.catalog, store.names, store.members).sweep(2**62)
         assert cluster.copies() == [b"1"]
         assert await keys(store, "garbage", "owed") == []
-        (record,) = await store.catalog.records(["a"])
+        (record,) = await store.names.records(["a"])
         store.members.copies = 2
         found = await store.repair.check([record._replace(backends=(addresses[1],))])
         assert list(found.short) == ["a"]

@@ -100,13 +100,13 @@ async def test_a_repair_that_outlasts_a_restore_marks_only_replaced_content(clus
     async with cluster.proxy(copies=1) as store:
         catalog = store.catalog
         await commit(store, {"forgotten": b"1", "deleted": b"2"})
-        listed = await catalog.records(["forgotten", "deleted"])
+        listed = await store.names.records(["forgotten", "deleted"])
         await commit(store, {"deleted": None})
         lost = catalog.key("assets", "forgotten"), catalog.under("garbage")
         await catalog.txn([], list(map(kv.delete, lost)))
         store.members.copies = 2
         await store.repair.check(listed)
-        await Sweeper(store.catalog, store.members).sweep(2**62)
+        await Sweeper(store.catalog, store.names, store.members).sweep(2**62)
         assert set(cluster.copies()) == {b"1"}
 
 
@@ -117,7 +117,7 @@ async def test_a_restored_record_whose_content_is_gone_is_damaged(cluster):
         await commit(store, {"a": b"old"})
         (backup,) = (await catalog.read(kv.get(catalog.key("assets", "a"))))[0].items
         await commit(store, {"a": b"new"})
-        await Sweeper(store.catalog, store.members).sweep(2**62)
+        await Sweeper(store.catalog, store.names, store.members).sweep(2**62)
         await catalog.txn([], [kv.put(backup.key, backup.value)])
         with pytest.raises(errors.Damaged, match="missing on every backend"):
             await read(store.begin(), "a")

@@ -3,22 +3,23 @@
 import contextlib
 import json
 import logging
-import os
 import ssl
-from collections.abc import AsyncIterator, Callable, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-import httpx
 import trio
 
-from netfs.errors import AccessDenied, NetfsError, Unreachable, first_of, reason
+from netfs.errors import AccessDenied, NetfsError, Unreachable
 from netfs.stores.cluster.etcd import errors, kv
 from netfs.stores.cluster.etcd.errors import Compacted, LeaseGone, TokenGone, Uncertain
+from netfs.stores.cluster.etcd.http import HttpClient, Silent
 from netfs.stores.cluster.etcd.kv import KeyValue, Message, Span, TxnReply
+
+Reply = dict[str, Any]
 
 log = logging.getLogger("netfs.cluster")
 
-#: Requests under way. httpx's pool slows down with each one that waits in it.
+#: Requests under way, each on a connection of its own.
 _AT_ONCE = 16
 #: Seconds between rounds of the endpoints, while etcd elects a leader.
 _PAUSE = 0.1
@@ -26,8 +27,6 @@ _PAUSE = 0.1
 _BYTES_PER_SECOND = 200_000
 #: Seconds after which a silent watch starts again, in case its member is gone.
 _WATCH_SILENCE = 60
-# A member that is cut off then refuses at once, instead of timing out.
-_HEADERS = {"Grpc-Metadata-Hasleader": "true", "Content-Type": "application/json"}
 
 
 class EtcdSettings(NamedTuple):
@@ -49,19 +48,20 @@ class Etcd:
 
     def __init__(self, settings: EtcdSettings) -> None:
         self._settings, self._endpoints = settings, list(settings.endpoints)
-        # Not a client, which would bring cookies, $HTTP_PROXY and a log of requests.
-        self._http = httpx.AsyncHTTPTransport(
-            verify=settings.tls or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
-            limits=httpx.Limits(max_keepalive_connections=_AT_ONCE + 4),
-        )
+        self._http = HttpClient(settings.tls)
         self._turns = trio.Semaphore(_AT_ONCE)
         self._token: str | None = None
         self._signing_in = trio.Lock()
         #: Why a `probe` failed. Until one succeeds, requests fail at once.
         self.outage: str | None = None
 
+    @property
+    def breaks(self) -> int:
+        """How often a connection has failed, so that etcd may have been replaced."""
+        return self._http.breaks
+
     async def aclose(self) -> None:
-        await self._http.aclose()
+        self._http.close()
 
     async def txn(
         self,
@@ -70,69 +70,81 @@ class Etcd:
         failure: Sequence[Message] = (),
         probe: bool = False,
     ) -> TxnReply:
-        request = {"compare": compare, "success": success, "failure": failure}
+        request = kv.txn(compare, success, failure)
         return kv.read_reply(await self._call("kv/txn", request, probe))
 
     async def compact(self, revision: int) -> None:
         with contextlib.suppress(Compacted):
-            await self._call("kv/compaction", {"revision": revision})
+            await self._call("kv/compaction", f'{{"revision":{revision}}}')
 
     async def grant(self, seconds: int, probe: bool = False) -> int:
-        return int((await self._call("lease/grant", {"TTL": seconds}, probe))["ID"])
+        reply = await self._call("lease/grant", f'{{"TTL":{seconds}}}', probe)
+        return int(reply["ID"])
 
     async def renew(self, lease: int) -> bool:
         """Return whether the lease was still alive. This is a probe."""
-        reply = await self._call("lease/keepalive", {"ID": str(lease)}, True)
+        reply = await self._call("lease/keepalive", f'{{"ID":"{lease}"}}', True)
         return int(reply.get("TTL", 0)) > 0
 
     async def revoke(self, lease: int) -> None:
         with contextlib.suppress(LeaseGone):
-            await self._call("lease/revoke", {"ID": str(lease)})
+            await self._call("lease/revoke", f'{{"ID":"{lease}"}}')
 
     async def watch(
         self, span: Span, after: int, take: Callable[[list[KeyValue]], None]
     ) -> None:
         """Pass on what is put after a revision, until that is ``Compacted``."""
+        created, rest = 0, b""
 
-        created = 0
-
-        def receive(message: Message) -> None:
-            nonlocal after, created
-            if message.get("created"):
-                created = int(message["header"]["revision"])
-            if items := _read_events(message):
-                take(items)
-                after = items[-1].revision
+        def receive(data: bytes) -> None:
+            nonlocal after, created, rest
+            # Each message is one line, wherever the chunks of HTTP end.
+            *lines, rest = (rest + data).split(b"\n")
+            for message in map(_read, filter(None, lines)):
+                if message.get("created"):
+                    created = int(message["header"]["revision"])
+                if items := _read_events(message):
+                    take(items)
+                    after = items[-1].revision
 
         while True:
-            request = {**kv.keys(span), "start_revision": after + 1}
-            body = json.dumps({"create_request": request | {"filters": ["NODELETE"]}})
-            where, created = (self._endpoints[0], "watch"), 0
+            start = f'"start_revision":{after + 1},"filters":["NODELETE"]'
+            body = f'{{"create_request":{{{kv.keys(span)},{start}}}}}'.encode()
+            endpoint, created, rest = self._endpoints[0], 0, b""
             try:
-                async with self._post(*where, body.encode(), _WATCH_SILENCE) as stream:
-                    await _follow(stream, receive)
+                await self._http.post(
+                    endpoint, "watch", body, self._token, _WATCH_SILENCE, receive
+                )
             except Compacted:
                 raise
+            except Silent:
+                # It had caught up. Moving on keeps an idle watch from falling behind
+                # etcd's compaction.
+                after = max(after, created)
             except NetfsError as error:
-                if isinstance(error.__context__, httpx.ReadTimeout):
-                    # Silence means that it had caught up. Moving on keeps an idle
-                    # watch from falling behind etcd's compaction.
-                    after = max(after, created)
                 log.debug("a watch of etcd starts again: %s", error)
             await trio.sleep(5 * _PAUSE)
 
-    async def _call(self, path: str, request: Message, probe: bool = False) -> Message:
-        body = json.dumps(request, separators=(",", ":")).encode()
-        async with contextlib.nullcontext() if probe else self._turns:
+    async def _call(self, path: str, request: str, probe: bool = False) -> Reply:
+        body = request.encode()
+        if not probe:
+            try:
+                self._turns.acquire_nowait()
+            except trio.WouldBlock:
+                await self._turns.acquire()
+        try:
             if self.outage and not probe:
                 raise Unreachable(self.outage)
             reply = await self._retry(path, body, probe)
+        finally:
+            if not probe:
+                self._turns.release()
         if self.outage:
             log.info("etcd answers again")
             self.outage = None
         return reply
 
-    async def _retry(self, path: str, body: bytes, probe: bool) -> Message:
+    async def _retry(self, path: str, body: bytes, probe: bool) -> Reply:
         extra = len(body) / _BYTES_PER_SECOND
         deadline = trio.current_time() + self._settings.timeout + extra
         # So that one silent member leaves time for the next.
@@ -144,9 +156,9 @@ class Etcd:
             try:
                 return await self._try(endpoint, path, body, min(patience, left))
             except NetfsError as error:
-                if type(error) not in (Unreachable, Uncertain):
+                if type(error) not in (Unreachable, Uncertain, Silent):
                     raise Uncertain(error) if kind is Uncertain else error from None
-                kind = Uncertain if type(error) is Uncertain else kind
+                kind = Uncertain if isinstance(error, Uncertain) else kind
                 if endpoint in failures:
                     await trio.sleep(_PAUSE / len(self._endpoints))
                 # A last attempt with little time left would hide the real cause.
@@ -162,13 +174,17 @@ class Etcd:
             self.outage = message
         raise kind(message)
 
-    async def _try(self, endpoint: str, path: str, body: bytes, time: float) -> Message:
+    async def _try(self, endpoint: str, path: str, body: bytes, time: float) -> Reply:
         token = self._token
         try:
             if token or not self._settings.user:
                 return await self._exchange(endpoint, path, body, time)
         except TokenGone:
             pass
+        except Silent:
+            # A restored etcd leaves a token from its lost future waiting.
+            self._token = None if self._token == token else self._token
+            raise
         async with self._signing_in:
             if self._token in (token, None) and self._settings.user:
                 name, password = self._settings.user
@@ -180,74 +196,14 @@ class Etcd:
 
     async def _exchange(
         self, endpoint: str, path: str, body: bytes, time: float
-    ) -> Message:
-        async with self._post(endpoint, path, body, time) as response:
-            return _read(await response.aread())
-
-    @contextlib.asynccontextmanager
-    async def _post(
-        self, endpoint: str, path: str, body: bytes, time: float
-    ) -> AsyncIterator[httpx.Response]:
-        request = httpx.Request(
-            "POST",
-            f"{endpoint}/v3/{path}",
-            content=body,
-            headers=_HEADERS | ({"Authorization": self._token} if self._token else {}),
-            extensions={"timeout": httpx.Timeout(time).as_dict()},
-        )
-        request.stream = _Body(body)
-        try:
-            response = await self._http.handle_async_request(request)
-            try:
-                yield response
-            finally:
-                with trio.CancelScope(shield=True):
-                    await response.aclose()
-        except httpx.ConnectTimeout:
-            raise Unreachable("cannot connect in time") from None
-        except httpx.ConnectError as error:
-            raise Unreachable(f"cannot connect: {_cause(error)}") from None
-        except httpx.TimeoutException:
-            raise Uncertain("no answer in time") from None
-        except (httpx.HTTPError, OSError) as error:
-            raise Uncertain(f"the connection failed: {_cause(error)}") from None
+    ) -> Reply:
+        status, data = await self._http.post(endpoint, path, body, self._token, time)
+        if status == 404 and not data.startswith(b"{"):
+            raise Unreachable(errors.NO_GATEWAY)
+        return _read(data)
 
 
-class _Body(httpx.AsyncByteStream):
-    """A request's body.
-
-    httpx's own is a generator, which a cancelled request leaves unfinished.
-    """
-
-    def __init__(self, data: bytes) -> None:
-        self._pieces = [data]
-
-    def __aiter__(self) -> Self:
-        return self
-
-    async def __anext__(self) -> bytes:
-        if not self._pieces:
-            raise StopAsyncIteration
-        return self._pieces.pop()
-
-
-async def _follow(response: httpx.Response, receive: Callable[[Message], None]) -> None:
-    """Each message is one line, wherever the chunks of HTTP end."""
-    rest, failure = b"", None
-    with trio.CancelScope() as scope:
-        async for chunk in response.aiter_bytes():
-            *lines, rest = (rest + chunk).split(b"\n")
-            try:
-                for line in () if failure else filter(None, lines):
-                    receive(_read(line))
-            except NetfsError as error:
-                failure = error
-                scope.cancel()  # which, unlike a raise, unwinds httpx's generators
-    if failure:
-        raise failure
-
-
-def _read(data: bytes) -> Message:
+def _read(data: bytes) -> Reply:
     try:
         reply = json.loads(data)
     except ValueError:
@@ -258,28 +214,15 @@ def _read(data: bytes) -> Message:
             ) from None
         reply = None
     if isinstance(reply, dict):
-        result: Message = reply.get("result", reply)  # the wrapping of a stream
+        result: Reply = reply.get("result", reply)  # the wrapping of a stream
         if "header" in result:
             return result
     raise errors.translate(reply)
 
 
-def _read_events(message: Message) -> list[KeyValue]:
+def _read_events(message: Reply) -> list[KeyValue]:
     if "compact_revision" in message:
         raise Compacted("etcd has compacted what a watch had yet to see")
     if message.get("canceled"):
         raise errors.translate({"message": message.get("cancel_reason")})
     return [kv.read_item(event["kv"]) for event in message.get("events", ())]
-
-
-def _cause(error: BaseException) -> str:
-    """httpx and trio each wrap the error that says something."""
-    for _ in range(5):  # the contexts of exception groups can form a ring
-        error = first_of(error.__cause__ or error.__context__ or error)
-        if isinstance(error, OSError) and error.errno:
-            break
-    if isinstance(error, ssl.SSLCertVerificationError):
-        return f"its certificate is not trusted: {error.verify_message}"
-    if isinstance(error, ConnectionError) and error.errno:
-        return os.strerror(error.errno)
-    return reason(error)

@@ -26,19 +26,26 @@ class TokenGone(AccessDenied):
     """etcd no longer accepts its token; signing in again will help."""
 
 
-_TOO_LARGE = "the request is too large for etcd; raise its --max-request-bytes"
+FULL = (
+    "etcd is full, and refuses writes; compact and defragment it or raise its "
+    "--quota-backend-bytes, then run `etcdctl alarm disarm`"
+)
+NO_GATEWAY = (
+    "it is not etcd 3.4 or later, or its JSON gateway is off; start etcd with "
+    "--enable-grpc-gateway, or put `enable-grpc-gateway: true` in its config file"
+)
+_TOO_LARGE = "etcd's --max-request-bytes is below its default; raise it"
 #: Errors by the words of their message, since gRPC's codes lump them together.
 _KNOWN: dict[str, tuple[type[NetfsError], str]] = {
     "too many operations": (
         LimitExceeded,
-        "the request has too many operations for etcd; raise its --max-txn-ops",
+        "etcd's --max-txn-ops is below its default; raise it",
     ),
     "request is too large": (LimitExceeded, _TOO_LARGE),
     "larger than max": (LimitExceeded, _TOO_LARGE),
     "database space exceeded": (
         NoSpace,
-        "etcd is full; defragment it or raise its --quota-backend-bytes, "
-        "then disarm its alarm",
+        FULL,
     ),
     "has been compacted": (Compacted, "etcd has compacted that revision"),
     "future revision": (Compacted, "etcd has gone back to an earlier revision"),

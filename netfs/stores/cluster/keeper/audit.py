@@ -1,20 +1,24 @@
 """One pass over the whole catalog, repairing it and comparing it with the backends."""
 
 import contextlib
+import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
-from functools import partial
 
 from netfs.client.server_connection import ServerConnection
+from netfs.core.names import ancestors
+from netfs.core.records import Entry
 from netfs.errors import NetfsError
 from netfs.protocol.wire import Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
-from netfs.stores.cluster import garbage
-from netfs.stores.cluster.catalog import PAGE, Catalog
+from netfs.stores.cluster.catalog import garbage, leftovers, records
+from netfs.stores.cluster.catalog.catalog import PAGE, Catalog
+from netfs.stores.cluster.catalog.reader import CatalogReader
 from netfs.stores.cluster.keeper.repair import CopyRepair
+from netfs.stores.cluster.manifests import marks
 from netfs.stores.cluster.members import Members
 
 #: Names of each kind that a report gives.
@@ -53,23 +57,27 @@ class _Ids:
 class Auditor:
     """Repairs every file, and looks for content that the catalog does not know."""
 
-    def __init__(self, catalog: Catalog, members: Members, repair: CopyRepair) -> None:
-        self._catalog, self._members, self._repair = catalog, members, repair
+    def __init__(
+        self,
+        catalog: Catalog,
+        names: CatalogReader,
+        members: Members,
+        repair: CopyRepair,
+    ) -> None:
+        self._catalog, self._names = catalog, names
+        self._members, self._repair = members, repair
 
     async def run(self, lost: Callable[[], Collection[str]]) -> Report:
         """Make one pass. `lost` gives the backends that have been down too long.
 
-        An id goes from intent to record to garbage, so reading those in that order
-        misses none.
+        Content is stored under a lock, and goes on to a record and then to garbage. So
+        reading those in that order misses none that was there before.
         """
         catalog, report, known = self._catalog, Report(), _Ids()
         newest = await gather(
-            self._members.backend_set.up, lambda b: b.call(_newest_stamp)
+            self._members.backend_set.up, lambda b: b.call(newest_stamp)
         )
-        async with catalog.scanning(catalog.under("intents")) as pages:
-            async for page in pages:
-                for item in page:
-                    known.add(item.key.rpartition("/")[2])
+        locked = await self._locked()
         await self._repair_all(lost, report, known)
         for kind in "garbage", "owed":
             async with garbage.scanning(catalog, catalog.under(kind)) as pages:
@@ -79,8 +87,23 @@ class Auditor:
                             known.add(content_id)
         for backend, stamp in newest.ok.items():
             with contextlib.suppress(NetfsError):  # its return starts another pass
-                await self._find_unknown(backend, stamp, report, known)
+                await self._find_unknown(backend, stamp, report, known, locked)
         return report
+
+    async def _locked(self) -> set[int]:
+        """Return hashes of the locked names, as far as a backend's names show them."""
+        catalog, paths, locked = self._catalog, self._catalog.paths, set()
+        async with catalog.scanning(
+            catalog.under("locks"), size=leftovers.PAGE
+        ) as pages:
+            async for page in pages:
+                for item in page:
+                    name = catalog.rest(item, "locks")
+                    locked.add(hash(paths.name_in(paths.content(name, ""))))
+                    if records.load_lock(item).kind:
+                        inside = paths.name_in(paths.content(f"{name}/x", ""))
+                        locked.add(hash(inside.rpartition("/")[0] + "/"))
+        return locked
 
     async def _repair_all(
         self, lost: Callable[[], Collection[str]], report: Report, known: _Ids
@@ -91,7 +114,7 @@ class Auditor:
         why_short = ""
         after: str | None = ""
         while after is not None:
-            page, after = await self._catalog.page("", after, PAGE)
+            page, after = await self._names.page("", after, PAGE)
             found = await self._repair.check(page, lost())
             for record in found.records:
                 known.add(record.id)
@@ -114,23 +137,29 @@ class Auditor:
         ]
 
     async def _find_unknown(
-        self, backend: Backend, newest: str, report: Report, known: _Ids
+        self,
+        backend: Backend,
+        newest: str,
+        report: Report,
+        known: _Ids,
+        locked: set[int],
     ) -> None:
         paths, count, example = self._catalog.paths, 0, ""
-        after: str | None = ""
-        while after is not None:
-            page = await backend.call(
-                partial(ServerConnection.page, prefix="", after=after)
-            )
-            for entry in page.entries:
-                is_ours = (paths.id_in(entry.name) or "") in known
-                if not (
-                    is_ours
-                    or entry.stamp > newest
-                    or entry.name.startswith(paths.markers)
-                ):
-                    count, example = count + 1, example or entry.name
-            after = page.next
+
+        def is_accounted_for(entry: Entry) -> bool:
+            if (content_id := paths.id_in(entry.name)) is None:
+                return entry.name.startswith(paths.root + "/")
+            if content_id in known or entry.stamp > newest:
+                return True
+            name = paths.name_in(entry.name)
+            covering = name, *(folder + "/" for folder in ancestors(name))
+            return not locked.isdisjoint(map(hash, covering))
+
+        async with marks.listing(backend, "") as pages:
+            async for page in pages:
+                unknown = [entry for entry in page if not is_accounted_for(entry)]
+                if left := await self._mark_orphans(unknown):
+                    count, example = count + len(left), example or left[0]
         if count:
             report.unknown[str(backend)] = count
             report.problems.append(
@@ -138,9 +167,35 @@ class Auditor:
                 f"{example!r}; they are left alone"
             )
 
+    async def _mark_orphans(self, unknown: list[Entry]) -> list[str]:
+        """Mark as garbage what is sure to be so, and return the other names.
 
-async def _newest_stamp(connection: ServerConnection) -> str:
+        That is content from an epoch of which the catalog has every commit, or of which
+        it has a later version. A dead proxy leaves some, and a restored backend too.
+        """
+        catalog, paths, orphans, left = self._catalog, self._catalog.paths, {}, []
+        names = [paths.name_in(entry.name) for entry in unknown]
+        versions = await self._names.versions(names)
+        for entry, name, now in zip(unknown, names, versions, strict=True):
+            content_id = paths.id_in(entry.name) or ""
+            if not content_id or paths.content(name, content_id) != entry.name:
+                left.append(entry.name)
+                continue
+            epoch = records.epoch_in(content_id)
+            if (epoch is not None and epoch >= catalog.identity.complete_since) or (
+                now and now.entry.stamp > entry.stamp and not paths.is_cut(entry.name)
+            ):
+                orphans[content_id] = name
+            else:
+                left.append(entry.name)
+        await garbage.mark_all(catalog, "orphans", orphans.items())
+        return left
+
+
+async def newest_stamp(connection: ServerConnection) -> str:
     """Claim any name, only to learn the backend's highest stamp."""
-    reply = await connection.call(Job.CLAIM, {"name": "cluster", "delete": True})
+    reply = await connection.call(
+        Job.CLAIM, {"name": f"cluster/{os.urandom(8).hex()}", "delete": True}
+    )
     await connection.rollback()
     return calls.read_claim(reply).floor

@@ -13,13 +13,15 @@ from typing import NamedTuple
 import trio
 
 from netfs.errors import AccessDenied, NetfsError
-from netfs.stores.cluster import records
-from netfs.stores.cluster.catalog import Catalog
+from netfs.stores.cluster.catalog import leftovers, records, writes
+from netfs.stores.cluster.catalog.catalog import Catalog
+from netfs.stores.cluster.catalog.reader import CatalogReader
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.errors import Compacted
 from netfs.stores.cluster.etcd.kv import KeyValue
 from netfs.stores.cluster.keeper.audit import Auditor, Report
 from netfs.stores.cluster.keeper.repair import CopyRepair
+from netfs.stores.cluster.keeper.snapshots import Snapshots
 from netfs.stores.cluster.keeper.sweeper import Sweeper
 from netfs.stores.cluster.members import DRAINED, DRAINING, Members, is_crowded
 from netfs.util.tasks import group, keep_running
@@ -32,6 +34,8 @@ _TICK = 0.2
 _ROUTINE, _RETRY = 3600, 5
 #: Sweeps to a grace period, and the most seconds between two.
 _SWEEPS, _SWEEP_PAUSE = 4, 300
+#: Seconds after which every backend is told of a commit.
+_TELL = 2
 
 
 class KeeperPolicy(NamedTuple):
@@ -53,13 +57,17 @@ class Keeper:
     def __init__(
         self,
         catalog: Catalog,
+        names: CatalogReader,
         members: Members,
         repair: CopyRepair,
+        snapshots: Snapshots,
+        departures: Callable[[], int],
         policy: KeeperPolicy,
     ) -> None:
         self._catalog, self._members, self._policy = catalog, members, policy
-        self._auditor = Auditor(catalog, members, repair)
-        self._sweeper = Sweeper(catalog, members)
+        self._snapshots, self._departures = snapshots, departures
+        self._auditor = Auditor(catalog, names, members, repair)
+        self._sweeper = Sweeper(catalog, names, members)
         self._down_since: dict[str, float] = {}
         #: Counts the reasons for a pass that the watch has found.
         self._alarms = 0
@@ -69,7 +77,7 @@ class Keeper:
 
     async def run(self) -> None:
         async with group() as nursery:
-            for task in self._audit, self._watch, self._sweep:
+            for task in self._audit, self._watch, self._sweep, self._keep_manifests:
                 nursery.start_soon(keep_running, _retry, task)
             while True:
                 self._note_absences()
@@ -84,33 +92,57 @@ class Keeper:
         limit = trio.current_time() - self._policy.lost_after
         return {where for where, since in self._down_since.items() if since <= limit}
 
-    def _situation(self) -> object:
-        """Return a value that changes whenever another audit is called for."""
+    def _situation(self) -> tuple[object, int]:
+        """Return a value that changes whenever another audit is called for.
+
+        A change in its first part calls for a snapshot too.
+        """
         members = self._members
         up = {
             b: (b.store, b.instance, b.report["damaged"], is_crowded(b))
             for b in members.backend_set.up
         }
-        return members.revision, up, self._lost(), self._alarms
+        return (members.revision, up, self._lost(), self._departures()), self._alarms
 
     async def _audit(self) -> None:
-        members, before = self._members, None
+        catalog, members, before = self._catalog, self._members, None
+        is_routine, routine_at = False, trio.current_time() + _ROUTINE
+        await self._publish(dataclasses.replace(self._report, checking=True))
+        await writes.fill_index(catalog)
         while True:
             await members.refresh()
             situation, began = self._situation(), trio.current_time()
-            revision = members.revision
+            revision, trouble = members.revision, []
             if situation != before:
                 await self._publish(dataclasses.replace(self._report, checking=True))
+            await leftovers.clear_all(catalog)
+            try:
+                await self._snapshots.take(situation[0], is_routine)
+            except NetfsError as error:
+                trouble = [f"the backends lack a snapshot of the catalog: {error}"]
             report = await self._auditor.run(self._lost)
+            report.problems += trouble
             for problem in set(report.problems) - set(self._report.problems):
                 log.warning("%s", problem)
             await self._publish(report)
-            await self._finish_drains(report, revision)
+            if not trouble:
+                await self._finish_drains(report, revision)
             before, took = situation, trio.current_time() - began
             unsettled = report.problems or DRAINING in members.states.values()
             with trio.move_on_after(max(_RETRY, 10 * took) if unsettled else _ROUTINE):
                 while self._situation() == situation:
                     await trio.sleep(_TICK)
+            if is_routine := trio.current_time() > routine_at:
+                routine_at = trio.current_time() + _ROUTINE
+
+    async def _keep_manifests(self) -> None:
+        while True:
+            position = self._catalog.floor
+            await trio.sleep(_TELL)
+            await self._catalog.revision()  # which fails if etcd is the wrong one
+            await self._snapshots.tell_backends(position)
+            if self._snapshots.is_overdue:
+                await self._snapshots.take(self._situation()[0], True)
 
     async def _publish(self, report: Report) -> None:
         catalog, self._report = self._catalog, report
@@ -166,7 +198,9 @@ class Keeper:
             # Compact first, since a full etcd fails a sweep.
             if old_enough and self._policy.compact:
                 try:
-                    await catalog.etcd.compact(old_enough)
+                    await catalog.etcd.compact(
+                        min(old_enough, self._snapshots.reading or old_enough)
+                    )
                 except AccessDenied:
                     log.warning("etcd's user may not compact; have etcd do it itself")
                     self._policy = self._policy._replace(compact=False)

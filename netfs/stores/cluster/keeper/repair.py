@@ -16,14 +16,15 @@ from netfs.errors import NetfsError
 from netfs.protocol.wire import Job
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
-from netfs.stores.cluster import garbage, records
-from netfs.stores.cluster.catalog import Catalog
-from netfs.stores.cluster.copies import Copies, stored_entries
+from netfs.stores.cluster.catalog import garbage, records
+from netfs.stores.cluster.catalog.catalog import Catalog
+from netfs.stores.cluster.catalog.garbage import Garbage
+from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.records import Record
+from netfs.stores.cluster.content.copies import Copies, stored_entries
+from netfs.stores.cluster.content.upload import shortage, spread
 from netfs.stores.cluster.etcd import kv
-from netfs.stores.cluster.garbage import Garbage
 from netfs.stores.cluster.members import Members, free_bytes, is_crowded
-from netfs.stores.cluster.records import Record
-from netfs.stores.cluster.upload import shortage, spread
 from netfs.util.tasks import each
 
 log = logging.getLogger("netfs.cluster")
@@ -50,7 +51,10 @@ class CheckResult:
 class CopyRepair:
     """Checks the copies of files, and adds, moves or removes some as needed."""
 
-    def __init__(self, catalog: Catalog, members: Members, copies: Copies) -> None:
+    def __init__(
+        self, catalog: Catalog, names: CatalogReader, members: Members, copies: Copies
+    ) -> None:
+        self._names = names
         self._catalog, self._members, self._copies = catalog, members, copies
 
     async def check(
@@ -77,7 +81,7 @@ class CopyRepair:
                 if name in stored and stored[name].has_content_of(record.entry)
             ]
             job = _FileRepair(
-                self._catalog, self._members, self._copies, record, result
+                self._catalog, self._names, self._members, self._copies, record, result
             )
             await job.run(sound, answers.ok.keys(), lost)
             result.records.append(job.record)
@@ -92,7 +96,7 @@ class CopyRepair:
             await copies.suspected.wait()
             copies.suspected, names = trio.Event(), list(copies.suspects)
             try:
-                found = await self._catalog.records(names)
+                found = await self._names.records(names)
                 await self.check(list(filter(None, found)), verify=True)
             except NetfsError as error:
                 log.warning(
@@ -107,13 +111,14 @@ class _FileRepair:
     def __init__(
         self,
         catalog: Catalog,
+        names: CatalogReader,
         members: Members,
         copies: Copies,
         record: Record,
         result: CheckResult,
     ) -> None:
         self._catalog, self._members, self._copies = catalog, members, copies
-        self._result = result
+        self._names, self._result = names, result
         self.record, self._name = record, record.entry.name
         self._stored = self._catalog.paths.of(record)
         self._same_members = self._members.unchanged
@@ -203,12 +208,11 @@ class _FileRepair:
         reply = await catalog.txn(
             [kv.written_at(key, record.revision), self._same_members],
             [kv.put(key, records.dump(changed))],
-            catalog.version_reads(self._name),
         )
         if reply.succeeded:
             self.record = changed._replace(revision=reply.revision)
             return True
-        now = catalog.version_from(self._name, *reply.found)
+        (now,) = await self._names.versions([self._name])
         if now and now.id == record.id:
             self._result.short[self._name] = f"{self._name!r} is being moved"
         elif now and now.entry.stamp > record.entry.stamp:  # or else etcd was restored
@@ -242,5 +246,5 @@ class _FileRepair:
         return bool(found and found.has_content_of(self.record.entry))
 
     async def _is_current(self) -> bool:
-        (now,) = await self._catalog.records([self._name])
+        (now,) = await self._names.records([self._name])
         return bool(now and now.id == self.record.id)

@@ -2,28 +2,35 @@
 
 import contextlib
 from collections.abc import Sequence
+from functools import partial
 
 from netfs.client.server_connection import ServerConnection
 from netfs.errors import NetfsError
+from netfs.protocol.wire import Job
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
-from netfs.stores.cluster import copies, garbage
-from netfs.stores.cluster.catalog import Catalog, batches
+from netfs.stores.cluster.catalog import garbage, leftovers
+from netfs.stores.cluster.catalog.catalog import Catalog
+from netfs.stores.cluster.catalog.garbage import Garbage
+from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.content import copies
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.kv import KeyValue, Message
-from netfs.stores.cluster.garbage import Garbage
 from netfs.stores.cluster.members import DRAINED, Members
 
 
 class Sweeper:
     """Removes garbage, abandoned uploads and spent markers from the backends."""
 
-    def __init__(self, catalog: Catalog, members: Members) -> None:
-        self._catalog, self._members = catalog, members
+    def __init__(
+        self, catalog: Catalog, names: CatalogReader, members: Members
+    ) -> None:
+        self._catalog, self._names, self._members = catalog, names, members
 
     async def sweep(self, old_enough: int) -> None:
         """Delete what was marked up to the revision `old_enough`."""
+        await leftovers.clear_all(self._catalog)
         await self._mark_abandoned()
         await self._delete_owed()
         catalog = self._catalog
@@ -35,9 +42,10 @@ class Sweeper:
         for backend in self._members.backend_set.up:
             with contextlib.suppress(NetfsError):  # until the next sweep
                 await self._remove_markers(backend)
+                await _settle(backend)
 
     async def _mark_abandoned(self) -> None:
-        """Mark as garbage what a transaction stored before it lost its locks."""
+        """Mark as garbage what a dead transaction of format 1 has stored."""
         catalog = self._catalog
         async with catalog.scanning(catalog.under("intents")) as pages:
             async for page in pages:
@@ -46,7 +54,7 @@ class Sweeper:
                     intents.setdefault(item.key.split("/")[-2], []).append(item)
                 for transaction, items in intents.items():
                     ended = kv.absent(catalog.key("open", transaction))
-                    for part in batches(items):
+                    for part in kv.batches(items, lambda i: 8 * len(i.value) + 500):
                         content = {i.key.rpartition("/")[2]: i.value for i in part}
                         mark = garbage.mark(
                             catalog, Garbage(transaction, content, True)
@@ -95,11 +103,11 @@ class Sweeper:
     async def _unreferenced(self, items: Sequence[KeyValue]) -> list[Garbage]:
         """Return the garbage without any content that a record still refers to.
 
-        There is such content only if etcd's keys were restored from two backups.
+        There is such content only if etcd was restored and then rebuilt.
         """
         marked = list(map(garbage.load, items))
         names = list({name for each in marked for name in each.content.values()})
-        live = {record.id for record in await self._catalog.records(names) if record}
+        live = {record.id for record in await self._names.records(names) if record}
         return [
             each._replace(
                 content={i: n for i, n in each.content.items() if i not in live}
@@ -128,7 +136,7 @@ class Sweeper:
         await copies.remove(backend, await backend.call(present))
 
     async def _forget(self, items: Sequence[KeyValue]) -> None:
-        for part in batches(items):
+        for part in kv.batches(items, lambda item: 6 * len(item.key)):
             await self._catalog.txn([], [kv.delete(item.key) for item in part])
 
     async def _remove_markers(self, backend: Backend) -> None:
@@ -155,3 +163,11 @@ class Sweeper:
                     spent.append(marker)
             await copies.remove(backend, spent)
             after = markers[-1]
+
+
+async def _settle(backend: Backend) -> None:
+    """Let a backend forget what it keeps for the plain proxy's repair."""
+    cursor = f"{backend.report.get('epoch')}:{backend.report['last_change']}:"
+    await backend.call(
+        partial(calls.if_able, job=Job.SETTLE, header={"cursor": cursor})
+    )

@@ -32,6 +32,8 @@ from netfs.util.tasks import in_turns
 _STEP = 1 << 20
 #: Smaller stashes are synced together, before they get a row or a name.
 _SYNCED_ALONE = 8 << 20
+#: Files that ``holders`` names for one digest and prefix, and bytes of names in all.
+_HOLDERS, _HOLDERS_BYTES = 16, 500_000
 
 
 class PoolUpload:
@@ -87,6 +89,26 @@ class FolderPool:
         except OSError as error:
             raise from_os_error(error, "look into the pool") from error
 
+    async def holders(
+        self, digests: Sequence[str], root: str, reach: Reach | None
+    ) -> tuple[list[str], dict[str, list[str]]]:
+        """See :meth:`netfs.core.replica.Replica.holders`."""
+        pooled, named, room = [], {}, _HOLDERS_BYTES
+        sender = reach and Reach(reach.sender, ())
+        async for digest in in_turns(digests):
+            try:
+                if self._may_use(digest, sender) and await self._is_pooled(digest):
+                    pooled.append(digest)
+            except OSError as error:
+                raise from_os_error(error, "look into the pool") from error
+            names = self._holders(digest, root)
+            if reach and len(names) == _HOLDERS:
+                async for prefix in in_turns(reach.prefixes):
+                    names += self._holders(digest, f"{root}/{prefix}".rstrip("/"))
+            if names and (room := room - sum(map(len, names))) > 0:
+                named[digest] = names
+        return pooled, named
+
     async def stash(
         self, size: int | None, executable: bool, sender: str | None
     ) -> PoolUpload:
@@ -127,12 +149,22 @@ class FolderPool:
             or any(self._catalog.holder(sha512, each) for each in reach.prefixes)
         )
 
+    def _holders(self, sha512: str, prefix: str) -> list[str]:
+        names: list[str] = []
+        while len(names) < _HOLDERS and (
+            held := self._catalog.holder(sha512, prefix, names[-1] if names else "")
+        ):
+            names.append(held.name)
+        return names
+
+    async def _is_pooled(self, sha512: str) -> bool:
+        find = self._pool_files.find
+        return bool(await find((sha512, False)) or await find((sha512, True)))
+
     async def _has(self, sha512: str, reach: Reach | None) -> bool:
         if not self._may_use(sha512, reach):
             return False
-        if await self._pool_files.find((sha512, False)) or await self._pool_files.find(
-            (sha512, True)
-        ):
+        if await self._is_pooled(sha512):
             return True
         if version := await self._open_holder(sha512):
             version.close()

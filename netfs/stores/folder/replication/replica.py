@@ -7,7 +7,7 @@ from functools import partial
 import trio
 
 from netfs.core import stamps
-from netfs.core.records import ALWAYS, WHOLE, Entry, Page, Selection
+from netfs.core.records import ALWAYS, WHOLE, Entry, Page, Reach, Selection
 from netfs.core.replica import Claim, Feed, Holdings, Peek
 from netfs.errors import NetfsError
 from netfs.stores.folder.catalog import feed
@@ -88,6 +88,11 @@ class FolderReplica:
             if row.entry.damage:
                 held.damaged.add(name)
         return held
+
+    async def holders(
+        self, digests: Sequence[str], root: str, reach: Reach | None
+    ) -> tuple[list[str], dict[str, list[str]]]:
+        return await self._transaction.pool.holders(digests, root, reach)
 
     def members(self, stamp: str, after: str, limit: int) -> list[str] | None:
         return self._catalog.members(stamp, after, limit)

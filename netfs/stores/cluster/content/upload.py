@@ -1,7 +1,7 @@
 """One file on its way to some of the backends."""
 
 import hashlib
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable
 
 from netfs.client.server_connection import ServerConnection
 from netfs.core.records import Entry
@@ -12,7 +12,7 @@ from netfs.stores.backends import calls
 from netfs.stores.backends.answers import Answers, gather, naming
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.upload import SMALL, BackendUpload
-from netfs.stores.cluster.copies import EncodedRequest
+from netfs.stores.cluster.content.copies import COMMIT
 from netfs.stores.cluster.members import Members
 
 
@@ -40,11 +40,16 @@ def shortage(name: str, failed: dict[Backend, NetfsError]) -> NetfsError:
     return kind(f"too few backends can take {name!r}" + (why and f" ({why})"))
 
 
+def mismatch(name: str) -> Damaged:
+    return Damaged(f"{name!r} does not match its SHA-512")
+
+
 class ClusterUpload(BackendUpload[list[Backend]]):
     """An upload to as many backends as a file has copies.
 
     Its result is the backends that took the file. They may be too few, since the
     upload goes on while any is left; the caller makes the other copies from those.
+    With `keep`, a small file is handed to that instead, and the result is none.
     """
 
     def __init__(
@@ -53,13 +58,13 @@ class ClusterUpload(BackendUpload[list[Backend]]):
         name: str,
         job: Job,
         header: Header,
-        follow_ups: Callable[[Backend], Sequence[EncodedRequest]],
+        keep: Callable[[bytes, str], Awaitable[None]] | None,
         finished: Callable[[list[Backend], int, str], Awaitable[Entry]],
         aborted: Callable[[], Awaitable[None]],
     ) -> None:
-        """`follow_ups` gives the requests that follow the content on a backend."""
         super().__init__(name, job, header, finished, aborted)
-        self._members, self._follow_ups = members, follow_ups
+        self._members, self._keep = members, keep
+        self._follow_ups = [COMMIT] if job is Job.PUT else []
         #: The backends that are in the middle of the body.
         self._connections: dict[Backend, ServerConnection] = {}
 
@@ -73,13 +78,16 @@ class ClusterUpload(BackendUpload[list[Backend]]):
 
     async def _send_whole(self, data: bytes, sha512: str) -> list[Backend]:
         if hashlib.sha512(data).hexdigest() != sha512:
-            raise self._mismatch()
+            raise mismatch(self._name)
+        if self._keep:
+            await self._keep(data, sha512)
+            return []
         request = self._job, wire.with_body(self._job, self._header, data, sha512)
 
         async def send(backend: Backend) -> None:
             async def ask(connection: ServerConnection) -> None:
                 connection.require_fit(self._size)
-                await calls.all_of(connection, [request, *self._follow_ups(backend)])
+                await calls.all_of(connection, [request, *self._follow_ups])
 
             await backend.call(ask)
 
@@ -107,12 +115,12 @@ class ClusterUpload(BackendUpload[list[Backend]]):
 
         async def end(backend: Backend, connection: ServerConnection) -> None:
             await connection.end_body(sha512)
-            await calls.all_of(connection, self._follow_ups(backend))
+            await calls.all_of(connection, self._follow_ups)
 
         try:
             await self._each(end)
         except Damaged:
-            raise self._mismatch() from None
+            raise mismatch(self._name) from None
         holders = list(self._connections)
         for backend in holders:
             backend.connections.release(self._connections.pop(backend))
@@ -144,6 +152,3 @@ class ClusterUpload(BackendUpload[list[Backend]]):
         self._failed.update(answers.failed)
         if not connections:
             raise shortage(self._name, self._failed)
-
-    def _mismatch(self) -> Damaged:
-        return Damaged(f"{self._name!r} does not match its SHA-512")

@@ -21,9 +21,10 @@ from netfs.stores.backends.download import (
     DownloadSources,
     open_read,
 )
-from netfs.stores.cluster.catalog import Catalog, batches
+from netfs.stores.cluster.catalog.catalog import Catalog
+from netfs.stores.cluster.catalog.records import Record
+from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.members import Members
-from netfs.stores.cluster.records import Record
 
 EncodedRequest = tuple[Job, bytes]
 COMMIT: EncodedRequest = Job.COMMIT, wire.envelope(Job.COMMIT, {})
@@ -73,10 +74,8 @@ class Copies:
         download.entry = members.entry(record._replace(backends=tuple(used)))
         return download
 
-    async def copy(
-        self, record: Record, target: Backend, also: Sequence[EncodedRequest] = ()
-    ) -> None:
-        """Give `target` a copy, in one commit with the writes of `also`."""
+    async def copy(self, record: Record, target: Backend) -> None:
+        """Give `target` a copy."""
         header = self.put_header(record.entry, record.id)
 
         async def send(connection: ServerConnection) -> None:
@@ -87,12 +86,12 @@ class Copies:
                 while (data := await download.next_piece()) is not None:
                     await connection.send_data(data)
             await connection.end_body(record.entry.sha512)
-            await calls.all_of(connection, [*also, COMMIT])
+            await calls.all_of(connection, [COMMIT])
 
         await target.call(send)
 
     async def unmark(self, transaction: str, backends: Iterable[Backend]) -> None:
-        """Remove a published transaction's markers. The keeper retries a failure."""
+        """Remove the markers of a transaction that a proxy of format 1 published."""
         marker = self._catalog.paths.marker(transaction)
         await gather(backends, lambda backend: remove(backend, [marker]))
 
@@ -109,16 +108,16 @@ class Copies:
             self.suspected.set()
 
 
-def put_empty(name: str) -> EncodedRequest:
-    header, nothing = {"name": name, "size": 0}, hashlib.sha512().hexdigest()
-    return Job.PUT, wire.with_body(Job.PUT, header, b"", nothing)
+def put_whole(name: str, data: bytes) -> EncodedRequest:
+    header, sha512 = {"name": name, "size": len(data)}, hashlib.sha512(data).hexdigest()
+    return Job.PUT, wire.with_body(Job.PUT, header, data, sha512)
 
 
 async def remove(backend: Backend, names: Sequence[str]) -> None:
     """Delete those of `names` that are there."""
 
     async def delete(connection: ServerConnection) -> None:
-        for part in batches(names):
+        for part in kv.batches(names, len):
             deletes = (wire.envelope(Job.DELETE, {"name": name}) for name in part)
             requests = [(Job.DELETE, request) for request in deletes]
             for reply in await connection.pipeline([*requests, COMMIT]):

@@ -7,8 +7,8 @@ from collections.abc import AsyncGenerator, Iterable, Iterator, Mapping
 from contextlib import aclosing
 from typing import NamedTuple
 
-from netfs.stores.cluster import records
-from netfs.stores.cluster.catalog import BATCH, Catalog
+from netfs.stores.cluster.catalog import records
+from netfs.stores.cluster.catalog.catalog import Catalog
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.kv import KeyValue, Message, Span
 
@@ -22,7 +22,7 @@ class Garbage(NamedTuple):
     transaction: str
     #: The name that each id was meant for.
     content: Mapping[str, str]
-    #: The keeper inferred this, so it is deleted only where the marker still is.
+    #: From format 1's intents, so it is deleted only where the marker still is.
     abandoned: bool = False
 
 
@@ -34,6 +34,19 @@ def mark(catalog: Catalog, garbage: Garbage) -> Message:
     value = records.to_json(garbage._asdict())
     last = f"{os.urandom(4).hex()}-{len(value.encode())}"
     return kv.put(catalog.key("garbage", garbage.transaction, last), value)
+
+
+async def mark_all(
+    catalog: Catalog, transaction: str, content: Iterable[tuple[str, str]]
+) -> None:
+    """List any number of ids in etcd, each with its name."""
+    for part in kv.batches(content, size_of, 1000):
+        await catalog.txn([], [mark(catalog, Garbage(transaction, dict(part)))])
+
+
+def size_of(pair: tuple[str, str]) -> int:
+    """Return the most that an id and its name take in a request."""
+    return 8 * len(pair[1]) + 64
 
 
 def scanning(
@@ -61,7 +74,7 @@ def _batches_by_size(keys: Iterable[str]) -> Iterator[list[str]]:
     for key in keys:
         ending = key.rpartition("-")[2]
         size = int(ending) if ending.isdecimal() else _PAGE_BYTES
-        if part and (len(part) == BATCH or total + size > _PAGE_BYTES):
+        if part and (len(part) == kv.BATCH or total + size > _PAGE_BYTES):
             yield part
             part, total = [], 0
         part.append(key)

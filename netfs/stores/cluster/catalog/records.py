@@ -1,6 +1,9 @@
 """What etcd holds for a name, and what its content is called on the backends."""
 
 import json
+import os
+import re
+import zlib
 from typing import NamedTuple
 
 from netfs.core import names
@@ -10,6 +13,11 @@ from netfs.stores.cluster.etcd.kv import KeyValue
 
 #: Bytes of a name's folder and of its last segment that fit beside the id.
 _FOLDER_BYTES, _LAST_BYTES = 1700, 200
+#: The names between two keys of the index, on average.
+SEGMENT = 256
+#: Kinds of lock. The second is the first, once somebody is waiting for it.
+FOLDER, WANTED = "folder", "wanted"
+_ENCODER = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"))
 
 
 class Record(NamedTuple):
@@ -22,6 +30,43 @@ class Record(NamedTuple):
     backends: tuple[str, ...] = ()
     #: When it was written to etcd.
     revision: int = 0
+
+
+class Lock(NamedTuple):
+    """The value of a key below ``locks``. It counts while its transaction is open."""
+
+    transaction: str
+    #: ``FOLDER`` or ``WANTED`` if it stands for all the names below it.
+    kind: str = ""
+    #: In a large commit: the id that is replaced, and the new record without a stamp.
+    replaced: str = ""
+    staged: str = ""
+
+    def dump(self) -> str:
+        return " ".join(self).rstrip()
+
+
+def load_lock(item: KeyValue) -> Lock:
+    return Lock(*item.value.split(" ", 3))
+
+
+def new_id(epoch: int) -> str:
+    return f"{os.urandom(13).hex()}v{epoch:05x}"
+
+
+def epoch_in(content_id: str) -> int | None:
+    """Return None for an id from format 1, whose commit left no manifest."""
+    found = re.fullmatch("[0-9a-f]{26}v([0-9a-f]{5})", content_id)
+    return int(found[1], 16) if found else None
+
+
+def is_indexed(name: str) -> bool:
+    """Whether a name is one of those that divide the catalog into segments."""
+    return zlib.crc32(name.encode()) % SEGMENT == 0
+
+
+def stamped(record: Record, stamp: str) -> Record:
+    return record._replace(entry=record.entry._replace(stamp=stamp))
 
 
 def dump(record: Record) -> str:
@@ -61,7 +106,7 @@ def load(name: str, item: KeyValue) -> Record:
 
 
 def to_json(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+    return _ENCODER.encode(value)
 
 
 class ContentPaths(NamedTuple):
@@ -70,12 +115,16 @@ class ContentPaths(NamedTuple):
     cluster: str
 
     @property
+    def root(self) -> str:
+        return f"cluster-{self.cluster}"
+
+    @property
     def files(self) -> str:
-        return f"cluster-{self.cluster}/files"
+        return f"{self.root}/files"
 
     @property
     def markers(self) -> str:
-        return f"cluster-{self.cluster}/unpublished"
+        return f"{self.root}/unpublished"
 
     def content(self, name: str, content_id: str) -> str:
         """Return the name under which a backend stores a version's content.
@@ -83,6 +132,9 @@ class ContentPaths(NamedTuple):
         It keeps the folder, so that a backend can tell what a caller may link, and the
         last segment, for its content type and for people.
         """
+        if len(name) <= _LAST_BYTES // 4:
+            folder, slash, last = name.rpartition("/")
+            return f"{self.files}/{folder}{slash}{content_id}-{last}"
         folders = [f for f in names.ancestors(name) if len(f.encode()) <= _FOLDER_BYTES]
         last = name.rpartition("/")[2].encode()[-_LAST_BYTES:].decode(errors="ignore")
         return "/".join([self.files, *folders[-1:], f"{content_id}-{last}"])
@@ -96,9 +148,19 @@ class ContentPaths(NamedTuple):
             return None
         return stored.rpartition("/")[2].partition("-")[0]
 
-    def marker(self, transaction: str) -> str:
-        """Return the name of the file that marks a transaction as unpublished.
+    def name_in(self, stored: str) -> str:
+        """Return the name that content was stored for, unless ``is_cut``."""
+        folder, slash, last = stored[len(self.files) + 1 :].rpartition("/")
+        return folder + slash + last.partition("-")[2]
 
-        A restored etcd may have forgotten a commit, but the backend has not.
-        """
+    def is_cut(self, stored: str) -> bool:
+        """Whether a backend's name may hold only a part of the real one."""
+        folder, _, last = self.name_in(stored).rpartition("/")
+        return (
+            len(last.encode()) > _LAST_BYTES - 4
+            or len(folder.encode()) >= _FOLDER_BYTES - names.MAX_SEGMENT_BYTES
+        )
+
+    def marker(self, transaction: str) -> str:
+        """Return the file by which format 1 marks a transaction as unpublished."""
         return f"{self.markers}/{transaction}"

@@ -1,0 +1,1 @@
+"""The content of a cluster's files, on its backends."""

@@ -1,0 +1,1 @@
+"""What the backends know of the catalog, so that it can be made again."""
