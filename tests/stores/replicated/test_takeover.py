@@ -268,6 +268,22 @@ async def test_whatever_a_proxy_leaves_ends_whole_as_outcome_says(
         await stage.settles_as(expected)
 
 
+async def test_a_commit_that_is_being_applied_is_no_longer_in_doubt(
+    tmp_path, autojump_clock
+):
+    async with staged(tmp_path) as stage, trio.open_nursery() as nursery:
+        stage.far.kill()
+        await stage.leave(Job.DECIDE, "")
+        voter = stage.backends["a"].store.voter
+        ((key, accepted),) = voter.accepted.held.items()
+        assert voter.written(key, "", 10)
+        nursery.start_soon(voter.accepted.apply, accepted)
+        while accepted.committing is None:
+            await trio.lowlevel.checkpoint()
+        with pytest.raises(errors.NotFound):
+            voter.written(key, "", 10)
+
+
 async def test_a_commit_in_doubt_outlasts_checkpoints_and_restarts(
     tmp_path, autojump_clock
 ):

@@ -7,6 +7,7 @@ import shutil
 import trio
 
 from netfs.core.stamps import Clock
+from netfs.core.votes import VOTING
 from netfs.frontends.native.frontend import NativeFrontend
 from netfs.net.address import Address
 from netfs.server.limits import Limits
@@ -18,6 +19,7 @@ from support.simulation.network import Runtime
 
 EPOCH = 1_800_000_000
 BACKEND_TIMEOUT, IDLE_TIMEOUT = 1, 8
+LIMITS = Limits(idle_timeout=IDLE_TIMEOUT, request_timeout=IDLE_TIMEOUT)
 
 
 class Node:
@@ -31,7 +33,7 @@ class Node:
             self.runtime = Runtime(self.network, self.name)
             with trio.CancelScope() as life:
                 async with self.open() as self.store, trio.open_nursery() as nursery:
-                    server = Server(self.store, Limits(idle_timeout=IDLE_TIMEOUT))
+                    server = Server(self.store, LIMITS)
                     frontend = NativeFrontend(server, {})
                     nursery.start_soon(frontend.run)
                     self._life = life
@@ -69,7 +71,7 @@ class BackendNode(Node):
         super().__init__(network, name)
         self.folder = folder
         #: Its rows, as {name: entry}, after each change.
-        self.states = [{}]
+        self.states, self._is_filling = [{}], False
 
     @contextlib.asynccontextmanager
     async def open(self):
@@ -91,14 +93,20 @@ class BackendNode(Node):
         shutil.rmtree(self.folder)
         if backup:
             shutil.copytree(backup, self.folder)
-        self.states = [{}]
+        self.states, self._is_filling = [{}], False
 
     def look(self):
         if self.store:
             rows = self.store.catalog.versions("", "", 1000)
             state = {row.entry.name: row.entry for row in rows}
             if state != self.states[-1]:
+                # One that is being refilled is read by nobody, and may get the names
+                # of a commit apart once the others have forgotten which those were.
+                if self._is_filling:
+                    self.states.pop()
                 self.states.append(state)
+                standing = self.store.voter.standing.describe()["standing"]
+                self._is_filling = standing not in VOTING
 
 
 class _Inline(Workers):

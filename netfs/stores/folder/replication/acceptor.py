@@ -100,7 +100,9 @@ class Acceptor:
             return vote
 
     def written(self, key: str, after: str, limit: int) -> list[Written]:
-        if (commit := self._accepted.held.get(key)) is None or commit.committing:
+        if (
+            commit := self._accepted.held.get(key)
+        ) is None or commit.committing is not None:
             raise NotFound("the commit is no longer in doubt here")
         rows = commit.update.rows
         start = bisect.bisect(rows, after, key=lambda row: row.entry.name)
