@@ -35,6 +35,7 @@ SUITES = {
     "tree-memory": trees.memory,
     "backup": backups.run,
     "cluster": cluster.run,
+    "cluster-scale": cluster.scale,
     "latency": responsiveness.run,
     # Last, since it leaves its token in the environment.
     "soak": soak.run,

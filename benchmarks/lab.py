@@ -21,9 +21,11 @@ from netfs.client.runtimes import blocking
 from netfs.protocol.wire import Job
 
 ROOT = Path(__file__).parent.parent
+RELEASE = "55f7e14"
 NGINX = shutil.which("nginx", path=f"{os.environ.get('PATH')}:/usr/sbin")
 RSYNC = shutil.which("rsync")
 RCLONE = shutil.which("rclone")
+ETCD = shutil.which("etcd")
 _NGINX_CONF = """
 daemon off; worker_processes 1; user {user}; pid {folder}.pid; error_log stderr error;
 events {{}}
@@ -115,15 +117,27 @@ class Lab(contextlib.ExitStack):
         folder = folder or self.folder()
         return self._start([sys.executable, *python, "serve", folder, *flags], folder)
 
-    def proxy(self, backends: list[Server], *more) -> Server:
+    def proxy(self, backends: list[Server], *more, python=("-m", "netfs")) -> Server:
         flags = [*more, *(f"-b{backend.address}" for backend in backends)]
-        proxy = self._start([sys.executable, "-m", "netfs", "proxy", *flags])
+        proxy = self._start([sys.executable, *python, "proxy", *flags])
         proxy.wait_until(lambda status: not status["problems"])
         return proxy
 
-    def etcd(self, *more) -> Server | None:
-        if shutil.which("etcd") is None:
+    def released(self) -> tuple[str, ...] | None:
+        """Return the `python` that runs the last release, if the history has it."""
+        folder = self.folder()
+        if shutil.which("git") is None:
             return None
+        done = subprocess.run(
+            ["git", "archive", RELEASE, "netfs"], cwd=ROOT, capture_output=True
+        )
+        if done.returncode:
+            return None
+        subprocess.run(["tar", "-x"], cwd=folder, input=done.stdout, check=True)
+        start = f"import sys; sys.path[0] = {str(folder)!r}; import runpy"
+        return "-c", f"{start}; runpy.run_module('netfs', run_name='__main__')"
+
+    def etcd(self) -> Server:
         folder, port = self.folder(), self.port()
         ours, peer = f"http://127.0.0.1:{port}", f"http://127.0.0.1:{self.port()}"
         flags = [
@@ -134,7 +148,7 @@ class Lab(contextlib.ExitStack):
             f"--initial-advertise-peer-urls={peer}",
             f"--initial-cluster=default={peer}",
         ]
-        return self.run(Server(["etcd", *flags, *more], port, folder))
+        return self.run(Server([ETCD, *flags], port, folder))
 
     def old(self) -> Server:
         folder = self.folder()

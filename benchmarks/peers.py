@@ -85,8 +85,8 @@ def _show_durable(method: str, results: dict[str, Found]) -> None:
     for title, found in results.items():
         if peers := [name for name in DURABLE if name in found]:
             fastest = max(peers, key=lambda name: median(found[name]))
-            rates = _rates(found, NETFS, *DURABLE)
-            rows.append([title, *rates, *_versus(found, fastest)])
+            each = rates(found, NETFS, *DURABLE)
+            rows.append([title, *each, *versus(found, fastest)])
     heads = ["work", NETFS, *DURABLE, "vs the fastest", "range"]
     show(f"Beside the peers that sync: {method}", heads, rows)
 
@@ -98,9 +98,9 @@ def _show_unsynced(method: str, results: dict[str, Found]) -> None:
         [
             [
                 title,
-                *_rates(found, NETFS, OLD, NGINX),
-                *_versus(found, OLD),
-                _versus(found, NGINX)[0],
+                *rates(found, NETFS, OLD, NGINX),
+                *versus(found, OLD),
+                versus(found, NGINX)[0],
             ]
             for title, found in results.items()
         ],
@@ -147,11 +147,11 @@ def ratios(ours: list[float], theirs: list[float]) -> list[float]:
     return [one / other for one, other in zip(ours, theirs, strict=True)]
 
 
-def _rates(found: Found, *names: str) -> list[str]:
+def rates(found: Found, *names: str) -> list[str]:
     return [figure(median(found[name]) if name in found else None) for name in names]
 
 
-def _versus(found: Found, peer: str) -> list[str]:
+def versus(found: Found, peer: str) -> list[str]:
     """Return the median of the rounds' ratios, and their range."""
     if peer not in found:
         return [figure(None)] * 2

@@ -18,7 +18,8 @@ QUICK = ["--rounds", "1", "--seconds", "0.05", "--scale", "0.002"]
         ("peers worker", ["proxy + 3, 16 clients", "connect + get, hit"]),
         ("trees tree-memory", ["one file changed", "sync into a new folder"]),
         ("backup", ["backup, 1% changed", "check --rebuild"]),
-        pytest.param("cluster", ["plain proxy", "8 GiB hold"], marks=needs_etcd),
+        pytest.param("cluster", ["plain proxy"], marks=needs_etcd),
+        pytest.param("cluster-scale", ["deletes", "change feed"], marks=needs_etcd),
         ("connections transaction latency", ["200  ", "syncs that take 200 ms"]),
     ],
 )

@@ -113,7 +113,7 @@ def rebuild(
             f"{found.files} files, and {found.deleted} names that stay deleted"
         )
     if found.losses:
-        raise SystemExit(1)
+        raise click.exceptions.Exit(1)
 
 
 def _change(operations: Operations, action: str, backend: Address) -> None:

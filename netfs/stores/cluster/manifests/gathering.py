@@ -29,8 +29,9 @@ CREATE TABLE parts (name TEXT PRIMARY KEY, data);
 CREATE TABLE seals (manifest TEXT PRIMARY KEY, stamp, position);
 """
 _TAKE = (
-    "INSERT INTO versions VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET stamp = "
-    "excluded.stamp, id = excluded.id, line = excluded.line WHERE excluded.stamp > stamp"
+    "INSERT INTO versions VALUES (?, ?, ?, ?) ON CONFLICT (name) DO UPDATE "
+    "SET stamp = excluded.stamp, id = excluded.id, line = excluded.line "
+    "WHERE excluded.stamp > stamp"
 )
 
 

@@ -245,7 +245,7 @@ class _Rebuild:
 def _require_manifests(gathered: Gathered) -> None:
     if stored := next(gathered.unexplained(), None):
         raise ConditionFailed(
-            f"an earlier release wrote files such as {stored!r}, which have no manifest "
-            "yet; restore a backup of etcd and run this again, or give --allow-missing "
-            "to go on without them"
+            f"an earlier release wrote files such as {stored!r}, which have no "
+            "manifest yet; restore a backup of etcd and run this again, or give "
+            "--allow-missing to go on without them"
         )
