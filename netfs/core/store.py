@@ -176,6 +176,7 @@ class Express(Protocol):
         sha512: str,
         attributes: Attributes,
         condition: Condition,
+        mtime_ns: int | None = None,
     ) -> Entry | None:
         """A whole ``put``, with its upload."""
 

@@ -161,9 +161,11 @@ class ExpressWrapper:
         sha512: str,
         attributes: Attributes,
         condition: Condition,
+        mtime_ns: int | None = None,
     ) -> Entry | None:
         self._check_write(name, condition)
-        return self._inner.put_now(name, content, sha512, attributes, condition)
+        how = attributes, condition, mtime_ns
+        return self._inner.put_now(name, content, sha512, *how)
 
     def put_soon(
         self,

@@ -7,7 +7,7 @@ what they announce.
 
 import json
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import NamedTuple, NoReturn, TypeVar
 
 from netfs.errors import LimitExceeded, ProtocolError
@@ -68,6 +68,12 @@ class Parser:
 
     def feed(self, data: bytes) -> None:
         self._input, self._at = self._input[self._at :] + data, 0
+
+    def offer(self, use: Callable[[bytes, int], int]) -> None:
+        """Between messages, let `use` read on from an offset, and say how far."""
+        self._at = use(self._input, self._at)
+        if self._at == len(self._input):
+            self._input, self._at = b"", 0
 
     def next_event(self) -> Event | None:
         """Return the next event, or None if that takes more bytes."""
@@ -276,6 +282,14 @@ def whole_message(
         return None
     trailer = _object(data[last + 4 :], max_header)
     return None if trailer is None else (header, data[start:end], trailer)
+
+
+def end_of_put(data: bytes, start: int) -> int:
+    """Return where a put ends, if its body is one chunk. It may be past the data."""
+    end = start + 1
+    for _ in "header", "chunk", "last chunk", "trailer":
+        end += 4 + int.from_bytes(data[end : end + 4])
+    return end
 
 
 def _object(raw: bytes, limit: int) -> Header | None:

@@ -33,6 +33,9 @@ class Taker(Protocol):
     def give_back(self) -> bytes:
         """Return the input that was taken as the start of a request, and not used."""
 
+    def take_puts(self, data: bytes, start: int, replies: list[bytes]) -> int:
+        """Serve pipelined puts from `start` on, and return where they end."""
+
 
 class Connection:
     """Reads a client's requests and their bodies, and sends the replies.
@@ -68,7 +71,8 @@ class Connection:
         if self._parser.has_input:
             # Yield, or a pipelining client would hog the loop.
             await trio.lowlevel.checkpoint()
-        else:
+            await self._take_puts(taker)
+        while not self._parser.has_input:
             data = await self._await_input(holds_anything())
             while data and taker and taker.take(data):
                 declined = await self._receive_past(taker.take)
@@ -79,6 +83,7 @@ class Connection:
             if not data:
                 raise Hangup
             self._parser.feed(data)
+            await self._take_puts(taker)
         request = self._parse() or await self._event()
         assert isinstance(request, Request)
         self._awaiting_reply = request.job not in wire.BASE_JOBS
@@ -193,6 +198,13 @@ class Connection:
         self.owes_reply = self._awaiting_reply = False
         if self._paid is not None:
             self._paid.set()
+
+    async def _take_puts(self, taker: Taker | None) -> None:
+        replies: list[bytes] = []
+        if taker:
+            self._parser.offer(lambda data, at: taker.take_puts(data, at, replies))
+        if replies:
+            await self.send(b"".join(replies))
 
     async def _await_input(self, holds_anything: bool) -> bytes:
         idle = self._limits.idle_timeout

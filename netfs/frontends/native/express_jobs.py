@@ -1,8 +1,8 @@
 """Small uploads, downloads and commits, each answered in one function.
 
-They take a request that arrives alone and without a pause, and that the Store can serve
-without a task. Anything else they leave untouched for the ordinary jobs, which also
-report what is wrong with it.
+They take a request that arrives alone and without a pause, or a run of puts, if the
+Store can serve that without a task. Anything else they leave untouched for the ordinary
+jobs, which also report what is wrong with it.
 """
 
 import time
@@ -18,16 +18,19 @@ from netfs.frontends.native.connection import Connection
 from netfs.frontends.native.context import JobContext
 from netfs.net.channel import Channel
 from netfs.protocol import fields, wire
-from netfs.protocol.parser import whole_message
+from netfs.protocol.parser import end_of_put, whole_message
 from netfs.protocol.wire import DIGEST_BYTES, INT64, Header, Job, Status
 
 _OK = wire.byte(Status.OK)
+_PUT = wire.byte(Job.PUT)
 _NO_TRAILER = wire.body_end({})
 _APPLIED = wire.envelope(Status.OK, {"applied": True})
 #: Where the name starts in a base request: after the job and the name's length.
 _NAME = 5
 #: An upload up to this size is gathered, if its pieces come without a lull.
 _GATHERED = 512 << 10
+#: Pipelined puts that are served before other connections get a turn.
+_IN_A_ROW = 32
 #: What follows the content of a put that is sent in one chunk.
 _PUT_END = len(wire.body_end({"sha512": "00" * DIGEST_BYTES}))
 
@@ -68,6 +71,26 @@ class ExpressJobs:
     def give_back(self) -> bytes:
         pieces, self._pieces = self._pieces, []
         return b"".join(pieces)
+
+    def take_puts(self, data: bytes, start: int, replies: list[bytes]) -> int:
+        for _ in range(_IN_A_ROW if self._context.greeted else 0):
+            if not data.startswith(_PUT, start):
+                break
+            if (end := end_of_put(data, start)) > len(data):
+                break
+            self._started = time.perf_counter()
+            try:
+                request = whole_message(data[start:end], wire.MAX_REQUEST_HEADER)
+                reply = request and self._whole_put(*request, may_wait=False)
+            except NetfsError:
+                break
+            if not reply:
+                break
+            replies.append(reply)
+            start = end
+            if self._reports:
+                self._report(Job.PUT, self._started, None)
+        return start
 
     def _serve(self, data: bytes) -> bool:
         job, serve = _JOBS.get(data[0], (None, None))
@@ -127,19 +150,25 @@ class ExpressJobs:
             if start > len(data) or not (chunk and self._has_room(chunk)):
                 return None
             return self._gather(data, chunk, start + chunk + _PUT_END - len(data))
-        header, content, trailer = request
+        return self._whole_put(*request, may_wait=True)
+
+    def _whole_put(
+        self, header: Header, content: bytes | None, trailer: Header, may_wait: bool
+    ) -> bytes | None:
         if content is None or not self._has_room(len(content)):
             return None
         size, sha512 = fields.count(header, "size"), trailer.get("sha512")
         if size not in (None, len(content)) or not isinstance(sha512, str):
             return None
-        if header.get("expect") is not None or header.get("mtime_ns") is not None:
+        if header.get("expect") is not None:
             return None
+        when = None if header.get("mtime_ns") is None else fields.mtime_ns(header)
         what = fields.name(header), content, sha512
         how = fields.read_attributes(header), fields.read_condition(header)
-        if entry := self._express.put_now(*what, *how):
+        if entry := self._express.put_now(*what, *how, when):
             return _put_reply(entry)
-        if self._express.put_soon(*what, *how, self._was_put):
+        may_wait = may_wait and when is None
+        if may_wait and self._express.put_soon(*what, *how, self._was_put):
             return self._owe_reply(heartbeats=True)
         return None
 

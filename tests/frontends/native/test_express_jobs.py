@@ -247,3 +247,24 @@ def test_a_commit_under_way_outlasts_either_end(server, raw, taken, held_sync, w
         assert "stamp" in client.reply()
     eventually(lambda: files_in(server.folder) == {"a": b"1"})
     assert (staged(server.folder), taken) == ([], [1, 24])
+
+
+@pytest.mark.parametrize("piece", [7, 1 << 20])
+def test_pipelined_puts_are_answered_in_order_around_those_that_fail(
+    server, raw, conn, piece
+):
+    client, other = raw(server).hello(), raw(server).hello()
+    other.call("put", body(b""), name="9", body=True)
+    requests = [put(str(n), b"%d" % n, mtime_ns=n * 10**9) for n in range(50)]
+    requests[20] = put("../20", b"20")
+    requests[30] = put("30", b"30").replace(digest(b"30").encode(), b"0" * 128)
+    data = b"".join([*requests, extended("commit")])
+    for start in range(0, len(data), piece):
+        client.send(data[start : start + piece])
+    replies = [client.reply() for _ in requests]
+    failed = {n: reply["error"] for n, reply in enumerate(replies) if "error" in reply}
+    assert failed == {9: "locked", 20: "invalid-name", 30: "damaged"}
+    assert client.reply()["stamp"]
+    assert {(each.name, each.mtime, each.sha512) for each in conn.list()} == {
+        (str(n), n, digest(b"%d" % n)) for n in set(range(50)) - failed.keys()
+    }
