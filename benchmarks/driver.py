@@ -9,6 +9,7 @@ import functools
 import hashlib
 import hmac
 import itertools
+import math
 import os
 import re
 import select
@@ -161,7 +162,7 @@ def perform(sock: socket.socket, step: Step) -> None:
 
 def fill(port: int, prefix: str, files: int, size=SMALL, dialect=NATIVE) -> list[str]:
     """Store files, and return their names."""
-    script, stored = dialect.uploads(prefix, size, batch=files), 0
+    script, stored = dialect.uploads(prefix, size, batch=math.gcd(files, 100)), 0
     with dial(port) as sock:
         while stored < files:
             perform(sock, step := next(script))

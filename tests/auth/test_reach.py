@@ -3,11 +3,12 @@
 import pytest
 
 from support.data import digest
+from support.kinds import KINDS
 from support.pool import link_fields
 from support.raw import body
 
 
-@pytest.fixture(params=["folder", "proxy"])
+@pytest.fixture(params=[kind for kind in KINDS if kind != "proxy with a majority"])
 def caller(request, start_server, issuer, raw):
     server = start_server(
         kind=request.param, authenticator=issuer.authenticator(public_read=["pub"])

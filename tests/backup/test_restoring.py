@@ -30,7 +30,7 @@ def restore(server, dest, *flags, **how):
 def test_a_restore_brings_back_everything(
     kind, server, fill, dest, start_server, tmp_path
 ):
-    # More than one commit of a cluster holds.
+    # More than etcd takes in one flat transaction.
     store(fill(server), {f"many/{number}": b"%d" % number for number in range(140)})
     target = start_server(tmp_path / "target", kind=kind)
     assert restore(target, backed_up(server, dest))["written"] == 149

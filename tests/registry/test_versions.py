@@ -13,6 +13,7 @@ from netfs.registry import layout
 from netfs.registry.server.service import RegistrySettings
 from netfs.stores.folder.edits.scan import Scanner
 from support.data import digest, eventually, files_in
+from support.etcd import needs_etcd
 from support.kinds import KINDS
 from support.raw import REFUSED, upload
 from support.stores import commit, opened
@@ -48,6 +49,26 @@ def test_a_version_comes_back_as_it_went_in(kind, start_server, client, tree, tm
     registry.delete_version("p", "data", "1")
     registry.fetch(tmp_path / "again", "p", "data")
     assert files_in(tmp_path / "again") == files
+
+
+@needs_etcd
+def test_every_action_works_on_more_files_than_etcd_takes_at_once(
+    start_server, client, tree, tmp_path
+):
+    registry = client(start_server(kind="cluster", registry=RegistrySettings("reg")))
+    files = {f"{number % 3}/{number}": b"%d" % (number % 9) for number in range(135)}
+    source = tree(files)
+    for version in "123":
+        registry.publish(source, "p", "data", version, on_probation=version != "1")
+    registry.approve("p", "data", "2")
+    registry.reject("p", "data", "3")
+    registry.delete_version("p", "data", "1")
+    registry.refresh_usage("p")
+    registry.refresh_latest("p", "data")
+    assert registry.fetch(tmp_path / "out", "p", "data").version == "2"
+    assert files_in(tmp_path / "out") == files
+    registry.delete_project("p")
+    assert list(registry.projects()) == []
 
 
 def test_the_layout_and_its_fields(registry, tree, stored, folder):

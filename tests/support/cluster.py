@@ -6,8 +6,10 @@ import trio
 
 from netfs.net.address import parse_address
 from netfs.stores.cluster.etcd import kv
+from netfs.stores.cluster.etcd.client import Etcd, EtcdSettings
 from netfs.stores.cluster.keeper.keeper import KeeperPolicy
-from netfs.stores.cluster.store import open_cluster_store
+from netfs.stores.cluster.store import open_cluster_store, rebuild_catalog
+from support import etcd
 from support.kinds import settings
 from support.servers import ThreadServer
 
@@ -27,7 +29,7 @@ class Cluster:
         return backend
 
     def proxy(self, urls=None, grace=3600, lost_after=3600, **others):
-        addresses = list(map(parse_address, self.backends))
+        addresses = list(map(parse_address, others.pop("given", self.backends)))
         others["policy"] = KeeperPolicy(grace, lost_after, compact=urls is not None)
         return open_cluster_store(settings(self._place, addresses, urls, **others))
 
@@ -43,8 +45,21 @@ class Cluster:
     def holding(self, data):
         return sorted(a for a, files in self.stored().items() if data in files.values())
 
-    def markers(self):
-        return list(self._place.glob("backend-*/cluster-*/unpublished/*"))
+    def beside(self, kind):
+        """Return the backends' ``seals``, ``manifests`` or ``snapshots``."""
+        paths = self._place.glob(f"backend-*/cluster-*/{kind}/**/*")
+        return [path for path in paths if not path.is_dir()]
+
+    def rebuild(self, urls=None, given=None, **how):
+        addresses = list(map(parse_address, given or self.backends))
+        return rebuild_catalog(settings(self._place, addresses, urls), **how)
+
+    async def lose_etcd(self):
+        """Delete the cluster's keys from the shared etcd."""
+        async with contextlib.aclosing(
+            Etcd(EtcdSettings(etcd.shared().urls, 60))
+        ) as client:
+            await client.txn([], [kv.delete(kv.under(str(self._place)))])
 
 
 def content_in(folder):
@@ -116,3 +131,12 @@ def after_a_copy(store, action):
         await action()
 
     copies.copy = slow
+
+
+async def tidied(store):
+    """Wait until no transaction has anything left in etcd."""
+
+    async def is_clean():
+        return not await keys(store, "locks", "open", "committed")
+
+    await until(is_clean)

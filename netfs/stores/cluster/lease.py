@@ -25,6 +25,8 @@ _INTERVAL = 0.5
 _SHUTDOWN_WAIT = 1
 #: Seconds between looks for a transaction that a delayed request has opened again.
 _ROUTINE = 30
+#: Seconds between a proxy's requests for an audit, which reads the whole catalog.
+_AUDIT_PAUSE = 60
 
 
 class ProxyLease:
@@ -50,8 +52,9 @@ class ProxyLease:
         self._is_untidy = trio.Event()
         self._rewinds = 0
         self._proxies: set[tuple[str, int]] = set()
-        #: How often a proxy has lost its lease, and may have left work undone.
+        #: How often a proxy has lost its lease, or said that it has left work undone.
         self.departures = 0
+        self._wants_audit, self._next_audit = False, -math.inf
         #: Why the last renewal failed.
         self.trouble: str | None = "etcd has not answered yet"
         self._term: trio.CancelScope | None = None
@@ -68,6 +71,11 @@ class ProxyLease:
                 kv.Span(ends[0], ends[1] + "\0") if left else None
             )
             self._is_untidy.set()
+
+    def request_audit(self) -> None:
+        """Have the keeper take a snapshot and look for stray content, soon."""
+        self._wants_audit = True
+        self._is_untidy.set()
 
     async def lease(self, expired: int = 0) -> int:
         """Return the lease, getting a new one if it is `expired`."""
@@ -144,7 +152,8 @@ class ProxyLease:
     async def tidy(self) -> None:
         """Finish large commits, and free the locks that a transaction could not."""
         while True:
-            with trio.move_on_after(_INTERVAL if self._untidy else _ROUTINE):
+            has_work = self._untidy or self._wants_audit
+            with trio.move_on_after(_INTERVAL if has_work else _ROUTINE):
                 await self._is_untidy.wait()
             self._is_untidy = trio.Event()
             with contextlib.suppress(NetfsError):
@@ -161,6 +170,7 @@ class ProxyLease:
 
     async def _tidy(self) -> None:
         catalog, untidy = self._catalog, dict(self._untidy)
+        wants_audit = self._wants_audit and trio.current_time() > self._next_audit
         ours = kv.Span(*(catalog.key("open", self._session + end) for end in "-."))
         (found,) = await catalog.read(kv.get(ours, values=False))
         ended = {catalog.rest(item, "open") for item in found.items} - self.open
@@ -171,6 +181,11 @@ class ProxyLease:
             if span:
                 await leftovers.clear(catalog, span, [transaction])
             del self._untidy[transaction]
+        if wants_audit:
+            # The next renewal puts it back.
+            await catalog.txn([], [kv.delete(catalog.key("proxies", self._session))])
+            self._wants_audit = False
+            self._next_audit = trio.current_time() + _AUDIT_PAUSE
 
     def _resign(self) -> None:
         if self._term:

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import json
 import logging
 from collections.abc import AsyncIterator, Sequence
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ from netfs.stores.cluster.keeper.keeper import Keeper, KeeperPolicy
 from netfs.stores.cluster.keeper.repair import CopyRepair
 from netfs.stores.cluster.keeper.snapshots import Snapshots
 from netfs.stores.cluster.lease import ProxyLease
+from netfs.stores.cluster.manifests import files
 from netfs.stores.cluster.manifests.files import Seal
 from netfs.stores.cluster.manifests.rebuild import Rebuilt, rebuild
 from netfs.stores.cluster.members import Members
@@ -117,13 +119,19 @@ class ClusterStore:
     async def outcome(self, commit_id: str, age: float) -> str | None:
         if (made := await self._outcomes.ask(commit_id, age)) is None:
             return None
-        members, (stamp, _, manifest) = self.members, made.value.partition(" ")
-        # Its proxy may have died before it did this.
-        if "." in manifest:
-            seal = Seal(self.catalog.identity.position(made.revision), stamp, manifest)
-            await self._writer.place([seal], members.ranked(), members.copies)
+        stamp, _, manifest = made.value.partition(" ")
+        seal = Seal(self.catalog.identity.position(made.revision), stamp, manifest)
+        # Its proxy may have died before it sealed it.
+        if manifest.startswith("["):
+            # If etcd does not answer, the snapshot after that death will have to do.
+            with contextlib.suppress(Unreachable):
+                found = await self.names.versions(json.loads(manifest), made.revision)
+                lines = b"".join(map(files.line, filter(None, found)))
+                await self._writer.seal(Seal(seal.position, lines=lines), self.members)
+        elif "." in manifest:
+            await self._writer.seal(seal, self.members)
         elif manifest:
-            await self.copies.unmark(manifest, members.backend_set.up)
+            await self.copies.unmark(manifest, self.members.backend_set.up)
         return stamp
 
     async def changes(self, cursor: str | None, limit: int) -> Changes:

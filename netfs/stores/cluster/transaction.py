@@ -209,10 +209,11 @@ class ClusterTransaction:
                     may_be_made = revision is not None
                     if revision is None:
                         await self._members.refresh()
-                    elif writes:
-                        await content.seal(stamp, revision)
+                    elif writes and not await content.seal(stamp, revision):
+                        self._proxy_lease.request_audit()
         except CommitUnknown:
-            may_be_made = True  # if it was not, the keeper finds its content
+            may_be_made = True
+            self._proxy_lease.request_audit()  # for its seal, or else for its content
             raise
         finally:
             await self._end(may_be_made)
@@ -355,12 +356,16 @@ class ClusterTransaction:
         """
         locks, content, writes = self._locks, self._content, self._pending.writes
         self._reset()
-        content.close()
-        for write in writes.values() if may_be_made else ():
-            content.sent.pop(write.id, None)
-        with trio.CancelScope(shield=True), contextlib.suppress(NetfsError):
-            await locks.close()
-            await garbage.mark_all(self._catalog, locks.id, content.sent.items())
+        with trio.CancelScope(shield=True):
+            await content.close()
+            for write in writes.values() if may_be_made else ():
+                content.sent.pop(write.id, None)
+            try:
+                await locks.close()
+                await garbage.mark_all(self._catalog, locks.id, content.sent.items())
+            except NetfsError:
+                if content.sent:
+                    self._proxy_lease.request_audit()
 
 
 async def _started(upload: ClusterUpload) -> ClusterUpload:

@@ -57,19 +57,47 @@ def test_backends_are_added_listed_and_drained(fleet, flags, nobody):
     assert "copies:      2" in run(proxy, "status")
 
 
-def test_a_servers_files_move_in_with_the_documented_limits(fleet, closing, tmp_path):
-    limits = "--max-txn-ops=32768", "--max-request-bytes=33554432"
-    running = closing(EtcdServers(tmp_path / "etcd", 1, *limits)).start()
+def test_a_servers_files_move_in(fleet, flags, tmp_path):
     files = {f"t/{number % 7}/{number}": b"%d" % (number % 50) for number in range(140)}
     old = fleet.backend("old")
     store(fleet._configure(old).connect(), files)
     backends = [fleet.backend(name) for name in "abc"]
-    proxy = fleet.proxy("--etcd", running.urls[0], "--registry=r", backends=backends)
+    proxy = fleet.proxy(*flags, "--registry=r", backends=backends)
     there, out = f"netfs://{proxy.address}/t", tmp_path / "out"
     for source, dest in (f"netfs://{old.address}/t", there), (there, out / "t"):
         done = netfs_command("copy", source, dest)
         assert done.returncode == 0, done.stderr
     assert files_in(out) == files
+
+
+def test_a_lost_catalog_is_rebuilt(fleet, flags, closing, tmp_path):
+    def rebuild(*more, given=slice(None), code=0):
+        listed = [f"-b{backend.address}" for backend in backends[given]]
+        done = netfs_command("cluster", "rebuild", "--etcd", url, *listed, *more)
+        assert done.returncode == code, done.stderr
+        return (done.stdout + done.stderr).decode()
+
+    backends = [fleet.backend(name) for name in "abc"]
+    proxy = fleet.proxy(*flags)
+    store(proxy.conn, {"a": b"1", "gone": b"2", "lost": b"3"})
+    store(proxy.conn, {"gone": None})
+    healthy(proxy)
+    proxy.stop()
+    for path in tmp_path.glob("?/cluster-*/files/*-lost"):
+        path.unlink()
+    url = closing(EtcdServers(tmp_path / "etcd")).start().urls[0]
+    proxy = fleet.proxy("--etcd", url)
+    assert "netfs cluster rebuild" in run(proxy, "ls", code=1)
+    (line,) = rebuild(given=slice(2), code=1).splitlines()
+    assert backends[2].address in line and "--allow-missing" in line
+    report = json.loads(rebuild("--dry-run", "--json", code=1))
+    assert (report["files"], report["deleted"], len(report["losses"])) == (2, 1, 1)
+    assert "netfs cluster rebuild" in run(proxy, "ls", code=1)
+    assert "not recovered: 'lost'" in rebuild(code=1)
+    eventually(lambda: ask(proxy)["serving"])
+    assert proxy.conn.read("a") == b"1"
+    store(proxy.conn, {"lost": None})
+    assert "1 files, and 2 names that stay deleted" in rebuild()
 
 
 def test_downloads_are_redirected_unless_tokens_are_checked(

@@ -21,3 +21,10 @@ def start_etcd(tmp_path, closing):
     return lambda *args, **how: closing(
         EtcdServers(tmp_path / "etcd", *args, **how)
     ).start()
+
+
+@pytest.fixture
+async def proxies(cluster):
+    cluster.add(3)
+    async with cluster.proxy() as one, cluster.proxy() as two:
+        yield one, two

@@ -5,7 +5,6 @@ import json
 import shutil
 
 import pytest
-import trio
 
 from netfs import errors
 from netfs.core.records import WHOLE, Attributes
@@ -13,22 +12,14 @@ from netfs.stores.cluster.content.staged_content import StagedContent
 from netfs.stores.cluster.etcd import errors as refusals
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.client import EtcdSettings
-from netfs.stores.cluster.keeper.sweeper import Sweeper
 from support import etcd
-from support.cluster import holders, keys, settled, swept, until
+from support.cluster import holders, keys, settled, swept, tidied, until
 from support.data import LARGE, content, digest
 from support.pool import frozen, shown
 from support.relay import Cut, Relay
 from support.stores import commit, contents, put, read
 
 ID = "ab" * 16
-
-
-@pytest.fixture
-async def proxies(cluster):
-    cluster.add(3)
-    async with cluster.proxy() as one, cluster.proxy() as two:
-        yield one, two
 
 
 class Flaky(Relay):
@@ -88,8 +79,7 @@ async def test_a_record_says_what_the_file_is_and_where(cluster, proxies):
         "content-type": "text/x",
         "options": {"k": "v"},
     }
-    assert await keys(one, "locks", "open", "intents", "garbage") == []
-    assert cluster.markers() == []
+    assert await keys(one, "locks", "open", "garbage") == []
 
 
 async def test_names_of_the_greatest_length_fit_beside_their_ids(proxies):
@@ -148,7 +138,7 @@ async def test_a_lost_message_is_made_up_for(cluster, flaky, lost, step):
         assert not flaky.losses
         assert await store.outcome(ID, 0) == stamp
         assert await contents(store) == {"a": b"1", "b": b"2"}
-        assert await keys(store, "locks", "open", "intents", "garbage") == []
+        assert await keys(store, "locks", "open", "garbage") == []
 
 
 @pytest.mark.parametrize("lost", ["request", "reply"])
@@ -161,27 +151,24 @@ async def test_an_unanswered_commit_is_resolved_by_its_id(cluster, flaky, lost):
             await commit(store, {"a": b"1"}, ID)
         made = lost == "reply"
         assert bool(await other.outcome(ID, 0)) == made
-
-        async def is_unlocked():
-            return not await keys(other, "locks", "open")
-
-        await until(is_unlocked)
-        await swept(other)
-        await until(lambda: not cluster.markers())
+        await tidied(other)
+        await until(lambda: cluster.copies() == [b"1"] * 2 * made)
         assert await contents(other) == ({"a": b"1"} if made else {})
-        assert cluster.copies() == [b"1"] * 2 * made
 
 
-async def test_whoever_confirms_a_commit_removes_its_markers(
-    cluster, proxies, monkeypatch
-):
-    monkeypatch.setattr(StagedContent, "unmark", lambda self: trio.sleep(0))
-    monkeypatch.setattr(Sweeper, "_remove_markers", lambda *_: trio.sleep(0))
-    await settled(proxies[0])
-    stamp = await commit(proxies[0], {"a": b"1"}, ID)
-    assert cluster.markers()
-    assert await proxies[1].outcome(ID, 0) == stamp
-    assert not cluster.markers()
+@pytest.mark.parametrize("count", [1, 20])
+async def test_whoever_confirms_a_commit_seals_it(cluster, monkeypatch, count):
+    async def seal(self, stamp, revision):
+        return True
+
+    monkeypatch.setattr(StagedContent, "seal", seal)
+    cluster.add(2)
+    async with cluster.proxy() as one, cluster.proxy() as two:
+        await settled(one)
+        stamp = await commit(one, {str(n): b"1" for n in range(count)}, ID)
+        assert await two.outcome(ID, 0) == stamp
+    await cluster.lose_etcd()
+    assert (await cluster.rebuild()).files == count
 
 
 async def test_an_id_commits_once(proxies):
@@ -189,18 +176,6 @@ async def test_an_id_commits_once(proxies):
     with pytest.raises(errors.InvalidArgument, match="used before"):
         await commit(proxies[1], {"a": b"2"}, ID)
     assert await contents(proxies[1]) == {"a": b"1"}
-
-
-async def test_past_etcds_limit_a_commit_fails_whole(proxies):
-    files = {f"d/{number}": b"" for number in range(127)}
-    with pytest.raises(errors.LimitExceeded, match=r"127 names.*--max-txn-ops"):
-        await commit(proxies[0], files)
-    assert await contents(proxies[1]) == {}
-    assert await keys(proxies[1], "locks", "open", "intents") == []
-    files.popitem()
-    await commit(proxies[1], files)
-    assert await contents(proxies[0]) == files
-    assert await keys(proxies[1], "locks", "open", "intents") == []
 
 
 @pytest.mark.parametrize("when", ["upload", "commit"])
@@ -288,7 +263,7 @@ async def test_a_commit_that_fills_etcd_is_not_said_to_have_failed(
     applies = True
     assert await commit(one, {"b": b"2"}, ID) == await two.outcome(ID, 0)
     assert await contents(two) == {"b": b"2"}
-    assert await keys(two, "locks", "open", "intents") == []
+    assert await keys(two, "locks", "open") == []
 
 
 async def test_a_backend_that_is_emptied_before_the_commit_gets_its_copy_again(cluster):
@@ -299,11 +274,12 @@ async def test_a_backend_that_is_emptied_before_the_commit_gets_its_copy_again(c
             store.begin(),
         )
         await put(transaction, "a", b"1")
+        await transaction.prepare()
         before = backend.store
         emptied.stop()
         shutil.rmtree(emptied.folder)
         emptied.start()
         await until(lambda: backend.up and backend.store != before)
         await transaction.prepare()
-        assert (cluster.copies(), len(cluster.markers())) == ([b"1"] * 2, 2)
+        assert cluster.copies() == [b"1"] * 2
         await transaction.rollback()

@@ -1,6 +1,7 @@
 """The client, against a real etcd."""
 
 import contextlib
+import json
 import ssl
 from unittest import mock
 
@@ -194,7 +195,7 @@ async def test_tls_and_a_user(start_etcd, authority):
     flags += f"--trusted-ca-file={authority.pem}", "--client-cert-auth"
     trust.load_cert_chain(authority.cert, authority.key)
     running = start_etcd(1, *flags, verify=trust)
-    span = kv.keys(kv.under("/netfs"))
+    span = json.loads(f"{{{kv.keys(kv.under('/netfs'))}}}")
     for path, request in [
         ("user/add", {"name": "root", "password": "top"}),
         ("role/add", {"name": "root"}),

@@ -7,6 +7,7 @@ import random
 import signal
 import threading
 import time
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -24,6 +25,8 @@ from support.simulation.history import Commit, History, Read
 from support.simulation.serial import Violation, require
 
 NAMES = "abcd"
+#: With these options, so many names are too much for one request to etcd.
+BULK, OPTIONS = [f"bulk/{number}" for number in range(200)], {"k": "x" * 4000}
 QUICK = "--etcd-lease=2s", "--grace=2s", "--lost-after=1s", "--etcd-keep-history"
 
 
@@ -36,11 +39,16 @@ def fleet(spawn, configure, tmp_path):
 
 
 class Load:
-    """Clients that write pairs of names, some on a condition, and read them."""
+    """Clients that write pairs of names, some on a condition, and read them.
+
+    The first writes all of ``BULK`` along with each pair.
+    """
 
     def __init__(self, address):
         self.history, self.over = History(), threading.Event()
         self._address, self._numbers = address, itertools.count()
+        #: For each listing of ``BULK``, its length and how many versions it showed.
+        self.listings = set()
 
     def run(self, seed):
         chance = random.Random(seed)
@@ -49,13 +57,20 @@ class Load:
             with contextlib.suppress(netfs.NetfsError):
                 name, other = chance.sample(NAMES, 2)
                 seen = self._read(conn, name)
-                self._write(conn, name, other, seen, chance)
+                if seed == 1:
+                    listed = [each.sha512 for each in conn.list("bulk")]
+                    self.listings.add((len(listed), len(set(listed))))
+                self._write(conn, name, other, seen, chance, [] if seed else BULK)
             conn.rollback()
             self.over.wait(0.01)
 
     def goes_on(self):
-        count = len(self.history.acknowledged)
+        def large():
+            return sum(BULK[0] in each.writes for each in self.history.acknowledged)
+
+        count, before = len(self.history.acknowledged), large()
         eventually(lambda: len(self.history.acknowledged) > count + 10)
+        eventually(lambda: large() > before)
 
     def _read(self, conn, name):
         began, data = time.monotonic(), None
@@ -65,12 +80,15 @@ class Load:
         self.history.reads.append(Read(name, data, began, time.monotonic()))
         return data
 
-    def _write(self, conn, name, other, seen, chance):
+    def _write(self, conn, name, other, seen, chance, bulk):
         number = next(self._numbers)
         writes = {name: b"%d" % number, other: b"%d too" % number}
-        if chance.random() < 0.2:
+        if chance.random() < 0.2 and not bulk:
             writes[other] = None
-        bases = {name: digest(seen)} if seen and chance.random() < 0.5 else {}
+        bases = (
+            {name: digest(seen)} if seen and not bulk and chance.random() < 0.5 else {}
+        )
+        writes |= dict.fromkeys(bulk, b"%d in bulk" % number)
         commit = Commit(writes, time.monotonic(), bases)
         self.history.commits.append(commit)
         conn.upload(name, io.BytesIO(writes[name]), if_digest=bases.get(name))
@@ -78,6 +96,8 @@ class Load:
             conn.upload(other, io.BytesIO(writes[other]))
         else:
             conn.delete(other)
+        for each in bulk:
+            conn.upload(each, io.BytesIO(writes[each]), options=OPTIONS)
         commit.outcome = "unknown"
         try:
             conn.commit()
@@ -96,16 +116,22 @@ async def states_of(urls):
         nursery.start_soon(etcd.watch, kv.under("/netfs"), 0, seen.extend)
         await until(lambda: any(item.key.endswith("assets/end") for item in seen))
         nursery.cancel_scope.cancel()
-    states = [{}]
+    states, staged = [{}], defaultdict(dict)
     for _, items in itertools.groupby(seen, lambda item: item.revision):
-        changes = {
-            name: records.load(name, item).entry
-            for item in items
-            if item.key.split("/")[2] in ("assets", "deleted")
-            and (name := item.key.split("/")[-1]) in list(NAMES)
-        }
+        changes = {}
+        for item in items:
+            kind, _, name = item.key.removeprefix("/netfs/").partition("/")
+            if kind in ("assets", "deleted") and name != "end":
+                changes[name] = records.load(name, item).entry
+            elif kind == "locks" and (lock := records.load_lock(item)).staged:
+                record = records.load(name, item._replace(value=lock.staged))
+                staged[lock.transaction][name] = record
+            elif kind == "committed":
+                for each, record in staged[name].items():
+                    changes[each] = records.stamped(record, item.value).entry
         if changes:
             states.append(states[-1] | changes)
+    assert any(staged.values())
     return states
 
 
@@ -163,6 +189,7 @@ def test_the_history_holds_while_each_kind_of_process_is_killed(
     store(proxies[0].conn, {"end": b"end"})
     states = trio.run(states_of, etcd.urls)
     check(loads.history, states)
+    assert loads.listings - {(0, 0)} == {(len(BULK), 1)}
     files = served(proxies[1].conn)
     assert {name: digest(data) for name, data in files.items() if name != "end"} == {
         name: entry.sha512 for name, entry in states[-1].items() if not entry.deleted

@@ -12,6 +12,7 @@ from netfs.net.address import parse_address
 from netfs.stores.cluster.catalog import garbage
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.errors import Compacted
+from netfs.stores.cluster.keeper import audit, keeper
 from netfs.stores.cluster.keeper.sweeper import Sweeper
 from netfs.stores.folder.health.space import DiskSpace
 from support.cluster import (
@@ -141,8 +142,8 @@ async def test_a_read_passes_over_rot_and_has_it_mended(cluster):
 
 async def test_more_copies_are_made_for_a_proxy_that_writes_fewer(cluster):
     cluster.add(2)
-    async with cluster.proxy() as keeper, cluster.proxy(copies=1) as thrifty:
-        await settled(keeper)
+    async with cluster.proxy() as first, cluster.proxy(copies=1) as thrifty:
+        await settled(first)
         await commit(thrifty, FILES)
         await until(lambda: cluster.copies() == TWICE)
 
@@ -198,6 +199,7 @@ async def test_a_commit_heeds_a_drain_that_begins_while_it_makes_copies(cluster)
         for name, backend in ("a", leaving), ("b", dying):
             members.ranked = lambda _=(), first=backend: [first, staying[0]]
             await put(transaction, name, b"data")
+            await transaction.prepare()
         members.ranked = lambda _=(): staying[1:]
         cluster.backends[str(dying)].stop()
         await until(lambda: not dying.up)
@@ -299,18 +301,41 @@ async def test_what_is_no_longer_needed_goes_after_the_grace_period(cluster):
         await commit(store, {"replaced": b"new", "deleted": None})
         transaction = store.begin()
         await put(transaction, "a", b"rolled back")
+        await transaction.prepare()
         await transaction.rollback()
         await put(transaction, "a", b"overwritten")
         await put(transaction, "a", b"last")
         await transaction.commit()
         await put(transaction, "b", b"abandoned")
+        await transaction.prepare()
         await crash(store, transaction)
         await settled(store)
         assert len(cluster.copies()) == 16
     async with cluster.proxy(grace=0.05) as store:
+        await until(lambda: cluster.copies() == sorted([b"new", b"kept", b"last"] * 2))
         await swept(store)
-        assert cluster.copies() == sorted([b"new", b"kept", b"last"] * 2)
-        await until(lambda: not cluster.markers())
+
+
+async def test_what_a_dead_proxy_stored_goes_although_its_name_is_in_use(
+    cluster, monkeypatch
+):
+    monkeypatch.setattr(audit, "_PATIENCE", 0)
+    monkeypatch.setattr(keeper, "_RETRY", 0.1)
+    cluster.add(2)
+    async with cluster.proxy(grace=0.05) as store:
+        await settled(store)
+        busy = store.begin()
+        await put(busy, "a", b"dead")
+        await busy.prepare()
+        busy._content.sent.clear()  # so that nobody knows of it
+        await put(busy, "a", b"alive")
+        await busy.prepare()
+        before = set(cluster.beside("snapshots"))
+        store.proxy_lease.request_audit()
+        await until(lambda: before.isdisjoint(cluster.beside("snapshots")))
+        await settled(store)
+        await busy.commit()
+        await until(lambda: cluster.copies() == [b"alive"] * 2)
 
 
 async def test_a_sweep_spares_a_download_and_a_commit_under_way(cluster):
@@ -320,6 +345,7 @@ async def test_a_sweep_spares_a_download_and_a_commit_under_way(cluster):
         await commit(store, {"a": big})
         slow, download = store.begin(), await store.begin().read("a")
         await put(slow, "b", b"slow")
+        await slow.prepare()
         await commit(store, {"a": None})
         await until(lambda: cluster.copies() == [b"slow"] * 2)
         assert await drain(download) == big

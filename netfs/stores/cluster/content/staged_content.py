@@ -1,15 +1,19 @@
 """The content that one transaction stores on the backends."""
 
+import contextlib
 import itertools
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
+import trio
+
 from netfs.core.records import Entry
-from netfs.errors import InvalidArgument, NotFound
+from netfs.errors import InvalidArgument, NetfsError, NotFound
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import too_large
 from netfs.protocol.wire import Job
 from netfs.stores.backends.backend import Backend
+from netfs.stores.cluster.catalog import records
 from netfs.stores.cluster.catalog.catalog import Catalog
 from netfs.stores.cluster.catalog.records import Record
 from netfs.stores.cluster.content.copies import Copies, put_whole
@@ -29,6 +33,12 @@ from netfs.util.tasks import each, in_turns
 _MAX_BUFFERED = 64 << 20
 #: Files that are copied at a time, when a backend has dropped out.
 _AT_ONCE = 8
+#: Small files that are sent ahead, so that the backends work while more arrive.
+_AHEAD = 24
+#: A manifest up to these sizes goes into its seal.
+_SMALL_NAMES, _SMALL_BYTES = 8, 4096
+#: Bytes of a stamp, and some to spare.
+_STAMP = 40
 
 
 class _Place(NamedTuple):
@@ -68,8 +78,11 @@ class StagedContent:
         self._held: dict[str, tuple[str, Parcel]] = {}
         self._held_bytes = 0
         self._tries = itertools.count()
-        #: As a seal names it. Empty until it is written, or when it is out of date.
+        self._flushing, self._is_sending_ahead = trio.Lock(), False
+        #: As a seal names it, or if it is small, a JSON list of the names in it. Empty
+        #: until it is written, or when it is out of date.
         self.manifest = ""
+        self._small: list[Record] = []
         self._manifest_places: list[_Place] = []
 
     def holders(self, content_id: str) -> tuple[str, ...]:
@@ -93,9 +106,22 @@ class StagedContent:
             except BaseException:
                 self._drop(content_id)
                 raise
+        elif len(self._held) >= _AHEAD and not self._is_sending_ahead:
+            self._is_sending_ahead = True
+            self._writer.nursery.start_soon(self._send_ahead)
 
     async def flush(self, manifest: Sequence[Parcel] = ()) -> None:
         """Send what is held back, and with it some parts of the manifest."""
+        async with self._flushing:
+            await self._flush(manifest)
+
+    async def _send_ahead(self) -> None:
+        # After a failure, the files stay held for a flush that can report it.
+        with contextlib.suppress(NetfsError):
+            await self.flush()
+            self._is_sending_ahead = False
+
+    async def _flush(self, manifest: Sequence[Parcel]) -> None:
         members, held = self._members, dict(self._held)
         self.sent.update((content_id, name) for content_id, (name, _) in held.items())
         parcels = [*(parcel for _, parcel in held.values()), *manifest]
@@ -148,7 +174,7 @@ class StagedContent:
         self.note(record.id, good)
 
     async def complete(
-        self, versions: Callable[[], Iterable[Record]], moved: Callable[[str], None]
+        self, versions: Callable[[], Iterator[Record]], moved: Callable[[str], None]
     ) -> None:
         """See that the manifest and each file are on enough backends that are fit."""
 
@@ -167,19 +193,33 @@ class StagedContent:
             short = (r for r in versions() if self._places.get(r.id) in unfit)
             await each(short, fill, _AT_ONCE)
 
-    async def seal(self, stamp: str, revision: int) -> None:
-        """Tell the backends that the commit is made. If none hears, a snapshot will."""
-        members = self._members
-        seal = Seal(self._catalog.identity.position(revision), stamp, self.manifest)
-        first = self._good(self._manifest_places[0]) if self._manifest_places else []
-        await self._writer.place([seal], first + members.ranked(first), members.copies)
+    async def seal(self, stamp: str, revision: int) -> bool:
+        """Tell the backends that the commit is made, and return whether any heard."""
+        position = self._catalog.identity.position(revision)
+        seal = Seal(position, stamp, self.manifest)
+        if self.manifest.startswith("["):
+            stamped = (records.stamped(record, stamp) for record in self._small)
+            seal = Seal(position, lines=b"".join(map(files.line, stamped)))
+        return await self._writer.seal(seal, self._members)
 
-    def close(self) -> None:
+    async def close(self) -> None:
+        """Wait for what is on its way, so that it cannot arrive after its sweep."""
         self._held.clear()
         self._count(-self._held_bytes)
+        if self._flushing.locked():
+            await self.flush()
 
-    async def _write_manifest(self, versions: Iterable[Record]) -> None:
-        self.manifest, self._manifest_places = "", []
+    async def _write_manifest(self, versions: Iterator[Record]) -> None:
+        self.manifest, self._manifest_places, self._small = "", [], []
+        first = list(itertools.islice(versions, _SMALL_NAMES + 1))
+        most = min(_SMALL_BYTES, self._members.part_size)
+        if len(first) <= _SMALL_NAMES and (
+            sum(len(files.line(record)) + _STAMP for record in first) <= most
+        ):
+            await self.flush()
+            self._small = first
+            self.manifest = records.to_json([record.entry.name for record in first])
+            return
         stem = f"{self._catalog.identity.epoch}.{self._transaction}.{next(self._tries)}"
         folder = files.folder(self._catalog.paths, files.MANIFESTS)
         buffer, size, count = bytearray(), self._members.part_size, itertools.count()
@@ -190,7 +230,7 @@ class StagedContent:
                 for part in files.cut(buffer, size, everything)
             ]
 
-        async for record in in_turns(versions):
+        async for record in in_turns(itertools.chain(first, versions)):
             buffer += files.line(record)
             if len(buffer) >= size:
                 await self.flush(parts(False))

@@ -15,6 +15,7 @@ from netfs.stores.cluster.catalog.catalog import Catalog
 from netfs.stores.cluster.content.copies import COMMIT, EncodedRequest, put_whole
 from netfs.stores.cluster.manifests import files
 from netfs.stores.cluster.manifests.files import Seal
+from netfs.stores.cluster.members import Members, is_crowded
 from netfs.util.batching import Batcher
 
 #: Requests that are sent before their replies are read, which must fit a socket.
@@ -45,7 +46,7 @@ class BackendWriter:
     """Commits the writes of concurrent transactions together, on each backend."""
 
     def __init__(self, catalog: Catalog, nursery: trio.Nursery) -> None:
-        self._catalog, self._nursery = catalog, nursery
+        self._catalog, self.nursery = catalog, nursery
         self._batchers: dict[Backend, Batcher[_Item, _Errors]] = {}
         #: Bytes that all transactions hold back for their next commit.
         self.buffered = 0
@@ -78,22 +79,32 @@ class BackendWriter:
             placed.failed.update((await gather(shares, send)).failed)
         return placed
 
+    async def seal(self, seal: Seal, members: Members) -> bool:
+        """Return whether any backend has heard of the commit.
+
+        Seals go to the same backends if they can, so that more share a file.
+        """
+        backends = sorted(members.writable, key=lambda b: (is_crowded(b), str(b)))
+        return bool((await self.place([seal], backends, members.copies)).holders[0])
+
     def _batcher(self, backend: Backend) -> Batcher[_Item, _Errors]:
         if backend not in self._batchers:
             send = partial(self._send, backend)
-            self._batchers[backend] = Batcher(self._nursery, send, _fitting)
+            self._batchers[backend] = Batcher(self.nursery, send, _fitting)
         return self._batchers[backend]
 
     async def _send(self, backend: Backend, items: list[_Item]) -> list[_Errors]:
         everything = [each for item in items for each in item]
         parcels = [each for each in everything if isinstance(each, Parcel)]
+        count = len(parcels)
         if seals := [each for each in everything if isinstance(each, Seal)]:
-            name, data = files.seal_file(self._catalog.paths, seals)
-            parcels.append(Parcel(put_whole(name, data), len(data)))
+            size = backend.max_file_size or MAX_BYTES
+            for name, data in files.seal_files(self._catalog.paths, seals, size):
+                parcels.append(Parcel(put_whole(name, data), len(data)))
         errors = await backend.call(partial(_commit, parcels=parcels))
-        own = iter(errors)
+        own, of_seals = iter(errors), next(filter(None, errors[count:]), None)
         return [
-            [errors[-1] if isinstance(each, Seal) else next(own) for each in item]
+            [of_seals if isinstance(each, Seal) else next(own) for each in item]
             for item in items
         ]
 

@@ -6,6 +6,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
+import trio
+
 from netfs.client.server_connection import ServerConnection
 from netfs.core.names import ancestors
 from netfs.core.records import Entry
@@ -17,12 +19,15 @@ from netfs.stores.backends.backend import Backend
 from netfs.stores.cluster.catalog import garbage, leftovers, records
 from netfs.stores.cluster.catalog.catalog import PAGE, Catalog
 from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.keeper.repair import CopyRepair
 from netfs.stores.cluster.manifests import marks
 from netfs.stores.cluster.members import Members
 
 #: Names of each kind that a report gives.
 _NAMED = 10
+#: Seconds that a pass waits for the open transactions, and between looks at them.
+_PATIENCE, _LOOK = 2, 0.1
 
 
 @dataclass
@@ -66,6 +71,8 @@ class Auditor:
     ) -> None:
         self._catalog, self._names = catalog, names
         self._members, self._repair = members, repair
+        #: Whether the last pass left unknown content alone because its name was locked.
+        self.has_doubts = False
 
     async def run(self, lost: Callable[[], Collection[str]]) -> Report:
         """Make one pass. `lost` gives the backends that have been down too long.
@@ -77,7 +84,7 @@ class Auditor:
         newest = await gather(
             self._members.backend_set.up, lambda b: b.call(newest_stamp)
         )
-        locked = await self._locked()
+        locked, self.has_doubts = await self._locked(await self._lingering()), False
         await self._repair_all(lost, report, known)
         for kind in "garbage", "owed":
             async with garbage.scanning(catalog, catalog.under(kind)) as pages:
@@ -90,17 +97,33 @@ class Auditor:
                 await self._find_unknown(backend, stamp, report, known, locked)
         return report
 
-    async def _locked(self) -> set[int]:
-        """Return hashes of the locked names, as far as a backend's names show them."""
+    async def _lingering(self) -> set[str]:
+        """Return the transactions that are open now, and do not end soon."""
+        catalog, deadline = self._catalog, trio.current_time() + _PATIENCE
+
+        async def now_open() -> set[str]:
+            (found,) = await catalog.read(kv.get(catalog.under("open"), values=False))
+            return {catalog.rest(item, "open") for item in found.items}
+
+        lingering = await now_open()
+        while lingering and trio.current_time() < deadline:
+            await trio.sleep(_LOOK)
+            lingering &= await now_open()
+        return lingering
+
+    async def _locked(self, transactions: Collection[str]) -> set[int]:
+        """Return hashes of their names, as far as a backend's names show them."""
         catalog, paths, locked = self._catalog, self._catalog.paths, set()
         async with catalog.scanning(
             catalog.under("locks"), size=leftovers.PAGE
         ) as pages:
             async for page in pages:
                 for item in page:
-                    name = catalog.rest(item, "locks")
+                    name, lock = catalog.rest(item, "locks"), records.load_lock(item)
+                    if lock.transaction not in transactions:
+                        continue
                     locked.add(hash(paths.name_in(paths.content(name, ""))))
-                    if records.load_lock(item).kind:
+                    if lock.kind:
                         inside = paths.name_in(paths.content(f"{name}/x", ""))
                         locked.add(hash(inside.rpartition("/")[0] + "/"))
         return locked
@@ -153,7 +176,9 @@ class Auditor:
                 return True
             name = paths.name_in(entry.name)
             covering = name, *(folder + "/" for folder in ancestors(name))
-            return not locked.isdisjoint(map(hash, covering))
+            is_locked = not locked.isdisjoint(map(hash, covering))
+            self.has_doubts |= is_locked
+            return is_locked
 
         async with marks.listing(backend, "") as pages:
             async for page in pages:

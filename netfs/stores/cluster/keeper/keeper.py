@@ -128,7 +128,8 @@ class Keeper:
             if not trouble:
                 await self._finish_drains(report, revision)
             before, took = situation, trio.current_time() - began
-            unsettled = report.problems or DRAINING in members.states.values()
+            is_draining = DRAINING in members.states.values()
+            unsettled = report.problems or is_draining or self._auditor.has_doubts
             with trio.move_on_after(max(_RETRY, 10 * took) if unsettled else _ROUTINE):
                 while self._situation() == situation:
                     await trio.sleep(_TICK)

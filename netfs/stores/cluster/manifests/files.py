@@ -1,10 +1,11 @@
 """The files beside the content, below ``cluster-ID`` on the backends. No I/O.
 
 ``manifests/EPOCH.TRANSACTION.TRY.PART``
-    The versions that a transaction is about to commit.
+    The versions that a large transaction is about to commit.
 ``seals/POSITION-RANDOM``
-    Which manifests were committed. The position is inverted, so that a listing starts
-    with the latest. A seal file with no lines only tells the position.
+    Which manifests were committed, and the versions of small commits, whose manifests
+    get no file of their own. The position is inverted, so that a listing starts with
+    the latest. A seal file with no lines only tells the position.
 ``snapshots/POSITION-RANDOM/PART`` and ``…/end``
     All versions as of one commit. ``end`` is written last.
 
@@ -13,7 +14,7 @@ Manifests and snapshots have a line for each version, and are cut into parts any
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from netfs.errors import Damaged
@@ -33,6 +34,13 @@ class Seal(NamedTuple):
     stamp: str = ""
     #: ``EPOCH.TRANSACTION.TRY.PARTS``, with the number of parts.
     manifest: str = ""
+    #: Or else the lines of the manifest, with their stamps.
+    lines: bytes = b""
+
+    def dump(self) -> bytes:
+        if not self.manifest:
+            return self.lines
+        return f"{self.position:x} {self.stamp} {self.manifest}\n".encode()
 
 
 class SnapshotEnd(NamedTuple):
@@ -78,20 +86,32 @@ def transaction_in(stored: str) -> str:
     return stored.rpartition("/")[2].partition(".")[2].partition(".")[0]
 
 
-def seal_file(paths: ContentPaths, seals: Sequence[Seal]) -> tuple[str, bytes]:
-    """Return the name and the content of a file with these seals."""
+def seal_files(
+    paths: ContentPaths, seals: Sequence[Seal], size: float
+) -> Iterator[tuple[str, bytes]]:
+    """Return the names and contents of files with these seals, of up to that size."""
     position = _LAST_POSITION - max(seal.position for seal in seals)
-    lines = (f"{s.position:x} {s.stamp} {s.manifest}\n" for s in seals if s.manifest)
-    name = f"{folder(paths, SEALS)}/{position:016x}-{os.urandom(6).hex()}"
-    return name, "".join(lines).encode()
+    contents = [b""]
+    for data in map(Seal.dump, seals):
+        if contents[-1] and len(contents[-1]) + len(data) > size:
+            contents.append(b"")
+        contents[-1] += data
+    for content in contents:
+        yield f"{folder(paths, SEALS)}/{position:016x}-{os.urandom(6).hex()}", content
 
 
-def read_seals(data: bytes) -> Iterable[Seal]:
+def read_seals(data: bytes) -> tuple[list[Seal], list[Record]]:
+    seals, versions = [], []
     try:
-        rows = (each.split(" ") for each in data.decode().splitlines())
-        return [Seal(int(at, 16), stamp, manifest) for at, stamp, manifest in rows]
+        for each in data.splitlines():
+            if each.startswith(b'"'):
+                versions.append(read_line(each))
+            else:
+                position, stamp, manifest = each.decode().split(" ")
+                seals.append(Seal(int(position, 16), stamp, manifest))
     except ValueError:
         raise Damaged("a line does not hold a seal") from None
+    return seals, versions
 
 
 def new_snapshot(paths: ContentPaths, position: int) -> str:

@@ -74,14 +74,7 @@ class Gathered:
             await self._read_snapshots(backend)
             async with marks.listing(backend, paths.files) as pages:
                 async for page in pages:
-                    self._db.executemany(
-                        "INSERT OR IGNORE INTO content VALUES (?, ?, ?)",
-                        (
-                            (paths.id_in(entry.name), str(backend), entry.name)
-                            for entry in page
-                            if not entry.damage
-                        ),
-                    )
+                    await self._read_content(backend, [entry.name for entry in page])
         except NetfsError as error:
             raise type(error)(naming(backend, error)) from None
 
@@ -143,14 +136,25 @@ class Gathered:
             try:
                 if data is None:
                     raise Damaged(name)
-                rows = [
-                    (seal.manifest, seal.stamp, f"{seal.position:x}")
-                    for seal in files.read_seals(data)
-                ]
+                seals, versions = files.read_seals(data)
             except Damaged:
                 self._damaged.add(name)
             else:
+                rows = [(s.manifest, s.stamp, f"{s.position:x}") for s in seals]
                 self._db.executemany("REPLACE INTO seals VALUES (?, ?, ?)", rows)
+                self.take(versions)
+
+    async def _read_content(self, backend: Backend, listed: list[str]) -> None:
+        """A listing still has what has gone from the disk since the last scan."""
+        found = await backend.call(partial(stored_entries, names=listed))
+        self._db.executemany(
+            "INSERT OR IGNORE INTO content VALUES (?, ?, ?)",
+            (
+                (self._paths.id_in(name), str(backend), name)
+                for name, entry in found.items()
+                if not entry.damage
+            ),
+        )
 
     async def _read_snapshots(self, backend: Backend) -> None:
         ends = []
