@@ -15,6 +15,8 @@ _R = TypeVar("_R")
 
 
 class _Waiting(Generic[_T, _R]):
+    """An item, and its caller's place to find what became of it."""
+
     outcome: _R | NetfsError
 
     def __init__(self, item: _T) -> None:

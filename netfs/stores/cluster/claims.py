@@ -10,7 +10,7 @@ import trio
 
 from netfs.core.names import ancestors, below, covers
 from netfs.stores.cluster.catalog.catalog import PAGE, Catalog
-from netfs.stores.cluster.catalog.reader import CatalogReader, version_from
+from netfs.stores.cluster.catalog.reader import RecordReader, version_from
 from netfs.stores.cluster.catalog.records import Record
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.locks import DEPTH, MAX_FOLDERS, ClusterLocks
@@ -26,7 +26,7 @@ _AHEAD = 16
 _SKIPPED = 16
 
 
-class Claim(NamedTuple):
+class ClusterClaim(NamedTuple):
     """What is committed at a locked name, and what would clash with a file there."""
 
     before: Record | None
@@ -44,10 +44,10 @@ class _Window(NamedTuple):
     files: list[str]
 
 
-class Claims:
+class ClusterClaims:
     """Takes the locks of one connection's transactions. Call ``begin`` for each."""
 
-    def __init__(self, catalog: Catalog, reader: CatalogReader) -> None:
+    def __init__(self, catalog: Catalog, reader: RecordReader) -> None:
         self._catalog, self._reader = catalog, reader
         self._folder: str | None = None
         self._held_back_until = -math.inf
@@ -65,7 +65,7 @@ class Claims:
         self._window: _Window | None = None
         self._hits = self._skips = 0
 
-    async def take(self, name: str, for_file: bool) -> Claim:
+    async def take(self, name: str, for_file: bool) -> ClusterClaim:
         locks = self._locks
         if len(self._is_file) > MAX_FOLDERS:
             self._is_file.clear()
@@ -89,10 +89,10 @@ class Claims:
         )
         before = version_from(name, live, dead)
         if not for_file:
-            return Claim(before)
+            return ClusterClaim(before)
         inside, *around = around + await catalog.read_all(above[DEPTH:])
         self._is_file.update(zip(unknown, (f.total > 0 for f in around), strict=True))
-        return Claim(
+        return ClusterClaim(
             before,
             [folder for folder in folders if self._is_file[folder]],
             [catalog.rest(item, "assets") for item in inside.items],
@@ -115,7 +115,7 @@ class Claims:
             else:
                 self._folder, self._held_back_until = None, now + _HOLD_BACK
 
-    async def _from_window(self, name: str) -> Claim | None:
+    async def _from_window(self, name: str) -> ClusterClaim | None:
         """Answer from records that were read ahead, as names mostly come in order."""
         start, end = below(name)
         window = self._window
@@ -135,7 +135,7 @@ class Claims:
             above += [folder] * self._is_file[folder]
         first = bisect.bisect(window.files, start)
         inside = [each for each in window.files[first : first + 1] if each < end]
-        return Claim(window.versions.get(name), above, inside)
+        return ClusterClaim(window.versions.get(name), above, inside)
 
     async def _read_ahead(self, name: str) -> _Window | None:
         assert self._folder

@@ -18,7 +18,7 @@ from netfs.stores.cluster.catalog import records
 from netfs.stores.cluster.catalog.catalog import Catalog, require_finished
 from netfs.stores.cluster.catalog.identity import (
     REBUILD,
-    Identity,
+    ClusterIdentity,
     WrongEtcd,
     other_data,
 )
@@ -53,7 +53,7 @@ class Joiner:
         if found.value is None:
             await self._found()
             found, listed = (await catalog.etcd.txn([], reads, probe=True)).found
-        identity = Identity.load(found.value or "", catalog.prefix)
+        identity = ClusterIdentity.load(found.value or "", catalog.prefix)
         require_finished(identity)
         states = json.loads(listed.value or "{}")
         newcomers = await self._newcomers(identity, states)
@@ -90,14 +90,14 @@ class Joiner:
             raise _unanswered("an empty etcd is a new one", answers)
         states = records.to_json(dict.fromkeys(map(str, self._given), ACTIVE))
         founding = [
-            kv.put(catalog.identity_key, Identity(os.urandom(8).hex()).dump()),
+            kv.put(catalog.identity_key, ClusterIdentity(os.urandom(8).hex()).dump()),
             kv.put(catalog.head_key, ""),
             kv.put(self._members.key, states),
         ]
         await catalog.etcd.txn([kv.absent(catalog.under())], founding, probe=True)
 
     async def _newcomers(
-        self, identity: Identity, states: Mapping[str, str]
+        self, identity: ClusterIdentity, states: Mapping[str, str]
     ) -> set[str]:
         """Return the given backends that are to join. Raise if etcd is not theirs."""
         new = [address for address in self._given if str(address) not in states]
@@ -155,7 +155,7 @@ class Joiner:
         return bool((await gather(self._members.backend_set.up, read)).ok)
 
 
-def _foreign(identity: Identity, backend: Backend, held: set[str]) -> WrongEtcd:
+def _foreign(identity: ClusterIdentity, backend: Backend, held: set[str]) -> WrongEtcd:
     return WrongEtcd(
         f"etcd holds cluster {identity.id}, but {backend} holds the files of cluster "
         f"{min(held)}; {REBUILD}"

@@ -9,7 +9,7 @@ from netfs.errors import NetfsError, NotFound, Unfinished
 from netfs.stores.backends.upload import SMALL
 from netfs.stores.cluster.catalog import records
 from netfs.stores.cluster.catalog.catalog import Catalog
-from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.reader import RecordReader
 from netfs.stores.cluster.catalog.records import Record
 from netfs.stores.cluster.content.copies import Copies
 from netfs.stores.cluster.etcd import kv
@@ -24,7 +24,7 @@ class ClusterReader:
     """A :class:`~netfs.core.store.Reader` of what etcd has committed."""
 
     def __init__(
-        self, catalog: Catalog, names: CatalogReader, members: Members, copies: Copies
+        self, catalog: Catalog, names: RecordReader, members: Members, copies: Copies
     ) -> None:
         self._catalog, self._names = catalog, names
         self._members, self._copies = members, copies

@@ -19,7 +19,7 @@ from netfs.stores.backends.answers import naming
 from netfs.stores.backends.backend import Backend
 from netfs.stores.cluster import status, view
 from netfs.stores.cluster.catalog.catalog import Catalog
-from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.reader import RecordReader
 from netfs.stores.cluster.content.copies import Copies
 from netfs.stores.cluster.content.writer import BackendWriter
 from netfs.stores.cluster.etcd.client import Etcd, EtcdSettings
@@ -76,7 +76,7 @@ class ClusterStore:
     ) -> None:
         self._settings, timeout = settings, settings.backend_timeout
         self.catalog = catalog = Catalog(etcd, settings.prefix, nursery)
-        self.names = names = CatalogReader(catalog, nursery)
+        self.names = names = RecordReader(catalog, nursery)
         self.members = members = Members(
             catalog, settings.copies, settings.make_backend, timeout, nursery
         )

@@ -32,9 +32,9 @@ from netfs.stores.backends.express import run_express
 from netfs.stores.backends.upload import SMALL
 from netfs.stores.cluster.catalog import garbage, records
 from netfs.stores.cluster.catalog.catalog import PAGE, Catalog
-from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.reader import RecordReader
 from netfs.stores.cluster.catalog.records import Record
-from netfs.stores.cluster.claims import Claim, Claims
+from netfs.stores.cluster.claims import ClusterClaim, ClusterClaims
 from netfs.stores.cluster.commit import ClusterWrite, Publisher
 from netfs.stores.cluster.content.copies import Copies
 from netfs.stores.cluster.content.pool import ClusterPool, stash_reach
@@ -59,7 +59,7 @@ class ClusterTransaction:
     def __init__(
         self,
         catalog: Catalog,
-        names: CatalogReader,
+        names: RecordReader,
         members: Members,
         copies: Copies,
         writer: BackendWriter,
@@ -71,7 +71,7 @@ class ClusterTransaction:
         self._catalog, self._names, self._members = catalog, names, members
         self._copies, self._writer, self._reader = copies, writer, reader
         self._proxy_lease, self._outcomes, self._clock = proxy_lease, outcomes, clock
-        self._claims = Claims(catalog, names)
+        self._claims = ClusterClaims(catalog, names)
         self._pool = ClusterPool(catalog, names, members)
         self._reset()
 
@@ -298,7 +298,7 @@ class ClusterTransaction:
             raise NotFound(f"{name!r} does not exist")
         return ClusterWrite(entry, "", replaces)
 
-    async def _clashes(self, name: str, claim: Claim) -> Sequence[str]:
+    async def _clashes(self, name: str, claim: ClusterClaim) -> Sequence[str]:
         """Return the committed files in the way. Raise unless we delete them."""
         _require_no_clash(name, [*claim.files_above, *claim.files_below], self._pending)
         found, after = [*claim.files_above], name if claim.files_below else None

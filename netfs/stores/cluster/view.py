@@ -6,7 +6,7 @@ from netfs.core.streams import Download
 from netfs.errors import ConditionFailed, Damaged, InvalidArgument, NotFound
 from netfs.stores.cluster.catalog.catalog import PAGE, Catalog
 from netfs.stores.cluster.catalog.identity import FORMAT
-from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.reader import RecordReader
 from netfs.stores.cluster.catalog.records import Record
 from netfs.stores.cluster.content.copies import Copies
 from netfs.stores.cluster.etcd.errors import Compacted
@@ -22,7 +22,7 @@ class ClusterView:
     def __init__(
         self,
         catalog: Catalog,
-        names: CatalogReader,
+        names: RecordReader,
         copies: Copies,
         prefix: str,
         revision: int,
@@ -83,7 +83,7 @@ class ClusterView:
 
 
 async def changes(
-    catalog: Catalog, names: CatalogReader, cursor: str | None, limit: int
+    catalog: Catalog, names: RecordReader, cursor: str | None, limit: int
 ) -> Changes:
     """Go through the names in order, since etcd has no index by revision.
 

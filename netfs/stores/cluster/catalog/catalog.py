@@ -8,7 +8,12 @@ import trio
 
 from netfs.core.names import ancestors
 from netfs.errors import LimitExceeded, NetfsError, NoSpace, Unreachable
-from netfs.stores.cluster.catalog.identity import FORMAT, REBUILD, Identity, WrongEtcd
+from netfs.stores.cluster.catalog.identity import (
+    FORMAT,
+    REBUILD,
+    ClusterIdentity,
+    WrongEtcd,
+)
 from netfs.stores.cluster.catalog.records import ContentPaths
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.client import Etcd
@@ -44,7 +49,7 @@ class Catalog:
     def __init__(self, etcd: Etcd, prefix: str, nursery: trio.Nursery) -> None:
         self.etcd, self.prefix = etcd, prefix
         self.identity_key, self.head_key = self.key("cluster"), self.key("head")
-        self._identity: Identity | None = None
+        self._identity: ClusterIdentity | None = None
         self._value = ""
         #: Why the cluster has not been joined.
         self.refusal = "etcd has not answered yet"
@@ -65,7 +70,7 @@ class Catalog:
         return self._identity is not None
 
     @property
-    def identity(self) -> Identity:
+    def identity(self) -> ClusterIdentity:
         if self._identity is None:
             raise Unreachable(self.etcd.outage or self.refusal)
         return self._identity
@@ -86,7 +91,7 @@ class Catalog:
 
     def adopt(self, value: str) -> None:
         """Expect this value in the key ``cluster`` from now on."""
-        identity = Identity.load(value, self.prefix)
+        identity = ClusterIdentity.load(value, self.prefix)
         self.rewinds += bool(self._identity and self._identity.epoch != identity.epoch)
         self._identity, self._value = identity, value
 
@@ -217,7 +222,7 @@ class Catalog:
         floor, ours = self.floor, self.identity.id
         reads = [kv.get(self.identity_key), kv.get(self.head_key)]
         found, head = (await self._send([], reads, (), probe)).found
-        theirs = found.value and Identity.load(found.value, self.prefix)
+        theirs = found.value and ClusterIdentity.load(found.value, self.prefix)
         if not theirs or theirs.id != ours:
             raise WrongEtcd(
                 f"etcd no longer holds the catalog of cluster {ours}; {REBUILD}"
@@ -261,7 +266,7 @@ class Catalog:
             return error
 
 
-def require_finished(identity: Identity) -> None:
+def require_finished(identity: ClusterIdentity) -> None:
     if identity.rebuilding:
         raise WrongEtcd(
             "the catalog is being rebuilt; if that has stopped, run `netfs cluster "

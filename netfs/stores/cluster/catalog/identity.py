@@ -15,7 +15,7 @@ class WrongEtcd(Unreachable):
     """etcd is empty, another cluster's, or older than the backends know it to be."""
 
 
-class Identity(NamedTuple):
+class ClusterIdentity(NamedTuple):
     """The value of the key ``cluster``."""
 
     id: str

@@ -19,7 +19,7 @@ from netfs.util.batching import Batcher
 Decided = Mapping[str, KeyValue]
 
 
-class CatalogReader:
+class RecordReader:
     """Looks names up and lists them. Each answer is of one moment."""
 
     def __init__(self, catalog: Catalog, nursery: trio.Nursery) -> None:

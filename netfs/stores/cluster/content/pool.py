@@ -16,7 +16,7 @@ from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
 from netfs.stores.cluster.catalog.catalog import PAGE, Catalog
-from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.reader import RecordReader
 from netfs.stores.cluster.members import Members
 
 #: Pages of a folder that are searched for a name that is too long for a backend.
@@ -30,7 +30,7 @@ class ClusterPool:
     """Says which backends have content that a caller may link."""
 
     def __init__(
-        self, catalog: Catalog, reader: CatalogReader, members: Members
+        self, catalog: Catalog, reader: RecordReader, members: Members
     ) -> None:
         self._catalog, self._reader, self._members = catalog, reader, members
 

@@ -41,7 +41,7 @@ _SMALL_NAMES, _SMALL_BYTES = 8, 4096
 _STAMP = 40
 
 
-class _Place(NamedTuple):
+class _Placement(NamedTuple):
     """The backends that took a file. One that is emptied becomes another store."""
 
     backends: tuple[Backend, ...]
@@ -49,7 +49,7 @@ class _Place(NamedTuple):
     addresses: tuple[str, ...]
 
 
-_NOWHERE = _Place((), (), ())
+_NOWHERE = _Placement((), (), ())
 
 
 class StagedContent:
@@ -71,9 +71,9 @@ class StagedContent:
         self._writer, self._transaction = writer, transaction
         #: The name for each id that may have reached a backend.
         self.sent: dict[str, str] = {}
-        self._places: dict[str, _Place] = {}
+        self._places: dict[str, _Placement] = {}
         #: Each different one, so that the files there share it.
-        self._known: dict[tuple[tuple[Backend, ...], tuple[str, ...]], _Place] = {}
+        self._known: dict[tuple[tuple[Backend, ...], tuple[str, ...]], _Placement] = {}
         #: By id, each with its name.
         self._held: dict[str, tuple[str, Parcel]] = {}
         self._held_bytes = 0
@@ -83,7 +83,7 @@ class StagedContent:
         #: until it is written, or when it is out of date.
         self.manifest = ""
         self._small: list[Record] = []
-        self._manifest_places: list[_Place] = []
+        self._manifest_places: list[_Placement] = []
 
     def holders(self, content_id: str) -> tuple[str, ...]:
         return self._places.get(content_id, _NOWHERE).addresses
@@ -237,13 +237,13 @@ class StagedContent:
         await self.flush(parts(True))
         self.manifest = f"{stem}.{next(count)}"
 
-    def _place(self, backends: Sequence[Backend]) -> _Place:
+    def _place(self, backends: Sequence[Backend]) -> _Placement:
         key = tuple(backends), tuple(backend.store for backend in backends)
         if key not in self._known:
-            self._known[key] = _Place(*key, tuple(map(str, backends)))
+            self._known[key] = _Placement(*key, tuple(map(str, backends)))
         return self._known[key]
 
-    def _good(self, place: _Place) -> list[Backend]:
+    def _good(self, place: _Placement) -> list[Backend]:
         return [
             backend
             for backend, store in zip(place.backends, place.stores, strict=True)
@@ -252,7 +252,7 @@ class StagedContent:
             and self._members.is_active(backend)
         ]
 
-    def _is_unfit(self, place: _Place) -> bool:
+    def _is_unfit(self, place: _Placement) -> bool:
         return len(self._good(place)) < len(place.backends)
 
     def _drop(self, content_id: str) -> None:

@@ -18,7 +18,7 @@ from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
 from netfs.stores.cluster.catalog import garbage, leftovers, records
 from netfs.stores.cluster.catalog.catalog import PAGE, Catalog
-from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.reader import RecordReader
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.keeper.repair import CopyRepair
 from netfs.stores.cluster.manifests import marks
@@ -65,7 +65,7 @@ class Auditor:
     def __init__(
         self,
         catalog: Catalog,
-        names: CatalogReader,
+        names: RecordReader,
         members: Members,
         repair: CopyRepair,
     ) -> None:
@@ -218,7 +218,7 @@ class Auditor:
 
 
 async def newest_stamp(connection: ServerConnection) -> str:
-    """Claim any name, only to learn the backend's highest stamp."""
+    """ClusterClaim any name, only to learn the backend's highest stamp."""
     reply = await connection.call(
         Job.CLAIM, {"name": f"cluster/{os.urandom(8).hex()}", "delete": True}
     )

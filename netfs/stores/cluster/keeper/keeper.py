@@ -15,7 +15,7 @@ import trio
 from netfs.errors import AccessDenied, NetfsError
 from netfs.stores.cluster.catalog import leftovers, records, writes
 from netfs.stores.cluster.catalog.catalog import Catalog
-from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.reader import RecordReader
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.errors import Compacted
 from netfs.stores.cluster.etcd.kv import KeyValue
@@ -57,7 +57,7 @@ class Keeper:
     def __init__(
         self,
         catalog: Catalog,
-        names: CatalogReader,
+        names: RecordReader,
         members: Members,
         repair: CopyRepair,
         snapshots: Snapshots,

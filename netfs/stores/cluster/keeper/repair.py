@@ -19,7 +19,7 @@ from netfs.stores.backends.backend import Backend
 from netfs.stores.cluster.catalog import garbage, records
 from netfs.stores.cluster.catalog.catalog import Catalog
 from netfs.stores.cluster.catalog.garbage import Garbage
-from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.reader import RecordReader
 from netfs.stores.cluster.catalog.records import Record
 from netfs.stores.cluster.content.copies import Copies, stored_entries
 from netfs.stores.cluster.content.upload import shortage, spread
@@ -52,7 +52,7 @@ class CopyRepair:
     """Checks the copies of files, and adds, moves or removes some as needed."""
 
     def __init__(
-        self, catalog: Catalog, names: CatalogReader, members: Members, copies: Copies
+        self, catalog: Catalog, names: RecordReader, members: Members, copies: Copies
     ) -> None:
         self._names = names
         self._catalog, self._members, self._copies = catalog, members, copies
@@ -111,7 +111,7 @@ class _FileRepair:
     def __init__(
         self,
         catalog: Catalog,
-        names: CatalogReader,
+        names: RecordReader,
         members: Members,
         copies: Copies,
         record: Record,

@@ -12,7 +12,7 @@ from netfs.stores.backends.backend import Backend
 from netfs.stores.cluster.catalog import records
 from netfs.stores.cluster.catalog.catalog import PAGE, Catalog
 from netfs.stores.cluster.catalog.identity import FORMAT
-from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.reader import RecordReader
 from netfs.stores.cluster.content import copies
 from netfs.stores.cluster.content.upload import shortage
 from netfs.stores.cluster.content.writer import BackendWriter, Parcel
@@ -32,7 +32,7 @@ class Snapshots:
     def __init__(
         self,
         catalog: Catalog,
-        names: CatalogReader,
+        names: RecordReader,
         members: Members,
         writer: BackendWriter,
         positions: Mapping[Backend, int],

@@ -13,7 +13,7 @@ from netfs.stores.backends.backend import Backend
 from netfs.stores.cluster.catalog import garbage, leftovers
 from netfs.stores.cluster.catalog.catalog import Catalog
 from netfs.stores.cluster.catalog.garbage import Garbage
-from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.reader import RecordReader
 from netfs.stores.cluster.content import copies
 from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.kv import KeyValue, Message
@@ -23,9 +23,7 @@ from netfs.stores.cluster.members import DRAINED, Members
 class Sweeper:
     """Removes garbage, abandoned uploads and spent markers from the backends."""
 
-    def __init__(
-        self, catalog: Catalog, names: CatalogReader, members: Members
-    ) -> None:
+    def __init__(self, catalog: Catalog, names: RecordReader, members: Members) -> None:
         self._catalog, self._names, self._members = catalog, names, members
 
     async def sweep(self, old_enough: int) -> None:

@@ -15,8 +15,8 @@ from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import require_backend
 from netfs.stores.cluster.catalog import records, writes
 from netfs.stores.cluster.catalog.catalog import PAGE, Catalog
-from netfs.stores.cluster.catalog.identity import Identity, other_data
-from netfs.stores.cluster.catalog.reader import CatalogReader
+from netfs.stores.cluster.catalog.identity import ClusterIdentity, other_data
+from netfs.stores.cluster.catalog.reader import RecordReader
 from netfs.stores.cluster.catalog.records import ContentPaths
 from netfs.stores.cluster.content.writer import BackendWriter
 from netfs.stores.cluster.etcd import kv
@@ -64,11 +64,13 @@ async def rebuild(
 
 
 class _Rebuild:
+    """One run of ``rebuild``."""
+
     def __init__(
         self, catalog: Catalog, nursery: trio.Nursery, allow_missing: bool
     ) -> None:
         self._catalog, self._allow_missing = catalog, allow_missing
-        self._names = CatalogReader(catalog, nursery)
+        self._names = RecordReader(catalog, nursery)
         self._writer = BackendWriter(catalog, nursery)
         #: The backends that answer, and why each of the others is missing.
         self._up: list[Backend] = []
@@ -78,7 +80,7 @@ class _Rebuild:
     async def run(self, given: Sequence[Backend], dry_run: bool) -> Rebuilt:
         held = await self._greet(given)
         value, cluster = await self._survey_etcd(held)
-        old = Identity.load(value, self._catalog.prefix) if value else None
+        old = ClusterIdentity.load(value, self._catalog.prefix) if value else None
         is_ours = old is not None and old.id == cluster
         with contextlib.closing(Gathered(ContentPaths(cluster))) as gathered:
             # Read first, so that a refusal leaves etcd as it was.
@@ -91,7 +93,7 @@ class _Rebuild:
             if not (is_ours or gathered.latest or self._allow_missing):
                 _require_manifests(gathered)
             epoch = 1 + max(gathered.epoch, old.epoch if old and is_ours else 0)
-            new = Identity(cluster, epoch=epoch, rebuilding=True)
+            new = ClusterIdentity(cluster, epoch=epoch, rebuilding=True)
             if not dry_run:
                 await self._fence(value, new)
             if is_ours:
@@ -127,7 +129,7 @@ class _Rebuild:
         found, listed, keys, live, dead = (await catalog.etcd.txn([], reads)).found
         if keys.total and not found.value:
             raise other_data(catalog.prefix)
-        theirs = found.value and Identity.load(found.value, catalog.prefix).id
+        theirs = found.value and ClusterIdentity.load(found.value, catalog.prefix).id
         if not (clusters := set().union(*held.values())):
             raise NotFound("these backends hold no cluster's files")
         is_used = bool(live.total or dead.total)
@@ -170,7 +172,7 @@ class _Rebuild:
             "them back, or give --allow-missing to go on without what only they hold"
         )
 
-    async def _fence(self, value: str, new: Identity) -> None:
+    async def _fence(self, value: str, new: ClusterIdentity) -> None:
         """Stop the proxies. What they have committed until now is in etcd."""
         catalog, key = self._catalog, self._catalog.identity_key
         unchanged = kv.holds(key, value) if value else kv.absent(catalog.under())
@@ -222,7 +224,7 @@ class _Rebuild:
             flat = [operation for each in part for operation in each]
             await catalog.txn([], [*kv.packed(flat), kv.put(catalog.head_key, "")])
 
-    async def _open(self, new: Identity, is_complete: bool) -> None:
+    async def _open(self, new: ClusterIdentity, is_complete: bool) -> None:
         """Let the proxies serve again."""
         catalog = self._catalog
         # First, so that the etcd from before is refused even if this stops half-way.
