@@ -218,7 +218,7 @@ class Auditor:
 
 
 async def newest_stamp(connection: ServerConnection) -> str:
-    """ClusterClaim any name, only to learn the backend's highest stamp."""
+    """Claim any name, only to learn the backend's highest stamp."""
     reply = await connection.call(
         Job.CLAIM, {"name": f"cluster/{os.urandom(8).hex()}", "delete": True}
     )
