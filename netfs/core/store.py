@@ -128,7 +128,7 @@ class ContentPool(Protocol):
     async def missing(
         self, digests: Sequence[str], reach: Reach | None = None
     ) -> Sequence[str]:
-        """Return those that ``link`` would not find.
+        """Return those that ``link`` would not find, or not on every backend.
 
         Content outside `reach` is answered exactly like content that is not there.
         """

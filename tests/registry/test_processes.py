@@ -38,6 +38,17 @@ def test_concurrent_publishes_through_two_proxies(
     assert publish(13) == "13"
 
 
+def test_a_publish_needs_its_content_on_a_quorum_only(
+    spawn, configure, client, tree, tmp_path
+):
+    fleet = Fleet(spawn, configure, tmp_path)
+    for name, flags in ("a", []), ("b", []), ("c", ["--max-file-size=2000"]):
+        fleet.backend(name, *flags)
+    proxy = fleet.proxy("--quorum=majority", "--registry=reg")
+    assert client(proxy).publish(tree({"big": b"x" * 3000}), "p", "x").version == "1"
+    assert proxy.conn.read("reg/p/x/1/big") == b"x" * 3000
+
+
 @pytest.mark.parametrize("moment", ["stashed", "linked", "landed"])
 def test_a_kill_during_a_publish_leaves_all_of_it_or_none(
     moment, spawn, client, tree, folder, tmp_path

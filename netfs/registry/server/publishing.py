@@ -91,19 +91,22 @@ class Publication:
         """Add each item's MD5, computed here rather than trusted from a client."""
         files, reach = self._files, self._user.reach
         unknown = {item.sha512: item for item in items if not item.md5sum}
-        digests = list(unknown)
+        digests, doubtful = list(unknown), set[str]()
         for start in range(0, len(digests), wire.MAX_NAMES):
             part = digests[start : start + wire.MAX_NAMES]
-            if missing := await files.transaction.missing(part, reach):
-                path = unknown[missing[0]].path
-                raise NotFound(f"the server lacks the content for {path!r}")
+            doubtful.update(await files.transaction.missing(part, reach))
         known = {}
         if unknown:
             _, previous = await self._previous((await self.admit())[0])
             known = {file.sha512: file.md5sum for file in previous.values()}
         scratch = files.name(layout.SCRATCH, os.urandom(16).hex())
-        for sha512 in unknown.keys() - known.keys():
-            await self._link(scratch, unknown[sha512])
+        # Through a proxy, what one backend lacks may still be on a quorum.
+        for sha512 in [*doubtful, *(unknown.keys() - known.keys() - doubtful)]:
+            try:
+                await self._link(scratch, unknown[sha512])
+            except NotFound:
+                path = unknown[sha512].path
+                raise NotFound(f"the server lacks the content for {path!r}") from None
             known[sha512] = await self._md5(scratch)
         await files.transaction.rollback()
         return [
