@@ -66,6 +66,10 @@ class Parser:
     def has_input(self) -> bool:
         return self._at < len(self._input)
 
+    def holds(self, message: bytes) -> bool:
+        """Between messages, whether this one is next."""
+        return self._input.startswith(message, self._at)
+
     def feed(self, data: bytes) -> None:
         self._input, self._at = self._input[self._at :] + data, 0
 

@@ -22,6 +22,7 @@ from netfs.server.tls import AnyChannel
 _RECEIVE, _RECEIVE_BODY = 64 * 1024, 512 * 1024
 #: Pieces of a reply are gathered up to this size, to leave in one send.
 _GATHER = 128 * 1024
+_PLAIN_COMMIT = wire.envelope(Job.COMMIT, {})
 
 
 class Taker(Protocol):
@@ -203,7 +204,9 @@ class Connection:
         replies: list[bytes] = []
         if taker:
             self._parser.offer(lambda data, at: taker.take_puts(data, at, replies))
-        if replies:
+        if replies and self._parser.holds(_PLAIN_COMMIT):
+            await self.queue(b"".join(replies))  # which spares the peer a wake-up
+        elif replies:
             await self.send(b"".join(replies))
 
     async def _await_input(self, holds_anything: bool) -> bytes:

@@ -125,7 +125,8 @@ class StagedContent:
         members, held = self._members, dict(self._held)
         self.sent.update((content_id, name) for content_id, (name, _) in held.items())
         parcels = [*(parcel for _, parcel in held.values()), *manifest]
-        placed = await self._writer.place(parcels, members.ranked(), members.copies)
+        ranked = self._writer.ranked(members)
+        placed = await self._writer.place(parcels, ranked, members.copies)
         for (content_id, (name, _)), holders in zip(
             held.items(), placed.holders, strict=False
         ):

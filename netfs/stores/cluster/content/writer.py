@@ -22,6 +22,8 @@ from netfs.util.batching import Batcher
 _PIPELINED = 32
 #: The most requests and bytes that are gathered for one commit of a backend.
 MAX_FILES, MAX_BYTES = 256, 2 << 20
+#: Seconds for which concurrent writes go to the same backends.
+_TOGETHER = 0.5
 
 
 class Parcel(NamedTuple):
@@ -50,6 +52,24 @@ class BackendWriter:
         self._batchers: dict[Backend, Batcher[_Item, _Errors]] = {}
         #: Bytes that all transactions hold back for their next commit.
         self.buffered = 0
+        self._ranked: list[Backend] = []
+        self._ranked_until = 0.0
+        #: Whether the last commit of a backend served several transactions.
+        self._is_shared = False
+
+    def ranked(self, members: Members) -> list[Backend]:
+        """Like ``Members.ranked``, but join the writes that are under way."""
+        if not self._can_join(members):
+            self._ranked = members.ranked()
+            self._ranked_until = trio.current_time() + _TOGETHER
+        return self._ranked
+
+    def _can_join(self, members: Members) -> bool:
+        return (
+            trio.current_time() < self._ranked_until
+            and (self._is_shared or any(b.is_busy for b in self._batchers.values()))
+            and set(self._ranked) == set(members.writable)
+        )
 
     async def place(
         self, parcels: _Item, candidates: Iterable[Backend], count: int
@@ -80,11 +100,8 @@ class BackendWriter:
         return placed
 
     async def seal(self, seal: Seal, members: Members) -> bool:
-        """Return whether any backend has heard of the commit.
-
-        Seals go to the same backends if they can, so that more share a file.
-        """
-        backends = sorted(members.writable, key=lambda b: (is_crowded(b), str(b)))
+        """Return whether any backend has heard of the commit."""
+        backends = sorted(self.ranked(members), key=is_crowded)
         return bool((await self.place([seal], backends, members.copies)).holders[0])
 
     def _batcher(self, backend: Backend) -> Batcher[_Item, _Errors]:
@@ -95,6 +112,7 @@ class BackendWriter:
 
     async def _send(self, backend: Backend, items: list[_Item]) -> list[_Errors]:
         everything = [each for item in items for each in item]
+        self._is_shared = len(items) > 1
         parcels = [each for each in everything if isinstance(each, Parcel)]
         count = len(parcels)
         if seals := [each for each in everything if isinstance(each, Seal)]:
