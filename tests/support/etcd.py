@@ -92,6 +92,9 @@ class EtcdServers:
                     status = self.call("maintenance/status", member)
                 except httpx.HTTPError:
                     continue
+                # With users, newer etcd tells only them; by then it has a leader.
+                if "user name is empty" in status.get("message", ""):
+                    return member
                 if status.get("leader", 0) == status.get("header", {}).get("member_id"):
                     return member
         return None
