@@ -1,17 +1,26 @@
-"""The trio client. See :class:`netfs.NetfsConnection` for what each method does."""
+"""The client for asyncio and trio.
 
+See :class:`netfs.NetfsConnection` for what each method does.
+"""
+
+import functools
+import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
-import trio
-
+from netfs.client.async_sources import AsyncContent
 from netfs.client.connection import ConfiguredNetfsModule, shared_module
+from netfs.client.event_loops import Bound, BoundToAsyncio, BoundToTrio
 from netfs.client.info import FileInfo
-from netfs.client.operations import Operations, make_put
-from netfs.client.runtimes import nonblocking
-from netfs.client.sources import FilePath, Readable
+from netfs.client.operations import Operations, make_put, reported_as, whole_number
+from netfs.client.settings import Duration
+from netfs.client.sources import Content, FilePath, Readable
 from netfs.client.targets import Writable
-from netfs.core.names import Name, normalise_prefix
+from netfs.client.transfers import ignore_progress
+from netfs.client.versions import BLOCK, VersionReader
+from netfs.core.names import Name, normalise, normalise_prefix
+from netfs.errors import DownloadFailed, InvalidArgument
+from netfs.protocol.wire import Job
 
 __all__ = ["AsyncNetfsConnection", "connect"]
 
@@ -22,13 +31,15 @@ _Page = tuple[list[FileInfo], str | None]
 class AsyncNetfsConnection:
     """Like :class:`netfs.NetfsConnection`, with ``await`` and ``async with``.
 
+    Tasks that share a connection share its transaction, and take turns.
     Cancelling a request while writes are pending loses the transaction.
     """
 
-    def __init__(self, conf: ConfiguredNetfsModule) -> None:
-        self.conf = conf
-        self._operations = Operations(conf._resources, nonblocking.RUNTIME)
-        self._lock = trio.Lock()
+    def __init__(
+        self, conf: ConfiguredNetfsModule, *, lock_timeout: Duration | None = None
+    ) -> None:
+        self.conf, self._lock_timeout = conf, lock_timeout
+        self._bound: Bound = BoundToAsyncio(conf, lock_timeout)
 
     async def __aenter__(self) -> Self:
         return self
@@ -43,7 +54,7 @@ class AsyncNetfsConnection:
     async def put(
         self,
         path: Name,
-        file: Readable | FilePath,
+        file: Readable | FilePath | AsyncContent,
         *,
         move: bool = True,
         if_absent: bool = False,
@@ -51,38 +62,73 @@ class AsyncNetfsConnection:
         content_type: str | None = None,
         options: Mapping[str, str] | None = None,
         executable: bool = False,
+        lock_timeout: Duration | None = None,
     ) -> None:
         attributes = content_type, options, executable
         put = make_put(path, if_absent, if_digest, *attributes)
-        await self._run(self._operations.put, put, _unwrapped(file), move)
+        await self._run(Operations.put, put, _unwrapped(file), move, lock_timeout)
 
     async def upload(
         self,
         path: Name,
-        file: Readable | FilePath,
+        file: Content | AsyncContent,
         *,
+        size: int | None = None,
         if_absent: bool = False,
         if_digest: str | None = None,
         content_type: str | None = None,
         options: Mapping[str, str] | None = None,
         executable: bool = False,
+        lock_timeout: Duration | None = None,
     ) -> None:
         attributes = content_type, options, executable
         put = make_put(path, if_absent, if_digest, *attributes)
-        await self._run(self._operations.upload, put, _unwrapped(file))
+        how = ignore_progress, size, lock_timeout
+        await self._run(Operations.upload, put, _unwrapped(file), *how)
 
     async def delete(
-        self, path: Name, *, missing_ok: bool = False, if_digest: str | None = None
+        self,
+        path: Name,
+        *,
+        missing_ok: bool = False,
+        if_digest: str | None = None,
+        lock_timeout: Duration | None = None,
     ) -> None:
-        await self._run(self._operations.delete, path, missing_ok, if_digest)
+        await self._run(Operations.delete, path, missing_ok, if_digest, lock_timeout)
+
+    async def copy(
+        self,
+        source: Name,
+        target: Name,
+        *,
+        if_absent: bool = False,
+        if_digest: str | None = None,
+        source_digest: str | None = None,
+        lock_timeout: Duration | None = None,
+    ) -> None:
+        how = make_put(target, if_absent, if_digest), source_digest, lock_timeout
+        await self._run(Operations.copy, Job.CLONE, source, *how)
+
+    async def move(
+        self,
+        source: Name,
+        target: Name,
+        *,
+        if_absent: bool = False,
+        if_digest: str | None = None,
+        source_digest: str | None = None,
+        lock_timeout: Duration | None = None,
+    ) -> None:
+        how = make_put(target, if_absent, if_digest), source_digest, lock_timeout
+        await self._run(Operations.copy, Job.MOVE, source, *how)
 
     async def get(self, path: Name) -> str:
-        return await self._run(self._operations.get, path)
+        return await self._run(Operations.get, path)
 
     async def download(
         self, path: Name, file: Writable | FilePath, retry: int = 1
     ) -> int:
-        return await self._run(self._operations.download, path, _unwrapped(file), retry)
+        return await self._run(Operations.download, path, _unwrapped(file), retry)
 
     async def read(
         self,
@@ -92,40 +138,85 @@ class AsyncNetfsConnection:
         *,
         if_digest: str | None = None,
     ) -> bytes:
-        return await self._run(self._operations.read, path, offset, length, if_digest)
+        return await self._run(Operations.read, path, offset, length, if_digest)
+
+    def stream(
+        self, path: Name, offset: int = 0, length: int | None = None
+    ) -> "_PieceIterator":
+        """Iterate with ``async for`` over the content of one version, or a range of it.
+
+        A whole file is verified before its last piece is given. The iterator has an
+        ``aclose``, and needs no connection that is still open.
+        """
+        with reported_as(DownloadFailed):
+            name, offset = normalise(path), whole_number("offset", offset)
+            length = None if length is None else whole_number("length", length)
+
+        def make_reader() -> VersionReader:
+            bound = self._current()
+            bound.operations.session.require_alive()
+            if bound.operations.has_written(name):
+                read = functools.partial(self._run, Operations.read_version)
+                return VersionReader(read, None, name)
+            return VersionReader.of_committed(self.conf._resources, bound.runtime, name)
+
+        return _PieceIterator(make_reader, offset, length)
 
     async def stat(self, path: Name) -> FileInfo:
-        return await self._run(self._operations.stat, path)
+        return await self._run(Operations.stat, path)
 
     async def exists(self, path: Name) -> bool:
-        return await self._run(self._operations.exists, path)
+        return await self._run(Operations.exists, path)
 
     def list(self, prefix: Name = "") -> AsyncIterator[FileInfo]:
         """Iterate with ``async for`` over the files at or below `prefix`."""
         canonical = normalise_prefix(prefix)
-        return _PageIterator(lambda at: self._run(self._operations.page, canonical, at))
+        return _PageIterator(lambda at: self._run(Operations.page, canonical, at))
 
     async def prepare(self) -> None:
-        await self._run(self._operations.prepare)
+        await self._run(Operations.prepare)
 
     async def commit(self) -> None:
-        await self._run(self._operations.commit)
+        """A task that has already been cancelled commits nothing."""
+        await self._current().runtime.sleep(0)
+        await self._run(Operations.commit)
 
     async def rollback(self) -> None:
         """Drops the pending writes even when cancelled."""
-        with trio.CancelScope(shield=True):
-            await self._lock.acquire()
+        bound = self._current()
+        await bound.acquire_regardless()
         try:
-            await self._operations.rollback()
+            await bound.operations.rollback()
         finally:
-            self._lock.release()
+            bound.release()
 
     async def aclose(self) -> None:
         await self.rollback()
 
     async def _run(self, call: Callable[..., Awaitable[_T]], *args: object) -> _T:
-        async with self._lock:
-            return await call(*args)
+        bound = self._current()
+        await bound.acquire()
+        operations = bound.operations
+        before = operations.write_count()
+        try:
+            return await call(operations, *args)
+        except BaseException as error:
+            # The caller must take it for failed, so it must not be committed.
+            if not isinstance(error, Exception) and operations.write_count() != before:
+                operations.session.lose()
+            raise
+        finally:
+            bound.release()
+
+    def _current(self) -> Bound:
+        """Go over to the library that is running."""
+        trio = sys.modules.get("trio")
+        kind = BoundToTrio if trio and trio.lowlevel.in_trio_task() else BoundToAsyncio
+        if type(self._bound) is not kind:
+            if self._bound.operations.has_pending:
+                raise InvalidArgument("the connection has writes in another event loop")
+            self._bound = kind(self.conf, self._lock_timeout)
+        return self._bound
 
 
 def connect(
@@ -134,10 +225,11 @@ def connect(
     token: str | None = None,
     tls: bool | None = None,
     tls_ca: FilePath | None = None,
+    lock_timeout: Duration | None = None,
 ) -> AsyncNetfsConnection:
     """Like :func:`netfs.connect`."""
     keys = {"token": token, "tls": tls, "tls_ca": tls_ca}
-    return AsyncNetfsConnection(shared_module(server, keys))
+    return AsyncNetfsConnection(shared_module(server, keys), lock_timeout=lock_timeout)
 
 
 class _PageIterator(AsyncIterator[FileInfo]):
@@ -160,6 +252,47 @@ class _PageIterator(AsyncIterator[FileInfo]):
         return self._files.pop()
 
 
+class _PieceIterator(AsyncIterator[bytes]):
+    """Iterates over a file's content. It too is not a generator."""
+
+    def __init__(
+        self, make_reader: Callable[[], VersionReader], offset: int, length: int | None
+    ) -> None:
+        self._make_reader, self._offset, self._left = make_reader, offset, length
+        self._reader: VersionReader | None = None
+        self._has_ended = False
+
+    async def __anext__(self) -> bytes:
+        if self._has_ended:
+            raise StopAsyncIteration
+        with reported_as(DownloadFailed):
+            try:
+                piece = await self._next()
+            except BaseException:
+                await self.aclose()
+                raise
+        if not piece:
+            await self.aclose()
+            raise StopAsyncIteration
+        return piece
+
+    async def aclose(self) -> None:
+        self._has_ended = True
+        if self._reader:
+            await self._reader.close()
+
+    async def _next(self) -> bytes:
+        if self._reader is None:
+            self._reader = self._make_reader()
+            await self._reader.open(self._offset, self._left)
+        most = BLOCK if self._left is None else min(self._left, BLOCK)
+        piece = await self._reader.read(self._offset, most)
+        self._offset += len(piece)
+        if self._left is not None:
+            self._left -= len(piece)
+        return piece
+
+
 def _unwrapped(file: Any) -> Any:
-    """Unwrap a file from ``trio.open_file``, to use it in a thread like any other."""
+    """Unwrap a file of trio or anyio, to use it in a thread like any other."""
     return getattr(file, "wrapped", file)

@@ -18,7 +18,10 @@ from netfs.client import settings
 from netfs.frontends.http.gateway import Gateway
 from netfs.protocol import wire
 
-METHODS = "put upload delete get download read stat exists list prepare commit rollback"
+METHODS = """
+    put upload delete copy move get download read stat exists list prepare commit
+    rollback
+"""
 
 
 def public(cls):
@@ -84,6 +87,9 @@ def test_the_entry_points_are_pinned():
         ("console_scripts", "score"): "netfs.cli.score:main",
         ("fsspec.specs", "netfs"): "netfs.contrib.fsspec:NetfsFileSystem",
         ("score.cli", "netfs"): "netfs.cli.main:main",
+        ("universal_pathlib.implementations", "netfs"): (
+            "netfs.contrib.fsspec.upath:NetfsPath"
+        ),
     }
     assert all(callable(each.load()) for each in found)
 
@@ -104,17 +110,18 @@ def test_the_loggers_are_pinned():
 def test_the_public_signatures_are_pinned():
     server = "server='localhost', *, token=None, tls=None, tls_ca=None"
     assert shape(netfs.init) == "confdict, ctx=None"
-    assert shape(netfs.connect) == shape(netfs.aio.connect) == server
+    waiting = f"{server}, lock_timeout=None"
+    assert shape(netfs.connect) == shape(netfs.aio.connect) == waiting
     assert shape(netfs.registry.Registry) == server
-    assert (
-        shape(netfs.NetfsConnection) == shape(netfs.aio.AsyncNetfsConnection) == "conf"
-    )
+    for connection in netfs.NetfsConnection, netfs.aio.AsyncNetfsConnection:
+        assert shape(connection) == "conf, *, lock_timeout=None"
     django, fsspec = netfs.contrib.django, netfs.contrib.fsspec
     assert shape(django.atomic) == "using=None, savepoint=True, durable=False"
     assert shape(django.AtomicMiddleware) == "get_response"
     assert shape(django.NetfsStorage.__init__) == (
         "server='localhost', cachedir=None, base_url=None, cache_max_size='1GiB', "
-        "location='', *, token=None, token_file=None, tls=None, tls_ca=None"
+        "location='', *, token=None, token_file=None, tls=None, tls_ca=None, "
+        "allow_overwrite=False, lock_timeout=30"
     )
     assert shape(fsspec.NetfsFileSystem.__init__) == (
         "host='localhost', port=None, **options"
@@ -124,12 +131,20 @@ def test_the_public_signatures_are_pinned():
 def test_the_methods_of_a_connection_are_pinned():
     write = (
         "if_absent=False, if_digest=None, content_type=None, options=None, "
-        "executable=False"
+        "executable=False, lock_timeout=None"
+    )
+    copy = (
+        "source, target, ctx=None, *, if_absent=False, if_digest=None, "
+        "source_digest=None, lock_timeout=None"
     )
     assert methods(netfs.NetfsConnection) == {
         "put": f"path, file, ctx=None, *, move=True, {write}",
-        "upload": f"path, file, ctx=None, *, {write}",
-        "delete": "path, ctx=None, *, missing_ok=False, if_digest=None",
+        "upload": f"path, file, ctx=None, *, size=None, {write}",
+        "delete": "path, ctx=None, *, missing_ok=False, if_digest=None, "
+        "lock_timeout=None",
+        "copy": copy,
+        "move": copy,
+        "open": "path, mode='r', *, encoding=None, errors=None, newline=None, **writing",
         "get": "path",
         "download": "path, file, retry=1",
         "read": "path, offset=0, length=None, *, if_digest=None",
@@ -138,7 +153,9 @@ def test_the_methods_of_a_connection_are_pinned():
         "list": "prefix=''",
         **dict.fromkeys(["prepare", "commit", "rollback", "close"], ""),
     }
-    assert public(netfs.aio.AsyncNetfsConnection) == {*METHODS.split(), "aclose"}
+    own = {"aclose", "stream"}
+    assert public(netfs.aio.AsyncNetfsConnection) == {*METHODS.split(), *own}
+    assert shape(netfs.aio.AsyncNetfsConnection.stream) == "path, offset=0, length=None"
 
 
 def test_the_methods_of_the_registry_are_pinned():
@@ -186,7 +203,7 @@ def test_the_public_fields_are_pinned():
 def test_the_keys_of_a_client_are_pinned():
     expected = """
         server cachedir deltmpcache timeout connect_timeout cache.max_age cache.max_size
-        ctx.member token token_file tls tls_ca
+        ctx.member token token_file tls tls_ca lock_timeout
     """
     assert set(settings._KEYS) == set(expected.split())
 
@@ -195,7 +212,7 @@ def test_the_numbers_on_the_wire_are_pinned():
     runs = {
         1: "upload download base_prepare base_commit base_rollback",
         16: "hello stat list read put delete withdraw prepare commit rollback outcome "
-        "changes status scrub",
+        "changes status scrub move clone",
         32: "join peek versions holdings members feed cursor claim release promise "
         "copy note repair lease settle",
         48: "missing stash link gc freeze registry cluster restore "
@@ -240,7 +257,7 @@ def test_the_error_codes_are_pinned():
 def test_the_http_routes_are_pinned():
     routes = Gateway(server=None, meter=None)._routes
     assert {path: set(methods) for path, methods in routes.items()} == {
-        "/api/v1/assets/": {"GET", "PUT", "DELETE"},
+        "/api/v1/assets/": {"GET", "PUT", "DELETE", "COPY", "MOVE"},
         "/api/v1/assets": {"GET"},
         "/api/v1/meta/": {"GET"},
         "/healthz": {"GET"},
@@ -251,7 +268,7 @@ def test_the_http_routes_are_pinned():
 def test_both_clients_take_the_same_arguments():
     def arguments(cls, method):
         found = inspect.signature(getattr(cls, method)).parameters
-        return [parameter for name, parameter in found.items() if name != "ctx"]
+        return [(p.name, p.kind, p.default) for p in found.values() if p.name != "ctx"]
 
     for method in METHODS.split():
         blocking = arguments(netfs.NetfsConnection, method)

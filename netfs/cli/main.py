@@ -32,6 +32,8 @@ from netfs.version import VERSION
         files.ls,
         files.stat,
         files.rm,
+        files.cp,
+        files.mv,
         trees.copy,
         trees.sync,
         trees.checkout,

@@ -1,24 +1,64 @@
 """The blocking client: its connections, and the configuration that makes them."""
 
+import contextlib
 import functools
+import io
 import os
 import sys
 import threading
 from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
-from typing import Any, Self, TypeVar
+from typing import (
+    IO,
+    Any,
+    BinaryIO,
+    Literal,
+    Self,
+    TextIO,
+    TypedDict,
+    TypeVar,
+    Unpack,
+    overload,
+)
 
+from netfs.client import files
 from netfs.client.data_manager import DataManager, manager_of
 from netfs.client.info import FileInfo
-from netfs.client.operations import Operations, make_put
+from netfs.client.operations import Operations, make_put, reported_as
 from netfs.client.resources import Resources
 from netfs.client.runtimes import blocking
-from netfs.client.settings import ClientSettings, read_settings
-from netfs.client.sources import FilePath, Readable
+from netfs.client.settings import ClientSettings, Duration, read_settings
+from netfs.client.sources import Content, FilePath, Readable
 from netfs.client.targets import Writable
-from netfs.core.names import Name, normalise_prefix
-from netfs.errors import InvalidArgument, UploadFailed, during
+from netfs.client.transfers import ignore_progress
+from netfs.client.versions import VersionReader
+from netfs.core.names import Name, normalise, normalise_prefix
+from netfs.errors import (
+    DownloadFailed,
+    InvalidArgument,
+    Unsupported,
+    UploadFailed,
+    during,
+)
+from netfs.protocol.wire import Job
 
 _T = TypeVar("_T")
+
+
+class Writing(TypedDict, total=False):
+    """The keywords of ``upload``, for a file that is opened for writing."""
+
+    ctx: object
+    size: int | None
+    if_absent: bool
+    if_digest: str | None
+    content_type: str | None
+    options: Mapping[str, str] | None
+    executable: bool
+    lock_timeout: Duration | None
+
+
+#: Those that only the upload itself looks at.
+_LATER = "ctx", "size", "lock_timeout"
 
 
 class NetfsConnection:
@@ -29,9 +69,11 @@ class NetfsConnection:
     Threads that share a connection share its transaction, and take turns.
     """
 
-    def __init__(self, conf: "ConfiguredNetfsModule") -> None:
+    def __init__(
+        self, conf: "ConfiguredNetfsModule", *, lock_timeout: Duration | None = None
+    ) -> None:
         self.conf = conf
-        self._operations = Operations(conf._resources, blocking.RUNTIME)
+        self._operations = Operations(conf._resources, blocking.RUNTIME, lock_timeout)
         # One for each process: a fork may copy a lock while it is held.
         self._locks: dict[int, threading.Lock] = {}
         self._caller: tuple[int, int] | None = None
@@ -61,39 +103,44 @@ class NetfsConnection:
         content_type: str | None = None,
         options: Mapping[str, str] | None = None,
         executable: bool = False,
+        lock_timeout: Duration | None = None,
     ) -> None:
-        """Like :meth:`upload`, and keep a copy for the cache.
+        """Like :meth:`upload` of a path or a file object, and keep a copy in the cache.
 
         If `file` is a path and `move` is true, that file is removed once the server
         has it, and put back if the transaction does not commit.
         """
         put = make_put(path, if_absent, if_digest, content_type, options, executable)
         self._join(ctx)
-        self._run(self._operations.put, put, file, move)
+        self._run(self._operations.put, put, file, move, lock_timeout)
 
     def upload(
         self,
         path: Name,
-        file: Readable | FilePath,
+        file: Content,
         ctx: object = None,
         *,
+        size: int | None = None,
         if_absent: bool = False,
         if_digest: str | None = None,
         content_type: str | None = None,
         options: Mapping[str, str] | None = None,
         executable: bool = False,
+        lock_timeout: Duration | None = None,
     ) -> None:
-        """Send `file`, a path or a binary file object, to be stored as `path`.
+        """Store `file` as `path`: bytes, an iterable of bytes, a binary file or a path.
 
-        A seekable file is sent from its start. With `if_absent` the name must be
-        new; with `if_digest` its current content must have that SHA-512.
+        A seekable file is sent from its start. With `size`, content of any other length
+        is refused. With `if_absent` the name must be new; with `if_digest` its current
+        content must have that SHA-512.
 
         With `ctx`, a score.ctx context or a transaction manager, the connection
         joins its transaction, and commits or rolls back with it.
         """
         put = make_put(path, if_absent, if_digest, content_type, options, executable)
         self._join(ctx)
-        self._run(self._operations.upload, put, file)
+        upload = self._operations.upload
+        self._run(upload, put, file, ignore_progress, size, lock_timeout)
 
     def delete(
         self,
@@ -102,10 +149,93 @@ class NetfsConnection:
         *,
         missing_ok: bool = False,
         if_digest: str | None = None,
+        lock_timeout: Duration | None = None,
     ) -> None:
         """Remove a file, as part of the transaction."""
         self._join(ctx)
-        self._run(self._operations.delete, path, missing_ok, if_digest)
+        self._run(self._operations.delete, path, missing_ok, if_digest, lock_timeout)
+
+    def copy(
+        self,
+        source: Name,
+        target: Name,
+        ctx: object = None,
+        *,
+        if_absent: bool = False,
+        if_digest: str | None = None,
+        source_digest: str | None = None,
+        lock_timeout: Duration | None = None,
+    ) -> None:
+        """Copy a file with its attributes on the server, as part of the transaction.
+
+        `if_absent` and `if_digest` are conditions on `target`, as for :meth:`upload`.
+        With `source_digest`, the source must have that SHA-512.
+        """
+        put, copy = make_put(target, if_absent, if_digest), self._operations.copy
+        self._join(ctx)
+        self._run(copy, Job.CLONE, source, put, source_digest, lock_timeout)
+
+    def move(
+        self,
+        source: Name,
+        target: Name,
+        ctx: object = None,
+        *,
+        if_absent: bool = False,
+        if_digest: str | None = None,
+        source_digest: str | None = None,
+        lock_timeout: Duration | None = None,
+    ) -> None:
+        """Like :meth:`copy`, and delete `source`. The file keeps its time."""
+        put, copy = make_put(target, if_absent, if_digest), self._operations.copy
+        self._join(ctx)
+        self._run(copy, Job.MOVE, source, put, source_digest, lock_timeout)
+
+    @overload
+    def open(
+        self,
+        path: Name,
+        mode: Literal["r", "rt", "w", "wt", "x", "xt"] = "r",
+        *,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+        **writing: Unpack[Writing],
+    ) -> TextIO: ...
+    @overload
+    def open(
+        self, path: Name, mode: Literal["rb", "wb", "xb"], **writing: Unpack[Writing]
+    ) -> BinaryIO: ...
+    def open(
+        self,
+        path: Name,
+        mode: str = "r",
+        *,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+        **writing: Unpack[Writing],
+    ) -> Any:
+        """Return a file object, like the built-in ``open``. Text is UTF-8 by default.
+
+        One for writing takes the keywords of :meth:`upload`, and is uploaded when it is
+        closed. Mode ``x`` is ``w`` with `if_absent`.
+        """
+        kind, is_text = files.parse_mode(mode, "r w x")
+        if not is_text and (encoding, errors, newline) != (None, None, None):
+            raise InvalidArgument("a binary file takes no encoding, errors or newline")
+        if unknown := writing.keys() - (() if kind == "r" else Writing.__annotations__):
+            raise InvalidArgument(f"mode {mode!r} takes no {min(unknown)!r}")
+        file: Any
+        text: Any
+        if kind == "r":
+            file, text = self._open_to_read(path), io.TextIOWrapper
+        else:
+            writing["if_absent"] = kind == "x" or writing.get("if_absent", False)
+            file, text = self._open_to_write(path, writing), files.TextWriteFile
+        if not is_text:
+            return file
+        return text(file, encoding=encoding or "utf-8", errors=errors, newline=newline)
 
     def get(self, path: Name) -> str:
         """Bring the cached copy up to date, and return ``cachedir/path``.
@@ -151,11 +281,11 @@ class NetfsConnection:
         first = self._run(self._operations.page, canonical, "")
 
         def pages() -> Iterator[FileInfo]:
-            files, after = first
-            yield from files
+            page, after = first
+            yield from page
             while after is not None:
-                files, after = self._run(self._operations.page, canonical, after)
-                yield from files
+                page, after = self._run(self._operations.page, canonical, after)
+                yield from page
 
         return pages()
 
@@ -179,6 +309,42 @@ class NetfsConnection:
     @property
     def _managed(self) -> bool:
         return bool(self._joined and self._joined.transaction)
+
+    def _open_to_read(self, path: Name) -> IO[bytes]:
+        with reported_as(DownloadFailed):
+            self._operations.session.require_alive()
+            if not self._operations.has_written(name := normalise(path)):
+                with contextlib.suppress(Unsupported):  # score.netfs has no ranges
+                    return self._open_committed(name)
+        with contextlib.ExitStack() as on_error:
+            self.download(name, whole := on_error.enter_context(files.spool()))
+            whole.seek(0)
+            on_error.pop_all()
+            return whole
+
+    def _open_committed(self, name: str) -> IO[bytes]:
+        resources = self.conf._resources
+        reader = VersionReader.of_committed(resources, blocking.RUNTIME, name)
+        try:
+            blocking.run(reader.open(verify=True))
+        except BaseException:
+            blocking.run(reader.close())
+            raise
+
+        def read(offset: int, length: int) -> bytes:
+            with reported_as(DownloadFailed):
+                return blocking.run(reader.read(offset, length))
+
+        def close() -> None:
+            blocking.run(reader.close())
+
+        raw = files.RangeReader(name, reader.entry.size, read, close)
+        return io.BufferedReader(raw, files.BUFFER)
+
+    def _open_to_write(self, path: Name, writing: Writing) -> files.WriteFile:
+        checked: Any = {k: v for k, v in writing.items() if k not in _LATER}
+        name = make_put(path, **checked).name
+        return files.WriteFile(name, "wb", lambda f: self.upload(name, f, **writing))
 
     def _join(self, ctx: object) -> None:
         if ctx is None:
@@ -204,13 +370,17 @@ class NetfsConnection:
     def _run(self, call: Callable[..., Coroutine[Any, Any, _T]], *args: object) -> _T:
         caller = os.getpid(), threading.get_ident()
         if self._caller == caller:
-            raise InvalidArgument("the connection is in use by the call that led here")
+            raise in_use()
         with self._locks.setdefault(caller[0], threading.Lock()):
             self._caller = caller
             try:
                 return blocking.run(call(*args))
             finally:
                 self._caller = None
+
+
+def in_use() -> InvalidArgument:
+    return InvalidArgument("the connection is in use by the call that led here")
 
 
 class ConfiguredNetfsModule:
@@ -232,9 +402,9 @@ class ConfiguredNetfsModule:
         """The cache's folder. Asking for a temporary one creates it."""
         return self._resources.cache().root
 
-    def connect(self) -> NetfsConnection:
+    def connect(self, *, lock_timeout: Duration | None = None) -> NetfsConnection:
         """Return a new connection. It takes a socket only when it needs one."""
-        return NetfsConnection(self)
+        return NetfsConnection(self, lock_timeout=lock_timeout)
 
 
 def init(confdict: Mapping[str, Any], ctx: Any = None) -> ConfiguredNetfsModule:
@@ -281,13 +451,14 @@ def connect(
     token: str | None = None,
     tls: bool | None = None,
     tls_ca: FilePath | None = None,
+    lock_timeout: Duration | None = None,
 ) -> NetfsConnection:
     """Return a connection to ``"host:port"``, with the other settings at default.
 
     Calls with the same arguments share their sockets and a temporary cache.
     """
     keys = {"token": token, "tls": tls, "tls_ca": tls_ca}
-    return shared_module(server, keys).connect()
+    return shared_module(server, keys).connect(lock_timeout=lock_timeout)
 
 
 def shared_module(

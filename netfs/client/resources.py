@@ -1,7 +1,6 @@
 """What the connections of one configuration share: sockets and a cache."""
 
 import os
-import shutil
 import tempfile
 import weakref
 
@@ -9,6 +8,7 @@ from netfs.client.cache.cache import Cache
 from netfs.client.connection_pool import ConnectionPool
 from netfs.client.runtimes.interface import Runtime
 from netfs.client.settings import ClientSettings
+from netfs.core.filetree import remove_tree
 from netfs.errors import from_os_error
 
 
@@ -38,7 +38,11 @@ class Resources:
 
     def existing_cache(self) -> Cache | None:
         """Return the cache, unless that would mean making a temporary folder."""
-        return self.cache() if self.settings.cachedir or self._caches else None
+        return self.cache() if self.has_cache else None
+
+    @property
+    def has_cache(self) -> bool:
+        return bool(self.settings.cachedir or self._caches)
 
     def cache(self) -> Cache:
         cache = None
@@ -71,4 +75,4 @@ class Resources:
 
 def _remove(folder: str, creator: int) -> None:
     if os.getpid() == creator:
-        shutil.rmtree(folder, ignore_errors=True)
+        remove_tree(folder)

@@ -37,6 +37,8 @@ class Put(NamedTuple):
     attributes: Attributes
     condition: Condition
     mtime_ns: int | None = None
+    #: Seconds that the server waits for another transaction's lock.
+    wait: float = 0
 
 
 @dataclass(slots=True)
@@ -240,8 +242,21 @@ class ServerConnection:
     async def end_put(self, put: Put, sha512: str) -> Entry:
         return self._entry(await self.end_body(sha512))
 
-    async def delete(self, name: str, condition: Condition) -> None:
-        await self.call(Job.DELETE, {"name": name, **fields.write_fields(condition)})
+    async def delete(self, name: str, condition: Condition, wait: float = 0) -> None:
+        await self.call(Job.DELETE, _write_header(name, condition, wait))
+
+    async def copy(
+        self, job: Job, source: str, digest: str | None, target: Put
+    ) -> None:
+        """`job` is ``MOVE`` or ``CLONE``."""
+        self.require_ability(job)
+        header = _write_header(target.name, target.condition, target.wait)
+        await self.call(job, header | {"source": source, "source_digest": digest})
+
+    @property
+    def can_wait(self) -> bool:
+        """Whether the server waits for locks, which it learnt together with moves."""
+        return "move" in self.abilities
 
     async def prepare(self) -> None:
         await self.call(Job.PREPARE, {})
@@ -335,12 +350,18 @@ class ServerConnection:
 
 def put_header(put: Put) -> Header:
     return {
-        "name": put.name,
+        **_write_header(put.name, put.condition, put.wait),
         "size": put.size,
         "mtime_ns": put.mtime_ns,
         **fields.write_fields(put.attributes),
-        **fields.write_fields(put.condition),
     }
+
+
+def _write_header(name: str, condition: Condition, wait: float) -> Header:
+    header = {"name": name, **fields.write_fields(condition)}
+    if wait:
+        header["wait_ms"] = math.ceil(wait * 1000)
+    return header
 
 
 _ALL_CONNECTIONS: weakref.WeakSet[ServerConnection] = weakref.WeakSet()

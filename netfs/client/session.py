@@ -1,6 +1,7 @@
 """Ties a transaction to a server connection, and handles the loss of that."""
 
 import contextlib
+import functools
 import os
 import time
 from collections.abc import Awaitable, Callable
@@ -23,7 +24,7 @@ _T = TypeVar("_T")
 
 #: Seconds between attempts to ask what became of a commit.
 _OUTCOME_PAUSE = 0.1
-#: Seconds between attempts at a write whose lost first attempt still holds the lock.
+#: Seconds between attempts at a write whose name is locked.
 _UNLOCK_PAUSE = 0.02
 
 
@@ -63,8 +64,14 @@ class Session:
         *,
         writes: bool = False,
         repeatable: Callable[[], bool] = lambda: True,
+        wait: float = 0,
     ) -> _T:
-        """Make a request. With no pending writes, retry once on another connection."""
+        """Make a request. With no pending writes, retry once on another connection.
+
+        `wait` is how long the request asks the server to wait for a lock.
+        """
+        if wait:
+            request = functools.partial(self._waiting, wait, request, repeatable)
         if self._connection:
             return await self._run_pending(self._connection, request)
         may_repeat = True
@@ -72,7 +79,10 @@ class Session:
             connection = await self._connections.lease()
             try:
                 if writes and not may_repeat:
-                    result = await self._resend(connection, request, repeatable)
+                    # The first attempt keeps its lock until the server has read all
+                    # that arrived of it, and noticed the loss.
+                    patience = self._connections.connect_timeout
+                    result = await self._poll(patience, request, repeatable, connection)
                 else:
                     result = await request(connection)
                 if writes:
@@ -124,19 +134,32 @@ class Session:
             finally:
                 self._connections.release(connection)
 
-    async def _resend(
+    def lose(self) -> None:
+        """Drop the pending writes, so that the next commit fails."""
+        if self._connection:
+            self._connection.close()
+
+    async def _waiting(
         self,
-        connection: ServerConnection,
+        seconds: float,
         write: Callable[[ServerConnection], Awaitable[_T]],
         repeatable: Callable[[], bool],
+        connection: ServerConnection,
     ) -> _T:
-        """Send a write again after its connection was lost.
+        if connection.can_wait:
+            return await write(connection)
+        return await self._poll(seconds, write, repeatable, connection)
 
-        The first attempt keeps its lock until the server has read all that arrived of
-        it, and noticed the loss. So here, unlike elsewhere, a lock is waited for.
-        """
+    async def _poll(
+        self,
+        seconds: float,
+        write: Callable[[ServerConnection], Awaitable[_T]],
+        repeatable: Callable[[], bool],
+        connection: ServerConnection,
+    ) -> _T:
+        """Send a write again and again while its name is locked."""
         runtime = self._connections.runtime
-        deadline = runtime.now() + self._connections.connect_timeout
+        deadline = runtime.now() + seconds
         while True:
             try:
                 return await write(connection)

@@ -1,5 +1,6 @@
 """The client's configuration keys."""
 
+import datetime
 import difflib
 import logging
 import os
@@ -11,6 +12,7 @@ from typing import Any
 from netfs.client.credentials import NONE, Credentials, gather, parse_token
 from netfs.errors import InvalidArgument
 from netfs.net.address import DEFAULT_PORT, Address, parse_addresses
+from netfs.protocol.wire import MAX_WAIT
 from netfs.util import units
 
 log = logging.getLogger(__name__)
@@ -26,10 +28,21 @@ class ClientSettings:
     deltmpcache: bool = True
     timeout: float = 30
     connect_timeout: float = 5
+    lock_timeout: float = 0
     cache_max_age: float = 0
     cache_max_size: int | None = None
     ctx_member: str | None = "netfs"
     credentials: Credentials = NONE
+
+
+#: How long to wait for a lock: seconds, a ``timedelta``, or text such as ``"20s"``.
+Duration = float | str | datetime.timedelta
+
+
+def parse_wait(value: object) -> float:
+    if (seconds := units.parse_duration(value)) > MAX_WAIT:
+        raise InvalidArgument(f"a lock is waited for {MAX_WAIT} s at most")
+    return seconds
 
 
 def _is_none(value: object) -> bool:
@@ -71,6 +84,7 @@ _KEYS: dict[str, Callable[[Any], object]] = {
     "deltmpcache": units.parse_switch,
     "timeout": units.parse_timeout,
     "connect_timeout": units.parse_timeout,
+    "lock_timeout": lambda value: 0 if _is_none(value) else parse_wait(value),
     "cache.max_age": units.parse_duration,
     "cache.max_size": _optional(units.parse_size),
     "ctx.member": _member,

@@ -82,6 +82,28 @@ def _position_at_end(file: Any) -> int | None:
     return None
 
 
+class MemoryTarget:
+    """Gathers a download in memory."""
+
+    def __init__(self) -> None:
+        self._pieces: list[bytes] = []
+
+    def write(self, data: bytes) -> None:
+        self._pieces.append(data)
+
+    def undo(self) -> None:
+        self._pieces.clear()
+
+    def finish(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+    def content(self) -> bytes:
+        return b"".join(self._pieces)
+
+
 class StreamedTarget:
     """Writes straight to a file object, and so cannot undo."""
 

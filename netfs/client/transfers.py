@@ -9,7 +9,7 @@ from netfs.client.runtimes.interface import Runtime
 from netfs.client.server_connection import Put, Reading, ServerConnection
 from netfs.client.session import Session
 from netfs.client.sources import UploadSource
-from netfs.client.targets import DownloadTarget
+from netfs.client.targets import DownloadTarget, MemoryTarget
 from netfs.core.records import SUSPECT, Entry, Selection
 from netfs.errors import Damaged, NetfsError, StorageError, TimedOut, Unreachable
 from netfs.util.hashing import Hasher
@@ -19,8 +19,10 @@ log = logging.getLogger(__name__)
 #: Called with the bytes done so far, and the total if it is known.
 Progress = Callable[[int, int | None], None]
 
-#: Bytes gathered for each write, which under trio is a trip to a thread.
+#: Bytes gathered for each write, which in an event loop is a trip to a thread.
 _BATCH = 2 << 20
+#: Hashing this many bytes is quicker than such a trip.
+_UNTHREADED = 64 * 1024
 
 
 def ignore_progress(done: int, total: int | None) -> None:
@@ -36,19 +38,18 @@ async def send(
 ) -> Entry:
     """Upload an open source from its start."""
     if source.size is None and connection.needs_size:
-        await runtime.offload(source.spool)
+        await source.spool(runtime)
     connection.require_fit(source.size or 0)
     put = Put(put.name, source.size, *put[2:])
     if source.whole is not None:
         return await connection.put_whole(put, source.whole, source.sha512)
-    await runtime.offload(source.rewind)
+    await source.run(runtime, source.rewind)
     await connection.start_put(put)
     try:
         await _send_pieces(connection, runtime, source, progress)
-    except Unreachable:
-        raise
     except Exception:
-        await connection.abandon_body()
+        if not connection.closed:
+            await connection.abandon_body()
         raise
     return await connection.end_put(put, source.sha512)
 
@@ -60,7 +61,7 @@ async def _send_pieces(
     progress: Progress,
 ) -> None:
     done = 0
-    while piece := await runtime.offload(source.read):
+    while piece := await source.run(runtime, source.read):
         done += len(piece)
         connection.require_fit(done)
         if source.size is not None and done > source.size:
@@ -82,6 +83,7 @@ class Fetch:
         progress: Progress,
         meanwhile: Callable[[], None] | None = None,
     ) -> None:
+        self._is_in_memory = isinstance(target, MemoryTarget)
         self._name, self._selection, self._meanwhile = name, selection, meanwhile
         self._target, self._progress = target, progress
         #: The server has begun to send content in the current attempt.
@@ -150,7 +152,10 @@ class Fetch:
                 self._progress(done, reading.length)
             batch.append(data)
             done += len(data)
-        await runtime.offload(write, True)
+        if self._is_in_memory and done <= _UNTHREADED:
+            write(True)
+        else:
+            await runtime.offload(write, True)
         self._progress(done, reading.length)
         return reading
 

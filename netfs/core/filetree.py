@@ -9,6 +9,7 @@ import contextlib
 import errno
 import functools
 import os
+import shutil
 import stat
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -168,6 +169,14 @@ class FileTree:
             os.rename(leaf, leaf, src_dir_fd=source, dst_dir_fd=target)
         self._prune(name, unlink=False)
 
+    def link_out(self, name: str, path: str) -> None:
+        """Make `path` a hard link to the file `name`."""
+        parent, leaf = self._parent(name)
+        try:
+            os.link(leaf, path, src_dir_fd=parent, follow_symlinks=False)
+        finally:
+            self._leave(parent)
+
     def remove(self, name: str) -> None:
         """Remove `name` unless it is a folder, and the folders that leaves empty."""
         self._prune(name, unlink=True)
@@ -257,3 +266,12 @@ def _kind(entry: os.DirEntry[str]) -> int:
     if entry.is_dir(follow_symlinks=False):
         return stat.S_IFDIR
     return stat.S_IFREG if entry.is_file(follow_symlinks=False) else 0
+
+
+def remove_tree(path: str) -> None:
+    """Remove what can be of a folder. ``shutil.rmtree`` fails on a very deep one."""
+    with contextlib.suppress(OSError), contextlib.closing(FileTree(path)) as tree:
+        for name, kind in reversed(list(tree.walk())):
+            with contextlib.suppress(OSError):
+                tree.prune(name) if kind == stat.S_IFDIR else tree.remove(name)
+    shutil.rmtree(path, ignore_errors=True)

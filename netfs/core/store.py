@@ -17,7 +17,7 @@ Duties of every implementation, besides those written on each interface:
 - Methods marked "Clean up" do their work even when cancelled, and do not raise.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol, runtime_checkable
 
@@ -75,6 +75,10 @@ class FileTransaction(Reader, Protocol):
     @property
     def pending(self) -> int:
         """How many names it has written, and so holds locked."""
+
+    @property
+    def locked(self) -> Collection[str]:
+        """Those names."""
 
     async def stat(self, name: str) -> Entry:
         """Return the current version, damaged or not, or raise ``NotFound``."""

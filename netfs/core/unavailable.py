@@ -55,7 +55,7 @@ class UnavailableStore(StoreWrapper):
 class UnavailableTransaction(TransactionWrapper):
     """A transaction that never holds anything."""
 
-    pending = 0
+    pending, locked = 0, ()
 
     async def rollback(self) -> None:
         """There is nothing to undo."""

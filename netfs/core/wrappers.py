@@ -4,7 +4,7 @@ A wrapper overrides only the methods that it changes. It has no express way, whi
 would bypass them, unless it provides its own.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from netfs.core.records import (
@@ -89,6 +89,10 @@ class TransactionWrapper:
     @property
     def pending(self) -> int:
         return self._inner.pending
+
+    @property
+    def locked(self) -> Collection[str]:
+        return self._inner.locked
 
     async def stat(self, name: str) -> Entry:
         return await self._inner.stat(name)

@@ -10,7 +10,14 @@ import trio
 from netfs.core.streams import FileSpan
 from netfs.errors import Damaged, Unreachable, reason
 from netfs.net import alarm, poller
-from netfs.net.sockets import SendTimeout, abort, has_input, no_progress, tune
+from netfs.net.sockets import (
+    SendTimeout,
+    abort,
+    has_input,
+    is_broken,
+    no_progress,
+    tune,
+)
 
 #: Bytes per ``sendfile``: a cold read of this much does not hold the loop for long.
 _SENDFILE_STEP = 1 << 20
@@ -146,6 +153,9 @@ class Channel:
     def has_input(self) -> bool:
         """Whether ``receive`` would return at once."""
         return has_input(self._sock)
+
+    def is_broken(self) -> bool:
+        return is_broken(self._sock)
 
     async def linger(self, seconds: float) -> None:
         """Stop sending, and discard input for a while.

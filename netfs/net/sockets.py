@@ -63,6 +63,13 @@ def has_input(sock: socket.socket) -> bool:
     return bool(poller.poll(0))
 
 
+def is_broken(sock: socket.socket) -> bool:
+    """Whether the peer has reset the connection, even if its input is unread."""
+    poller = select.poll()
+    poller.register(sock, 0)  # errors and hang-ups are always reported
+    return bool(poller.poll(0))
+
+
 class SendTimeout:
     """Times out a wait for room to send, unless the peer shows signs of life.
 

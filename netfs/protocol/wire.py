@@ -24,6 +24,8 @@ MAX_REPLY_HEADER = 4 * 1024 * 1024
 MAX_PAGE = 1000
 #: Bare names to a reply: even the longest, with every character escaped, fit.
 MAX_NAMES = 250
+#: The most seconds that a write waits for a lock.
+MAX_WAIT = 3600
 
 Header = dict[str, Any]
 
@@ -51,6 +53,8 @@ class Job(enum.IntEnum):
     CHANGES = 27
     STATUS = 28
     SCRUB = 29
+    MOVE = 30
+    CLONE = 31
 
     # From a proxy to its backends.
     JOIN = 32

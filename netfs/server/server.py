@@ -18,6 +18,7 @@ from netfs.server import listener, tls
 from netfs.server.caller import GRACE, AnonymousPeers, Caller
 from netfs.server.frontend import Frontend
 from netfs.server.limits import Limits, affordable_connections
+from netfs.server.lock_queue import LockQueue
 from netfs.server.meter import Meter
 from netfs.server.tls import AnyChannel, Certificate, SecureChannel
 from netfs.util.networks import is_within
@@ -58,6 +59,7 @@ class Server:
         self._max_connections = affordable_connections(limits.max_connections)
         self._connections = self._lingering = 0
         self._anonymous = AnonymousPeers()
+        self.lock_queue = LockQueue()
         #: Set before cancelling ``run``, if another server will take over its sockets.
         self.keeps_sockets = False
         self._accepting = trio.CancelScope()

@@ -66,6 +66,9 @@ class SecureChannel(TlsStream[Channel]):
     def behind(self) -> bool:
         return self.inner.behind
 
+    def is_broken(self) -> bool:
+        return self.inner.is_broken()
+
     async def send_file(self, span: FileSpan) -> None:
         for part in span.parts(_STEP):
             await trio.lowlevel.checkpoint()

@@ -41,7 +41,7 @@ def storage(request, model, server, tmp_path):
 
 @pytest.fixture
 def photos(model, server):
-    options = {"server": server.address}
+    options = {"server": server.address, "lock_timeout": "1s"}
     default = {"BACKEND": "netfs.contrib.django.NetfsStorage", "OPTIONS": options}
     with override_settings(STORAGES={"default": default}):
         yield model.objects
@@ -124,8 +124,8 @@ def test_mistakes_are_named(storage, server, folder):
         storage.save(".netfs/a", ContentFile(b"1"))
     with pytest.raises(SuspiciousFileOperation):
         storage.open("../a")
-    with pytest.raises(netfs.Unsupported, match="save"):
-        storage.open("a", "wb")
+    with pytest.raises(ValueError, match="the mode is one of"):
+        storage.open("a", "rw")
     with pytest.raises(ImproperlyConfigured, match="server"):
         NetfsStorage("host:port")
     rot(folder / storage.save("a", ContentFile(b"1")))

@@ -1,10 +1,10 @@
-"""``upload``, ``download``, ``ls``, ``stat`` and ``rm``."""
+"""``upload``, ``download``, ``ls``, ``stat``, ``rm``, ``cp`` and ``mv``."""
 
 import dataclasses
 import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -17,8 +17,9 @@ from netfs.client.info import FileInfo
 from netfs.client.operations import Operations, make_put
 from netfs.client.runtimes.blocking import run
 from netfs.client.targets import is_device
-from netfs.core.names import normalise, normalise_prefix
+from netfs.core.names import covers, normalise, normalise_prefix
 from netfs.errors import InvalidArgument
+from netfs.protocol.wire import MAX_PAGE, Job
 
 
 @click.command()
@@ -104,14 +105,79 @@ def rm(operations: Operations, paths: tuple[bytes, ...], missing_ok: bool) -> No
     run(operations.commit())
 
 
+def _copying(command: Callable[..., None]) -> click.Command:
+    for decorate in (
+        connected,
+        click.option(
+            "--no-clobber", "-n", is_flag=True, help="Fail if a target exists."
+        ),
+        click.argument("target", type=NAME),
+        click.argument("source", type=NAME),
+    ):
+        command = decorate(command)
+    return click.command()(command)
+
+
+@_copying
+@click.option("--recursive", "-r", is_flag=True, help="Copy a folder.")
+def cp(
+    operations: Operations,
+    source: bytes,
+    target: bytes,
+    no_clobber: bool,
+    recursive: bool,
+) -> None:
+    """Copy SOURCE to TARGET on the server, in one commit.
+
+    A TARGET that ends in / is the folder to copy into.
+    """
+    _copy(operations, Job.CLONE, source, target, no_clobber, recursive)
+
+
+@_copying
+def mv(operations: Operations, source: bytes, target: bytes, no_clobber: bool) -> None:
+    """Rename the file or folder SOURCE to TARGET on the server, in one commit.
+
+    A TARGET that ends in / is the folder to move into.
+    """
+    _copy(operations, Job.MOVE, source, target, no_clobber, True)
+
+
+def _copy(
+    operations: Operations,
+    job: Job,
+    source: bytes,
+    target: bytes,
+    if_absent: bool,
+    recursive: bool,
+) -> None:
+    old, new = normalise(source.rstrip(b"/")), normalise_prefix(target)
+    if target.endswith(b"/"):
+        new = f"{new}/{old.rpartition('/')[2]}".lstrip("/")
+    first = next(_listing(operations, old, 1), None)
+    if first is None or first.name == old:
+        run(operations.copy(job, old, make_put(new, if_absent)))
+    elif not recursive:
+        raise InvalidArgument(f"{old!r} is a folder; give -r to copy it")
+    elif covers(old, new := normalise(new)) or covers(new, old):
+        raise InvalidArgument(f"one of the folders {old!r} and {new!r} holds the other")
+    else:
+        for file in _listing(operations, old):
+            put = make_put(new + file.name.removeprefix(old), if_absent)
+            run(operations.copy(job, file.name, put))
+    run(operations.commit())
+
+
 def _stdin() -> Any:
     if sys.stdin is None:
         raise InvalidArgument("standard input is closed")
     return sys.stdin.buffer
 
 
-def _listing(operations: Operations, prefix: str) -> Iterator[FileInfo]:
+def _listing(
+    operations: Operations, prefix: str, limit: int = MAX_PAGE
+) -> Iterator[FileInfo]:
     after: str | None = ""
     while after is not None:
-        files, after = run(operations.page(prefix, after))
+        files, after = run(operations.page(prefix, after, limit))
         yield from files

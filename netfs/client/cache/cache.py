@@ -5,6 +5,7 @@ file without a note was not downloaded by netfs: it may be replaced, but is neve
 removed.
 """
 
+import contextlib
 import hashlib
 import os
 import stat
@@ -51,7 +52,7 @@ class Cache:
         return self._prefix + drafts.local_form(name)
 
     def draft(self) -> Draft:
-        return Draft(self._draft_path, self._set_up)
+        return Draft(self._draft_path, self._set_up, self._make_room)
 
     def has(self, name: str) -> bool:
         with self._tree() as tree:
@@ -107,11 +108,15 @@ class Cache:
             ):
                 return  # a newer version was installed meanwhile
             os.utime(draft.path, ns=(time.time_ns(), entry.mtime_ns))
-            try:
-                tree.place(draft.path, entry.name)
-            except OSError:
-                self._remove_obstacles(tree, ledger, entry.name)
-                tree.place(draft.path, entry.name)
+
+            def place() -> None:
+                try:
+                    tree.place(draft.path, entry.name)
+                except OSError:
+                    self._remove_obstacles(tree, ledger, entry.name)
+                    tree.place(draft.path, entry.name)
+
+            drafts.with_room(place, lambda: self._free_some(tree, ledger, entry.name))
             draft.path = ""
             seen = _fingerprint_at(tree, entry.name) or ""
             self._record(tree, ledger, entry, seen, note)
@@ -140,24 +145,31 @@ class Cache:
     def invalidate(self, name: str, seen: str | None = None) -> None:
         """Force a check before the next use. The file stays: others may open it."""
         if self._notes.get(name):
-            with self._tree() as tree, self._locked():
+            with self._tree() as tree, self._locked() as ledger:
                 if (note := self._notes.get(name)) and seen in (
                     None,
                     _fingerprint_at(tree, name),
                 ):
                     blank = note._replace(sha512="", stamp="", fingerprint="")
-                    self._notes.put(blank, self._draft_path())
+                    drafts.with_room(
+                        lambda: self._notes.put(blank, self._draft_path()),
+                        lambda: self._free_some(tree, ledger, name),
+                    )
 
     def _record(
         self, tree: FileTree, ledger: Ledger, entry: Entry, seen: str, old: Note | None
     ) -> None:
         now = time.time_ns()
         note = Note(now, now, entry.name, entry.size, entry.sha512, entry.stamp, seen)
-        try:
-            self._notes.put(note, self._draft_path() if old else None)
-        except (FileExistsError, FileNotFoundError):  # an unreadable note, or no folder
-            self._set_up()
-            self._notes.put(note, self._draft_path())
+
+        def put() -> None:
+            try:
+                self._notes.put(note, self._draft_path() if old else None)
+            except (FileExistsError, FileNotFoundError):  # unreadable, or no folder
+                self._set_up()
+                self._notes.put(note, self._draft_path())
+
+        drafts.with_room(put, lambda: self._free_some(tree, ledger, entry.name))
         ledger.add(entry.size - (old.size if old else 0))
         limit = self._settings.cache_max_size
         if limit is not None and (ledger.used is None or ledger.used > limit):
@@ -172,6 +184,22 @@ class Cache:
                 break
             if name != spare:
                 self._remove(tree, ledger, name)
+
+    def _make_room(self) -> bool:
+        with (
+            contextlib.suppress(StorageError),
+            self._tree() as tree,
+            self._locked() as ledger,
+        ):
+            return self._free_some(tree, ledger, "")
+        return False
+
+    def _free_some(self, tree: FileTree, ledger: Ledger, spare: str) -> bool:
+        """Evict the oldest files from a full disk. Return whether there were any."""
+        files = sorted((n.used_ns, n.name) for n in self._notes if n.name != spare)
+        for _, name in files[: len(files) // _HEADROOM + 1]:
+            self._remove(tree, ledger, name)
+        return bool(files)
 
     def _remove_obstacles(self, tree: FileTree, ledger: Ledger, name: str) -> None:
         """Make room for `name`: a file may have become a folder, or the reverse."""

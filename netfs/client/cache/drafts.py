@@ -1,6 +1,7 @@
 """Files on their way into the cache, not yet under their names."""
 
 import contextlib
+import errno
 import os
 import shutil
 import time
@@ -20,8 +21,14 @@ class Draft:
     It is created by its first write.
     """
 
-    def __init__(self, new_path: Callable[[], str], set_up: Callable[[], None]) -> None:
-        self._new_path, self._set_up = new_path, set_up
+    def __init__(
+        self,
+        new_path: Callable[[], str],
+        set_up: Callable[[], None],
+        make_room: Callable[[], bool],
+    ) -> None:
+        self._new_path, self._set_up, self._make_room = new_path, set_up, make_room
+        self._size = 0
         self._fd: int | None = None
         self._folder: str | None = None
         #: What has yet to be written, while writes are held back.
@@ -36,6 +43,9 @@ class Draft:
         if self._held is not None:
             self._held += data
             return
+        with_room(lambda: self._write(data), self._make_room)
+
+    def _write(self, data: bytes) -> None:
         if self._fd is None:
             path = self._new_path()
             try:
@@ -44,7 +54,8 @@ class Draft:
                 self._set_up()
                 self._fd = os.open(path, _NEW, 0o666)
             self.path = path
-        disk.write_all(self._fd, data)
+        disk.write_at(self._fd, data, self._size)
+        self._size += len(data)
 
     def hold_back(self) -> None:
         """Keep writes in memory until ``flush``."""
@@ -79,7 +90,7 @@ class Draft:
         if self._held:
             self._held = b""
         if self._fd is not None:
-            os.lseek(self._fd, 0, os.SEEK_SET)
+            self._size = 0
             os.ftruncate(self._fd, 0)
 
     def finish(self, *, sync: bool = False) -> None:
@@ -94,8 +105,8 @@ class Draft:
     def named_path(self, name: str) -> str:
         """Return a private path that ends like `name`: callers go by extensions."""
         if self._folder is None:
-            self._folder = self._new_path()
-            os.mkdir(self._folder)
+            self._folder = folder = self._new_path()
+            with_room(lambda: os.mkdir(folder), self._make_room)
             named = os.path.join(self._folder, local_form(name.rpartition("/")[2]))
             os.rename(self.path, named)
             self.path = named
@@ -115,6 +126,16 @@ class Draft:
         elif self.path:
             with contextlib.suppress(OSError):
                 os.unlink(self.path)
+
+
+def with_room(work: Callable[[], None], make_room: Callable[[], bool]) -> None:
+    """Do `work`, and again while the disk is full and `make_room` frees something."""
+    while True:
+        try:
+            return work()
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not make_room():
+                raise
 
 
 def local_form(name: str) -> str:

@@ -1,5 +1,6 @@
 """The lock on a cache, and the count of its bytes that the lock file holds."""
 
+import contextlib
 import fcntl
 import os
 import time
@@ -30,7 +31,9 @@ class Ledger:
     def __exit__(self, *_: object) -> None:
         try:
             if self.used is not None:
-                os.pwrite(self._fd, self.used.to_bytes(8), 0)
+                # Only the first write needs room, and without it the count is unknown.
+                with contextlib.suppress(OSError):
+                    os.pwrite(self._fd, self.used.to_bytes(8), 0)
         finally:
             fcntl.flock(self._fd, fcntl.LOCK_UN)  # closing is not enough after a fork
             os.close(self._fd)

@@ -70,6 +70,9 @@ class Notes:
         fd = os.open(draft or path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
         try:
             disk.write_all(fd, _TIMES.pack(*note[:2]) + json.dumps(note[2:]).encode())
+        except OSError:
+            os.unlink(draft or path)
+            raise
         finally:
             os.close(fd)
         if draft:

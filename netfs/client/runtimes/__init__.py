@@ -1,1 +1,1 @@
-"""What drives the client's coroutines: blocking sockets, or trio."""
+"""What drives the client's coroutines: blocking sockets, asyncio or trio."""

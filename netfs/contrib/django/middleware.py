@@ -3,12 +3,16 @@
 import contextlib
 from collections.abc import Callable
 
-from django.db import DEFAULT_DB_ALIAS, transaction
+from django.db import DEFAULT_DB_ALIAS
 from django.http import HttpRequest, HttpResponseBase
 
-from netfs.contrib.django.transactions import atomic
+from netfs.contrib.django.transactions import around_view
 
 _BLOCK = "_netfs_atomic"
+
+
+class _Rollback(Exception):
+    """Leaves a block as a failure does."""
 
 
 class AtomicMiddleware:
@@ -29,7 +33,7 @@ class AtomicMiddleware:
     def process_view(self, request: HttpRequest, view: object, *rest: object) -> None:
         if DEFAULT_DB_ALIAS not in getattr(view, "_non_atomic_requests", ()):
             block = contextlib.ExitStack()
-            block.enter_context(atomic())
+            block.enter_context(around_view())
             vars(request)[_BLOCK] = block
 
     def process_exception(self, request: HttpRequest, error: Exception) -> None:
@@ -39,6 +43,6 @@ class AtomicMiddleware:
 
 def _end(request: HttpRequest, commit: bool) -> None:
     if block := vars(request).pop(_BLOCK, None):
-        with block:
+        with contextlib.suppress(_Rollback), block:
             if not commit:
-                transaction.set_rollback(True)
+                raise _Rollback

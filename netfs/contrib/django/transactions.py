@@ -5,10 +5,13 @@ import inspect
 import logging
 import threading
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, TypeVar, overload
 
 from django.db import DEFAULT_DB_ALIAS, connections, transaction
 
+from netfs.contrib.django.deferred import DeferredAtomic
 from netfs.contrib.django.unit import UnitOfWork, remove
 
 log = logging.getLogger(__name__)
@@ -17,19 +20,31 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 
 class _OpenBlocks(threading.local):
-    """The ``atomic`` blocks that a thread is in, and their units, innermost last."""
+    """The ``atomic`` blocks that a thread has entered, innermost last."""
 
     def __init__(self) -> None:
-        self.units: list[UnitOfWork] = []
         self.blocks: list[contextlib.AbstractContextManager[None]] = []
 
 
+@dataclass
+class _Activation:
+    """A block's unit of work, until the block ends. Copies of a context outlive it."""
+
+    unit: UnitOfWork | None
+
+
 _active = _OpenBlocks()
+#: Innermost last. Async code passes its context on to tasks and worker threads.
+_activations: ContextVar[tuple[_Activation, ...]] = ContextVar("netfs", default=())
 
 
 def current() -> UnitOfWork | None:
     """Return the unit of work of the innermost ``atomic`` block, if any."""
-    return _active.units[-1] if _active.units else None
+    return next(reversed(_units()), None)
+
+
+def _units() -> list[UnitOfWork]:
+    return [each.unit for each in _activations.get() if each.unit]
 
 
 class Atomic(contextlib.ContextDecorator):
@@ -65,29 +80,41 @@ def atomic(using: Any = None, savepoint: bool = True, durable: bool = False) -> 
     return Atomic(using, savepoint, durable)
 
 
+def around_view() -> contextlib.AbstractContextManager[None]:
+    """Like ``atomic``, without a database connection unless the view uses it."""
+    return _atomic(DEFAULT_DB_ALIAS, True, False, deferred=True)
+
+
 @contextlib.contextmanager
-def _atomic(using: str, savepoint: bool, durable: bool) -> Iterator[None]:
-    block = transaction.atomic(using, savepoint, durable)
-    if outer := next((unit for unit in _active.units if unit.using == using), None):
+def _atomic(
+    using: str, savepoint: bool, durable: bool, deferred: bool = False
+) -> Iterator[None]:
+    database, block = connections[using], transaction.atomic(using, savepoint, durable)
+    if outer := next((unit for unit in _units() if unit.database is database), None):
         with block, _activated(outer):
             yield
         return
-    unit, database = UnitOfWork(using), connections[using]
-    committed: list[bool] = []
-    db_connection = None
+    unit, db_connection = UnitOfWork(database), None
     try:
-        with block, _activated(unit):
-            # The first hook: another may raise after the database has committed.
-            transaction.on_commit(lambda: committed.append(True), using)
+        with (
+            DeferredAtomic(database, unit.begin) if deferred else block,
+            _activated(unit),
+        ):
+            if not deferred:
+                unit.begin()
             yield
-            if database.needs_rollback or database.closed_in_transaction:
+            if unit.has_begun and (
+                database.needs_rollback or database.closed_in_transaction
+            ):
                 unit.abandon()
             else:
                 unit.publish()
                 db_connection = database.connection
+        if not unit.has_begun:
+            unit.finish_alone()
     except BaseException as error:
         unit.abandon()
-        if unit.published and not committed:
+        if unit.published and not unit.is_committed:
             if isinstance(error, Exception) and db_connection in (
                 None,
                 database.connection,
@@ -103,9 +130,10 @@ def _atomic(using: str, savepoint: bool, durable: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _activated(unit: UnitOfWork) -> Iterator[None]:
-    units = _active.units
-    units.append(unit)
+    activation = _Activation(unit)
+    # Not undone by a reset, since the block may end in a copy of this context.
+    _activations.set((*(each for each in _activations.get() if each.unit), activation))
     try:
         yield
     finally:
-        units.pop()
+        activation.unit = None

@@ -7,21 +7,25 @@ import io
 import os
 import re
 from collections.abc import Iterator
+from glob import has_magic
 from typing import Any
 
 from fsspec import AbstractFileSystem
 from fsspec.callbacks import DEFAULT_CALLBACK
 from fsspec.compression import compr
 from fsspec.core import get_compression
+from fsspec.implementations.local import LocalFileSystem
 from fsspec.utils import isfilelike, stringify_path
 
 from netfs import errors
 from netfs.client.connection import NetfsConnection, shared_module
+from netfs.client.files import spool
 from netfs.client.info import FileInfo, describe
 from netfs.client.settings import CREDENTIALS
 from netfs.contrib import files
 from netfs.contrib.fsspec.handles import NetfsReadFile, NetfsWriteFile
-from netfs.contrib.fsspec.layers import CompressedWriteFile, TextWriteFile
+from netfs.contrib.fsspec.layers import CompressedWriteFile, FsspecTextFile
+from netfs.contrib.fsspec.literal import pair_up
 from netfs.contrib.fsspec.transaction import NetfsTransaction
 from netfs.core import names
 from netfs.net.address import Address, parse_address
@@ -40,9 +44,9 @@ class NetfsFileSystem(AbstractFileSystem):
     ) -> None:
         super().__init__(**options)
         server = host if port is None else str(Address(host, port))
-        self._conf = shared_module(
-            server, {key: options.get(key) for key in CREDENTIALS}
-        )
+        keys = {key: options.get(key) for key in CREDENTIALS}
+        keys["lock_timeout"] = options.get("lock_timeout", files.LOCK_TIMEOUT)
+        self._conf = shared_module(server, keys)
         self._servers = self._conf._resources.settings.server
         # fsspec calls it on every path, and as a class method it knows no server.
         self.__dict__.update(_strip_protocol=self._strip_own_address)
@@ -81,6 +85,91 @@ class NetfsFileSystem(AbstractFileSystem):
         if folder and not found:
             found = [self.info(folder)]
         return found if detail else [each["name"] for each in found]
+
+    def find(
+        self,
+        path: str,
+        maxdepth: int | None = None,
+        withdirs: bool = False,
+        detail: bool = False,
+        **options: Any,
+    ) -> Any:
+        """One listing, where fsspec's own makes one for each folder."""
+        _require_depth(maxdepth)
+        top, found = self._name(path), {}
+        for child, file in files.below(self._connect(), top, maxdepth):
+            name = f"{top}/{child}".lstrip("/")
+            if file or withdirs:
+                found[name] = _details(name, file)
+            for folder in names.ancestors(name) if withdirs else ():
+                if len(folder) >= len(top):
+                    found[folder] = _details(folder, None)
+        if not found and self.isfile(top):
+            found[top] = self.info(top)
+        return dict(sorted(found.items())) if detail else sorted(found)
+
+    def expand_path(
+        self,
+        path: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        assume_literal: bool = False,
+        **options: Any,
+    ) -> list[str]:
+        """A path is a pattern only if no file or folder has that very name."""
+        _require_depth(maxdepth)
+        found: set[str] = set()
+        for each in [path] if isinstance(path, str | os.PathLike) else path:
+            name = self._strip_protocol(each)
+            tops, depth = [name], maxdepth
+            if not assume_literal and has_magic(name) and not self.exists(name):
+                matches = self.glob(name, maxdepth=maxdepth, detail=True)
+                found.update(matches)
+                tops = [n for n, its in matches.items() if its["type"] == "directory"]
+                depth = maxdepth and maxdepth - 1
+            elif not (recursive and name):
+                found.add(name)
+            for top in tops if recursive and depth != 0 else ():
+                found.update(self.find(top, depth, withdirs=True))
+        if not found:
+            raise FileNotFoundError(path)
+        return sorted(found)
+
+    def get(
+        self,
+        rpath: Any,
+        lpath: Any,
+        recursive: bool = False,
+        callback: Any = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **options: Any,
+    ) -> None:
+        ends = pair_up(self, rpath, LocalFileSystem(), lpath, recursive, maxdepth)
+        super().get(*ends, recursive, callback, maxdepth, **options)
+
+    def put(
+        self,
+        lpath: Any,
+        rpath: Any,
+        recursive: bool = False,
+        callback: Any = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **options: Any,
+    ) -> None:
+        ends = pair_up(LocalFileSystem(), lpath, self, rpath, recursive, maxdepth)
+        super().put(*ends, recursive, callback, maxdepth, **options)
+
+    def copy(
+        self,
+        path1: Any,
+        path2: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        on_error: str | None = None,
+        **options: Any,
+    ) -> None:
+        ends = pair_up(self, path1, self, path2, recursive, maxdepth)
+        super().copy(*ends, recursive, maxdepth, on_error, **options)
 
     # fsspec's own exists and isfile would return False for an unreachable server.
     def exists(self, path: str, **options: Any) -> bool:
@@ -155,7 +244,7 @@ class NetfsFileSystem(AbstractFileSystem):
     def cp_file(self, path1: str, path2: str, **options: Any) -> None:
         if (found := self.info(path1))["type"] == "file":
             with self._writing() as conn:
-                _copy(conn, found, self._name(path2))
+                _copy(conn, found, self._name(path2), move=False)
 
     def mv(
         self,
@@ -169,7 +258,8 @@ class NetfsFileSystem(AbstractFileSystem):
         if not recursive and isinstance(path1, str) and self.isdir(path1):
             raise files.os_error(errno.EISDIR, path1)
         recorder = _CopyRecorder(self)
-        AbstractFileSystem.copy(recorder, path1, path2, recursive, maxdepth, "raise")
+        ends = pair_up(self, path1, self, path2, recursive, maxdepth)
+        AbstractFileSystem.copy(recorder, *ends, recursive, maxdepth, "raise")
         moves = [(self.info(old), self._name(new)) for old, new in recorder.pairs]
         moves = [
             (f, new) for f, new in moves if f["type"] == "file" and f["name"] != new
@@ -181,8 +271,7 @@ class NetfsFileSystem(AbstractFileSystem):
             )
         with self._writing() as conn:
             for found, new in moves:
-                _copy(conn, found, new)
-                conn.delete(found["name"], if_digest=found["sha512"])
+                _copy(conn, found, new, move=True)
 
     def rm_file(self, path: str) -> None:
         self._delete([self._file(path)["name"]])
@@ -192,8 +281,10 @@ class NetfsFileSystem(AbstractFileSystem):
     ) -> None:
         """Remove the files in one commit."""
         paths = self.expand_path(path, recursive=recursive, maxdepth=maxdepth)
-        found = map(self.info if recursive else self._file, paths)
-        self._delete([each["name"] for each in found if each["type"] == "file"])
+        if recursive:  # deleting a folder's own name does nothing
+            self._delete(list(filter(None, map(self._name, paths))))
+        else:
+            self._delete([self._file(each)["name"] for each in paths])
 
     def open(
         self,
@@ -217,7 +308,7 @@ class NetfsFileSystem(AbstractFileSystem):
             if kind:
                 file = CompressedWriteFile(compr[kind](writer, mode=mode[0]), writer)
             if "b" not in mode:
-                file = TextWriteFile(file, **text)
+                file = FsspecTextFile(file, **text)
         except BaseException:
             file.discard()
             raise
@@ -273,13 +364,12 @@ class NetfsFileSystem(AbstractFileSystem):
         with contextlib.nullcontext() if self._intrans else conn:
             yield conn
 
-    def _store(self, name: str, file: Any, **how: Any) -> None:
+    def _store(self, name: str, file: Any, if_absent: bool) -> None:
         try:
             with self._writing() as conn:
-                conn.upload(name, file, **how)
+                conn.upload(name, file, if_absent=if_absent)
         except errors.ConditionFailed as error:
-            code = errno.EEXIST if how.get("if_absent") else errno.ESTALE
-            raise files.os_error(code, name) from error
+            raise files.os_error(errno.EEXIST, name) from error
 
     def _delete(self, found: list[str]) -> None:
         with self._writing() as conn:
@@ -301,11 +391,22 @@ class _CopyRecorder:
         self.pairs.append((source, target))
 
 
-def _copy(conn: NetfsConnection, found: dict[str, Any], name: str) -> None:
-    kept = {key: found[key] for key in ("content_type", "options", "executable")}
-    with files.spool() as file, files.as_file_errors(found["name"]):
-        conn.download(found["name"], file)
-        conn.upload(name, file, **kept)
+def _copy(conn: NetfsConnection, found: dict[str, Any], name: str, move: bool) -> None:
+    with files.as_file_errors(source := found["name"]):
+        with contextlib.suppress(errors.Unsupported):  # by a server of format 1
+            return (conn.move if move else conn.copy)(source, name)
+        kept = {key: found[key] for key in ("content_type", "options", "executable")}
+        with spool() as file:
+            conn.download(source, file)
+            conn.upload(name, file, **kept)
+        if move:
+            conn.delete(source, if_digest=found["sha512"])
+    return None
+
+
+def _require_depth(maxdepth: int | None) -> None:
+    if maxdepth is not None and maxdepth < 1:
+        raise ValueError("maxdepth must be at least 1")
 
 
 def _details(name: str, file: FileInfo | None) -> dict[str, Any]:

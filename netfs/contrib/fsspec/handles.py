@@ -2,15 +2,18 @@
 
 import contextlib
 import errno
+import functools
 import hashlib
 import threading
-from typing import Any, Protocol
+from typing import IO, Any, Protocol
 
 from fsspec.spec import AbstractBufferedFile
 
 from netfs import errors
 from netfs.client.connection import NetfsConnection
+from netfs.client.files import Failure, spool
 from netfs.contrib import files
+from netfs.core.records import Condition
 
 
 class FileOwner(Protocol):
@@ -22,11 +25,11 @@ class FileOwner(Protocol):
 
     def get_file(self, rpath: str, lpath: Any) -> None: ...
 
-    def _file(self, path: str) -> dict[str, Any]: ...
-
     def _connect(self) -> NetfsConnection: ...
 
-    def _store(self, name: str, file: Any, **how: Any) -> None: ...
+    def _writing(self) -> contextlib.AbstractContextManager[NetfsConnection]: ...
+
+    def _store(self, name: str, file: Any, if_absent: bool) -> None: ...
 
 
 class NetfsReadFile(AbstractBufferedFile):
@@ -84,20 +87,23 @@ def _reopen(
 
 
 class NetfsWriteFile(AbstractBufferedFile):
-    """A file open for writing. It fills a temporary file, and uploads that at close."""
+    """A file open for writing. It fills a temporary file, and uploads that at close.
+
+    It is discarded instead if an exception or a finaliser closes it.
+    """
 
     def __init__(self, fs: FileOwner, name: str, mode: str, autocommit: bool) -> None:
-        self._spool = files.spool()
+        self._spool, self._failure = spool(), Failure()
         # In a transaction it is sent at once too, and committed with the others.
         self.sends_at_close = autocommit or fs._intrans
-        self._condition: dict[str, Any] = {"if_absent": mode != "wb"}
+        self._appending: files.Appending | None = None
         try:
             super().__init__(fs, name, mode, autocommit=autocommit)
-            if mode != "wb" and fs.exists(name):
-                if mode == "xb":
-                    raise files.os_error(errno.EEXIST, name)
-                self._condition = {"if_digest": fs._file(name)["sha512"]}
-                fs.get_file(name, self._spool)
+            if mode == "xb" and fs.exists(name):
+                raise files.os_error(errno.EEXIST, name)
+            if mode == "ab":
+                load = functools.partial(fs.get_file, name)
+                self._appending = files.Appending(load, self._spool)
                 self.loc = self._spool.tell()
         except BaseException:
             self.discard()
@@ -108,7 +114,16 @@ class NetfsWriteFile(AbstractBufferedFile):
 
     def __del__(self) -> None:
         with contextlib.closing(self._spool):
-            self.close()
+            self.close()  # which sees who is calling
+
+    def _dealloc_warn(self, source: object) -> None:
+        """Called by a wrapper's finaliser, before it closes this."""
+        self._failure.is_finalising = True
+
+    def close(self) -> None:
+        if not self.closed and self._failure.is_closing(self.path):
+            self.discard()
+        super().close()
 
     def commit(self) -> None:
         self.close()
@@ -126,4 +141,11 @@ class NetfsWriteFile(AbstractBufferedFile):
     def _send(self) -> None:
         if not self._spool.closed:
             with self._spool:
-                self.fs._store(self.path, self._spool, **self._condition)
+                if self._appending:
+                    self._appending.finish(self._spool, self._store)
+                else:
+                    self.fs._store(self.path, self._spool, self.mode == "xb")
+
+    def _store(self, file: IO[bytes], condition: Condition) -> None:
+        with self.fs._writing() as conn:
+            conn.upload(self.path, file, **condition._asdict())

@@ -7,6 +7,7 @@ compressed file would not send it.
 import io
 from typing import Any
 
+from netfs.client.files import TextWriteFile
 from netfs.contrib.fsspec.handles import NetfsWriteFile
 
 
@@ -18,6 +19,9 @@ class CompressedWriteFile(io.BufferedIOBase):
 
     def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
         self.discard() if kind else self.close()
+
+    def __del__(self) -> None:
+        self.close()  # so that the writer sees who is calling
 
     def writable(self) -> bool:
         return True
@@ -43,19 +47,9 @@ class CompressedWriteFile(io.BufferedIOBase):
             self._writer.discard()
 
 
-class TextWriteFile(io.TextIOWrapper):
-    """Encodes text into a binary file, and closes or discards that with itself."""
-
-    def __init__(self, binary: Any, **options: Any) -> None:
-        super().__init__(binary, **options)
-        self._binary = binary
-
-    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
-        self.discard() if kind else self.close()
+class FsspecTextFile(TextWriteFile):
+    """Text over a binary file, which a transaction can commit."""
 
     def commit(self) -> None:
         self.close()
         self._binary.commit()
-
-    def discard(self) -> None:
-        self._binary.discard()

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from netfs.core.store import FileTransaction
+from netfs.core.store import Transaction
 from netfs.frontends.http import errors
 from netfs.frontends.http.errors import Headers
 from netfs.frontends.http.exchange import Exchange, HttpRequest
@@ -18,7 +18,7 @@ class Call(NamedTuple):
     caller: Caller
     limits: Limits
     #: Rolled back afterwards.
-    transaction: FileTransaction
+    transaction: Transaction
     #: The file's name, on the routes that have one.
     name: str
 

@@ -39,6 +39,8 @@ class Gateway:
                 "GET": ("get", reading.redirect if redirect else reading.get),
                 "PUT": ("put", writing.put),
                 "DELETE": ("delete", writing.delete),
+                "COPY": ("copy", writing.copy),
+                "MOVE": ("move", writing.move),
             },
             listing.ASSETS: {"GET": ("list", listing.page)},
             "/api/v1/meta/": {"GET": ("meta", listing.meta)},

@@ -1,17 +1,21 @@
-"""``PUT`` and ``DELETE``, each one commit."""
+"""``PUT``, ``DELETE``, ``COPY`` and ``MOVE``, each one commit."""
 
 import hashlib
+import re
+import urllib.parse
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 import trio
 
+from netfs.core import copying, names
 from netfs.core.records import ALWAYS, Condition, Entry
 from netfs.core.streams import Upload
 from netfs.errors import ConditionFailed, InvalidArgument, Locked, NotFound
 from netfs.frontends.http import attributes, conditions, listing
 from netfs.frontends.http.call import Call
 from netfs.frontends.http.errors import Refusal
+from netfs.frontends.http.exchange import unescape
 from netfs.protocol.parser import too_large
 
 _T = TypeVar("_T")
@@ -19,6 +23,7 @@ _T = TypeVar("_T")
 #: How often a file may change between judging a condition and locking the name.
 _ATTEMPTS = 5
 _ABSENT = Condition(if_absent=True)
+_ORIGIN = re.compile("^https?://[^/]*", re.IGNORECASE)
 
 
 async def put(call: Call) -> None:
@@ -61,6 +66,53 @@ async def delete(call: Call) -> None:
     await call.reply({"name": call.name, "exists": False})
 
 
+async def copy(call: Call, moves: bool = False) -> None:
+    """As in WebDAV, conditions are of the source, and ``Overwrite`` of the target."""
+    asked, target, digest = call.request.headers, _destination(call), None
+    if (overwrite := asked.get("overwrite", "T").upper()) not in ("T", "F"):
+        raise InvalidArgument("Overwrite is T or F")
+    if _is_conditional(call):
+        source = await call.transaction.stat(call.name)
+        _require_conditions(call, source)
+        digest = source.sha512
+
+    async def start(condition: Condition) -> Entry:
+        how = condition, digest, moves
+        return await copying.copy(call.transaction, call.name, target, *how)
+
+    try:
+        entry, status = await start(_ABSENT), 201
+    except ConditionFailed:
+        if overwrite == "F":
+            raise
+        entry, status = await start(ALWAYS), 200
+    entry = entry._replace(stamp=await _commit(call))
+    headers = [("Location", f"{listing.ASSETS}/{urllib.parse.quote(target)}")]
+    await call.reply(
+        listing.describe(call._replace(name=target), entry), status, headers
+    )
+
+
+async def move(call: Call) -> None:
+    await copy(call, moves=True)
+
+
+def _destination(call: Call) -> str:
+    """Its host is ignored, since a reverse proxy may know this server by another."""
+    path = _ORIGIN.sub("", call.request.headers.get("destination", ""), count=1)
+    if not path.startswith(f"{listing.ASSETS}/") or "?" in path or "#" in path:
+        raise InvalidArgument(
+            f"give the new name in a header, as 'Destination: {listing.ASSETS}/NAME'"
+        )
+    return names.normalise(unescape(path.removeprefix(f"{listing.ASSETS}/")))
+
+
+def _require_conditions(call: Call, entry: Entry | None) -> None:
+    conditions.require_match(call.request.headers, call.name, entry)
+    if conditions.is_known(call.request.headers, entry):
+        raise ConditionFailed(f"{call.name!r} is what If-None-Match rules out")
+
+
 def _is_conditional(call: Call) -> bool:
     return "if-match" in call.request.headers or "if-none-match" in call.request.headers
 
@@ -75,9 +127,7 @@ async def _on_condition(call: Call, start: Callable[[Condition], Awaitable[_T]])
             entry = await call.transaction.stat(call.name)
         except NotFound:
             entry = None
-        conditions.require_match(asked, call.name, entry)
-        if conditions.is_known(asked, entry):
-            raise ConditionFailed(f"{call.name!r} is what If-None-Match rules out")
+        _require_conditions(call, entry)
         try:
             return await start(Condition(if_digest=entry.sha512) if entry else _ABSENT)
         except ConditionFailed:

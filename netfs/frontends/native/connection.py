@@ -191,6 +191,10 @@ class Connection:
         if self._awaiting_reply:
             self._channel.offer(wire.byte(Status.WORKING))
 
+    def is_broken(self) -> bool:
+        """Whether the client has gone, which a heartbeat brings to light."""
+        return self._channel.is_broken()
+
     def owe_reply(self, heartbeats: bool) -> None:
         """Note that an express job will reply later. No request is served till then."""
         self.owes_reply, self._awaiting_reply = True, heartbeats

@@ -1,6 +1,7 @@
 """What the jobs of one connection work with."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from typing import TypeVar
 
 from netfs.core.replica import Replica
 from netfs.core.store import Reader, View
@@ -11,6 +12,8 @@ from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
 from netfs.server.caller import Caller
 from netfs.server.server import Server
+
+_T = TypeVar("_T")
 
 #: With the longest names and options, this many entries still fit a reply.
 _SAFE_PAGE = 100
@@ -67,6 +70,17 @@ class JobContext:
                 "the transaction has reached the server's --max-operations of "
                 f"{self.limits.max_operations}; commit more often"
             )
+
+    async def write(
+        self, header: Header, names: Sequence[str], attempt: Callable[[], Awaitable[_T]]
+    ) -> _T:
+        """Make a write of `names`, waiting for their locks if the request says so."""
+        self.require_room()
+        if not (wait := fields.count(header, "wait_ms")):
+            return await attempt()
+        return await self.server.lock_queue.write(
+            self.transaction, names, wait / 1000, attempt, self.connection.is_broken
+        )
 
     def reader(self, header: Header) -> Reader:
         """Return what a listing or a read goes to."""

@@ -165,9 +165,12 @@ class ExpressJobs:
         when = None if header.get("mtime_ns") is None else fields.mtime_ns(header)
         what = fields.name(header), content, sha512
         how = fields.read_attributes(header), fields.read_condition(header)
+        queues = "wait_ms" in header and fields.count(header, "wait_ms")
+        if queues and self._context.server.lock_queue.is_wanted(what[0]):
+            return None
         if entry := self._express.put_now(*what, *how, when):
             return _put_reply(entry)
-        may_wait = may_wait and when is None
+        may_wait = may_wait and when is None and not queues
         if may_wait and self._express.put_soon(*what, *how, self._was_put):
             return self._owe_reply(heartbeats=True)
         return None

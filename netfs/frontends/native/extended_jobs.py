@@ -2,7 +2,11 @@
 
 import contextlib
 import time
+from functools import partial
 
+from netfs.core import copying
+from netfs.core.names import normalise
+from netfs.core.records import check_digest
 from netfs.errors import (
     AccessDenied,
     CommitUnknown,
@@ -91,22 +95,39 @@ async def _put(context: JobContext, header: Header) -> Header:
         if not fields.flag(header, "body"):
             raise InvalidArgument("a put needs a body, even an empty one")
         expected = fields.flag(header, "expect")
-        context.require_room()
-        upload = await context.transaction.put(
-            fields.name(header),
+        put = partial(
+            context.transaction.put,
+            name := fields.name(header),
             fields.count(header, "size"),
             fields.read_attributes(header),
             fields.read_condition(header),
             None if header.get("mtime_ns") is None else fields.mtime_ns(header),
         )
+        upload = await context.write(header, [name], put)
     entry = await context.connection.receive_upload(upload, expected)
     return {"entry": fields.write_entry(entry)}
 
 
 async def _delete(context: JobContext, header: Header) -> Header:
-    context.require_room()
-    await context.transaction.delete(fields.name(header), fields.read_condition(header))
+    name, condition = fields.name(header), fields.read_condition(header)
+    delete = partial(context.transaction.delete, name, condition)
+    await context.write(header, [name], delete)
     return {}
+
+
+async def _copy(context: JobContext, header: Header, move: bool = False) -> Header:
+    source = normalise(fields.required(header, "source", str))
+    copy = partial(
+        copying.copy,
+        context.transaction,
+        source,
+        name := fields.name(header),
+        fields.read_condition(header),
+        check_digest(header.get("source_digest")),
+        move,
+    )
+    entry = await context.write(header, [source, name] if move else [name], copy)
+    return {"entry": fields.write_entry(entry)}
 
 
 async def _withdraw(context: JobContext, header: Header) -> Header:
@@ -194,6 +215,8 @@ JOBS: dict[Job, Handler] = {
     Job.CHANGES: _changes,
     Job.STATUS: _status,
     Job.SCRUB: _scrub,
+    Job.MOVE: partial(_copy, move=True),
+    Job.CLONE: _copy,
     Job.REGISTRY: _registry,
     Job.CLUSTER: _cluster,
     **replica_jobs.JOBS,

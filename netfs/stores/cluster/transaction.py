@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import time
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Iterator, Sequence
 from functools import partial
 
 import trio
@@ -93,6 +93,10 @@ class ClusterTransaction:
     @property
     def pending(self) -> int:
         return len(self._pending.writes)
+
+    @property
+    def locked(self) -> Collection[str]:
+        return self._pending.writes.keys()
 
     async def stat(self, name: str) -> Entry:
         record = await self._own(name) or await self._reader.current(name)

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import trio
@@ -91,12 +91,18 @@ class FolderTransaction(LockOwner):
         self._withdrew = False
         #: The folder of the last write, if that was a file.
         self._last_folder: str | None = None
+        #: The last name that was deleted, whose file a move can take over.
+        self._leaving: str | None = None
         #: Locked for the next write of a proxy, which has checked its condition.
         self._claimed: str | None = None
 
     @property
     def pending(self) -> int:
         return len(self._pending.writes) or int(self._claimed is not None)
+
+    @property
+    def locked(self) -> Collection[str]:
+        return self._pending.writes.keys()
 
     async def stat(self, name: str) -> Entry:
         version = await self._open(name)
@@ -159,7 +165,10 @@ class FolderTransaction(LockOwner):
         with await self._locking(entry.name):
             if not claimed:
                 await self._check_put(entry.name, condition)
-            self._add(FolderWrite(entry, await self.pool.stage(entry, reach)))
+            leaving, self._leaving = self._leaving, None
+            if leaving and not self._pending.deletes(leaving):
+                leaving = None
+            self._add(FolderWrite(entry, await self.pool.stage(entry, reach, leaving)))
 
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
         claimed = name == self._claimed
@@ -167,6 +176,7 @@ class FolderTransaction(LockOwner):
             if not (claimed or await self._check(name, condition, look_on_disk=True)):
                 raise NotFound(f"{name!r} does not exist")
             self._add(FolderWrite(Entry(name, 0, "", time.time_ns()), None))
+            self._leaving = name
 
     async def claim(self, name: str, delete: bool) -> tuple[Entry | None, str | None]:
         """Lock `name`. Return its committed version, and any clash."""

@@ -1,7 +1,7 @@
 """A transaction on a ReplicatedStore."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NoReturn, TypeVar
 
@@ -124,6 +124,10 @@ class ReplicatedTransaction:
     ) -> bool:
         self._nursery.start_soon(run_express, partial(self.commit, commit_id), done)
         return True
+
+    @property
+    def locked(self) -> Collection[str]:
+        return self._pending.writes.keys()
 
     async def stat(self, name: str) -> Entry:
         await self._participants.keep_alive()

@@ -319,12 +319,12 @@ def test_a_moved_symlink_comes_back_as_one(conn, source, tmp_path):
 
 
 def test_a_put_whose_copy_cannot_be_written_is_taken_back(conn, other, monkeypatch):
-    def full(fd, data):
+    def full(fd, data, offset):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     conn.put("a", io.BytesIO(b"kept"))
     with monkeypatch.context() as patch:
-        patch.setattr(drafts, "disk", SimpleNamespace(write_all=full))
+        patch.setattr(drafts, "disk", SimpleNamespace(write_at=full))
         for name in "ab":
             with pytest.raises(netfs.UploadFailed, match="No space"):
                 conn.put(name, io.BytesIO(b"lost"))

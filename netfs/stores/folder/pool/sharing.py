@@ -115,13 +115,21 @@ class FolderPool:
         await self._pool_files.make_room()
         return PoolUpload(self._pool_files, self._staging, size, executable, sender)
 
-    async def stage(self, entry: Entry, reach: Reach | None) -> Staged:
-        """Put known content into staging, where no collection can take it away."""
+    async def stage(
+        self, entry: Entry, reach: Reach | None, leaving: str | None = None
+    ) -> Staged:
+        """Put known content into staging, where no collection can take it away.
+
+        `leaving` is a name that the same commit deletes, and which may have it.
+        """
         key = entry.sha512, entry.attributes.executable
         try:
             found = None
             if self._may_use(entry.sha512, reach):
-                found = await self._pool_files.find(key) or await self._bring(key)
+                found = await self._pool_files.find(key)
+                if leaving and not found and (own := await self._move(leaving, entry)):
+                    return own
+                found = found or await self._bring(key)
             if found is None:
                 raise NotFound(f"the server lacks the content for {entry.name!r}")
             if found.st_size != entry.size:
@@ -141,6 +149,28 @@ class FolderPool:
             return Staged(token, False, found.st_mtime_ns, linked=True)
         except OSError as error:
             raise from_os_error(error, f"link {entry.name!r}") from error
+
+    async def _move(self, name: str, entry: Entry) -> Staged | None:
+        """Stage a link to the file of `name`, if that will do. It spares a copy."""
+        version = await self._resolver.open(name)
+        version.close()
+        old, seen = version.entry, version.seen
+        if not (old and seen and old.has_content_of(entry)) or old.damage:
+            return None
+        path = self._staging.path(token := self._staging.new_token())
+        try:
+            self._tree.link_out(name, path)
+            found = os.lstat(path)
+        except OSError:
+            return None
+        if (found.st_ino, found.st_size, found.st_mtime_ns) == (
+            seen[0],
+            entry.size,
+            seen[2],
+        ):
+            return Staged(token, False, seen[2], linked=True, crc32=version.crc32)
+        self._staging.discard([token])
+        return None
 
     def _may_use(self, sha512: str, reach: Reach | None) -> bool:
         return (
