@@ -169,8 +169,10 @@ LAYERS = [("wb", None), ("w", None), ("wb", "gzip"), ("wt", "zip")]
 
 @pytest.mark.parametrize(("mode", "compression"), LAYERS)
 def test_a_write_is_whole_or_raises_and_keeps_the_old_file(
-    fs, other, mode, compression
+    server, other, mode, compression
 ):
+    fs = fsspec.filesystem("netfs", host=server.address, lock_timeout=0)
+
     def opened(mode=mode):
         return fs.open("a", mode, compression=compression)
 
@@ -187,15 +189,20 @@ def test_a_write_is_whole_or_raises_and_keeps_the_old_file(
         assert file.read() == b"text"
 
 
-@pytest.mark.parametrize(("mode", "code"), [("xb", errno.EEXIST), ("ab", errno.ESTALE)])
-def test_a_racing_writer_is_not_overwritten(fs, mode, code):
-    if mode == "ab":
-        fs.pipe("a", b"first")
-    file = fs.open("a", mode)
+def test_a_racing_writer_is_not_overwritten(fs):
+    file = fs.open("a", "xb")
     fs.pipe("a", b"theirs")
-    with pytest.raises(OSError) as caught:
+    with pytest.raises(FileExistsError):
         file.close()
-    assert (caught.value.errno, fs.cat("a")) == (code, b"theirs")
+    assert fs.cat("a") == b"theirs"
+
+
+def test_an_append_follows_what_a_racing_writer_stored(fs):
+    fs.pipe("a", b"first")
+    with fs.open("a", "ab") as file:
+        file.write(b", mine")
+        fs.pipe("a", b"theirs")
+    assert fs.cat("a") == b"theirs, mine"
 
 
 def test_nothing_is_removed_by_mistake(fs, nobody):
@@ -229,16 +236,16 @@ def test_a_move_does_not_remove_what_it_has_not_copied(fs, other, folder, monkey
     fs.pipe({"in/a": b"1", "in/in/a": b"2"})
     with pytest.raises(netfs.InvalidArgument, match="overwrite"):
         fs.mv("in/", "in/in", recursive=True)
-    copy = filesystem._copy
+    move = filesystem._copy
 
-    def copy_and_be_overtaken(*arguments):
-        copy(*arguments)
-        store(other, {"in/a": b"3"})
+    def move_and_be_overtaken(conn, found, *arguments, **keywords):
+        move(conn, found, *arguments, **keywords)
+        with pytest.raises(netfs.Locked):
+            store(other, {found["name"]: b"3"})
 
-    monkeypatch.setattr(filesystem, "_copy", copy_and_be_overtaken)
-    with pytest.raises(netfs.ConditionFailed):
-        fs.mv("in", "out", recursive=True)
-    assert files_in(folder) == {"in/a": b"3", "in/in/a": b"2"}
+    monkeypatch.setattr(filesystem, "_copy", move_and_be_overtaken)
+    fs.mv("in", "out", recursive=True)
+    assert files_in(folder) == {"out/a": b"1", "out/in/a": b"2"}
 
 
 def test_a_transaction_object_can_be_used_again(fs, folder):
