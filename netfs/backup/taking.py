@@ -191,7 +191,7 @@ class Backup:
         blocked, fetcher.blocked = fetcher.blocked, []
         await fetcher.fetch(blocked)
         for file in fetcher.blocked:
-            report.left_out[file.path] = "it clashes with a folder of the same name"
+            report.left_out[file.path] = "a name cannot be both a file and a folder"
 
     def _entries(self) -> Iterator[Entry]:
         """Yield the backup's files, with this run's writes and with any damage."""

@@ -42,6 +42,8 @@ def parse_host(text: str) -> str:
 def parse_address(text: str) -> Address:
     """Read one address."""
     text = text.strip()
+    if "," in text:
+        raise InvalidArgument(f"{text!r} is a list; give one address at a time")
     host, port = text, str(DEFAULT_PORT)
     if ":" in text and not is_numeric(text) and not text.endswith("]"):
         host, _, port = text.rpartition(":")

@@ -109,9 +109,12 @@ def rebuild(
         for loss in found.losses:
             output.say(f"not recovered: {loss}")
         output.say(
-            f"{'would rebuild' if dry_run else 'rebuilt'} cluster {found.cluster}: "
-            f"{found.files} files, and {found.deleted} names that stay deleted"
+            f"{'would rebuild' if dry_run else 'rebuilt'} cluster {found.cluster} "
+            f"below {settings.prefix!r}; files: {found.files}, "
+            f"names that stay deleted: {found.deleted}"
         )
+        if found.missing:
+            output.say("run this again when the backends that were left out are back")
     if found.losses:
         raise click.exceptions.Exit(1)
 

@@ -5,11 +5,17 @@ import shutil
 import pytest
 
 from netfs import errors
-from netfs.core.records import Attributes
+from netfs.core.records import Attributes, Entry
+from netfs.core.stamps import Clock
+from netfs.net.address import parse_address
+from netfs.stores.cluster.catalog.records import ContentPaths, Record
 from netfs.stores.cluster.content.staged_content import StagedContent
+from netfs.stores.cluster.manifests.gathering import Gathered
 from netfs.stores.cluster.manifests.rebuild import _Rebuild
+from netfs.stores.cluster.store import rebuild_catalog
 from support.cluster import crash, keys, reports, settled, until
 from support.data import LARGE, content
+from support.kinds import settings
 from support.pool import share
 from support.stores import commit, contents, put
 
@@ -118,6 +124,27 @@ async def test_what_a_missing_backend_held_is_kept_for_the_next_rebuild(cluster)
     assert (await cluster.rebuild()).losses == []
     async with cluster.proxy(copies=1) as store:
         assert await contents(store) == MANY
+
+
+@pytest.mark.parametrize(("old", "new"), [("a", "a/b"), ("a/b", "a")])
+def test_a_name_does_not_come_back_as_both_file_and_folder(closing, old, new):
+    gathered, clock = closing(Gathered(ContentPaths("c"))), Clock()
+    for name in old, new, "a-b", "a0":
+        gathered.take([Record(Entry(name, 1, "0" * 128, 0, clock.stamp("")), name)])
+    gathered.settle_clashes()
+    assert {r.entry.name for r in gathered.versions() if r.id} == {new, "a-b", "a0"}
+    assert gathered.losses == [f"{old!r}: the newer {new!r} has taken its place"]
+
+
+async def test_a_mistyped_prefix_leaves_the_cluster_working(cluster, tmp_path):
+    cluster.add(2)
+    async with cluster.proxy() as store:
+        await settled(store)
+        await commit(store, MANY)
+        addresses = list(map(parse_address, cluster.backends))
+        with pytest.raises(errors.ConditionFailed, match="give that --etcd-prefix"):
+            await rebuild_catalog(settings(f"{tmp_path}-typo", addresses))
+        await commit(store, {"more": b""})
 
 
 async def test_a_lost_manifest_and_lost_content_are_reported(cluster):

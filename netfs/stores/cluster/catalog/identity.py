@@ -8,7 +8,7 @@ from netfs.errors import InvalidArgument, Unreachable
 FORMAT = 2
 #: A position is an epoch, followed by a revision of etcd in this many bits.
 _REVISION_BITS = 48
-REBUILD = "point --etcd at the right one, or run `netfs cluster rebuild`"
+REBUILD = "give the right --etcd and --etcd-prefix, or run `netfs cluster rebuild`"
 
 
 class WrongEtcd(Unreachable):

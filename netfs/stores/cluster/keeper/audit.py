@@ -189,7 +189,8 @@ class Auditor:
             report.unknown[str(backend)] = count
             report.problems.append(
                 f"{backend} has {count} files that the catalog does not know, such as "
-                f"{example!r}; they are left alone"
+                f"{example!r}; they are left alone, and if a rebuild went without "
+                "this backend, another one brings them back"
             )
 
     async def _mark_orphans(self, unknown: list[Entry]) -> list[str]:

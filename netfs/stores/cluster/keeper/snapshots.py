@@ -119,7 +119,7 @@ class Snapshots:
             for part in files.cut(buffer, members.part_size, after is None):
                 await send(next(numbers), part)
         stores = {address: b.store for address, b in members.by_address.items()}
-        end = SnapshotEnd(next(numbers), members.states, stores)
+        end = SnapshotEnd(next(numbers), members.states, stores, self._catalog.prefix)
         await send(files.END, records.to_json(end._asdict()).encode())
         self._count = count
         return holders

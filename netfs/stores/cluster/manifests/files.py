@@ -50,6 +50,8 @@ class SnapshotEnd(NamedTuple):
     #: By address: the state, and the id of the store if it was known.
     states: dict[str, str]
     stores: dict[str, str]
+    #: Where the catalog was in etcd.
+    prefix: str = ""
 
 
 def line(record: Record) -> bytes:

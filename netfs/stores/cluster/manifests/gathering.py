@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 from netfs.client.server_connection import ServerConnection
+from netfs.core import stamps
+from netfs.core.records import Entry
 from netfs.errors import Damaged, NetfsError
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import naming
@@ -32,6 +34,11 @@ _TAKE = (
     "INSERT INTO versions VALUES (?, ?, ?, ?) ON CONFLICT (name) DO UPDATE "
     "SET stamp = excluded.stamp, id = excluded.id, line = excluded.line "
     "WHERE excluded.stamp > stamp"
+)
+_CLASHES = (
+    "SELECT a.stamp, a.name, b.stamp, b.name FROM versions AS a JOIN versions AS b "
+    "ON b.name > a.name || '/' AND b.name < a.name || '0' WHERE a.id != '' "
+    "AND b.id != ''"
 )
 
 
@@ -97,6 +104,20 @@ class Gathered:
             for name in sorted(self._damaged)
             if files.position_in(name) > max(self._covered.values(), default=0)
         ]
+
+    def settle_clashes(self) -> None:
+        """Delete the older of a file and a file below its name.
+
+        They can both be there if one was written while the other's backends were gone.
+        """
+        losers = {}
+        for row in self._db.execute(_CLASHES).fetchall():
+            (stamp, loser), (_, winner) = sorted([row[:2], row[2:]])
+            losers[loser] = stamp, winner
+        for name, (stamp, winner) in losers.items():
+            entry = Entry(name, 0, "", stamps.time_ns(stamp), stamps.defeat(stamp))
+            self.take([Record(entry)])
+            self.losses.append(f"{name!r}: the newer {winner!r} has taken its place")
 
     def versions(self) -> Iterator[Record]:
         """Return all, in order. Each names the backends that have its content."""

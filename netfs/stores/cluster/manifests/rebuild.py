@@ -8,7 +8,13 @@ from dataclasses import dataclass, field
 
 import trio
 
-from netfs.errors import ConditionFailed, NotFound, Unreachable
+from netfs.errors import (
+    AccessDenied,
+    ConditionFailed,
+    InvalidArgument,
+    NotFound,
+    Unreachable,
+)
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather, naming
 from netfs.stores.backends.backend import Backend
@@ -92,12 +98,14 @@ class _Rebuild:
                 raise self._refusal()
             if not (is_ours or gathered.latest or self._allow_missing):
                 _require_manifests(gathered)
+            await self._require_not_elsewhere(cluster, gathered)
             epoch = 1 + max(gathered.epoch, old.epoch if old and is_ours else 0)
             new = ClusterIdentity(cluster, epoch=epoch, rebuilding=True)
             if not dry_run:
                 await self._fence(value, new)
             if is_ours:
                 await self._read_etcd(gathered)
+            gathered.settle_clashes()
             result = self._count(cluster, gathered)
             if not dry_run:
                 await self._write(gathered)
@@ -150,6 +158,19 @@ class _Rebuild:
             )
         return found.value or "", clusters.pop()
 
+    async def _require_not_elsewhere(self, cluster: str, gathered: Gathered) -> None:
+        """A mistyped prefix must not put a catalog that works out of date."""
+        catalog, prefix = self._catalog, gathered.latest and gathered.latest.prefix
+        if not prefix or prefix == catalog.prefix:
+            return
+        with contextlib.suppress(AccessDenied, InvalidArgument):
+            (found,) = (await catalog.etcd.txn([], [kv.get(f"{prefix}/cluster")])).found
+            if ClusterIdentity.load(found.value or "", prefix).id == cluster:
+                raise ConditionFailed(
+                    f"etcd has this cluster below {prefix!r}, not {catalog.prefix!r}; "
+                    "give that --etcd-prefix, or delete those keys first"
+                )
+
     def _find_missing(self, gathered: Gathered) -> None:
         """Add the members that were not given, and settle what the new list is."""
         latest, stores = gathered.latest, {b.store: str(b) for b in self._up}
@@ -200,9 +221,9 @@ class _Rebuild:
             result.files += bool(record.id)
             result.deleted += not record.id
             if record.id and not record.backends:
-                result.losses.append(
-                    f"{record.entry.name!r}: no backend has its content"
-                )
+                which = "backend that is here" if self._missing else "backend"
+                name = record.entry.name
+                result.losses.append(f"{name!r}: no {which} has its content")
         if not gathered.latest:
             result.losses += [
                 f"{stored!r} on a backend: an earlier release wrote it with no manifest"
