@@ -11,6 +11,7 @@ from pathlib import Path
 import click
 
 from benchmarks import (
+    asynchronous,
     backups,
     cluster,
     footprint,
@@ -26,6 +27,7 @@ from benchmarks.lab import ROOT, Lab
 SUITES = {
     "peers": peers.run,
     "worker": worker.run,
+    "aio": asynchronous.run,
     "connections": footprint.connections,
     "memory": footprint.large_files,
     "transaction": footprint.transactions,

@@ -1,4 +1,6 @@
+import asyncio
 import io
+import itertools
 import threading
 
 import pytest
@@ -6,7 +8,7 @@ import trio
 
 import netfs
 import netfs.aio
-from support.data import LARGE, content, digest, eventually, files_in
+from support.data import LARGE, content, digest, eventually, files_in, rot
 from support.relay import cut, once_after, once_at
 
 
@@ -109,3 +111,92 @@ async def test_leaving_by_cancellation_rolls_back(server, connect, tmp_path):
     await conn.commit()
     assert source.exists()
     assert files_in(server.folder) == {}
+
+
+async def pieces(data, size=100_000):
+    for start in range(0, len(data), size):
+        yield data[start : start + size]
+
+
+@pytest.fixture(params=["asyncio", "trio"])
+def run(request):
+    return trio.run if request.param == "trio" else lambda main: asyncio.run(main())
+
+
+def test_bodies_and_downloads_can_be_iterated(run, server, connect):
+    data = content(LARGE)
+
+    async def main():
+        async with connect(server) as conn:
+            await conn.upload("a", pieces(data), size=LARGE)
+            await conn.copy("a", "b")
+            await conn.move("b", "c")
+        assert b"".join([piece async for piece in conn.stream("c")]) == data
+        assert [piece async for piece in conn.stream("c", 5, 2)] == [data[5:7]]
+        rot(server.folder / "a", 7)
+        got = 0
+        with pytest.raises(netfs.Damaged):
+            async for piece in conn.stream("a"):
+                got += len(piece)
+        assert got < LARGE
+
+    run(main)
+
+
+def test_a_body_that_fails_stores_nothing(run, server, connect):
+    async def cut_short():
+        yield content(LARGE)
+        raise KeyError
+
+    async def main():
+        async with connect(server) as conn:
+            await conn.upload("kept", b"1")
+            with pytest.raises(KeyError):
+                await conn.upload("a", cut_short())
+
+    run(main)
+    assert files_in(server.folder) == {"kept": b"1"}
+
+
+def test_asyncio_needs_no_thread_for_a_connection(server, connect):
+    conf, threads = connect(server).conf, []
+
+    async def work(number, all_are_open):
+        async with netfs.aio.AsyncNetfsConnection(conf) as conn:
+            await conn.upload(str(number), b"1")
+            await all_are_open.wait()
+            threads.extend(t for t in threading.enumerate() if "asyncio" in t.name)
+
+    async def main():
+        barrier = asyncio.Barrier(50)
+        await asyncio.gather(*(work(number, barrier) for number in range(50)))
+
+    asyncio.run(main())
+    assert (len(files_in(server.folder)), threads) == (50, [])
+
+
+def test_asyncio_can_be_cancelled_at_any_await(server, connect):
+    """Each try is cancelled one turn of the loop later, until one gets through."""
+    conn, reached = connect(server), []
+
+    async def write(name):
+        async with conn:
+            await conn.upload(f"{name}/a", b"1")
+            await conn.upload(f"{name}/b", content(300_000))
+            reached.append(name)
+
+    async def main():
+        for turns in itertools.count():
+            task = asyncio.create_task(write(turns))
+            for _ in range(turns):
+                await asyncio.wait([task], timeout=0.0001)
+            task.cancel()
+            await asyncio.wait([task])
+            found = [file.name async for file in conn.list(str(turns))]
+            assert found == [] or (len(found) == 2 and turns in reached)
+            if not task.cancelled():
+                task.result()
+                break
+
+    asyncio.run(main())
+    eventually(lambda: not server.status()["locks"])

@@ -15,7 +15,7 @@ QUICK = ["--rounds", "1", "--seconds", "0.05", "--scale", "0.002"]
 @pytest.mark.parametrize(
     ("suites", "rows"),
     [
-        ("peers worker", ["proxy + 3, 16 clients", "connect + get, hit"]),
+        ("peers worker aio", ["proxy + 3, 16 clients", "get, hit", "asyncio tasks"]),
         ("trees tree-memory", ["one file changed", "sync into a new folder"]),
         ("backup", ["backup, 1% changed", "check --rebuild"]),
         pytest.param("cluster", ["plain proxy"], marks=needs_etcd),

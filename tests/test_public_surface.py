@@ -144,7 +144,8 @@ def test_the_methods_of_a_connection_are_pinned():
         "lock_timeout=None",
         "copy": copy,
         "move": copy,
-        "open": "path, mode='r', *, encoding=None, errors=None, newline=None, **writing",
+        "open": "path, mode='r', *, encoding=None, errors=None, newline=None, "
+        "**writing",
         "get": "path",
         "download": "path, file, retry=1",
         "read": "path, offset=0, length=None, *, if_digest=None",

@@ -4,6 +4,7 @@ import importlib
 import io
 import pickle
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import django
@@ -11,6 +12,7 @@ import pytest
 from django.core.exceptions import ImproperlyConfigured, SuspiciousFileOperation
 from django.core.files import File
 from django.core.files.base import ContentFile
+from django.core.files.uploadedfile import SimpleUploadedFile
 from django.db import IntegrityError, OperationalError, connection, transaction
 from django.test import override_settings
 
@@ -307,3 +309,33 @@ def test_an_async_function_cannot_be_decorated():
 
     with pytest.raises(TypeError, match="async"):
         atomic()(view)
+
+
+def test_opening_for_writing(storage):
+    for mode, data in ("w", "é"), ("ab", b"b"):
+        with storage.open("a", mode) as file:
+            file.write(data)
+    with pytest.raises(KeyError), storage.open("a", "wb") as file:
+        file.write(b"half")
+        raise KeyError
+    with pytest.raises(FileExistsError):
+        storage.open("a", "x")
+    with storage.open("a", "r") as file:
+        assert file.read() == "éb"
+
+
+def test_an_upload_keeps_its_content_type(storage, conn):
+    name = storage.save("a", SimpleUploadedFile("a", b"1", "image/png"))
+    assert conn.stat(name).content_type == "image/png"
+
+
+def test_plain_writers_of_one_name_all_succeed(model, server, folder):
+    storage = NetfsStorage(server.address, allow_overwrite=True)
+
+    def work(number):
+        assert storage.save("a", ContentFile(b"%d" % number)) == "a"
+        storage.delete("a")
+
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(work, range(20)))
+    assert files_in(folder) == {}

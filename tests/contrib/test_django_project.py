@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from support import postgresql
 from support.data import LARGE, content, files_in
 from support.examples import examples, run_python
 from support.servers import BIN, Process
@@ -20,6 +21,17 @@ MIGRATE = """
 import django, django.core.management
 django.setup()
 django.core.management.call_command("migrate", run_syncdb=True)
+"""
+STATIC = """
+INSTALLED_APPS += ["django.contrib.staticfiles"]
+STATIC_URL = "/static/"
+STORAGES["staticfiles"] = STORAGES["default"] | {{"OPTIONS": {options}}}
+"""
+COLLECT = """
+from django.templatetags.static import static
+for clear in False, True:
+    django.core.management.call_command("collectstatic", interactive=False, clear=clear)
+print(static("a.css"))
 """
 
 
@@ -39,15 +51,25 @@ class Gunicorn(Process):
             return response.status, response.read()
 
 
+@pytest.fixture(params=["SQLite", "PostgreSQL"])
+def database(request, tmp_path):
+    """The environment variables that lead to a new database."""
+    if request.param == "SQLite":
+        yield {"SHOP_DATABASE": f"{tmp_path}/db"}
+        return
+    with postgresql.running() as server:
+        yield {"SHOP_DATABASE": "postgres", "SHOP_POSTGRESQL": str(server.port)}
+
+
 @pytest.fixture
-def project(tmp_path, server):
+def project(tmp_path, server, database):
     """How to run a process in it."""
     root = shutil.copytree(
         Path(__file__).parents[1] / "support/project", tmp_path / "p"
     )
     with (root / "settings.py").open("a") as settings:
         settings.write(examples("web.rst", "Django", server)[0])
-    names = {"DJANGO_SETTINGS_MODULE": "settings", "SHOP_DATABASE": f"{root}/db"}
+    names = {"DJANGO_SETTINGS_MODULE": "settings", **database}
     how = {"cwd": root, "env": os.environ | names | {"HOME": str(root)}}
     run_python(MIGRATE, **how)
     return how
@@ -67,7 +89,9 @@ def site(project, spawn):
 
 
 def rows(project):
-    with contextlib.closing(sqlite3.connect(project["cwd"] / "db")) as db:
+    name, port = map(project["env"].get, ("SHOP_DATABASE", "SHOP_POSTGRESQL"))
+    db = postgresql.connect(port) if port else sqlite3.connect(name)
+    with contextlib.closing(db):
         return sorted(name for (name,) in db.execute("SELECT file FROM shop_photo"))
 
 
@@ -110,3 +134,26 @@ def test_a_failed_request_leaves_neither_row_nor_file(
     server.start()
     assert web.ask("/", b"4")[0] == 200
     assert len(rows(project)) == len(files_in(folder)) == 2
+
+
+def test_an_async_view_rolls_back_with_its_worker_threads(site, project, folder):
+    web = site()
+    assert web.ask("/async?status=500", b"1")[0] == 500
+    assert (rows(project), files_in(folder)) == ([], {})
+    assert web.ask("/async?status=200", b"1")[0] == 200
+    assert files_in(folder) == {rows(project)[0]: b"1", "extra": b"2"}
+
+
+def test_a_view_that_needs_no_database_opens_no_connection(site, folder):
+    assert json.loads(site().ask("/alone")[1]) == {"connected": False}
+    assert files_in(folder) == {"alone": b"1"}
+
+
+def test_static_files(project, server, folder):
+    (static := project["cwd"] / "shop/static").mkdir()
+    (static / "a.css").write_text("a {}")
+    options = {"server": server.address, "location": "static"}
+    with (project["cwd"] / "settings.py").open("a") as file:
+        file.write(STATIC.format(options=options))
+    assert run_python(MIGRATE + COLLECT, **project).endswith("/static/a.css\n")
+    assert files_in(folder) == {"static/a.css": b"a {}"}

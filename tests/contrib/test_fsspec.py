@@ -1,5 +1,7 @@
 import errno
+import gc
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import fsspec
 import pytest
@@ -261,3 +263,60 @@ def test_no_server_is_not_taken_for_no_file(fs, server, call):
     server.stop()
     with pytest.raises(netfs.Unreachable):
         getattr(fs, call)("a")
+
+
+def test_plain_writers_of_one_name_all_succeed(fs):
+    def work(number):
+        fs.pipe("a", b"%d" % number)
+        with fs.open("log", "ab") as file:
+            file.write(b"%d" % number)
+
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(work, range(10)))
+    assert sorted(fs.cat("log")) == list(b"0123456789")
+
+
+def test_no_finaliser_commits(fs, folder):
+    fs.open("a", "wb").write(b"half")
+    fs.open("b", "w").write("half")
+    gc.collect()
+    assert files_in(folder) == {}
+
+
+def test_a_name_is_never_taken_for_a_pattern(fs, folder):
+    fs.pipe({"d/[a]": b"1", "d/a": b"2"})
+    assert fs.cat("d/[a]") == b"1"
+    fs.copy("d", "e", recursive=True)
+    fs.rm("d/[a]")
+    assert files_in(folder) == {"d/a": b"2", "e/[a]": b"1", "e/a": b"2"}
+
+
+def test_find_takes_a_few_requests(fs, relay):
+    with fs.transaction:
+        fs.pipe({f"top/{number}/a": b"" for number in range(50)})
+    watched, requests = fsspec.filesystem("netfs", host=relay.address), []
+    relay.up = lambda data: requests.append(data) or data
+    assert len(watched.find("top")) == 50
+    assert len(requests) <= 3
+
+
+LIBRARIES = """
+import sys, numpy, pandas, pyarrow, pyarrow.dataset, upath, zarr
+url = sys.stdin.read()
+frame = pandas.DataFrame({"k": ["x", "y"], "n": [1, 2]})
+frame.to_csv(f"{url}/a.csv.gz", index=False)
+assert pandas.read_csv(f"{url}/a.csv.gz").equals(frame)
+frame.to_parquet(f"{url}/table", partition_cols=["k"])
+assert sorted(pandas.read_parquet(f"{url}/table")["n"]) == [1, 2]
+array = zarr.create_array(f"{url}/z", shape=(40,), chunks=(10,), dtype="i4")
+array[:] = numpy.arange(40)
+assert zarr.open_array(f"{url}/z")[:].sum() == 780
+(path := upath.UPath(url) / "d/a.txt").write_text("text")
+assert path.rename(path.with_name("b.txt")).read_text() == "text"
+print(*sorted(each.name for each in upath.UPath(url).iterdir()))
+"""
+
+
+def test_libraries_work_as_on_s3(server):
+    printed = run_python(LIBRARIES, input=f"netfs://{server.address}/top")
+    assert printed.split() == ["a.csv.gz", "d", "table", "z"]

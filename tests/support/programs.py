@@ -44,6 +44,8 @@ PROGRAMS = {
         "copies from S3", "serve s3 --help", "--auth-key", None, "rclone>=1.70"
     ),
     "nginx": Program("the manual's nginx example", "-v", "nginx/", "nginx", "nginx"),
+    # Debian's build cannot run from where it is unpacked.
+    "postgres": Program("Django on PostgreSQL", "-V", "PostgreSQL", None, "postgresql"),
     "git": Program("ignore rules", "--version", "git version", "git", "git"),
     "rsync": Program("copies of a folder", "--version", "rsync", "rsync", "rsync"),
     "strace": Program("budgets of system calls", "true", "execve", "strace", "strace"),
@@ -57,7 +59,8 @@ PEER = "score.netfs"
 def search_path():
     """Return the PATH with our fetched programs, and the system's daemons."""
     given = os.environ.get("PATH", os.defpath)
-    return os.pathsep.join([str(TOOLS / "bin"), given, "/usr/sbin", "/sbin"])
+    daemons = ["/usr/sbin", "/sbin", *Path("/usr/lib/postgresql").glob("*/bin")]
+    return os.pathsep.join(map(str, [TOOLS / "bin", given, *daemons]))
 
 
 @functools.cache

@@ -203,3 +203,15 @@ def test_downgrade_says_what_it_did(server):
     assert (done.returncode, again.returncode) == (0, 0)
     assert b"format 1" in done.stdout != again.stdout
     assert (server.folder / ".netfs/format").read_text() == "1\n"
+
+
+def test_cp_and_mv(run, conn, folder):
+    with conn:
+        conn.upload("d/a", b"1")
+        conn.upload("d/e/b", b"2")
+    assert "folder" in complaint(run("cp", "d", "f"))
+    assert "folder" in complaint(run("download", "d", "-"))
+    assert "exists" in complaint(run("cp", "-n", "d/a", "d/e/b"))
+    for arguments in ["cp", "d/a", "c"], ["mv", "d", "f"]:
+        assert run(*arguments).returncode == 0
+    assert files_in(folder) == {"c": b"1", "f/a": b"1", "f/e/b": b"2"}

@@ -13,7 +13,8 @@ import pytest
 
 import netfs
 from netfs.client.cache import drafts, notes
-from support.data import LARGE, content, files_in, rot
+from support.data import LARGE, LONGEST, content, files_in, rot
+from support.mounts import tmpfs
 from support.relay import cut, once_after, once_at
 
 
@@ -331,3 +332,22 @@ def test_a_put_whose_copy_cannot_be_written_is_taken_back(conn, other, monkeypat
     conn.commit()
     assert {file.name: other.read(file.name) for file in other.list()} == {"a": b"kept"}
     assert (got(conn, "a"), leftovers(conn)) == (b"kept", [])
+
+
+def test_a_full_cache_disk_evicts_and_goes_on(server, conn, tmp_path):
+    files = {str(number): content(1 << 20, number) for number in range(10)}
+    stored(conn, **files)
+    with tmpfs(tmp_path / "small", 4) as disk:
+        reader = netfs.init({"server": server.address, "cachedir": disk}).connect()
+        assert {name: got(reader, name) for name in files} == files
+
+
+@pytest.mark.parametrize("name", ["/".join("a" * 1000), "/".join([LONGEST] * 7)])
+def test_the_deepest_and_longest_names_are_cached_and_removed(conn, other, name):
+    stored(other, **{name: b"1"})
+    assert got(conn, name) == b"1"
+    with other:
+        other.delete(name)
+    with pytest.raises(netfs.NotFound):
+        conn.get(name)
+    assert os.listdir(conn.conf.cachedir) == [".netfs"]

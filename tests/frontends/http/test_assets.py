@@ -219,3 +219,17 @@ def test_curl(server, tmp_path):
     assert curl("-f", "-C", "-", "-o", file, url).returncode == 0
     assert file.read_bytes() == data[::-1]
     assert curl("-f", "--http1.0", url).stdout == data[::-1]
+
+
+def test_copy_and_move(client):
+    def ask(method, source, target, **headers):
+        headers["Destination"] = f"http://elsewhere{ASSETS}/{target}"
+        return client.request(method, f"{ASSETS}/{source}", headers=headers).status_code
+
+    client.put(f"{ASSETS}/a", content=b"1")
+    assert ask("COPY", "a", "b%20c") == 201
+    assert ask("MOVE", "a", "b%20c", Overwrite="F") == 412
+    assert ask("MOVE", "a", "d", **{"If-Match": '"other"'}) == 412
+    assert ask("MOVE", "a", "b%20c") == 200
+    assert ask("MOVE", "a", "d") == 404
+    assert [a["name"] for a in client.get(ASSETS).json()["assets"]] == ["b c"]

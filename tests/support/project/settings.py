@@ -14,3 +14,11 @@ DATABASES = {
         "OPTIONS": {"timeout": 120},
     }
 }
+if port := os.environ.get("SHOP_POSTGRESQL"):
+    DATABASES["default"] = {
+        "ENGINE": "django.db.backends.postgresql",
+        "NAME": os.environ["SHOP_DATABASE"],
+        "USER": "shop",
+        "HOST": "127.0.0.1",
+        "PORT": port,
+    }

@@ -1,6 +1,9 @@
+import asyncio
 import os
 
-from django.db import transaction
+from django.core.files.base import ContentFile
+from django.core.files.storage import default_storage
+from django.db import connection, transaction
 from django.http import FileResponse, Http404, HttpResponse, JsonResponse
 from django.urls import path
 
@@ -21,6 +24,17 @@ def upload(request):
     return JsonResponse({"id": photo.pk, "name": photo.file.name, "pid": os.getpid()})
 
 
+async def upload_in_threads(request):
+    await Photo.objects.acreate(file=request.FILES["file"])
+    await asyncio.to_thread(default_storage.save, "extra", ContentFile(b"2"))
+    return HttpResponse(status=int(request.GET["status"]))
+
+
+def without_database(request):
+    default_storage.save("alone", ContentFile(b"1"))
+    return JsonResponse({"connected": connection.connection is not None})
+
+
 def download(request, pk):
     return FileResponse(Photo.objects.get(pk=pk).file.open())
 
@@ -28,5 +42,7 @@ def download(request, pk):
 urlpatterns = [
     path("", upload),
     path("plain", transaction.non_atomic_requests(lambda request: upload(request))),
+    path("async", upload_in_threads),
+    path("alone", without_database),
     path("<int:pk>", download),
 ]
