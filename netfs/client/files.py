@@ -105,7 +105,7 @@ class WriteFile(io.BufferedIOBase):
     ) -> None:
         self.content, self._store = spool(), store
         self.name, self.mode = name, mode
-        self._failure = Failure()
+        self._failure = WriterFailure()
 
     def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
         self.discard() if kind else self.close()
@@ -200,7 +200,7 @@ class TextWriteFile(io.TextIOWrapper):
             self._binary.discard()
 
 
-class Failure:
+class WriterFailure:
     """Tells a file that it is being closed because its writer has failed.
 
     Wrappers such as ``gzip.open`` only call ``close``, whatever has happened. That an

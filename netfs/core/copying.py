@@ -24,7 +24,7 @@ _STEP = 1 << 20
 _ATTEMPTS = 5
 
 
-class _Replaced(Exception):
+class _SourceReplaced(Exception):
     """The source is no longer the version that was looked at."""
 
 
@@ -41,7 +41,7 @@ async def copy(
     A move keeps the file's time. If this fails, the transaction is as it was.
     """
     for _ in range(_ATTEMPTS):
-        with contextlib.suppress(_Replaced):
+        with contextlib.suppress(_SourceReplaced):
             entry = await transaction.stat(source)
             Condition(if_digest=source_digest).check(source, entry)
             return await _copy(transaction, entry, target, condition, move)
@@ -69,7 +69,7 @@ async def _copy(
             try:
                 await transaction.delete(source, Condition(if_digest=entry.sha512))
             except (ConditionFailed, NotFound):
-                raise _Replaced from None
+                raise _SourceReplaced from None
         try:
             if is_own:
                 await _put(transaction, new, condition, spool)
@@ -92,7 +92,7 @@ async def _link(
             now = await transaction.stat(source)
             now.require_sound()
             if now.sha512 != new.sha512:
-                raise _Replaced from None
+                raise _SourceReplaced from None
         raise Damaged(f"the server has no sound copy of {source!r}") from None
 
 

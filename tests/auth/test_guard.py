@@ -117,7 +117,7 @@ async def test_writes_are_dropped_if_the_token_expires_before_the_commit(store):
             Store,
             {"id", "can_replicate", "serving", "impaired", "stalled_for"},
         ),
-        (GuardedTransaction, Transaction, {"pending", "rollback"}),
+        (GuardedTransaction, Transaction, {"locked", "pending", "rollback"}),
     ],
 )
 def test_no_method_is_passed_on_unchecked_by_oversight(guard, interface, harmless):

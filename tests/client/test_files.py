@@ -1,6 +1,7 @@
 """``conn.open``."""
 
 import csv
+import functools
 import gc
 import gzip
 import io
@@ -27,7 +28,7 @@ def test_csv_and_zipfile_take_them(conn, other):
 
 
 @pytest.mark.parametrize(
-    "wrap", [lambda file: file, lambda file: gzip.open(file, "wb")]
+    "wrap", [lambda file: file, functools.partial(gzip.open, mode="wb")]
 )
 def test_a_write_that_is_left_by_an_exception_is_discarded(conn, folder, wrap):
     with pytest.raises(KeyError), conn.open("a", "wb") as file, wrap(file) as outer:

@@ -11,7 +11,7 @@ from fsspec.spec import AbstractBufferedFile
 
 from netfs import errors
 from netfs.client.connection import NetfsConnection
-from netfs.client.files import Failure, spool
+from netfs.client.files import WriterFailure, spool
 from netfs.contrib import files
 from netfs.core.records import Condition
 
@@ -93,7 +93,7 @@ class NetfsWriteFile(AbstractBufferedFile):
     """
 
     def __init__(self, fs: FileOwner, name: str, mode: str, autocommit: bool) -> None:
-        self._spool, self._failure = spool(), Failure()
+        self._spool, self._failure = spool(), WriterFailure()
         # In a transaction it is sent at once too, and committed with the others.
         self.sends_at_close = autocommit or fs._intrans
         self._appending: files.Appending | None = None
