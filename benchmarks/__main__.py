@@ -26,6 +26,7 @@ from benchmarks.lab import ROOT, Lab
 
 SUITES = {
     "peers": peers.run,
+    "http": peers.http,
     "worker": worker.run,
     "aio": asynchronous.run,
     "connections": footprint.connections,

@@ -2,6 +2,7 @@
 
 import configparser
 import contextlib
+import copy
 import getpass
 import itertools
 import os
@@ -67,6 +68,12 @@ class Server:
         self.process.terminate()
         self.process.wait()
 
+    def at(self, port: int, dialect) -> "Server":
+        """Return the same process, as reached on another of its ports."""
+        other = copy.copy(self)
+        other.port, other.dialect = port, dialect
+        return other
+
     def connect(self, **keys) -> netfs.NetfsConnection:
         return netfs.init({"server": self.address, **keys}).connect()
 
@@ -116,6 +123,16 @@ class Lab(contextlib.ExitStack):
     ) -> Server:
         folder = folder or self.folder()
         return self._start([sys.executable, *python, "serve", folder, *flags], folder)
+
+    def with_access_key(self, flag: str, folder: Path | None = None):
+        """Return a server, a key for everything, and the port that `flag` opens."""
+        key, port, keys = (
+            ("bench", os.urandom(20).hex()),
+            self.port(),
+            self.folder() / "keys",
+        )
+        keys.write_text(f"[{key[0]}]\nsecret={key[1]}\nread=/\nwrite=/\nadmin=true")
+        return self.netfs(folder, "--access-keys", keys, flag, port), key, port
 
     def proxy(self, backends: list[Server], *more, python=("-m", "netfs")) -> Server:
         flags = [*more, *(f"-b{backend.address}" for backend in backends)]

@@ -73,6 +73,26 @@ def run(lab: Lab) -> None:
             print(f"{title}: with a majority {rate}, {share} the default quorum's rate")
 
 
+def http(lab: Lab) -> None:
+    """The gateway, with an access key, beside the same peers."""
+    server, (key_id, secret), port = lab.with_access_key("--http")
+    ours = server.at(port, driver.Http("/api/v1/assets", token=f"{key_id}:{secret}"))
+    every = _present({NETFS: ours} | {name: new(lab) for name, new in DURABLE.items()})
+    small = Small(lab)
+    rows: dict[str, Callable[[], Row]] = {
+        "PUT 4 KiB, 1 client": lambda: small.uploads(every, 1),
+        "PUT 4 KiB, 16 clients": lambda: small.uploads(every, 16),
+        "PUT 256 KiB, 4 clients": lambda: small.uploads(every, 4, size=MEDIUM),
+        "GET 4 KiB, 1 client": lambda: small.downloads(every, 1),
+        "GET 4 KiB, 16 clients": lambda: small.downloads(every, 16),
+        "GET 256 KiB, 4 clients": lambda: small.downloads(every, 4, size=MEDIUM),
+    }
+    found = {
+        name: measure(lab, row()) for name, row in rows.items() if lab.rows in name
+    }
+    _show_durable(f"HTTP requests a second, medians of {lab.rounds} rounds", found)
+
+
 def _present(servers: dict[str, Server | None]) -> dict[str, Server]:
     for name, server in servers.items():
         if server is None:
@@ -83,8 +103,8 @@ def _present(servers: dict[str, Server | None]) -> dict[str, Server]:
 def _show_durable(method: str, results: dict[str, Found]) -> None:
     rows = []
     for title, found in results.items():
-        if peers := [name for name in DURABLE if name in found]:
-            fastest = max(peers, key=lambda name: median(found[name]))
+        if len(found) == 1 or DURABLE.keys() & found.keys():
+            fastest = max(DURABLE, key=lambda name: median(found.get(name, [0])))
             each = rates(found, NETFS, *DURABLE)
             rows.append([title, *each, *versus(found, fastest)])
     heads = ["work", NETFS, *DURABLE, "vs the fastest", "range"]

@@ -8,6 +8,7 @@ import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
+from netfs.auth.urls import signed_url
 from netfs.client.async_sources import AsyncContent
 from netfs.client.connection import ConfiguredNetfsModule, shared_module
 from netfs.client.event_loops import Bound, BoundToAsyncio, BoundToTrio
@@ -172,6 +173,22 @@ class AsyncNetfsConnection:
         """Iterate with ``async for`` over the files at or below `prefix`."""
         canonical = normalise_prefix(prefix)
         return _PageIterator(lambda at: self._run(Operations.page, canonical, at))
+
+    def url(
+        self,
+        path: Name,
+        base: str,
+        *,
+        method: str = "GET",
+        expires: Duration = "10m",
+        filename: str | None = None,
+        content_type: str | None = None,
+        max_size: int | str | None = None,
+    ) -> str:
+        """It makes no request, so it is not awaited."""
+        token = self.conf._resources.settings.credentials.current_token()
+        how = method, expires, filename, content_type, max_size
+        return signed_url(token, path, base, *how)
 
     async def prepare(self) -> None:
         await self._run(Operations.prepare)

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 
-from netfs.core.store import OpenStore, Recoverable, Store
+from netfs.core.store import OpenStore, Recoverable, Redirecting, Store
 from netfs.core.unavailable import UnavailableStore
 from netfs.errors import StorageError, first_of
 from netfs.frontends.native import cluster_jobs
@@ -54,6 +54,8 @@ class ServiceSettings(NamedTuple):
     registry: "RegistrySettings | None" = None
     #: Whether HTTP downloads from a cluster are sent on to a backend.
     redirect: bool = False
+    #: The origins whose pages may use the HTTP ports.
+    cors_origins: Sequence[str] = ()
 
 
 class Service(NamedTuple):
@@ -76,6 +78,9 @@ async def open_service(
     jobs: dict[Job, Handler] = {}
     if isinstance(store, cluster_jobs.Membership):
         jobs[Job.CLUSTER] = functools.partial(cluster_jobs.handle, store)
+    direct_url = None
+    if settings.redirect and isinstance(store, Redirecting):
+        direct_url = functools.partial(store.direct_url, is_guarded=bool(authenticator))
     async with contextlib.AsyncExitStack() as stack:
         if settings.registry:
             from netfs.registry.server.service import open_registry
@@ -85,7 +90,8 @@ async def open_service(
         metrics = None
         if settings.http:
             from netfs.frontends.http.gateway import Gateway
-            from netfs.frontends.http.metrics import Metrics
+            from netfs.server.http.cors import Cors
+            from netfs.server.metrics import Metrics
 
             metrics = Metrics()
         server = Server(store, limits, authenticator, settings.certificate, metrics)
@@ -94,9 +100,7 @@ async def open_service(
             (sock, native) for sock in settings.native
         ]
         if metrics:
-            # A backend would not know the caller's token.
-            redirect = settings.redirect and not authenticator
-            gateway = Gateway(server, metrics, redirect)
+            gateway = Gateway(server, metrics, direct_url, Cors(settings.cors_origins))
             server.http_port = listener.bound_address(settings.http[0]).port
             ports += [(sock, gateway) for sock in settings.http]
         yield Service(server, ports)

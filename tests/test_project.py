@@ -96,7 +96,7 @@ def test_imports_are_lazy():
     assert not loaded_by("netfs") & {"trio", "click", "tqdm", "sqlite3"}
     assert not loaded_by("netfs") & {"django", "fsspec", "score.init", "transaction"}
     assert not loaded_by("netfs.cli.main") & {"trio", "tqdm", "sqlite3"}
-    extras = {"jwt", "cryptography", "httpx", "h11", "prometheus_client"}
+    extras = {"jwt", "cryptography", "httpx", "httptools", "prometheus_client"}
     assert not loaded_by("netfs.cli.main, netfs.app") & extras
 
 

@@ -20,7 +20,7 @@ from netfs.protocol import wire
 
 METHODS = """
     put upload delete copy move get download read stat exists list prepare commit
-    rollback
+    rollback url
 """
 
 
@@ -121,7 +121,8 @@ def test_the_public_signatures_are_pinned():
     assert shape(django.NetfsStorage.__init__) == (
         "server='localhost', cachedir=None, base_url=None, cache_max_size='1GiB', "
         "location='', *, token=None, token_file=None, tls=None, tls_ca=None, "
-        "allow_overwrite=False, lock_timeout=30"
+        "allow_overwrite=False, lock_timeout=30, signed_url_base=None, "
+        "signed_url_expires='10m'"
     )
     assert shape(fsspec.NetfsFileSystem.__init__) == (
         "host='localhost', port=None, **options"
@@ -146,6 +147,8 @@ def test_the_methods_of_a_connection_are_pinned():
         "move": copy,
         "open": "path, mode='r', *, encoding=None, errors=None, newline=None, "
         "**writing",
+        "url": "path, base, *, method='GET', expires='10m', filename=None, "
+        "content_type=None, max_size=None",
         "get": "path",
         "download": "path, file, retry=1",
         "read": "path, offset=0, length=None, *, if_digest=None",

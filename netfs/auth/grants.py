@@ -1,5 +1,6 @@
 """What one caller may do."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Iterable
@@ -37,6 +38,10 @@ class Prefixes:
         inside = (each for each in self._all if covers(prefix, each))
         return sorted(each for each in inside if self._all.isdisjoint(ancestors(each)))
 
+    @functools.cached_property
+    def outermost(self) -> tuple[str, ...]:
+        return tuple(self.within(""))
+
 
 ALL = Prefixes([""])
 
@@ -59,6 +64,12 @@ class Grant(NamedTuple):
     expires: float = math.inf
     #: Whether the key that signed the token has been withdrawn since.
     revoked: Callable[[], bool] = lambda: False
+    #: It may see the status and the metrics, as an admin may.
+    monitor: bool = False
+    #: The access key that it comes from, if any.
+    key_id: str = ""
+    #: Where it may see the names of deleted files: not where it reads as anybody.
+    deleted: Prefixes = Prefixes()
 
     @property
     def is_void(self) -> bool:
@@ -67,7 +78,7 @@ class Grant(NamedTuple):
 
     @property
     def reach(self) -> Reach:
-        return Reach(self.sender, tuple(self.read.within("")))
+        return Reach(self.sender, self.read.outermost)
 
     def require_valid(self) -> None:
         if self.is_void:
@@ -75,7 +86,8 @@ class Grant(NamedTuple):
         if time.time() >= self.expires:
             raise NotSignedIn("the token has expired")
         if self.revoked():
-            raise NotSignedIn("the token's key has been withdrawn")
+            what = "access key" if self.key_id else "token's key"
+            raise NotSignedIn(f"the {what} has been withdrawn")
 
     def require(self, allowed: bool, action: str) -> None:
         """Raise unless `allowed`. `action` completes "may not ..."."""
@@ -85,6 +97,7 @@ class Grant(NamedTuple):
         if self.anonymous:
             raise NotSignedIn(f"the server needs a token to {action}")
         who = "a peer without a token" if self.expires == math.inf else "the token"
+        who = "the access key" if self.key_id else who
         raise AccessDenied(f"{who} may not {action}")
 
     def require_read(self, name: str) -> None:
@@ -101,4 +114,4 @@ class Grant(NamedTuple):
 
 
 #: The grant of every caller on a server that checks no tokens.
-EVERYTHING = Grant(ALL, ALL, admin=True)
+EVERYTHING = Grant(ALL, ALL, admin=True, deleted=ALL)

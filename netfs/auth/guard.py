@@ -1,7 +1,11 @@
 """Enforces a grant: a wrapper that lets one caller do only what it may."""
 
+import ast
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
+
+import trio
 
 from netfs.auth.grants import Grant
 from netfs.core.names import below
@@ -24,6 +28,9 @@ from netfs.core.store import Express, Reader, Store, Transaction, View
 from netfs.core.streams import Download, Upload
 from netfs.core.wrappers import ExpressWrapper, StoreWrapper, TransactionWrapper
 from netfs.errors import NetfsError
+
+#: How a sentence quotes a name.
+_QUOTED = re.compile(r"""(?<!\w)(?:'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+")""")
 
 
 class GuardedStore(StoreWrapper):
@@ -66,8 +73,12 @@ class GuardedStore(StoreWrapper):
         return await self._inner.collect(max_age, dry_run)
 
     async def status(self) -> dict[str, Any]:
-        self.grant.require_admin("see the status")
-        return await self._inner.status()
+        grant, needs = self.grant, "which takes the claim 'admin' or 'monitor'"
+        grant.require(grant.admin or grant.monitor, f"see the status, {needs}")
+        status = await self._inner.status()
+        if grant.admin or grant.read.everything:
+            return status
+        return {key: _without_names(value, grant) for key, value in status.items()}
 
 
 class GuardedTransaction(TransactionWrapper):
@@ -76,6 +87,8 @@ class GuardedTransaction(TransactionWrapper):
     def __init__(self, transaction: Transaction, guard: GuardedStore) -> None:
         super().__init__(transaction)
         self._guard = guard
+        #: The prefixes that its first pending write was judged by.
+        self._judged_by = guard.grant.write
 
     async def stat(self, name: str) -> Entry:
         self._guard.grant.require_read(name)
@@ -124,13 +137,13 @@ class GuardedTransaction(TransactionWrapper):
         await self._inner.withdraw(name)
 
     async def prepare(self) -> None:
-        self._guard.grant.require_valid()
+        self._require_still_allowed()
         await self._inner.prepare()
 
     async def commit(self, commit_id: str | None = None) -> str:
         grant = self._guard.grant
         try:
-            grant.require_valid()
+            self._require_still_allowed()
         except BaseException:
             await self._inner.rollback()
             raise
@@ -148,9 +161,16 @@ class GuardedTransaction(TransactionWrapper):
 
     def express(self) -> "GuardedExpress | None":
         inner = self._inner.express()
-        return (
-            GuardedExpress(inner, self._require_write, self._guard) if inner else None
-        )
+        checks = self._require_write, self._require_still_allowed
+        return GuardedExpress(inner, *checks, self._guard) if inner else None
+
+    def _require_still_allowed(self) -> None:
+        """An access key may have lost some rights since the writes."""
+        grant = self._guard.grant
+        grant.require_valid()
+        if grant.write is not self._judged_by:
+            for name in self._inner.locked:
+                grant.require(grant.write.cover(name), f"write {name!r}")
 
     def _reach(self, asked: Reach | None) -> Reach | None:
         """Return the content that the caller may use. A proxy passes its client's."""
@@ -164,6 +184,8 @@ class GuardedTransaction(TransactionWrapper):
     def _require_write(self, name: str, condition: Condition) -> None:
         grant = self._guard.grant
         grant.require(grant.write.cover(name), f"write {name!r}")
+        if not self._inner.pending:
+            self._judged_by = grant.write
         if condition.if_digest:  # which would confirm a guess at the content
             grant.require_read(name)
 
@@ -175,10 +197,11 @@ class GuardedExpress(ExpressWrapper):
         self,
         inner: Express,
         check_write: Callable[[str, Condition], None],
+        check_commit: Callable[[], None],
         guard: GuardedStore,
     ) -> None:
         super().__init__(inner, check_write)
-        self._guard = guard
+        self._check_commit, self._guard = check_commit, guard
 
     def read_now(self, name: str, selection: Selection) -> tuple[Entry, bytes] | None:
         self._guard.grant.require_read(name)
@@ -188,6 +211,7 @@ class GuardedExpress(ExpressWrapper):
         self, commit_id: str | None, done: Callable[[str | NetfsError], None]
     ) -> bool:
         self._guard.grant.require(bool(self._guard.grant.write), "commit")
+        self._check_commit()
         return self._inner.commit_soon(commit_id, done)
 
 
@@ -205,18 +229,54 @@ class GuardedView:
         return await self._inner.read(name, selection)
 
 
+def _without_names(value: Any, grant: Grant) -> Any:
+    """Take out of a status the names that the caller may not read."""
+
+    def hide(quoted: re.Match[str]) -> str:
+        try:
+            is_shown = grant.read.cover(ast.literal_eval(quoted[0]))
+        except (ValueError, SyntaxError):
+            is_shown = False
+        return quoted[0] if is_shown else "'...'"
+
+    if isinstance(value, dict):
+        return {key: _without_names(each, grant) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_without_names(each, grant) for each in value]
+    return _QUOTED.sub(hide, value) if isinstance(value, str) else value
+
+
 async def _list(
+    source: Reader, grant: Grant, prefix: str, after: str, limit: int
+) -> Page:
+    """List what the grant shows. Even the page's ``next`` names nothing else."""
+    while True:
+        page = await _list_covered(source, grant, prefix, after, limit)
+        if grant.deleted.everything:
+            return page
+        shown = [e for e in page.entries if e.sha512 or grant.deleted.cover(e.name)]
+        if page.next is None or grant.deleted.cover(page.next):
+            return page._replace(entries=shown)
+        if shown:
+            return Page(shown, shown[-1].name, page.scanning)
+        after = page.next
+        await trio.lowlevel.checkpoint()
+
+
+async def _list_covered(
     source: Reader, grant: Grant, prefix: str, after: str, limit: int
 ) -> Page:
     """List the parts of `prefix` that the grant covers, merged into one page."""
     grant.require_valid()
     entries: list[Entry] = []
     end, scanning = None, False
-    for part in grant.read.within(prefix):
+    for number, part in enumerate(grant.read.within(prefix)):
         if end is not None and part > end:
             break
         if part and after >= below(part)[1]:
             continue
+        if number:  # a grant can have thousands
+            await trio.lowlevel.checkpoint()
         page = await source.list(part, after, limit)
         # Parts interleave: "a" < "a-b/x" < "a/x".
         entries = sorted(entries + page.entries, key=lambda entry: entry.name)

@@ -100,6 +100,8 @@ class KeySet:
                 return bytes(body)
         except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
             raise NetfsError(reason(error)) from None
+        except ImportError:
+            raise NetfsError("a SOCKS proxy in the environment needs socksio") from None
 
 
 def _parse(body: bytes) -> dict[object, Key]:

@@ -13,6 +13,8 @@ from netfs.core.names import normalise_prefix
 from netfs.errors import InvalidName
 
 _ALGORITHM = "ES256"
+#: Seconds that an issuer's clock may be ahead.
+_LEEWAY = 60
 _MALFORMED = (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError)
 
 
@@ -24,10 +26,12 @@ def issue(
     admin: bool,
     lifetime: float,
     audience: str | None = None,
+    monitor: bool = False,
 ) -> str:
     now = time.time()
     claims = {"sub": subject, "iat": int(now), "exp": math.ceil(now + lifetime)}
     rights = {"read": read, "write": write, "admin": admin, "aud": audience}
+    rights["monitor"] = monitor
     return jwt.encode(claims | {k: v for k, v in rights.items() if v}, key, _ALGORITHM)
 
 
@@ -50,12 +54,14 @@ def verify(token: str, key: PublicKey, audience: str | None) -> Grant | None:
             key,
             [_ALGORITHM],
             # An issuer's clock may be ahead, and "iat" restricts nothing.
-            {"require": ["exp"], "verify_iat": False},
+            {"require": ["exp"], "verify_iat": False, "verify_nbf": False},
             audience=audience,
         )
         if type(claims["exp"]) not in (int, float):
             raise TypeError
         expires = float(claims["exp"])
+        if float(claims.get("nbf", 0)) > time.time() + _LEEWAY:
+            raise jwt.ImmatureSignatureError
     except jwt.InvalidSignatureError:
         return None
     except jwt.ExpiredSignatureError:
@@ -70,11 +76,13 @@ def verify(token: str, key: PublicKey, audience: str | None) -> Grant | None:
         ) from None
     except _MALFORMED:
         raise NotSignedIn("the token or one of its claims is malformed") from None
-    admin = claims.get("admin", False)
-    if not isinstance(admin, bool):
-        raise NotSignedIn("the token's claim 'admin' is not true or false")
+    admin, monitor = (claims.get(name, False) for name in ("admin", "monitor"))
+    if not (isinstance(admin, bool) and isinstance(monitor, bool)):
+        name = "monitor" if isinstance(admin, bool) else "admin"
+        raise NotSignedIn(f"the token's claim {name!r} is not true or false")
     read, write = (Prefixes(_prefixes(claims, name)) for name in ("read", "write"))
-    return Grant(read, write, admin, claims.get("sub") or None, expires=expires)
+    subject = claims.get("sub") or None
+    return Grant(read, write, admin, subject, expires=expires, monitor=monitor)
 
 
 def _prefixes(claims: dict[str, Any], name: str) -> Iterable[str]:

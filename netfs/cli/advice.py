@@ -11,6 +11,7 @@ _ADVICE = {
     r"another netfs server is already serving": "stop it, or serve another folder",
     r"the server needs a token": "set $NETFS_TOKEN, or give --token-file",
     r"the token (may not|has expired)": "get another; see `netfs token --help`",
+    r"the access key may not": "change its section in the server's --access-keys",
     r".*Permission denied$": "change the permissions, or the user that netfs runs as",
 }
 

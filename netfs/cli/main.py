@@ -47,6 +47,8 @@ from netfs.version import VERSION
         folders.downgrade,
         tokens.keygen,
         tokens.token,
+        tokens.access_key,
+        tokens.url,
     ],
 )
 @click.version_option(VERSION, message="netfs %(version)s")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from netfs.cli.options import Option, parse_path, switch
 from netfs.client import credentials
 from netfs.client.settings import CREDENTIALS
-from netfs.core.names import normalise_prefix
+from netfs.core.names import parse_granted_prefix
 from netfs.errors import InvalidArgument
 from netfs.util import extras
 from netfs.util.networks import parse_network
@@ -48,13 +48,21 @@ SERVER = [
     Option("auth_jwks", "URL", _parse_url, None, "The same, for a JSON Web Key Set."),
     Option("auth_audience", "NAME", parse_word, None, "Require this 'aud' in tokens."),
     Option(
+        "access_keys",
+        "FILE",
+        parse_path,
+        None,
+        "Require an access key from this file, or a token. See `netfs access-key`.",
+    ),
+    Option(
         "public_read",
         "PREFIX",
-        normalise_prefix,
+        parse_granted_prefix,
         None,
         "Let anybody read below this prefix; / is everything. Repeatable.",
         many=True,
         spaces=True,
+        vital=True,
     ),
     Option(
         "trust",
@@ -77,8 +85,8 @@ def towards(whom: str, prefix: str = "") -> list[Option]:
             "TOKEN",
             credentials.parse_token,
             None,
-            f"The token for {whom}. Others can see a command line; prefer a file, "
-            "or $NETFS_TOKEN.",
+            f"The token or ID:SECRET for {whom}. Others can see a command line; "
+            "prefer a file, or $NETFS_TOKEN.",
         ),
         Option(
             f"{prefix}token_file", "FILE", parse_path, None, "A file with that token."
@@ -99,25 +107,26 @@ def read_credentials(
 
 
 def authenticator(values: Mapping[str, Any]) -> "Authenticator | None":
-    if not (values["auth_key"] or values["auth_jwks"]):
-        for key in "auth_audience", "public_read", "trust":
-            if values[key]:
-                raise InvalidArgument(
-                    f"--{key.replace('_', '-')} needs --auth-key or --auth-jwks; "
-                    "without those, everybody may do everything"
-                )
+    takes_tokens, public = values["auth_key"] or values["auth_jwks"], []
+    for key in "auth_audience", "public_read", "trust":
+        fits_keys = key != "auth_audience"
+        if values[key] and not (takes_tokens or (fits_keys and values["access_keys"])):
+            raise InvalidArgument(
+                f"--{key.replace('_', '-')} needs --auth-key or --auth-jwks"
+                + ", or --access-keys; without those, everybody may do everything"
+                * fits_keys
+            )
+    if takes_tokens:
+        extras.require("auth", "checking tokens")
+        from netfs.auth import keys
+
+        public = [key for path in values["auth_key"] for key in keys.read_public(path)]
+    elif not values["access_keys"]:
         return None
-    extras.require("auth", "checking tokens")
-    from netfs.auth import keys
     from netfs.auth.authenticator import Authenticator
 
-    return Authenticator(
-        [key for path in values["auth_key"] for key in keys.read_public(path)],
-        *(
-            values[key]
-            for key in ("auth_jwks", "auth_audience", "public_read", "trust")
-        ),
-    )
+    others = "auth_jwks", "auth_audience", "public_read", "trust", "access_keys"
+    return Authenticator(public, *(values[key] for key in others))
 
 
 def certificate(values: Mapping[str, Any]) -> "Certificate | None":
@@ -132,9 +141,11 @@ def certificate(values: Mapping[str, Any]) -> "Certificate | None":
 def describe(values: Mapping[str, Any]) -> str:
     """Say who may do what, for the log."""
     parts = ["TLS is on" if values["tls_cert"] else "TLS is off"]
-    if not (values["auth_key"] or values["auth_jwks"]):
+    takes_tokens = values["auth_key"] or values["auth_jwks"]
+    if not (takes_tokens or values["access_keys"]):
         return f"{parts[0]}; no tokens are checked: whoever is admitted has full access"
-    parts.append("tokens are checked")
+    parts += ["tokens are checked"] * bool(takes_tokens)
+    parts += ["access keys are checked"] * bool(values["access_keys"])
     if prefixes := values["public_read"]:
         listed = (repr(prefix) if prefix else "everything" for prefix in prefixes)
         parts.append(f"anybody may read {', '.join(listed)}")

@@ -8,11 +8,12 @@ import socket
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from netfs.auth.urls import parse_base
 from netfs.cli import security
 from netfs.cli.config import logs
 from netfs.cli.config.sections import Config
 from netfs.cli.options import LOGCONF, Option, parse_path, parse_port
-from netfs.core.names import normalise_prefix
+from netfs.core.names import parse_granted_prefix
 from netfs.errors import InvalidArgument, NetfsError
 from netfs.net.address import DEFAULT_PORT, Address, parse_host
 from netfs.server.limits import PRIVATE, Limits
@@ -26,10 +27,13 @@ if TYPE_CHECKING:
 log = logging.getLogger("netfs.server")
 
 
-def _parse_registry(text: str) -> str:
-    if not text.strip():  # an unset variable must not make everything read-only
-        raise InvalidArgument("it is empty; for everything, write /")
-    return normalise_prefix(text)
+def _parse_origin(text: str) -> str:
+    if text.strip() == "*":
+        return "*"
+    origin, host = parse_base(text)
+    if not origin.endswith(f"//{host}"):
+        raise InvalidArgument("an origin has no path")
+    return origin
 
 
 HOST = Option("host", "HOST", parse_host, "0.0.0.0", "The address to listen on.", "-h")
@@ -88,12 +92,22 @@ _ALLOW = Option(
     "Admit this network, instead of loopback and private ranges. Repeatable.",
     many=True,
 )
-_HTTP = Option("http", "PORT", parse_port, None, "Serve HTTP on this port too.")
+_HTTP = [
+    Option("http", "PORT", parse_port, None, "Serve HTTP on this port too."),
+    Option(
+        "cors_origin",
+        "ORIGIN",
+        _parse_origin,
+        None,
+        "Let pages of this origin, such as https://example.org, use HTTP. Repeatable.",
+        many=True,
+    ),
+]
 _REGISTRY = [
     Option(
         "registry",
         "PREFIX",
-        _parse_registry,
+        parse_granted_prefix,
         None,
         "Keep a registry of immutable versions below this prefix; / is everything.",
     ),
@@ -115,7 +129,7 @@ _REGISTRY = [
         "Serve the registry requests that local users put into this folder.",
     ),
 ]
-OPTIONS = [HOST, PORT, _HTTP, LOGCONF, _ALLOW, *security.SERVER, *_LIMITS, *_REGISTRY]
+OPTIONS = [HOST, PORT, *_HTTP, LOGCONF, _ALLOW, *security.SERVER, *_LIMITS, *_REGISTRY]
 
 
 def set_up_logging(logconf: str | None, config: Config | None = None) -> None:
@@ -139,6 +153,8 @@ def run(open_store: "OpenStore", what: str, values: Mapping[str, Any]) -> None:
     certificate = security.certificate(values)
     if values["http"] is not None:
         extras.require("http", "--http")
+    elif values["cors_origin"]:
+        raise InvalidArgument("--cors-origin needs --http")
 
     registry = _registry_settings(values)
 
@@ -175,6 +191,7 @@ def run(open_store: "OpenStore", what: str, values: Mapping[str, Any]) -> None:
             certificate,
             registry,
             redirect,
+            values["cors_origin"],
         )
         app.run(open_store, settings, announce)
 

@@ -20,6 +20,7 @@ from typing import (
     overload,
 )
 
+from netfs.auth.urls import signed_url
 from netfs.client import files
 from netfs.client.data_manager import DataManager, manager_of
 from netfs.client.info import FileInfo
@@ -288,6 +289,26 @@ class NetfsConnection:
                 yield from page
 
         return pages()
+
+    def url(
+        self,
+        path: Name,
+        base: str,
+        *,
+        method: str = "GET",
+        expires: Duration = "10m",
+        filename: str | None = None,
+        content_type: str | None = None,
+        max_size: int | str | None = None,
+    ) -> str:
+        """Sign a URL of the gateway at `base` with the access key in ``token``.
+
+        It allows `method` on `path` until it `expires`. It can fix a download's
+        `filename`, and an upload's `content_type` and `max_size`. No request is made.
+        """
+        token = self.conf._resources.settings.credentials.current_token()
+        how = method, expires, filename, content_type, max_size
+        return signed_url(token, path, base, *how)
 
     def prepare(self) -> None:
         """Have the server check that :meth:`commit` will work. Optional."""

@@ -9,7 +9,8 @@ from netfs.util import textfiles, units
 
 #: Room for hundreds of prefixes, and within what HTTP servers take as a header.
 MAX_TOKEN = 16 * 1024
-_JWT = re.compile(r"[\w-]+\.[\w-]+\.[\w-]*", re.ASCII)
+#: A JWT, or an access key.
+_TOKEN = re.compile(r"[\w-]+\.[\w-]+\.[\w-]*|[\w.@+=-]+:[!-~]+", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,10 @@ NONE = Credentials()
 def parse_token(value: object) -> str:
     """Check a token's form. No message repeats the value, which may be a secret."""
     text = value.decode("latin-1") if isinstance(value, bytes) else value
-    if not (isinstance(text, str) and _JWT.fullmatch(text.strip())):
-        raise InvalidArgument("that is not a token such as `netfs token` prints")
+    if not (isinstance(text, str) and _TOKEN.fullmatch(text.strip())):
+        raise InvalidArgument(
+            "that is not a token such as `netfs token` prints, nor ID:SECRET"
+        )
     if len(text.strip()) > MAX_TOKEN:
         raise InvalidArgument(f"the token is over {MAX_TOKEN} bytes long")
     return text.strip()
@@ -54,7 +57,7 @@ def gather(
     """Build credentials, taking what is not given from the environment."""
     if token and token_file:
         raise InvalidArgument("give a token or a token file, not both")
-    if token_file and os.path.basename(token_file).startswith("eyJ"):
+    if token_file and _is_no_file(token_file):
         raise InvalidArgument("a token was given instead of the name of its file")
     if not (token or token_file) and (text := _variable("NETFS_TOKEN")):
         try:
@@ -75,3 +78,9 @@ def gather(
 
 def _variable(name: str) -> str | None:
     return os.environ.get(name, "").strip() or None
+
+
+def _is_no_file(text: str) -> bool:
+    """Whether a path is really a secret, which an error must not repeat."""
+    is_key = ":" in text and bool(_TOKEN.fullmatch(text)) and not os.path.exists(text)
+    return is_key or os.path.basename(text).startswith("eyJ")

@@ -54,6 +54,14 @@ def normalise_prefix(prefix: Name) -> str:
     return "" if text in ("", ".") else normalise(text)
 
 
+def parse_granted_prefix(text: str) -> str:
+    """Read a prefix that gives rights. An unset variable must not give them all."""
+    prefix = normalise_prefix(text) if text.strip() else ""
+    if not prefix and text.strip() != "/":
+        raise InvalidName("it is empty; for everything, write /")
+    return prefix
+
+
 def covers(prefix: str, name: str) -> bool:
     """Whether `name` is `prefix` or lies below it."""
     return not prefix or name == prefix or name.startswith(prefix + "/")

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
+from netfs.core.names import ancestors
 from netfs.errors import ConditionFailed, Damaged, InvalidArgument
 
 #: The longest type and subtype of RFC 6838, and the slash between them.
@@ -163,6 +164,9 @@ class Reach(NamedTuple):
     sender: str
     #: So is the content of each file under these prefixes.
     prefixes: tuple[str, ...]
+
+    def covers(self, name: str) -> bool:
+        return not {"", name, *ancestors(name)}.isdisjoint(self.prefixes)
 
 
 class Collected(NamedTuple):

@@ -309,3 +309,11 @@ class Recoverable(Protocol):
 
     async def until_recovery_is_due(self) -> OpenStore:
         """Wait for that to be needed and likely to work, and return the way to open."""
+
+
+@runtime_checkable
+class Redirecting(Protocol):
+    """A store whose backends can serve a download themselves."""
+
+    def direct_url(self, entry: Entry, is_guarded: bool) -> str | None:
+        """Return a URL of the content, if there is one that the caller may be given."""

@@ -51,10 +51,14 @@ class Download(Protocol):
 class Upload(Protocol):
     """One file being written. It ends with ``finish`` or ``abort``."""
 
+    @property
+    def hashes(self) -> bool:
+        """Whether ``finish`` can do without a digest, for a caller that has none."""
+
     async def write(self, data: bytes | memoryview) -> None:
         """Take the next bytes, waiting rather than buffering without bound."""
 
-    async def finish(self, sha512: str) -> Entry:
+    async def finish(self, sha512: str | None) -> Entry:
         """Make the file pending, or raise ``Damaged`` if the digest is not its own."""
 
     async def abort(self) -> None:

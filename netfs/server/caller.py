@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import trio
 
+from netfs.auth.access_keys import AccessKey
 from netfs.auth.grants import EVERYTHING, Grant
 from netfs.auth.guard import GuardedStore
 from netfs.core.store import Store
@@ -117,6 +118,28 @@ class Caller:
             if token is not None:
                 self._take(await self._authenticator.with_token(token))
                 self._token = token
+
+    @property
+    def takes_access_keys(self) -> bool:
+        return bool(self._authenticator and self._authenticator.has_access_keys)
+
+    def find_key(self, key_id: str) -> AccessKey | None:
+        return self._authenticator.find_key(key_id) if self._authenticator else None
+
+    def sign_in_with(self, key: AccessKey) -> None:
+        """Take the grant of a key that has signed the request."""
+        assert self._authenticator
+        self._token = None
+        self._take(self._authenticator.with_key(key))
+
+    def renew(self) -> None:
+        """Follow a change of the access keys."""
+        if self._authenticator and self.grant.key_id:
+            self._token = None
+            self._guard.grant = self._authenticator.renewed(self.grant)
+            if self.grant.revoked():
+                ending = trio.current_time() + GRACE
+                self.scope.deadline = min(self.scope.deadline, ending)
 
     def allow_publishing(self) -> None:
         """Let the caller use the content pool, as the registry has agreed."""

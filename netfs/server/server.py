@@ -90,7 +90,7 @@ class Server:
             try:
                 async with trio.open_nursery() as nursery:
                     if self._authenticator:
-                        nursery.start_soon(self._authenticator.run)
+                        nursery.start_soon(self._authenticator.run, self._renew_grants)
                     with self._accepting:
                         async with trio.open_nursery() as accepting:
                             for sock, frontend in ports:
@@ -126,6 +126,10 @@ class Server:
         return has_keys and works and not (self.stalled or _out_of_descriptors())
 
     @property
+    def takes_access_keys(self) -> bool:
+        return bool(self._authenticator and self._authenticator.has_access_keys)
+
+    @property
     def stalled(self) -> bool:
         """Whether the store has made no progress for a whole request time-out."""
         return self._store.stalled_for() >= self.limits.request_timeout
@@ -145,6 +149,7 @@ class Server:
             "ready": self.ready,
             "stopping": self._accepting.cancel_called,
             "public_http": http if self.http_port and not self._authenticator else None,
+            "signed_http": http if self.http_port and self.takes_access_keys else None,
             "version": VERSION,
             "instance": self.instance,
             "stalled": self.stalled,
@@ -184,6 +189,10 @@ class Server:
             del self._callers[caller]
             if self.meter:
                 self.meter.closed(frontend.name, channel)
+
+    def _renew_grants(self) -> None:
+        for caller in self._callers:
+            caller.renew()
 
     async def _accept(
         self,

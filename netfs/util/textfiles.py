@@ -11,10 +11,10 @@ MAX_BYTES = 1 << 20
 
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
 _MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 ]
 
 
@@ -37,12 +37,16 @@ def read_from(file: BinaryIO, where: str, what: str, limit: int) -> str:
     return decode(raw, where)
 
 
-def decode(raw: bytes | bytearray, where: str) -> str:
+def encoding_of(raw: bytes | bytearray) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and raw[:2].count(0) == 1:
         encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    return encoding or "utf-8"
+
+
+def decode(raw: bytes | bytearray, where: str) -> str:
     try:
-        text = raw.decode(encoding or "utf-8")
+        text = raw.decode(encoding_of(raw))
     except UnicodeError:
         text = "\0"
     if "\0" in text:

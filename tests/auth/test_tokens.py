@@ -8,6 +8,7 @@ import jwt
 import pytest
 import trio
 
+import netfs
 from netfs import errors
 from netfs.auth import jwks
 from netfs.auth.authenticator import Authenticator
@@ -162,3 +163,22 @@ async def test_without_any_key_the_server_is_unavailable(issuer, nobody, nursery
     with pytest.raises(errors.Unreachable, match="not yet got its keys"):
         await authenticator.with_token(issuer.token())
     assert not authenticator.ready
+
+
+async def test_an_issuers_clock_may_be_a_little_ahead(issuer):
+    check = issuer.authenticator().with_token
+    assert (await check(issuer.token(nbf=time.time() + 30, monitor=True))).monitor
+    with pytest.raises(netfs.AccessDenied, match="not valid yet"):
+        await check(issuer.token(nbf=time.time() + 3600))
+
+
+@pytest.mark.parametrize("scheme", ["socks5", "bogus", "http"])
+async def test_a_proxy_variable_is_at_worst_a_failed_fetch(
+    nobody, nursery, monkeypatch, scheme
+):
+    monkeypatch.setenv("ALL_PROXY", f"{scheme}://{nobody.address}")
+    authenticator = Authenticator([], f"http://{nobody.address}/keys")
+    nursery.start_soon(authenticator.run)
+    while not authenticator.problems:
+        await trio.sleep(0.01)
+    assert "cannot fetch" in authenticator.problems[0]

@@ -32,7 +32,7 @@ def test_a_proxy_and_its_backend_from_one_config_file(
 ):
     assert run("keygen").exit_code == 0
     assert os.stat("private.pem").st_mode & 0o077 == 0
-    own = run("token", "proxy", "--admin", "--read", "/", "--write", "").stdout
+    own = run("token", "proxy", "--admin", "--read", "/", "--write", "/").stdout
     user = run("token", "web", "--read", "a b", "--write", "a b/", "--admin").stdout
     (tmp_path / "proxy.token").write_text(own)
     back, front, http = (closing(Endpoint()) for _ in range(3))
@@ -182,7 +182,7 @@ def test_mistakes_get_one_line(run, authority):
     [
         ("keygen", "jwt", "auth"),
         ("serve d --auth-key k", "cryptography", "auth"),
-        ("serve d --http 0", "h11", "http"),
+        ("serve d --http 0", "httptools", "http"),
     ],
 )
 def test_a_missing_extra_is_named(run, monkeypatch, command, module, extra):

@@ -19,6 +19,7 @@ from django.test import override_settings
 import netfs
 from netfs.contrib.django import NetfsStorage, atomic
 from support.data import LARGE, Unseekable, content, eventually, files_in, rot
+from support.security import WEB, with_keys
 
 
 @pytest.fixture(scope="session")
@@ -339,3 +340,15 @@ def test_plain_writers_of_one_name_all_succeed(model, server, folder):
     with ThreadPoolExecutor(4) as threads:
         list(threads.map(work, range(20)))
     assert files_in(folder) == {}
+
+
+def test_urls_can_be_signed(model, start_server, tmp_path, web):
+    server = start_server(http=True, authenticator=with_keys(tmp_path))
+    base = f"http://{server.http.address}"
+    storage = NetfsStorage(
+        server.address, location="uploads", token=WEB, signed_url_base=base
+    )
+    web(server).put(storage.url("a b", method="PUT"), content=b"1").raise_for_status()
+    assert web(server).get(storage.url("a b")).content == b"1"
+    with pytest.raises(ImproperlyConfigured, match="access key"):
+        NetfsStorage(server.address, signed_url_base=base)

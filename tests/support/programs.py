@@ -46,6 +46,7 @@ PROGRAMS = {
     "nginx": Program("the manual's nginx example", "-v", "nginx/", "nginx", "nginx"),
     # Debian's build cannot run from where it is unpacked.
     "postgres": Program("Django on PostgreSQL", "-V", "PostgreSQL", None, "postgresql"),
+    "chromium": Program("browsers", "--version", "Chromium", "chromium", None),
     "git": Program("ignore rules", "--version", "git version", "git", "git"),
     "rsync": Program("copies of a folder", "--version", "rsync", "rsync", "rsync"),
     "strace": Program("budgets of system calls", "true", "execve", "strace", "strace"),

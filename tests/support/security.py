@@ -55,3 +55,29 @@ class Authority:
 
     def certificate(self):
         return Certificate(str(self.cert), str(self.key))
+
+
+KEYS = """
+[full]
+secret = s3cr3t/+%$full
+read = /
+write = /
+admin = true
+
+[web]
+secret = web-s3cr3t
+subject = web01
+read = uploads
+write = uploads
+
+[watch]
+secret = watch-s3cr3t
+monitor = true
+"""
+FULL, WEB, WATCH = "full:s3cr3t/+%$full", "web:web-s3cr3t", "watch:watch-s3cr3t"
+
+
+def with_keys(place, **how):
+    """Return an authenticator for ``KEYS``, which are in ``keys.ini`` there."""
+    (place / "keys.ini").write_text(KEYS)
+    return Authenticator([], access_keys=str(place / "keys.ini"), **how)

@@ -30,10 +30,11 @@ class ThreadServer(Endpoint):
         certificate=None,
         http=False,
         registry=None,
+        cors=(),
         **limits,
     ):
         super().__init__()
-        self._registry = registry
+        self._registry, self._cors = registry, cors
         self._kind, self._security = kind, (authenticator, certificate)
         self.http = Endpoint() if http else None
         self.folder, self.limits = Path(folder), Limits(**limits)
@@ -66,6 +67,7 @@ class ThreadServer(Endpoint):
                     self.limits,
                     *self._security,
                     self._registry,
+                    cors_origins=self._cors,
                 )
                 async with open_service(self.store, settings) as service:
                     self.server = service.server

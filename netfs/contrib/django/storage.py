@@ -54,6 +54,8 @@ class NetfsStorage(Storage):
         tls_ca: str | os.PathLike[str] | None = None,
         allow_overwrite: bool = False,
         lock_timeout: Duration = files.LOCK_TIMEOUT,
+        signed_url_base: str | None = None,
+        signed_url_expires: Duration = "10m",
     ) -> None:
         keys: dict[str, object] = {
             "cachedir": cachedir,
@@ -64,6 +66,10 @@ class NetfsStorage(Storage):
         try:
             self._conf = shared_module(server, keys)
             self._location = names.normalise_prefix(location)
+            if signed_url_base is not None:
+                self._conf.connect().url(
+                    "a", signed_url_base, expires=signed_url_expires
+                )
         except errors.InvalidArgument as error:
             raise ImproperlyConfigured(f"NetfsStorage: {error}") from None
         if self._conf.host is None:
@@ -71,6 +77,7 @@ class NetfsStorage(Storage):
         self._has_cache = self._conf._resources.settings.cachedir is not None
         self._base_url, self._allow_overwrite = base_url, allow_overwrite
         self._has_urls = True
+        self._signed_base, self._expires = signed_url_base, signed_url_expires
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments, options = vars(self)["_constructor_args"]
@@ -143,7 +150,13 @@ class NetfsStorage(Storage):
     def size(self, name: str) -> int:
         return self._stat(name).size
 
-    def url(self, name: str | None) -> str:
+    def url(self, name: str | None, **signing: Any) -> str:
+        if self._signed_base is not None:
+            signing.setdefault("expires", self._expires)
+            full = self._full_name(name or "")
+            return self._conf.connect().url(full, self._signed_base, **signing)
+        if signing:
+            raise ImproperlyConfigured("NetfsStorage: signing needs signed_url_base")
         if (base := self.base_url) is None:
             raise ValueError("This file is not accessible via a URL.")
         return base + (filepath_to_uri(name) or "").lstrip("/")

@@ -48,6 +48,7 @@ class NetfsFileSystem(AbstractFileSystem):
         keys["lock_timeout"] = options.get("lock_timeout", files.LOCK_TIMEOUT)
         self._conf = shared_module(server, keys)
         self._servers = self._conf._resources.settings.server
+        self._signed_url_base = options.get("signed_url_base")
         # fsspec calls it on every path, and as a class method it knows no server.
         self.__dict__.update(_strip_protocol=self._strip_own_address)
 
@@ -183,6 +184,12 @@ class NetfsFileSystem(AbstractFileSystem):
         return datetime.datetime.fromtimestamp(mtime, datetime.UTC)
 
     created = modified
+
+    def sign(self, path: str, expiration: float = 100, **options: Any) -> str:
+        if not (base := options.pop("base", self._signed_url_base)):
+            raise errors.InvalidArgument("give base=, or the option signed_url_base")
+        options.setdefault("expires", expiration)
+        return self._conf.connect().url(self._name(path), base, **options)
 
     def cat_file(
         self,

@@ -2,9 +2,6 @@
 
 import base64
 import contextlib
-import email.utils
-import mimetypes
-import posixpath
 import re
 import urllib.parse
 from collections.abc import Iterator, Mapping
@@ -12,41 +9,37 @@ from collections.abc import Iterator, Mapping
 from netfs.core import records
 from netfs.core.records import Attributes, Entry
 from netfs.errors import InvalidArgument
-from netfs.frontends.http.conditions import etag
-from netfs.frontends.http.errors import Headers
+from netfs.frontends.http.errors import NO_CACHE
+from netfs.server.http.conditions import last_modified
+from netfs.server.http.downloads import MEDIA_TYPE, WORD, content_type, guarded_type
+from netfs.server.http.exchange import http_date
+from netfs.server.http.request import Headers
 
 _OPTION = "x-netfs-option-"
 #: With these, a response's headers still fit the 4 KiB that nginx allows by default.
 _OPTION_BYTES = 2048
-_WORD = r"[\w!#$%&'*+.^`|~-]+"
-_MEDIA_TYPE = re.compile(rf"{_WORD}/{_WORD}( *;[ -~]*)?", re.ASCII)
 _DIGEST = re.compile(r"(?:^|,)\s*sha-512=:([A-Za-z0-9+/]{86})(?:==)?:", re.IGNORECASE)
 _ENCODED = "UTF-8''"
-#: Python's own table, so that every server guesses alike.
-_GUESSES = {**mimetypes.MimeTypes().types_map[0], **mimetypes.MimeTypes().types_map[1]}
 
 
-def content_type(entry: Entry) -> str:
-    """Return the stored type, or else a guess from the name."""
-    extension = posixpath.splitext(entry.name)[1].lower()
-    guess = _GUESSES.get(extension, "application/octet-stream")
-    return entry.attributes.content_type or guess
+def etag(entry: Entry) -> str:
+    return f'"{entry.sha512}"'
 
 
 def to_headers(entry: Entry) -> Headers:
     kind = content_type(entry).strip()
     digest = base64.b64encode(bytes.fromhex(entry.sha512)).decode()
-    modified = email.utils.formatdate(entry.mtime_ns // 10**9, usegmt=True)
+    options = entry.attributes.options
     return [
-        (
-            "Content-Type",
-            kind if _MEDIA_TYPE.fullmatch(kind) else "application/octet-stream",
+        *guarded_type(
+            kind if MEDIA_TYPE.fullmatch(kind) else "application/octet-stream"
         ),
         ("ETag", etag(entry)),
         ("Repr-Digest", f"sha-512=:{digest}:"),
-        ("Last-Modified", modified),
+        ("Last-Modified", http_date(last_modified(entry))),
         ("Accept-Ranges", "bytes"),
-        *_option_headers(entry.attributes.options),
+        NO_CACHE,
+        *(_option_headers(options) if options else ()),
     ]
 
 
@@ -58,7 +51,7 @@ def from_headers(headers: Mapping[str, str]) -> Attributes:
                 raise InvalidArgument("X-Netfs-Option- must be followed by a key")
             options[name.removeprefix(_OPTION)] = _option_value(name, value)
     kind = headers.get("content-type") or None
-    if kind and not _MEDIA_TYPE.fullmatch(kind):
+    if kind and not MEDIA_TYPE.fullmatch(kind):
         raise InvalidArgument("Content-Type must be a media type such as text/plain")
     return records.make_attributes(kind, options or None, False)
 
@@ -80,7 +73,7 @@ def _option_headers(options: Mapping[str, str]) -> Iterator[tuple[str, str]]:
         if not plain or value.startswith(_ENCODED):
             value = _ENCODED + urllib.parse.quote(value, safe="")
         size = len(_OPTION + key + value) + len(": \r\n")
-        if size <= room and re.fullmatch(_WORD, key, re.ASCII):
+        if size <= room and re.fullmatch(WORD, key, re.ASCII):
             room -= size
             yield f"X-Netfs-Option-{key}", value
 

@@ -1,24 +1,22 @@
 """Errors as HTTP responses."""
 
 import json
-from collections.abc import Sequence
-from http import HTTPStatus
 
 from netfs import errors
 from netfs.auth.grants import NotSignedIn
 from netfs.errors import NetfsError
 from netfs.protocol import fields
+from netfs.server.http.request import Headers, Refusal
 
-Headers = Sequence[tuple[str, str]]
-
-#: On every response. Files and their names come from users, so nothing may run.
-ALWAYS: Headers = [
+#: A cache may keep a response, but has to ask before it uses it.
+NO_CACHE = ("Cache-Control", "no-cache")
+#: Names come from users, so nothing in a response may run.
+SAFE: Headers = [
     ("X-Content-Type-Options", "nosniff"),
     ("Content-Security-Policy", "sandbox; default-src 'none'"),
-    # A cache may keep a response, but has to ask before it uses it.
-    ("Cache-Control", "no-cache"),
+    NO_CACHE,
 ]
-JSON = ("Content-Type", "application/json")
+JSON: Headers = [("Content-Type", "application/json"), *SAFE]
 
 #: The first that fits counts.
 _STATUSES: list[tuple[type[NetfsError], int]] = [
@@ -37,37 +35,20 @@ _STATUSES: list[tuple[type[NetfsError], int]] = [
 ]
 
 
-class Refusal(NetfsError):
-    """An error that only HTTP has, with its status and headers."""
-
-    def __init__(
-        self, status: int, code: str, message: str, headers: Headers = ()
-    ) -> None:
-        super().__init__(message)
-        self.status, self.code, self.headers = status, code, headers
-
-
-def describe(error: NetfsError) -> tuple[int, Headers, bytes]:
+def describe(error: NetfsError, takes_keys: bool) -> tuple[int, Headers, bytes]:
     """Return the status, the headers and the body."""
     status = next((n for kind, n in _STATUSES if isinstance(error, kind)), 500)
-    headers = [JSON]
+    headers = [*JSON]
     if isinstance(error, Refusal):
         status = error.status
         headers += error.headers
     if status == 401:
         headers.append(("WWW-Authenticate", 'Bearer realm="netfs"'))
+    if status == 401 and takes_keys:
+        headers.append(("WWW-Authenticate", 'Basic realm="netfs"'))
     if status == 503:
         headers.append(("Retry-After", "1"))
     return status, headers, to_json(fields.write_error(error))
-
-
-def encode(error: NetfsError) -> bytes:
-    """Encode a whole response, for a connection that is not served at all."""
-    status, headers, body = describe(error)
-    ending = [("Content-Length", str(len(body))), ("Connection", "close")]
-    lines = [f"HTTP/1.1 {status} {HTTPStatus(status).phrase}"]
-    lines += map(": ".join, [*ALWAYS, *headers, *ending])
-    return "\r\n".join([*lines, "", ""]).encode() + body
 
 
 def to_json(value: object) -> bytes:

@@ -1,24 +1,39 @@
 """Files described in JSON, one or a page of them."""
 
-import datetime
 import re
+import time
 import urllib.parse
 from typing import Any
 
+from netfs.auth.urls import ASSETS
 from netfs.core import names
 from netfs.core.records import Entry
-from netfs.errors import InvalidArgument
-from netfs.frontends.http import attributes
-from netfs.frontends.http.call import Call
+from netfs.errors import ConditionFailed, InvalidArgument
+from netfs.frontends.http import errors
 from netfs.protocol import fields, wire
+from netfs.server.http.downloads import content_type
+from netfs.server.http.frontend import Call
+from netfs.server.http.request import Headers
 from netfs.util import units
 
-ASSETS = "/api/v1/assets"
 _HOST = re.compile(r"([\w.-]{1,253}|\[[0-9a-fA-F:.]+\])(:[0-9]{1,5})?", re.ASCII)
 
 
+async def reply(
+    call: Call, value: object, status: int = 200, headers: Headers = ()
+) -> None:
+    """Respond with JSON. That has no ETag, so only ``*`` matches it."""
+    if call.request.method in ("GET", "HEAD"):
+        if call.request.headers.get("if-match", "*") != "*":
+            raise ConditionFailed("this route has no ETag, so If-Match does not hold")
+        if call.request.headers.get("if-none-match") == "*":
+            return await call.exchange.respond(304, errors.SAFE)
+    body = errors.to_json(value)
+    return await call.exchange.respond(status, [*errors.JSON, *headers], body)
+
+
 async def meta(call: Call) -> None:
-    await call.reply(describe(call, await call.transaction.stat(call.name)))
+    await reply(call, describe(call, await call.transaction.stat(call.name)))
 
 
 async def page(call: Call) -> None:
@@ -32,19 +47,21 @@ async def page(call: Call) -> None:
         prefix, fields.text(query, "after") or "", limit
     )
     assets = [describe(call, entry) for entry in found.entries]
-    await call.reply({"assets": assets, "next": found.next, "scanning": found.scanning})
+    await reply(
+        call, {"assets": assets, "next": found.next, "scanning": found.scanning}
+    )
 
 
 def describe(call: Call, entry: Entry) -> dict[str, Any]:
-    date = datetime.datetime.fromtimestamp(entry.mtime_ns // 10**9, datetime.UTC)
+    date = time.gmtime(entry.mtime_ns // 10**9)
     urls = sorted(entry.urls, key=is_web, reverse=True)
     if not any(map(is_web, urls)):
         urls.insert(0, f"{_origin(call)}{ASSETS}/{urllib.parse.quote(entry.name)}")
     return {
         "name": entry.name,
         "id": entry.stamp,
-        "content-type": attributes.content_type(entry),
-        "date": date.strftime("%Y-%m-%dT%H:%M:%SZ"),
+        "content-type": content_type(entry),
+        "date": time.strftime("%Y-%m-%dT%H:%M:%SZ", date),
         "sha512": entry.sha512,
         "size": entry.size,
         "urls": urls,

@@ -1,119 +1,88 @@
 """``GET`` and ``HEAD`` of a file's content."""
 
-import contextlib
-import hashlib
+import re
+import time
+from collections.abc import Callable, Mapping
 
-import trio
+from netfs.auth.urls import DISPOSITION
+from netfs.core.records import Entry, Selection
+from netfs.errors import InvalidArgument
+from netfs.frontends.http import attributes
+from netfs.server.http import conditions, downloads, signatures
+from netfs.server.http.frontend import Call
+from netfs.server.http.request import Headers
 
-from netfs.core.records import SUSPECT, WHOLE, Entry, Selection
-from netfs.core.streams import Download, FileSpan
-from netfs.errors import ConditionFailed, Damaged, Unreachable
-from netfs.frontends.http import attributes, conditions
-from netfs.frontends.http.call import Call
-from netfs.frontends.http.errors import Headers
-from netfs.frontends.http.exchange import Exchange
-from netfs.frontends.http.listing import is_web
-
-#: How often a file may be replaced between a look at it and its download.
-_ATTEMPTS = 5
-#: Bytes read and hashed in one trip to a thread.
-_STEP = 1 << 20
-#: With these headers, the answer depends on the file's size or digest.
-_CONDITIONAL = frozenset({"range", "if-match", "if-none-match"})
+#: How many versions are remembered that were sent within their own second.
+_EARLY = 10_000
+_RELAYED = frozenset({"origin", "if-modified-since", "if-unmodified-since"})
 
 
-async def redirect(call: Call) -> None:
-    """Send a download on to a backend that has just shown that it has the file."""
-    if call.request.method == "GET":
+class Downloads:
+    """Answers with a file, or with where a backend has it."""
+
+    def __init__(self, direct_url: Callable[[Entry], str | None] | None) -> None:
+        self._direct_url = direct_url
+        #: By name and date, the version that was sent while another could still get
+        #: the same date. Empty if there have been several.
+        self._early: dict[int, str] = {}
+
+    async def get(self, call: Call) -> None:
+        request, extra = call.request, _disposition(call)
+        asked = request.headers
+        if self._direct_url and not extra and await self._redirect(call):
+            return
+        if request.method == "HEAD":  # only GET has ranges
+            asked = {name: value for name, value in asked.items() if name != "range"}
+
+        def describe(entry: Entry, span: range | None) -> Headers:
+            if entry.mtime_ns // 10**9 >= int(time.time()):
+                self._note(entry)
+            return [*attributes.to_headers(entry), *extra]
+
+        await downloads.send(call, asked, attributes.etag, describe, self._is_known)
+
+    async def _redirect(self, call: Call) -> bool:
+        """Send a download on to a backend that has just shown that it has the file."""
+        asked = call.request.headers
+        # A redirect loses a page's origin, and a backend's dates are its own.
+        if call.request.method != "GET" or not _RELAYED.isdisjoint(asked):
+            return False
         probe = await call.transaction.read(call.name, Selection(0, 1))
         await probe.aclose()
-        if url := next(filter(is_web, probe.entry.urls), None):
+        if url := self._direct_url and self._direct_url(probe.entry):
             kind = attributes.to_headers(probe.entry)[0]
             headers = [kind, ("Location", url), ("Cache-Control", "no-store")]
-            await call.exchange.respond(302, headers, b"")
-            return
-    await get(call)
+            await call.exchange.respond(302, headers)
+        return bool(url)
+
+    def _note(self, entry: Entry) -> None:
+        key, version = _dated(entry), entry.sha512[:32]
+        if self._early.setdefault(key, version) != version:
+            self._early[key] = ""
+        if len(self._early) > _EARLY:
+            del self._early[next(iter(self._early))]
+
+    def _is_known(
+        self, asked: Mapping[str, str], name: str, entry: Entry, tag: str
+    ) -> bool:
+        if not conditions.is_known(asked, name, entry, tag):
+            return False
+        version = entry.sha512[:32]
+        return "if-none-match" in asked or version == self._early.get(
+            _dated(entry), version
+        )
 
 
-async def get(call: Call) -> None:
-    exchange, asked = call.exchange, call.request.headers
-    head = call.request.method == "HEAD"
-    if not head and _CONDITIONAL.isdisjoint(asked):
-        return await _send(call, await call.transaction.read(call.name, WHOLE), None)
-    for _ in range(_ATTEMPTS):
-        entry = await call.transaction.stat(call.name)
-        entry.require_sound()
-        conditions.require_match(asked, call.name, entry)
-        if conditions.is_known(asked, entry):
-            # A cache updates its copy's headers, which can change under one digest.
-            exchange.start(304, attributes.to_headers(entry))
-            return await exchange.finish()
-        if head:
-            exchange.start(*_head(entry, None))
-            return await exchange.finish()
-        span = conditions.wanted_range(asked, entry)
-        part = Selection(span.start, len(span)) if span else WHOLE
-        with contextlib.suppress(ConditionFailed):
-            selection = part._replace(if_digest=entry.sha512)
-            download = await call.transaction.read(call.name, selection)
-            return await _send(call, download, span)
-    raise Unreachable(f"{call.name!r} keeps being replaced")
+def _dated(entry: Entry) -> int:
+    return hash((entry.name, conditions.last_modified(entry)))
 
 
-def _head(entry: Entry, span: range | None) -> tuple[int, Headers]:
-    headers = attributes.to_headers(entry)
-    if span is None:
-        return 200, [*headers, ("Content-Length", str(entry.size))]
-    where = ("Content-Range", f"bytes {span[0]}-{span[-1]}/{entry.size}")
-    return 206, [*headers, where, ("Content-Length", str(len(span)))]
-
-
-async def _send(call: Call, download: Download, span: range | None) -> None:
-    exchange = call.exchange
-    async with contextlib.aclosing(download):
-        head = _head(download.entry, span)
-        if download.length == download.entry.size:
-            if await _send_verified(exchange, download, head):
-                return
-            # Have the store see for itself, so that the damage is on record.
-            check = await call.transaction.read(call.name, SUSPECT)
-            await check.aclose()
-            raise Damaged(f"{call.name!r} does not match its SHA-512")
-        piece = await download.next_piece()  # an error here can still be answered
-        exchange.start(*head)
-        while piece is not None:
-            await exchange.write(piece)
-            piece = await download.next_piece()
-        await exchange.finish()
-
-
-async def _send_verified(
-    exchange: Exchange, download: Download, head: tuple[int, Headers]
-) -> bool:
-    """Send a whole file, but its last bytes only if the digest is right.
-
-    An HTTP client checks no digest, but it does notice a body that is too short.
-    """
-    digest, last = hashlib.sha512(), b""
-
-    def take(part: bytes | FileSpan) -> bytes:
-        data = part if isinstance(part, bytes) else part.read()
-        digest.update(data)
-        return data
-
-    while (piece := await download.next_piece()) is not None:
-        for part in [piece] if isinstance(piece, bytes) else piece.parts(_STEP):
-            if last:
-                if not exchange.has_responded:
-                    exchange.start(*head)
-                await exchange.write(last)
-            if isinstance(part, bytes):
-                last = take(part)
-            else:
-                last = await trio.to_thread.run_sync(take, part)
-    if digest.hexdigest() != download.entry.sha512:
-        return False
-    if not exchange.has_responded:
-        exchange.start(*head)
-    await exchange.finish(last)
-    return True
+def _disposition(call: Call) -> Headers:
+    """Only a URL's signer chooses the file name."""
+    if not signatures.is_in_query(call.request):
+        return ()
+    if (value := call.request.query().get(DISPOSITION)) is None:
+        return ()
+    if not re.fullmatch("[ -~]+", value):
+        raise InvalidArgument(f"{DISPOSITION} must be printable ASCII")
+    return [("Content-Disposition", value)]

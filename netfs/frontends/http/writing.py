@@ -4,66 +4,66 @@ import hashlib
 import re
 import urllib.parse
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import TypeVar
 
-import trio
-
+from netfs.auth.urls import ASSETS, MAX_SIZE
 from netfs.core import copying, names
 from netfs.core.records import ALWAYS, Condition, Entry
 from netfs.core.streams import Upload
-from netfs.errors import ConditionFailed, InvalidArgument, Locked, NotFound
-from netfs.frontends.http import attributes, conditions, listing
-from netfs.frontends.http.call import Call
-from netfs.frontends.http.errors import Refusal
-from netfs.frontends.http.exchange import unescape
+from netfs.errors import ConditionFailed, InvalidArgument, LimitExceeded
+from netfs.frontends.http import attributes, listing
+from netfs.frontends.http.attributes import etag
 from netfs.protocol.parser import too_large
+from netfs.server.http import conditions, uploads
+from netfs.server.http.frontend import Call
+from netfs.server.http.request import Refusal, unescape
+from netfs.server.http.uploads import ABSENT
 
 _T = TypeVar("_T")
 
-#: How often a file may change between judging a condition and locking the name.
-_ATTEMPTS = 5
-_ABSENT = Condition(if_absent=True)
+#: A body up to this size is read before its name is locked.
+_SMALL = 16 * 1024
 _ORIGIN = re.compile("^https?://[^/]*", re.IGNORECASE)
 
 
 async def put(call: Call) -> None:
     asked = call.request.headers
-    size = None if "transfer-encoding" in asked else int(asked.get("content-length", 0))
-    if (size or 0) > call.limits.max_file_size:
-        raise too_large(call.limits.max_file_size)
+    _require_fit(call, size := call.request.length or 0)
     if "content-range" in asked:
         raise InvalidArgument("files are written whole, so Content-Range is refused")
     if asked.get("content-encoding", "identity").lower() != "identity":
         raise Refusal(415, "unsupported", "send the content without Content-Encoding")
     given, promised = attributes.from_headers(asked), attributes.content_digest(asked)
 
-    async def start(condition: Condition) -> tuple[Upload, bool]:
-        upload = await call.transaction.put(call.name, size, given, condition)
-        return upload, condition.if_absent
-
-    if _is_conditional(call):
-        upload, new = await _on_condition(call, start)
+    if call.request.length is not None and size <= _SMALL and "expect" not in asked:
+        content = b""
+        while data := await call.exchange.next_data():
+            content += data
+        if promised:
+            _require_digest(promised, hashlib.sha512(content).hexdigest())
+        write = partial(uploads.put_whole, call.transaction, call.name, content, given)
+        entry, new = await _start(call, write)
     else:
-        try:  # tells 201 from 200 without a stat, which needs the right to read
-            upload, new = await start(_ABSENT)
-        except ConditionFailed:
-            upload, new = await start(ALWAYS)
-    try:
-        entry = await _receive(call, upload, promised)
-    finally:
-        await upload.abort()
-    entry = entry._replace(stamp=await _commit(call))
-    headers = [("ETag", conditions.etag(entry))]
-    await call.reply(listing.describe(call, entry), 201 if new else 200, headers)
+        put = partial(call.transaction.put, call.name, call.request.length, given)
+        upload, new = await _start(call, put)
+        try:
+            entry = await _receive(call, upload, promised)
+        finally:
+            await upload.abort()
+    entry = entry._replace(stamp=await uploads.commit(call))
+    described, headers = listing.describe(call, entry), [("ETag", etag(entry))]
+    await listing.reply(call, described, 201 if new else 200, headers)
 
 
 async def delete(call: Call) -> None:
-    async def start(condition: Condition) -> None:
-        await call.transaction.delete(call.name, condition)
-
-    await (_on_condition(call, start) if _is_conditional(call) else start(ALWAYS))
-    await _commit(call)
-    await call.reply({"name": call.name, "exists": False})
+    asked = call.request.headers
+    if "if-match" in asked:
+        await call.transaction.stat(call.name)  # a 404 comes before a 412
+    start = partial(call.transaction.delete, call.name)
+    await uploads.on_condition(call, asked, etag, start)
+    await uploads.commit(call)
+    await listing.reply(call, {"name": call.name, "exists": False})
 
 
 async def copy(call: Call, moves: bool = False) -> None:
@@ -71,9 +71,9 @@ async def copy(call: Call, moves: bool = False) -> None:
     asked, target, digest = call.request.headers, _destination(call), None
     if (overwrite := asked.get("overwrite", "T").upper()) not in ("T", "F"):
         raise InvalidArgument("Overwrite is T or F")
-    if _is_conditional(call):
+    if not conditions.ON_WRITES.isdisjoint(asked):
         source = await call.transaction.stat(call.name)
-        _require_conditions(call, source)
+        conditions.require_for_write(asked, call.name, source, etag(source))
         digest = source.sha512
 
     async def start(condition: Condition) -> Entry:
@@ -81,16 +81,14 @@ async def copy(call: Call, moves: bool = False) -> None:
         return await copying.copy(call.transaction, call.name, target, *how)
 
     try:
-        entry, status = await start(_ABSENT), 201
+        entry, status = await start(ABSENT), 201
     except ConditionFailed:
         if overwrite == "F":
             raise
         entry, status = await start(ALWAYS), 200
-    entry = entry._replace(stamp=await _commit(call))
-    headers = [("Location", f"{listing.ASSETS}/{urllib.parse.quote(target)}")]
-    await call.reply(
-        listing.describe(call._replace(name=target), entry), status, headers
-    )
+    entry = entry._replace(stamp=await uploads.commit(call))
+    headers = [("Location", f"{ASSETS}/{urllib.parse.quote(target)}")]
+    await listing.reply(call, listing.describe(call, entry), status, headers)
 
 
 async def move(call: Call) -> None:
@@ -100,58 +98,54 @@ async def move(call: Call) -> None:
 def _destination(call: Call) -> str:
     """Its host is ignored, since a reverse proxy may know this server by another."""
     path = _ORIGIN.sub("", call.request.headers.get("destination", ""), count=1)
-    if not path.startswith(f"{listing.ASSETS}/") or "?" in path or "#" in path:
+    if not path.startswith(f"{ASSETS}/") or "?" in path or "#" in path:
         raise InvalidArgument(
-            f"give the new name in a header, as 'Destination: {listing.ASSETS}/NAME'"
+            f"give the new name in a header, as 'Destination: {ASSETS}/NAME'"
         )
-    return names.normalise(unescape(path.removeprefix(f"{listing.ASSETS}/")))
+    return names.normalise(unescape(path.removeprefix(f"{ASSETS}/")))
 
 
-def _require_conditions(call: Call, entry: Entry | None) -> None:
-    conditions.require_match(call.request.headers, call.name, entry)
-    if conditions.is_known(call.request.headers, entry):
-        raise ConditionFailed(f"{call.name!r} is what If-None-Match rules out")
+async def _start(
+    call: Call, write: Callable[[Condition], Awaitable[_T]]
+) -> tuple[_T, bool]:
+    """Return what `write` does, and whether the name is new."""
 
+    async def start(condition: Condition) -> tuple[_T, bool]:
+        return await write(condition), condition.if_absent
 
-def _is_conditional(call: Call) -> bool:
-    return "if-match" in call.request.headers or "if-none-match" in call.request.headers
-
-
-async def _on_condition(call: Call, start: Callable[[Condition], Awaitable[_T]]) -> _T:
-    """Judge the headers on the current version, and write over just that one."""
-    asked = call.request.headers
-    if "if-match" not in asked and asked["if-none-match"] == "*":
-        return await start(_ABSENT)
-    for _ in range(_ATTEMPTS):
-        try:
-            entry = await call.transaction.stat(call.name)
-        except NotFound:
-            entry = None
-        _require_conditions(call, entry)
-        try:
-            return await start(Condition(if_digest=entry.sha512) if entry else _ABSENT)
-        except ConditionFailed:
-            continue
-    raise Locked(f"{call.name!r} keeps being replaced")
+    if not conditions.ON_WRITES.isdisjoint(call.request.headers):
+        return await uploads.on_condition(call, call.request.headers, etag, start)
+    try:  # tells 201 from 200 without a stat, which needs the right to read
+        return await start(ABSENT)
+    except ConditionFailed:
+        return await start(ALWAYS)
 
 
 async def _receive(call: Call, upload: Upload, promised: str | None) -> Entry:
+    needs_digest = promised or call.request.length is None or not upload.hashes
     digest, size = hashlib.sha512(), 0
     while (data := await call.exchange.next_data()) is not None:
         size += len(data)
-        if size > call.limits.max_file_size:
-            raise too_large(call.limits.max_file_size)
-        digest.update(data)
+        if call.request.length is None:
+            _require_fit(call, size)
+        if needs_digest:
+            digest.update(data)
         await upload.write(data)
-    trailing = attributes.content_digest(call.exchange.trailers)
-    if {promised, trailing} - {None, digest.hexdigest()}:
+    for given in promised, attributes.content_digest(call.exchange.trailers):
+        _require_digest(given, digest.hexdigest())
+    return await upload.finish(digest.hexdigest() if needs_digest else None)
+
+
+def _require_digest(promised: str | None, found: str) -> None:
+    if promised not in (None, found):
         raise Refusal(400, "damaged", "the content does not match its Content-Digest")
-    return await upload.finish(digest.hexdigest())
 
 
-async def _commit(call: Call) -> str:
-    call.caller.got_request()
-    # A shutdown lets it finish. The reply then needs no wait, so it leaves too.
-    with trio.CancelScope(shield=True):
-        return await call.transaction.commit()
-    raise AssertionError("nobody cancels that scope")
+def _require_fit(call: Call, size: int) -> None:
+    if size > call.limits.max_file_size:
+        raise too_large(call.limits.max_file_size)
+    if (most := call.request.query().get(MAX_SIZE)) is not None:
+        if not re.fullmatch("[0-9]{1,20}", most):
+            raise InvalidArgument(f"{MAX_SIZE} is a number of bytes")
+        if size > int(most):
+            raise LimitExceeded(f"the URL allows at most {int(most)} bytes")

@@ -25,6 +25,8 @@ class BackendUpload(abc.ABC, Generic[_R]):
     one fails. Call ``start`` first.
     """
 
+    hashes = False
+
     def __init__(
         self,
         name: str,
@@ -62,7 +64,8 @@ class BackendUpload(abc.ABC, Generic[_R]):
             await self._require_stream()
             await self._send_piece(self._take_buffer())
 
-    async def finish(self, sha512: str) -> Entry:
+    async def finish(self, sha512: str | None) -> Entry:
+        assert sha512 is not None
         if self._streaming:
             result = await self._end_stream(self._take_buffer(), sha512)
         else:

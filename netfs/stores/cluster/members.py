@@ -5,9 +5,11 @@ import json
 import random
 import urllib.parse
 from collections.abc import Callable, Collection
+from typing import Any
 
 import trio
 
+from netfs.auth import urls
 from netfs.core.records import Entry
 from netfs.errors import ConditionFailed, NotFound, Unreachable
 from netfs.net.address import Address, parse_address
@@ -207,19 +209,42 @@ class Members:
     def entry(self, record: Record) -> Entry:
         """Return a record's entry, with the URLs of its copies."""
         path = urllib.parse.quote(self._catalog.paths.of(record))
-        urls = tuple(f"{self._base(address)}/{path}" for address in record.backends)
-        return record.entry._replace(urls=urls)
+        found = tuple(f"{self._base(address)}/{path}" for address in record.backends)
+        return record.entry._replace(urls=found)
+
+    def direct_url(self, entry: Entry, key: str | None, is_guarded: bool) -> str | None:
+        """Return where a backend serves the content, signed if it takes `key`.
+
+        A backend that checks nothing is no place for the callers of a guarded proxy.
+        """
+        for url in entry.urls:
+            if not url.startswith("netfs://"):
+                if not is_guarded:
+                    return url
+                continue
+            address, _, path = url.removeprefix("netfs://").partition("/")
+            backend = self.by_address.get(address)
+            if key and backend and backend.up and backend.report.get("signed_http"):
+                base = _gateway(backend, backend.report["signed_http"])
+                return urls.signed_url(
+                    key, urllib.parse.unquote(path), base, expires=60
+                )
+        return None
 
     def _base(self, address: str) -> str:
         backend = self.by_address.get(address)
         if backend and backend.up and (http := backend.report.get("public_http")):
-            where = Address(backend.address.host, http["port"])
-            return f"{'https' if http['tls'] else 'http'}://{where}/api/v1/assets"
+            return _gateway(backend, http) + urls.ASSETS
         return f"netfs://{address}"
 
     async def _watch(self, backend: Backend, scope: trio.CancelScope) -> None:
         with scope:
             await keep_running(self.backend_set.watch, backend)
+
+
+def _gateway(backend: Backend, http: dict[str, Any]) -> str:
+    where = Address(backend.address.host, http["port"])
+    return f"{'https' if http['tls'] else 'http'}://{where}"
 
 
 def free_bytes(backend: Backend) -> int:

@@ -176,6 +176,11 @@ class ClusterStore:
     def stalled_for(self) -> float:
         return 0  # every wait for etcd or a backend has its own time-out
 
+    def direct_url(self, entry: Entry, is_guarded: bool) -> str | None:
+        token = self._settings.credentials.current_token()
+        key = token if token and ":" in token else None
+        return self.members.direct_url(entry, key, is_guarded)
+
     async def add_backend(self, address: Address) -> None:
         await self.members.add(address)
 

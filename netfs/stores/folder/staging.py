@@ -358,6 +358,8 @@ class StagingFile:
 class FolderUpload:
     """An :class:`~netfs.core.streams.Upload` into staging, checked on the way."""
 
+    hashes = True
+
     def __init__(
         self,
         staging: Staging,
@@ -396,18 +398,20 @@ class FolderUpload:
             except OSError as error:
                 raise from_os_error(error, f"store {self._name!r}") from error
 
-    async def finish(self, sha512: str) -> Entry:
+    async def finish(self, sha512: str | None) -> Entry:
         if self._announced not in (None, self._size):
             raise self._wrong_size()
         try:
             in_memory = None
-            if not self._started:
+            if not self._started and self._size <= MEMORY_SIZE:
+                sha512 = sha512 or hashlib.sha512(self._buffer).hexdigest()
                 in_memory = self._staging.keep_in_memory(self._buffer, sha512)
             staged = in_memory or await self._complete(sha512)
         except OSError as error:
             raise from_os_error(error, f"store {self._name!r}") from error
         if (mtime_ns := self._mtime_ns) is None:
             mtime_ns = time.time_ns() if in_memory else staged.mtime_ns
+        sha512 = sha512 or self._file.sha512
         entry = Entry(self._name, self._size, sha512, mtime_ns, "", self._attributes)
         self._open = False
         self._ended(FolderWrite(entry, staged))
@@ -430,7 +434,7 @@ class FolderUpload:
             self._started = self._staging.new_file(executable)
         return self._started
 
-    async def _complete(self, sha512: str) -> Staged:
+    async def _complete(self, sha512: str | None) -> Staged:
         if self._size <= SMALL:  # quicker than the trip to a thread
             staged = self._file.complete(self._buffer, self._mtime_ns)
         else:
@@ -439,7 +443,7 @@ class FolderUpload:
                 self._file.complete,
                 *(self._buffer, self._mtime_ns, self._sync_above),
             )
-        if self._file.sha512 != sha512:
+        if sha512 is not None and self._file.sha512 != sha512:
             raise _mismatch(self._name)
         return staged
 

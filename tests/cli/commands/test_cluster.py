@@ -10,6 +10,7 @@ from support.data import eventually, files_in
 from support.etcd import EtcdServers
 from support.fleet import Fleet, ask, healthy, served, store
 from support.processes import Endpoint
+from support.security import FULL, KEYS, WEB
 from support.servers import netfs_command
 from support.web import ASSETS
 
@@ -97,10 +98,10 @@ def test_a_lost_catalog_is_rebuilt(fleet, flags, closing, tmp_path):
     eventually(lambda: ask(proxy)["serving"])
     assert proxy.conn.read("a") == b"1"
     store(proxy.conn, {"lost": None})
-    assert "1 files, and 2 names that stay deleted" in rebuild()
+    assert "files: 1, names that stay deleted: 2" in rebuild()
 
 
-def test_downloads_are_redirected_unless_tokens_are_checked(
+def test_downloads_are_redirected_to_open_backends_unless_tokens_are_checked(
     fleet, flags, closing, web, issuer
 ):
     def with_gateway(start, *more):
@@ -128,6 +129,23 @@ def test_downloads_are_redirected_unless_tokens_are_checked(
     backends[0].stop()
     for _ in range(5):
         assert client.get(path, follow_redirects=True).content == b"content"
+
+
+def test_a_redirect_is_signed_for_backends_with_access_keys(
+    fleet, flags, closing, web, tmp_path
+):
+    (keys := tmp_path / "keys.ini").write_text(KEYS)
+    ports = [closing(Endpoint()) for _ in range(3)]
+    for name, http in zip("ab", ports, strict=False):
+        fleet.backend(name, "--access-keys", keys, "--http", http.port)
+    guarded = "--access-keys", keys, "--backend-token", FULL
+    proxy = fleet.proxy(*flags, *guarded, "--redirect", "--http", ports[2].port)
+    proxy.http, path = ports[2], f"{ASSETS}/uploads/a%20%23"
+    web(proxy, WEB).put(path, content=b"content").raise_for_status()
+    assert web(proxy).get(path).status_code == 401
+    url = web(proxy, WEB).get(path).headers["location"]
+    assert web(proxy).get(url).content == b"content"
+    assert web(proxy).get(url.partition("?")[0]).status_code == 401
 
 
 def test_changing_the_backends_takes_a_proxys_rights(fleet, flags, issuer, nobody):

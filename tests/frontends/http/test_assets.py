@@ -63,8 +63,10 @@ def test_a_file_is_created_replaced_described_and_deleted(client, conn, server):
         "last-modified": email.utils.formatdate(int(file.mtime), usegmt=True),
         "x-netfs-option-version": "3.2",
         "x-content-type-options": "nosniff",
-        "content-security-policy": "sandbox; default-src 'none'",
     }
+    assert got.headers["content-security-policy"].startswith(
+        "sandbox; default-src 'none'"
+    )
     assert expected.items() <= dict(got.headers).items() & dict(head.headers).items()
     assert client.delete(A).status_code == 200
     for response in client.delete(A), client.get(A), client.get("/api/v1/meta/a"):
@@ -233,3 +235,57 @@ def test_copy_and_move(client):
     assert ask("MOVE", "a", "b%20c") == 200
     assert ask("MOVE", "a", "d") == 404
     assert [a["name"] for a in client.get(ASSETS).json()["assets"]] == ["b c"]
+
+
+PAST, FUTURE = "Mon, 01 Jan 2001 00:00:00 GMT", "Fri, 01 Jan 2100 00:00:00 GMT"
+#: Headers, and the status for a read and for a write. "=" is the file's own value.
+PRECONDITIONS = [
+    ({"If-Unmodified-Since": PAST}, 412, 412),
+    ({"If-Unmodified-Since": "Monday, 01-Jan-01 00:00:00 GMT"}, 412, 412),
+    ({"If-Unmodified-Since": "Mon Jan  1 00:00:00 2001"}, 412, 412),
+    ({"If-Unmodified-Since": FUTURE}, 200, 200),
+    ({"If-Unmodified-Since": "="}, 200, 200),
+    ({"If-Unmodified-Since": "2001-01-01"}, 200, 200),
+    ({"If-Unmodified-Since": f"{PAST}, {PAST}"}, 200, 200),
+    ({"If-Unmodified-Since": PAST, "If-Match": "="}, 200, 200),
+    ({"If-Unmodified-Since": PAST, "If-None-Match": "="}, 412, 412),
+    ({"If-Modified-Since": PAST}, 200, 200),
+    ({"If-Modified-Since": FUTURE}, 304, 200),
+    ({"If-Modified-Since": "="}, 304, 200),
+    ({"If-Modified-Since": FUTURE, "If-None-Match": '"x"'}, 200, 200),
+    ({"If-Modified-Since": PAST, "If-None-Match": "="}, 304, 412),
+    ({"If-Match": '"x"', "If-None-Match": "="}, 412, 412),
+    ({"If-None-Match": "*", "Range": "bytes=99-"}, 304, 412),
+]
+
+
+@pytest.mark.parametrize("method", ["GET", "HEAD", "PUT", "DELETE", "COPY", "MOVE"])
+def test_every_precondition_in_its_order(client, method):
+    for asked, read, write in PRECONDITIONS:
+        for name in A, f"{ASSETS}/b":
+            client.put(name, content=TEN)
+        own, headers = client.head(A).headers, {"Destination": f"{ASSETS}/b"}
+        for name, value in asked.items():
+            ours = own["last-modified" if "Since" in name else "etag"]
+            headers[name] = ours if value == "=" else value
+        got = client.request(method, A, headers=headers)
+        assert got.status_code == (read if method in ("GET", "HEAD") else write), asked
+
+
+def test_a_date_does_not_hide_a_newer_version(client):
+    for number in range(5):
+        client.put(A, content=b"%d" % number)
+        since = {"If-Modified-Since": client.get(A).headers["last-modified"]}
+        client.put(A, content=b"newer")
+        assert client.get(A, headers=since).content == b"newer"
+
+
+def test_other_rules_of_http(client):
+    assert client.delete(A, headers={"If-Match": '"x"'}).status_code == 404
+    client.put(A, content=TEN)
+    assert client.head(A, headers={"Range": "bytes=1-2"}).status_code == 200
+    assert client.get(A, headers={"Range": "bytes=,1-2,"}).content == b"12"
+    assert "PUT" in client.options(A).headers["allow"]
+    for route in ASSETS, "/api/v1/meta/a":
+        assert client.get(route, headers={"If-Match": '"x"'}).status_code == 412
+        assert client.get(route, headers={"If-None-Match": "*"}).status_code == 304

@@ -40,6 +40,8 @@ WRONG = b"Content-Digest: sha-512=:" + b"A" * 86 + b"==:\r\n"
 BAD = {
     "not HTTP": (b"\x01\x02\r\n\r\n", 400),
     "no host": (b"GET / HTTP/1.1\r\n\r\n", 400),
+    "two hosts": (head("GET", A, "Host: i"), 400),
+    "coding": (head("PUT", A, "Transfer-Encoding: gzip, chunked"), 400),
     "no route": (head("GET", "/api/v1/assetsx"), 404),
     "method": (head("POST"), 405),
     "stray %": (head("GET", A + "%"), 400),
@@ -266,3 +268,22 @@ def test_damage_that_a_get_finds_is_on_record(server, conn, web):
     rot(server.folder / "a")
     assert web(server).get(A).status_code == 500
     assert server.status()["damaged"] == 1
+
+
+def test_a_refusal_reaches_a_client_that_is_still_sending(
+    server, conn, closing, monkeypatch
+):
+    monkeypatch.setattr("netfs.server.server._LINGER", 0)
+    store(conn, {"a": b"x"})
+    sock = closing(socket.create_connection(("127.0.0.1", server.http.port), 60))
+    sock.sendall(head("PUT", A, "If-None-Match: *", f"Content-Length: {64 << 20}"))
+    sock.sendall(bytes(64 << 20))
+    assert statuses(sock.recv(100)) == [412]
+
+
+def test_odd_but_valid_requests(server):
+    upgrade = head("PUT", A, "Connection: Upgrade", "Upgrade: h2c", "Content-Length: 1")
+    bare = head().replace(b"\r", b"")
+    answer = verbatim(server, b"\r\n" + upgrade + b"x" + bare)
+    assert statuses(answer) == [201, 200] and answer.endswith(b"x")
+    assert verbatim(server, head("HEAD", A, "X: " + "x" * 66_000)).endswith(b"\r\n\r\n")

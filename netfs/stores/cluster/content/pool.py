@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from functools import partial
 
 from netfs.client.server_connection import ServerConnection
-from netfs.core.names import covers
 from netfs.core.records import Reach
 from netfs.protocol import fields
 from netfs.protocol.wire import Header, Job
@@ -97,7 +96,7 @@ class ClusterPool:
             for record in found
             if record
             and record.id in ids
-            and (not reach or any(covers(p, record.entry.name) for p in reach.prefixes))
+            and (not reach or reach.covers(record.entry.name))
         }
 
 

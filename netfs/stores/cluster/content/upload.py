@@ -68,7 +68,7 @@ class ClusterUpload(BackendUpload[list[Backend]]):
         #: The backends that are in the middle of the body.
         self._connections: dict[Backend, ServerConnection] = {}
 
-    async def finish(self, sha512: str) -> Entry:
+    async def finish(self, sha512: str | None) -> Entry:
         if self._announced not in (None, self._size):
             raise InvalidArgument(f"{self._name!r} is shorter than was announced")
         return await super().finish(sha512)

@@ -39,6 +39,8 @@ _HOLDERS, _HOLDERS_BYTES = 16, 500_000
 class PoolUpload:
     """An :class:`~netfs.core.streams.Upload` into the pool."""
 
+    hashes = True
+
     def __init__(
         self,
         pool_files: PoolFiles,
@@ -55,7 +57,7 @@ class PoolUpload:
         )
         self.write, self.abort = self._upload.write, self._upload.abort
 
-    async def finish(self, sha512: str) -> Entry:
+    async def finish(self, sha512: str | None) -> Entry:
         entry = await self._upload.finish(sha512)
         assert self._ended[0]
         await self._pool_files.take(self._ended[0], self._sender)
@@ -97,7 +99,9 @@ class FolderPool:
         sender = reach and Reach(reach.sender, ())
         async for digest in in_turns(digests):
             try:
-                if self._may_use(digest, sender) and await self._is_pooled(digest):
+                if await self._may_use(digest, sender) and await self._is_pooled(
+                    digest
+                ):
                     pooled.append(digest)
             except OSError as error:
                 raise from_os_error(error, "look into the pool") from error
@@ -125,7 +129,7 @@ class FolderPool:
         key = entry.sha512, entry.attributes.executable
         try:
             found = None
-            if self._may_use(entry.sha512, reach):
+            if await self._may_use(entry.sha512, reach):
                 found = await self._pool_files.find(key)
                 if leaving and not found and (own := await self._move(leaving, entry)):
                     return own
@@ -172,12 +176,19 @@ class FolderPool:
         self._staging.discard([token])
         return None
 
-    def _may_use(self, sha512: str, reach: Reach | None) -> bool:
-        return (
-            reach is None
-            or self._pool_files.has_sent(sha512, reach.sender)
-            or any(self._catalog.holder(sha512, each) for each in reach.prefixes)
-        )
+    async def _may_use(self, sha512: str, reach: Reach | None) -> bool:
+        if reach is None or self._pool_files.has_sent(sha512, reach.sender):
+            return True
+        if len(reach.prefixes) <= _HOLDERS:
+            return any(self._catalog.holder(sha512, each) for each in reach.prefixes)
+        # With many prefixes, it is quicker to start from the files, if those are few.
+        await trio.lowlevel.checkpoint()
+        if any(map(reach.covers, names := self._holders(sha512, ""))):
+            return True
+        async for prefix in in_turns(reach.prefixes if len(names) == _HOLDERS else ()):
+            if self._catalog.holder(sha512, prefix):
+                return True
+        return False
 
     def _holders(self, sha512: str, prefix: str) -> list[str]:
         names: list[str] = []
@@ -192,7 +203,7 @@ class FolderPool:
         return bool(await find((sha512, False)) or await find((sha512, True)))
 
     async def _has(self, sha512: str, reach: Reach | None) -> bool:
-        if not self._may_use(sha512, reach):
+        if not await self._may_use(sha512, reach):
             return False
         if await self._is_pooled(sha512):
             return True

@@ -1,0 +1,1 @@
+"""HTTP/1.1, as far as the gateway and S3 share it."""
