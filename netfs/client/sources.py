@@ -223,7 +223,9 @@ class UploadSource:
             raise InvalidArgument("the file must be opened in binary mode")
         waits = isinstance(file, io.BufferedReader) and not self._seekable
         try:
-            return as_bytes(file.read1(count) if waits else file.read(count))
+            # Only ``read`` tells the end from a non-blocking file that has nothing yet.
+            data = (file.read1(count) or file.read(1)) if waits else file.read(count)
+            return as_bytes(data)
         except InvalidArgument:
             raise
         except OSError as error:

@@ -147,6 +147,8 @@ class Caller:
 
     def expect_request(self, first: bool = False) -> None:
         """Set the time for the whole of the next request, however it trickles in."""
+        if self._is_unhurried():
+            return
         if not self.grant.anonymous:
             left = self.grant.expires - time.time() + GRACE
         elif first or self.grant.is_void:
@@ -158,8 +160,9 @@ class Caller:
 
     def got_request(self) -> None:
         """Lift the deadline: an answer may take as long as it makes progress."""
-        self.scope.deadline = math.inf
-        self._take(self.grant, answered=True)
+        if not self._is_unhurried():
+            self.scope.deadline = math.inf
+            self._take(self.grant, answered=True)
 
     def log(self, level: int, message: str) -> None:
         if self.grant.anonymous:
@@ -168,6 +171,10 @@ class Caller:
             log.log(level, "%s (%.80r): %s", self.address, self.grant.subject, message)
         else:
             log.log(level, "%s: %s", self.address, message)
+
+    def _is_unhurried(self) -> bool:
+        """Whether it has no deadline, and needs none: an access key does not expire."""
+        return bool(self.grant.key_id) and self.scope.deadline == math.inf
 
     def _take(self, grant: Grant, answered: bool = False) -> None:
         self._guard.grant = grant

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import tarfile
 import zipfile
 
@@ -52,3 +53,12 @@ def test_members_of_archives(conn, folder, tmp_path):
         with zipfile.ZipFile(tmp_path / "z") as archive, archive.open("m") as member:
             conn.upload("zip", member)
     assert files_in(folder) == {"tar": data, "zip": data}
+
+
+def test_a_pause_in_a_non_blocking_pipe_is_not_its_end(conn):
+    out, into = os.pipe()
+    os.set_blocking(out, False)
+    with open(out, "rb") as pipe, open(into, "wb", buffering=0) as writer:
+        writer.write(b"half")
+        with pytest.raises(netfs.UploadFailed, match="blocking"):
+            conn.upload("a", pipe)

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import mimetypes
-import posixpath
 import re
 from collections.abc import Callable, Mapping
 
@@ -24,7 +23,7 @@ _GUESSES = {**mimetypes.MimeTypes().types_map[0], **mimetypes.MimeTypes().types_
 #: How often a file may be replaced between a look at it and its download.
 _ATTEMPTS = 5
 #: Bytes read and hashed in one trip to a thread, and the most that are not worth one.
-_STEP, _IN_THE_LOOP = 1 << 20, 256 << 10
+_STEP, _IN_THE_LOOP = 1 << 20, 128 << 10
 _SHOWN = "img-src 'self' data:; media-src 'self'; font-src data:"
 _POLICY = f"default-src 'none'; style-src 'unsafe-inline'; {_SHOWN}"
 _VERIFIED = Selection(verify=True)
@@ -37,7 +36,7 @@ def content_type(entry: Entry) -> str:
     """Return the stored type, or else a guess from the name."""
     if kind := entry.attributes.content_type:
         return kind
-    extension = posixpath.splitext(entry.name)[1].lower()
+    extension = entry.name[entry.name.rfind(".") :].lower()
     return _GUESSES.get(extension, "application/octet-stream")
 
 

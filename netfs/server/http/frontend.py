@@ -30,7 +30,7 @@ class Call:
         transaction: Transaction,
     ) -> None:
         self.exchange, self.request, self.caller = exchange, request, caller
-        #: It is rolled back afterwards.
+        #: It is rolled back after any request that may write.
         self.transaction, self.limits = transaction, limits
         #: What logs and metrics call the request.
         self.operation = "other"
@@ -114,7 +114,8 @@ class HttpFrontend(abc.ABC):
             try:
                 await self.handle(call)
             finally:
-                await transaction.rollback()
+                if request.method not in ("GET", "HEAD"):
+                    await transaction.rollback()
         except Hangup:
             code = Unreachable.code if call else None
             raise
