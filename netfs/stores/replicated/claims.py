@@ -165,7 +165,7 @@ class Claims:
             await self._participants.call(Job.RELEASE, {})
 
     async def _lock(self, name: str, delete: bool) -> Answers[Claim]:
-        pauses = iter(_RACE_PAUSES)
+        attempt = 0
         while True:
             if self._pending.writes:
                 self._participants.require_quorum()
@@ -187,9 +187,18 @@ class Claims:
                 b.store for b, e in claims.failed.items() if isinstance(e, Locked)
             ]
             leads = any(backend.store < min(refusing) for backend in claims.ok)
-            if not leads or (pause := next(pauses, None)) is None:
+            # With a backend silent, a single refusal may be for a request of our own
+            # that was given up on and arrived late. That lock goes at once.
+            is_unsure = (
+                backend_set.is_majority
+                and bool(claims.ok)
+                and len(refusing) < backend_set.quorum
+            )
+            patience = len(_RACE_PAUSES) if leads else 2 * is_unsure
+            if attempt >= patience:
                 raise refusal
-            await trio.sleep(pause)
+            await trio.sleep(_RACE_PAUSES[attempt])
+            attempt += 1
 
     async def _require_no_clash(self, name: str) -> list[Survey]:
         """Raise if a clash is real. Otherwise return what stale backends lack."""
