@@ -18,6 +18,7 @@ from benchmarks import (
     large_stores,
     peers,
     responsiveness,
+    s3,
     soak,
     trees,
     worker,
@@ -27,6 +28,8 @@ from benchmarks.lab import ROOT, Lab
 SUITES = {
     "peers": peers.run,
     "http": peers.http,
+    "s3": s3.run,
+    "s3-listing": s3.listing,
     "worker": worker.run,
     "aio": asynchronous.run,
     "connections": footprint.connections,

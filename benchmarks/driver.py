@@ -83,7 +83,7 @@ class Http:
     """Scripts of PUT and GET below `base`; with a `key`, signed as S3 wants them."""
 
     def __init__(self, base="", put_query="", key=None, token=""):
-        self._base, self._put_query, self._key = base, put_query, key
+        self._base, self._put_query, self.key = base, put_query, key
         self._bearer = token and f"Authorization: Bearer {token}\r\n"
 
     def uploads(self, prefix: str, size=SMALL, batch: int = 1, files: int = 10**9):
@@ -103,7 +103,7 @@ class Http:
 
     def _head(self, method: str, path: str) -> bytes:
         path = self._base + path
-        signed = _signed(method, path, *self._key) if self._key else self._bearer
+        signed = _signed(method, path, *self.key) if self.key else self._bearer
         return f"{method} {path} HTTP/1.1\r\nHost: x\r\n{signed}".encode()
 
 

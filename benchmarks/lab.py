@@ -77,8 +77,8 @@ class Server:
     def connect(self, **keys) -> netfs.NetfsConnection:
         return netfs.init({"server": self.address, **keys}).connect()
 
-    def call(self, job: Job = Job.STATUS, **header) -> dict:
-        session = self.connect()._operations.session
+    def call(self, job: Job = Job.STATUS, token=None, **header) -> dict:
+        session = self.connect(token=token)._operations.session
         return blocking.run(session.run(lambda link: link.call(job, header)))
 
     def wait_until(self, condition) -> None:

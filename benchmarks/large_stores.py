@@ -19,11 +19,11 @@ def _name(number: int) -> str:
     return f"many/{number // 1000}/{number}"
 
 
-def _fill(folder: Path, count: int) -> Path:
+def fill(folder: Path, count: int, name=_name) -> Path:
+    for parent in {name(number).rpartition("/")[0] for number in range(count)}:
+        (folder / parent).mkdir(parents=True)
     for number in range(count):
-        if number % 1000 == 0:
-            (folder / _name(number)).parent.mkdir(parents=True)
-        with open(f"{folder}/{_name(number)}", "wb", buffering=0) as file:
+        with open(f"{folder}/{name(number)}", "wb", buffering=0) as file:
             file.write(b"%100d" % number)
     os.sync()
     return folder
@@ -43,7 +43,7 @@ def files(lab: Lab) -> None:
     counts = [1000, max(lab.scaled(100_000), 1000), max(lab.scaled(1_000_000), 1000)]
     servers, rows = [], defaultdict(list)
     for count in counts:
-        folder, started = _fill(lab.folder(), count), time.perf_counter()
+        folder, started = fill(lab.folder(), count), time.perf_counter()
         servers.append(server := lab.netfs(folder, "--scan-interval", "0"))
         rows["first start, to the first download (s)"].append(
             _until_served(server, started)

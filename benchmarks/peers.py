@@ -34,8 +34,8 @@ Found = dict[str, list[float]]
 
 
 def run(lab: Lab) -> None:
-    plain = _present({NETFS: lab.netfs(), OLD: lab.old(), NGINX: lab.nginx()})
-    every = plain | _present({name: start(lab) for name, start in DURABLE.items()})
+    plain = present({NETFS: lab.netfs(), OLD: lab.old(), NGINX: lab.nginx()})
+    every = plain | present({name: start(lab) for name, start in DURABLE.items()})
     small, large = Small(lab), functools.cache(lambda: Large(lab, plain))
     append = {APPEND: lambda: _synced_appends(lab)}
 
@@ -77,7 +77,7 @@ def http(lab: Lab) -> None:
     """The gateway, with an access key, beside the same peers."""
     server, (key_id, secret), port = lab.with_access_key("--http")
     ours = server.at(port, driver.Http("/api/v1/assets", token=f"{key_id}:{secret}"))
-    every = _present({NETFS: ours} | {name: new(lab) for name, new in DURABLE.items()})
+    every = present({NETFS: ours} | {name: new(lab) for name, new in DURABLE.items()})
     small = Small(lab)
     rows: dict[str, Callable[[], Row]] = {
         "PUT 4 KiB, 1 client": lambda: small.uploads(every, 1),
@@ -93,7 +93,7 @@ def http(lab: Lab) -> None:
     _show_durable(f"HTTP requests a second, medians of {lab.rounds} rounds", found)
 
 
-def _present(servers: dict[str, Server | None]) -> dict[str, Server]:
+def present(servers: dict[str, Server | None]) -> dict[str, Server]:
     for name, server in servers.items():
         if server is None:
             print(f"{name} is not on the PATH, and is left out")

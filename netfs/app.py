@@ -14,11 +14,12 @@ import gc
 import logging
 import socket
 import sys
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 
+from netfs.core.records import Entry
 from netfs.core.store import OpenStore, Recoverable, Redirecting, Store
 from netfs.core.unavailable import UnavailableStore
 from netfs.errors import StorageError, first_of
@@ -35,6 +36,7 @@ from netfs.server.tls import Certificate
 if TYPE_CHECKING:
     from netfs.auth.authenticator import Authenticator
     from netfs.registry.server.service import RegistrySettings
+    from netfs.server.metrics import Metrics
 
 log = logging.getLogger("netfs.server")
 
@@ -56,6 +58,11 @@ class ServiceSettings(NamedTuple):
     redirect: bool = False
     #: The origins whose pages may use the HTTP ports.
     cors_origins: Sequence[str] = ()
+    s3: Sequence[socket.socket] = ()
+    #: Hosts below these name a bucket.
+    s3_domains: Sequence[str] = ()
+    #: Seconds after its last part that a multipart upload is removed.
+    s3_upload_expiry: float = 7 * 24 * 3600
 
 
 class Service(NamedTuple):
@@ -89,8 +96,6 @@ async def open_service(
             store, jobs[Job.REGISTRY] = await stack.enter_async_context(opening)
         metrics = None
         if settings.http:
-            from netfs.frontends.http.gateway import Gateway
-            from netfs.server.http.cors import Cors
             from netfs.server.metrics import Metrics
 
             metrics = Metrics()
@@ -99,11 +104,32 @@ async def open_service(
         ports: list[tuple[socket.socket, Frontend]] = [
             (sock, native) for sock in settings.native
         ]
-        if metrics:
-            gateway = Gateway(server, metrics, direct_url, Cors(settings.cors_origins))
-            server.http_port = listener.bound_address(settings.http[0]).port
-            ports += [(sock, gateway) for sock in settings.http]
+        ports += _http_ports(server, settings, metrics, direct_url)
         yield Service(server, ports)
+
+
+def _http_ports(
+    server: Server,
+    settings: ServiceSettings,
+    metrics: "Metrics | None",
+    direct_url: Callable[[Entry], str | None] | None,
+) -> Iterator[tuple[socket.socket, Frontend]]:
+    if not (metrics or settings.s3):
+        return
+    from netfs.server.http.cors import Cors
+
+    cors, domains = Cors(settings.cors_origins), settings.s3_domains
+    if metrics:
+        from netfs.frontends.http.gateway import Gateway
+
+        gateway = Gateway(server, metrics, direct_url, cors, domains)
+        server.http_port = listener.bound_address(settings.http[0]).port
+        yield from ((sock, gateway) for sock in settings.http)
+    if settings.s3:
+        from netfs.frontends.s3.frontend import S3Frontend
+
+        s3 = S3Frontend(server, cors, domains, settings.s3_upload_expiry)
+        yield from ((sock, s3) for sock in settings.s3)
 
 
 def run(

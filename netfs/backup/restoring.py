@@ -10,7 +10,7 @@ from netfs.backup.sending import Sender
 from netfs.client.server_connection import ServerConnection
 from netfs.client.transfers import Progress
 from netfs.core.filetree import FileTree
-from netfs.core.names import ancestors
+from netfs.core.names import ancestors, is_service
 from netfs.core.records import Entry
 from netfs.errors import ConditionFailed, InvalidArgument, StorageError, from_os_error
 from netfs.protocol import wire
@@ -137,6 +137,8 @@ class Restore:
     async def _require_restored(self, pairs: list[Pair]) -> None:
         """Refuse a file that is not from an earlier run."""
         for theirs, ours in pairs:
+            if theirs and is_service(theirs.name):
+                continue
             if theirs and (
                 not (ours and is_same(theirs, ours))
                 or theirs.damage

@@ -6,6 +6,7 @@ import os
 import stat
 import time
 from collections.abc import Callable, Iterator
+from itertools import chain
 
 import trio
 
@@ -13,7 +14,7 @@ from netfs.backup.fetching import Fetcher
 from netfs.backup.listings import BackupReport, Pair, as_file, compare, is_same
 from netfs.client.server_connection import ServerConnection
 from netfs.client.transfers import Progress
-from netfs.core.names import STATE_FOLDER
+from netfs.core.names import SERVICE_FOLDER, STATE_FOLDER
 from netfs.core.records import MISSING, Entry
 from netfs.errors import (
     AccessDenied,
@@ -155,7 +156,8 @@ class Backup:
             raise ConditionFailed(f"{why}; --force overwrites {root!r} all the same")
 
     def _on_disk(self) -> Iterator[str]:
-        for name, kind in self._store.tree.walk():
+        tree = self._store.tree
+        for name, kind in chain(tree.walk(), tree.walk(SERVICE_FOLDER)):
             if kind != stat.S_IFDIR and name != _LOST_AND_FOUND:
                 yield name
 

@@ -94,6 +94,22 @@ _ALLOW = Option(
 )
 _HTTP = [
     Option("http", "PORT", parse_port, None, "Serve HTTP on this port too."),
+    Option("s3", "PORT", parse_port, None, "Serve S3 on this port too."),
+    Option(
+        "s3_domain",
+        "HOST",
+        lambda text: parse_host(text).lower().removesuffix("."),
+        None,
+        "Take BUCKET.HOST for that bucket. Repeatable.",
+        many=True,
+    ),
+    Option(
+        "s3_upload_expiry",
+        "TIME",
+        units.parse_timeout,
+        "7d",
+        "Remove a multipart upload that has had no new part for this long.",
+    ),
     Option(
         "cors_origin",
         "ORIGIN",
@@ -151,10 +167,12 @@ def run(open_store: "OpenStore", what: str, values: Mapping[str, Any]) -> None:
     admitted = ", ".join(map(str, values["allow"])) or "loopback and private networks"
     authenticator = security.authenticator(values)
     certificate = security.certificate(values)
-    if values["http"] is not None:
-        extras.require("http", "--http")
-    elif values["cors_origin"]:
-        raise InvalidArgument("--cors-origin needs --http")
+    for port in (ports := [key for key in ("http", "s3") if values[key] is not None]):
+        extras.require("http", f"--{port}")
+    if values["cors_origin"] and not ports:
+        raise InvalidArgument("--cors-origin needs --http or --s3")
+    if values["s3_domain"] and "s3" not in ports:
+        raise InvalidArgument("--s3-domain needs --s3")
 
     registry = _registry_settings(values)
 
@@ -162,6 +180,10 @@ def run(open_store: "OpenStore", what: str, values: Mapping[str, Any]) -> None:
         where = listed(sockets)
         if http_sockets:
             where += f" and by HTTP on {listed(http_sockets)}"
+        if s3_sockets:
+            where += f" and by S3 on {listed(s3_sockets)}"
+            if authenticator and not values["access_keys"]:
+                log.warning("S3 has no tokens, so its callers need --access-keys")
         log.info("%s", security.describe(values))
         if registry and not authenticator:
             log.warning("without tokens, every client administers the registry")
@@ -181,7 +203,7 @@ def run(open_store: "OpenStore", what: str, values: Mapping[str, Any]) -> None:
 
     with contextlib.ExitStack() as cleanup:
         # First, so that a port that is taken leaves the folder untouched.
-        sockets, http_sockets = bind("port"), bind("http")
+        sockets, http_sockets, s3_sockets = map(bind, ("port", "http", "s3"))
         redirect = bool(values.get("redirect"))
         settings = app.ServiceSettings(
             sockets,
@@ -192,6 +214,9 @@ def run(open_store: "OpenStore", what: str, values: Mapping[str, Any]) -> None:
             registry,
             redirect,
             values["cors_origin"],
+            s3_sockets,
+            values["s3_domain"],
+            values["s3_upload_expiry"],
         )
         app.run(open_store, settings, announce)
 

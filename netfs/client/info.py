@@ -30,7 +30,7 @@ def describe(entry: Entry) -> FileInfo:
         sha512=entry.sha512,
         mtime=entry.mtime_ns / 10**9,
         content_type=entry.attributes.content_type,
-        options=dict(entry.attributes.options),
+        options=entry.attributes.shown_options,
         executable=entry.attributes.executable,
         damage=entry.damage,
     )

@@ -220,8 +220,9 @@ class ServerConnection:
     async def send_data(self, data: bytes) -> None:
         await self._send(wire.chunk(data))
 
-    async def end_body(self, sha512: str) -> Header:
-        await self._send(wire.body_end({"sha512": sha512}))
+    async def end_body(self, sha512: str, options: Header | None = None) -> Header:
+        late = {} if options is None else {"options": options}
+        await self._send(wire.body_end({"sha512": sha512, **late}))
         return await self.answer()
 
     async def abandon_body(self) -> None:

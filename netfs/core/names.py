@@ -8,6 +8,8 @@ from netfs.errors import InvalidName
 
 #: The folder that holds a store's or a cache's own state.
 STATE_FOLDER = ".netfs"
+#: Where the S3 frontend keeps files of its own, which no client can name.
+SERVICE_FOLDER = f"{STATE_FOLDER}/s3"
 #: NAME_MAX of the common file systems.
 MAX_SEGMENT_BYTES = 255
 #: Half of Linux's PATH_MAX, which leaves the other half for the served folder.
@@ -46,6 +48,18 @@ def normalise(name: Name) -> str:
     if max(map(len, encoded.split(b"/"))) > MAX_SEGMENT_BYTES:
         raise _refuse(text, f"a segment is longer than {MAX_SEGMENT_BYTES} bytes")
     return canonical
+
+
+def normalise_stored(name: Name) -> str:
+    """Like :func:`normalise`, for a proxy or a backup, which see service files too."""
+    if not (isinstance(name, str) and is_service(name)):
+        return normalise(name)
+    # The same length as the real name, without its reserved first segment.
+    return "." + normalise("_" + name[1:])[1:]
+
+
+def is_service(name: str) -> bool:
+    return name.startswith(SERVICE_FOLDER + "/")
 
 
 def normalise_prefix(prefix: Name) -> str:

@@ -13,9 +13,15 @@ from netfs.errors import ConditionFailed, Damaged, InvalidArgument
 MAX_CONTENT_TYPE = 255
 #: Options stay in memory until their commit, and must fit into HTTP headers.
 MAX_OPTIONS_BYTES = 4096
+#: S3's own options have this much room besides: for its tags and content headers.
+MAX_OWN_OPTIONS_BYTES = 8192
 
 _DIGEST = re.compile("[0-9a-fA-F]{128}")
 
+#: Starts the keys of what S3 notes about a file, such as its MD5. Users see none.
+OWN_OPTION = ".netfs/"
+#: The one of those that describes the content, and so must not outlast it.
+SUMS_OPTION = f"{OWN_OPTION}sums"
 NO_OPTIONS: Mapping[str, str] = MappingProxyType({})
 
 #: Kinds of damage: the file is gone from the disk, or fails its digest.
@@ -30,6 +36,14 @@ class Attributes(NamedTuple):
     content_type: str | None = None
     options: Mapping[str, str] = NO_OPTIONS
     executable: bool = False
+
+    @property
+    def shown_options(self) -> dict[str, str]:
+        return {k: v for k, v in self.options.items() if not k.startswith(OWN_OPTION)}
+
+    def for_other_content(self) -> "Attributes":
+        kept = {k: v for k, v in self.options.items() if k != SUMS_OPTION}
+        return self._replace(options=kept)
 
 
 PLAIN = Attributes()
@@ -223,9 +237,16 @@ def _check_options(options: object) -> Mapping[str, str]:
         raise InvalidArgument("options map strings to strings")
     copy = dict(options)
     try:
-        size = len(json.dumps(copy, ensure_ascii=False).encode())
+        size = _json_size(copy)
     except UnicodeEncodeError:
         raise InvalidArgument("options must be valid Unicode") from None
     if size > MAX_OPTIONS_BYTES:
-        raise InvalidArgument(f"options take over {MAX_OPTIONS_BYTES} bytes as JSON")
+        shown = _json_size(Attributes(options=copy).shown_options)
+        if shown > MAX_OPTIONS_BYTES or size - shown > MAX_OWN_OPTIONS_BYTES:
+            why = f"options take over {MAX_OPTIONS_BYTES} bytes as JSON"
+            raise InvalidArgument(why)
     return copy
+
+
+def _json_size(options: Mapping[str, str]) -> int:
+    return len(json.dumps(options, ensure_ascii=False).encode())

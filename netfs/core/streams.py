@@ -1,11 +1,13 @@
 """One file on its way into or out of a store. The duties of a Store apply."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol
 
 from netfs.core.records import Entry
 from netfs.errors import Damaged, reason
+
+Options = Mapping[str, str] | None
 
 
 class FileSpan(NamedTuple):
@@ -58,8 +60,11 @@ class Upload(Protocol):
     async def write(self, data: bytes | memoryview) -> None:
         """Take the next bytes, waiting rather than buffering without bound."""
 
-    async def finish(self, sha512: str | None) -> Entry:
-        """Make the file pending, or raise ``Damaged`` if the digest is not its own."""
+    async def finish(self, sha512: str | None, options: Options = None) -> Entry:
+        """Make the file pending, or raise ``Damaged`` if the digest is not its own.
+
+        `options` replace those of ``put``, for what is known only at the end.
+        """
 
     async def abort(self) -> None:
         """Clean up, as if ``put`` had not been called. After ``finish``: nothing."""

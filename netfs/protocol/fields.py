@@ -70,17 +70,19 @@ def text(header: Header, key: str) -> str | None:
 
 def name(header: Header) -> str:
     value = header.get("name")
-    return names.normalise(
+    return names.normalise_stored(
         value if type(value) is str else required(header, "name", str)
     )
 
 
 def prefix(header: Header) -> str:
-    return names.normalise_prefix(optional(header, "prefix", str) or "")
+    text = optional(header, "prefix", str) or ""
+    is_service = names.is_service(text)
+    return names.normalise_stored(text) if is_service else names.normalise_prefix(text)
 
 
 def name_list(header: Header, key: str = "names") -> list[str]:
-    return [names.normalise(each) for each in required(header, key, list)]
+    return [names.normalise_stored(each) for each in required(header, key, list)]
 
 
 def identifier(header: Header, key: str) -> str:

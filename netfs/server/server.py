@@ -54,7 +54,7 @@ class Server:
     ) -> None:
         #: The port of the HTTP frontend, which a cluster redirects downloads to.
         self.http_port: int | None = None
-        self._store, self.limits, self._authenticator = store, limits, authenticator
+        self.store, self.limits, self._authenticator = store, limits, authenticator
         self._certificate, self.meter = certificate, meter
         self._max_connections = affordable_connections(limits.max_connections)
         self._connections = self._lingering = 0
@@ -122,7 +122,7 @@ class Server:
     def ready(self) -> bool:
         """Whether reads and writes can be served. Asking costs next to nothing."""
         has_keys = self._authenticator is None or self._authenticator.ready
-        works = self._store.serving and not self._store.impaired
+        works = self.store.serving and not self.store.impaired
         return has_keys and works and not (self.stalled or _out_of_descriptors())
 
     @property
@@ -132,7 +132,7 @@ class Server:
     @property
     def stalled(self) -> bool:
         """Whether the store has made no progress for a whole request time-out."""
-        return self._store.stalled_for() >= self.limits.request_timeout
+        return self.store.stalled_for() >= self.limits.request_timeout
 
     def status(self, store: Mapping[str, Any]) -> dict[str, Any]:
         """Add the server's part to the store's status."""
@@ -164,7 +164,7 @@ class Server:
     ) -> None:
         """Serve one connection that has been admitted."""
         caller = Caller(
-            address, self._store, self.limits, self._authenticator, self._anonymous
+            address, self.store, self.limits, self._authenticator, self._anonymous
         )
         self._connections += 1
         self._callers[caller] = None

@@ -10,7 +10,7 @@ _MODULES = {
     "cluster": ("httptools",),
     "ignore": ("dulwich",),
     "s3": ("boto3",),
-    "http": ("httptools", "prometheus_client"),
+    "http": ("httptools", "prometheus_client", "anycrc", "python_multipart"),
 }
 
 

@@ -6,6 +6,7 @@ no root, installs nothing elsewhere, and uses only the standard library.
 
 import functools
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -42,6 +43,16 @@ PROGRAMS = {
     # Debian's rclone is too old to serve S3.
     "rclone": Program(
         "copies from S3", "serve s3 --help", "--auth-key", None, "rclone>=1.70"
+    ),
+    "minio": Program("S3 beside MinIO", "--version", "minio", None, "minio-server"),
+    "aws": Program("S3 with the AWS CLI", "--version", "aws-cli/2", None, "awscli"),
+    # The wheel would download its S3 extension.
+    "duckdb": Program(
+        "S3 with DuckDB",
+        "-unsigned -c 'load httpfs; select 6 * 7'",
+        "42",
+        None,
+        "duckdb-cli duckdb-extension-httpfs",
     ),
     "nginx": Program("the manual's nginx example", "-v", "nginx/", "nginx", "nginx"),
     # Debian's build cannot run from where it is unpacked.
@@ -92,7 +103,7 @@ def _works(name, path):
     program = PROGRAMS[name]
     try:
         done = subprocess.run(
-            [path, *program.probe.split()],
+            [path, *shlex.split(program.probe)],
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             # etcd 3.4 refuses to run on Arm without this.
@@ -121,7 +132,8 @@ def _from_debian(package, place):
 def _from_conda(package, place):
     tools = filter(shutil.which, ["micromamba", "mamba", "conda"])
     channel = ["--override-channels", "-c", "conda-forge"]
-    _run([next(tools, "micromamba"), "create", "-yqp", place, *channel, package], ROOT)
+    create = [next(tools, "micromamba"), "create", "-yqp", place]
+    _run([*create, *channel, *package.split()], ROOT)
 
 
 def _run(command, place):

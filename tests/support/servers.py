@@ -31,12 +31,15 @@ class ThreadServer(Endpoint):
         http=False,
         registry=None,
         cors=(),
+        s3=None,
         **limits,
     ):
+        """`s3` is None for no such port, or else its further settings."""
         super().__init__()
         self._registry, self._cors = registry, cors
         self._kind, self._security = kind, (authenticator, certificate)
         self.http = Endpoint() if http else None
+        self.s3, self._s3_settings = None if s3 is None else Endpoint(), s3 or {}
         self.folder, self.limits = Path(folder), Limits(**limits)
         self._thread = None
 
@@ -45,8 +48,8 @@ class ThreadServer(Endpoint):
 
     def close(self):
         super().close()
-        if self.http:
-            self.http.close()
+        for endpoint in filter(None, [self.http, self.s3]):
+            endpoint.close()
 
     def start(self):
         ready, self._ended = Future(), Future()
@@ -68,6 +71,8 @@ class ThreadServer(Endpoint):
                     *self._security,
                     self._registry,
                     cors_origins=self._cors,
+                    s3=bind(self.s3),
+                    **self._s3_settings,
                 )
                 async with open_service(self.store, settings) as service:
                     self.server = service.server

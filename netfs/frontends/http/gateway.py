@@ -1,19 +1,20 @@
 """The HTTP gateway: its routes, and how a caller signs in."""
 
 import base64
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 
 from netfs.auth import sigv4
 from netfs.auth.grants import NotSignedIn
 from netfs.auth.urls import ASSETS
 from netfs.core import names
 from netfs.core.records import Entry
-from netfs.errors import NetfsError, Unreachable
+from netfs.errors import AccessDenied, NetfsError, Unreachable
 from netfs.frontends.http import errors, listing, reading, writing
 from netfs.server import metrics
 from netfs.server.http import signatures
 from netfs.server.http.cors import Cors
 from netfs.server.http.frontend import Call, HttpFrontend
+from netfs.server.http.hosts import bucket_in
 from netfs.server.http.request import Headers, HttpRequest, Refusal, unescape
 from netfs.server.server import Server
 
@@ -32,9 +33,10 @@ class Gateway(HttpFrontend):
         meter: metrics.Metrics,
         direct_url: Callable[[Entry], str | None] | None = None,
         cors: Cors | None = None,
+        s3_domains: Sequence[str] = (),
     ) -> None:
         super().__init__(server, cors)
-        self._meter = meter
+        self._meter, self._s3_domains = meter, s3_domains
         #: A path that ends in "/" is followed by a name.
         self._routes: dict[str, _Methods] = {
             f"{ASSETS}/": {
@@ -61,6 +63,10 @@ class Gateway(HttpFrontend):
             message = f"this route takes {allowed}"
             raise Refusal(405, "unsupported", message, [("Allow", allowed)])
         call.operation, handler = found
+        if signatures.is_in_query(call.request) and bucket_in(
+            call.request, self._s3_domains
+        ):
+            raise AccessDenied("that URL is for the --s3 port")  # it names another file
         if call.caller.checks_tokens:
             await _sign_in(call, anybody=call.operation == "healthz")
         if route.endswith("/"):

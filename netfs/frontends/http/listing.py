@@ -7,6 +7,7 @@ from typing import Any
 
 from netfs.auth.urls import ASSETS
 from netfs.core import names
+from netfs.core.listing import list_visible
 from netfs.core.records import Entry
 from netfs.errors import ConditionFailed, InvalidArgument
 from netfs.frontends.http import errors
@@ -43,8 +44,8 @@ async def page(call: Call) -> None:
     except InvalidArgument:
         raise InvalidArgument("limit must be a whole number above zero") from None
     prefix = names.normalise_prefix(query.get("prefix", ""))
-    found = await call.transaction.list(
-        prefix, fields.text(query, "after") or "", limit
+    found = await list_visible(
+        call.transaction, prefix, fields.text(query, "after") or "", limit
     )
     assets = [describe(call, entry) for entry in found.entries]
     await reply(
@@ -66,7 +67,7 @@ def describe(call: Call, entry: Entry) -> dict[str, Any]:
         "size": entry.size,
         "urls": urls,
         "exists": not entry.damage,
-        "options": dict(entry.attributes.options),
+        "options": entry.attributes.shown_options,
     }
 
 

@@ -83,6 +83,9 @@ class Connection:
                     data = await self._await_input(holds_anything())
             if not data:
                 raise Hangup
+            # A shutdown may have found it idle just as the input woke it. A write
+            # that it accepted now would be lost.
+            await trio.lowlevel.checkpoint_if_cancelled()
             self._parser.feed(data)
             await self._take_puts(taker)
         request = self._parse() or await self._event()
@@ -131,7 +134,10 @@ class Connection:
             digest = check_digest(self.trailer.get("sha512"))
             if digest is None:
                 raise InvalidArgument("the upload was abandoned by the client")
-            return await upload.finish(digest)
+            if self.trailer.get("options") is None:
+                return await upload.finish(digest)
+            late = fields.read_attributes(self.trailer).options
+            return await upload.finish(digest, late)
         finally:
             await upload.abort()
 
@@ -217,7 +223,9 @@ class Connection:
         idle = self._limits.idle_timeout
         self._channel.timeout = idle if holds_anything else math.inf
         try:
-            return await self._channel.receive(_RECEIVE)
+            data = await self._channel.receive(_RECEIVE)
+            await trio.lowlevel.checkpoint_if_cancelled()  # as in ``next_request``
+            return data
         except TimedOut:
             raise Hangup(TimedOut(f"it held locks while idle for {idle:g} s")) from None
         except Unreachable:

@@ -16,7 +16,7 @@ from netfs.server.server import Server
 _T = TypeVar("_T")
 
 #: With the longest names and options, this many entries still fit a reply.
-_SAFE_PAGE = 100
+_SAFE_PAGE = 75
 #: Characters that take 3 KB at most, escaped; a full page has 4 KB for each entry.
 _SHORT_NAME = 250
 
@@ -43,6 +43,10 @@ class JobContext:
         #: Whether the client has sent ``hello``.
         self.greeted = False
         self.view: View | None = None
+        #: It is for a backup or a proxy, so its listings have the service files too.
+        self.view_is_whole = False
+        #: So have all the listings of a restore.
+        self.is_restoring = False
         self._replica: Replica | None = None
 
     @property

@@ -160,7 +160,7 @@ class ExpressJobs:
         size, sha512 = fields.count(header, "size"), trailer.get("sha512")
         if size not in (None, len(content)) or not isinstance(sha512, str):
             return None
-        if header.get("expect") is not None:
+        if header.get("expect") is not None or len(trailer) > 1:
             return None
         when = None if header.get("mtime_ns") is None else fields.mtime_ns(header)
         what = fields.name(header), content, sha512

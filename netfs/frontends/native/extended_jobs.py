@@ -5,7 +5,8 @@ import time
 from functools import partial
 
 from netfs.core import copying
-from netfs.core.names import normalise
+from netfs.core.listing import list_visible
+from netfs.core.names import is_service, normalise
 from netfs.core.records import check_digest
 from netfs.errors import (
     AccessDenied,
@@ -64,9 +65,10 @@ async def _list(context: JobContext, header: Header) -> Header:
     prefix, after = fields.prefix(header), fields.text(header, "after") or ""
 
     async def page(limit: int) -> Header:
-        return fields.write_page(
-            await context.reader(header).list(prefix, after, limit)
-        )
+        reader = context.reader(header)
+        if context.is_restoring or (reader is context.view and context.view_is_whole):
+            return fields.write_page(await reader.list(prefix, after, limit))
+        return fields.write_page(await list_visible(reader, prefix, after, limit))
 
     return await fitting_page(page, header)
 
@@ -76,7 +78,9 @@ async def _changes(context: JobContext, header: Header) -> Header:
 
     async def page(limit: int) -> Header:
         found = await context.store.changes(cursor, limit)
-        entries = list(map(fields.write_entry, found.entries))
+        entries = [
+            fields.write_entry(e) for e in found.entries if not is_service(e.name)
+        ]
         return {"entries": entries, "cursor": found.cursor, "more": found.more}
 
     return await fitting_page(page, header)

@@ -67,11 +67,14 @@ async def _freeze(context: JobContext, header: Header) -> Header:
     room = _VIEW_ROOM if room is None else min(room, most)
     await context.close_view()
     context.view = await context.store.freeze(prefix, room)
+    sees_all = context.caller.grant.deleted.everything
+    context.view_is_whole = fields.flag(header, "whole") and sees_all
     return {}
 
 
 async def _restore(context: JobContext, header: Header) -> Header:
     context.transaction.begin_restore()
+    context.is_restoring = context.caller.grant.deleted.everything
     return {}
 
 

@@ -54,7 +54,7 @@ def _read_written(line: bytes) -> Written:
     with contextlib.suppress(ValueError, RecursionError):
         match json.loads(line):
             case str(name), str(base), bool(is_file):
-                return Written(names.normalise(name), base, is_file)
+                return Written(names.normalise_stored(name), base, is_file)
     raise InvalidArgument("a line of a vote is not a name, its base and its kind")
 
 
@@ -89,7 +89,9 @@ async def _replaced(context: JobContext, header: Header) -> Header:
     found = [
         name
         for name, stamp in asked.items()
-        if voter.has_replaced(names.normalise(name), fields.stamp({"stamp": stamp}))
+        if voter.has_replaced(
+            names.normalise_stored(name), fields.stamp({"stamp": stamp})
+        )
     ]
     return {"names": found}
 

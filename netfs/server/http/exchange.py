@@ -122,6 +122,9 @@ class Exchange:
         except Unreachable as error:
             raise Hangup(error) from error
 
+    def is_broken(self) -> bool:
+        return self._channel.is_broken()
+
     @property
     def goes_on(self) -> bool:
         """Whether another request may follow the response."""

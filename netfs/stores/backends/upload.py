@@ -6,7 +6,8 @@ from typing import Generic, TypeVar
 
 import trio
 
-from netfs.core.records import Entry
+from netfs.core.records import Attributes, Entry
+from netfs.core.streams import Options
 from netfs.errors import InvalidArgument, NetfsError
 from netfs.protocol.wire import Header, Job
 from netfs.stores.backends.backend import Backend
@@ -43,6 +44,7 @@ class BackendUpload(abc.ABC, Generic[_R]):
         self._name, self._job, self._header = name, job, header
         self._finished, self._aborted = finished, aborted
         self._announced: int | None = header["size"]
+        self._options: dict[str, str] | None = None
         self._buffer = bytearray()
         self._size = 0
         self._open = True
@@ -64,8 +66,10 @@ class BackendUpload(abc.ABC, Generic[_R]):
             await self._require_stream()
             await self._send_piece(self._take_buffer())
 
-    async def finish(self, sha512: str | None) -> Entry:
+    async def finish(self, sha512: str | None, options: Options = None) -> Entry:
         assert sha512 is not None
+        if options is not None:
+            self._options = self._header["options"] = dict(options)
         if self._streaming:
             result = await self._end_stream(self._take_buffer(), sha512)
         else:
@@ -73,6 +77,12 @@ class BackendUpload(abc.ABC, Generic[_R]):
         entry = await self._finished(result, self._size, sha512)
         self._open = False
         return entry
+
+    def final(self, attributes: Attributes) -> Attributes:
+        """Return the attributes of ``put``, with the options of ``finish``."""
+        if self._options is None:
+            return attributes
+        return attributes._replace(options=self._options)
 
     async def abort(self) -> None:
         if self._open:

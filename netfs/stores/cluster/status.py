@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+from netfs.core.names import SERVICE_FOLDER
 from netfs.errors import NetfsError
 from netfs.stores.backends import calls
 from netfs.stores.backends.answers import gather
@@ -19,15 +20,16 @@ async def status(catalog: Catalog, members: Members) -> dict[str, Any]:
     try:
         await members.refresh()
         await catalog.check_room()
-        assets, election, saved = await catalog.read(
+        assets, hidden, election, saved = await catalog.read(
             kv.count(catalog.under("assets")),
+            kv.count(catalog.under("assets", SERVICE_FOLDER)),
             kv.get(catalog.key("keeper")),
             kv.get(catalog.key("report")),
         )
     except NetfsError as error:
         problems.append(str(error))
     else:
-        files, keeper = assets.total, election.value
+        files, keeper = assets.total - hidden.total, election.value
         report = _read_report(saved.value)
         if catalog.is_full:
             problems.append(FULL)

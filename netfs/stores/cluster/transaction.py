@@ -128,7 +128,8 @@ class ClusterTransaction:
             await self._content.keep(whole, write.id, data)
 
         async def finished(holders: Sequence[Backend], size: int, sha512: str) -> Entry:
-            whole = entry._replace(size=size, sha512=sha512)
+            final = upload.final(attributes)
+            whole = entry._replace(size=size, sha512=sha512, attributes=final)
             if holders:
                 self._content.note(write.id, holders)
                 await self._content.fill(Record(whole, write.id))
@@ -141,11 +142,10 @@ class ClusterTransaction:
                 self._content.sent[write.id] = name
             header = self._copies.put_header(entry, write.id) | {"size": size}
             aborted = partial(self._unlock_if_unused, name)
-            return await _started(
-                ClusterUpload(
-                    self._members, name, Job.PUT, header, keep, finished, aborted
-                )
+            upload = ClusterUpload(
+                self._members, name, Job.PUT, header, keep, finished, aborted
             )
+            return await _started(upload)
 
     async def delete(self, name: str, condition: Condition = ALWAYS) -> None:
         async with self._undoing(name):

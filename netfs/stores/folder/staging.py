@@ -14,6 +14,7 @@ import trio
 
 from netfs.core.pending import Pending
 from netfs.core.records import Attributes, Entry
+from netfs.core.streams import Options
 from netfs.errors import (
     Damaged,
     InvalidArgument,
@@ -398,7 +399,7 @@ class FolderUpload:
             except OSError as error:
                 raise from_os_error(error, f"store {self._name!r}") from error
 
-    async def finish(self, sha512: str | None) -> Entry:
+    async def finish(self, sha512: str | None, options: Options = None) -> Entry:
         if self._announced not in (None, self._size):
             raise self._wrong_size()
         try:
@@ -411,6 +412,8 @@ class FolderUpload:
             raise from_os_error(error, f"store {self._name!r}") from error
         if (mtime_ns := self._mtime_ns) is None:
             mtime_ns = time.time_ns() if in_memory else staged.mtime_ns
+        if options is not None:
+            self._attributes = self._attributes._replace(options=options)
         sha512 = sha512 or self._file.sha512
         entry = Entry(self._name, self._size, sha512, mtime_ns, "", self._attributes)
         self._open = False

@@ -10,6 +10,7 @@ from typing import Any
 import trio
 
 from netfs.core.filetree import FileTree
+from netfs.core.names import SERVICE_FOLDER
 from netfs.core.records import Changes, Collected, Scrubbed
 from netfs.core.stamps import Clock
 from netfs.core.store import OpenStore
@@ -251,8 +252,9 @@ class FolderStore:
 
     async def status(self) -> dict[str, Any]:
         await self.health.refresh()
-        problems, free, total = [], None, None
+        problems, free, total, hidden = [], None, None, 0
         with contextlib.suppress(StorageError):  # which is among the faults
+            hidden = self.catalog.count_below(SERVICE_FOLDER)
             examples = self.catalog.damaged("", "", _NAMED)
             problems = [f"{row.entry.name!r} is {row.entry.damage}" for row in examples]
         with contextlib.suppress(OSError):
@@ -265,7 +267,7 @@ class FolderStore:
             "store": self.id,
             "folder": self.layout.root,
             "format": FORMAT,
-            "files": self.catalog.files,
+            "files": self.catalog.files - hidden,
             "bytes": self.catalog.size,
             "free_bytes": free,
             "total_bytes": total,

@@ -168,7 +168,9 @@ class ReplicatedTransaction:
 
         async def finished(answers: Answers[Any], size: int, sha512: str) -> Entry:
             await self._keep_or_undo(name, answers)
-            return self._add(Entry(name, size, sha512, when, "", attributes))
+            return self._add(
+                Entry(name, size, sha512, when, "", upload.final(attributes))
+            )
 
         header = put_header(Put(name, size, attributes, ALWAYS, when))
         quorum = self._backend_set.quorum

@@ -74,7 +74,7 @@ class ReplicatedUpload(BackendUpload[Answers[Any]]):
 
     async def _end_stream(self, rest: bytes, sha512: str) -> Answers[Any]:
         await self._send_piece(rest)
-        answers = await self._each(lambda connection: connection.end_body(sha512))
+        answers = await self._each(lambda each: each.end_body(sha512, self._options))
         self._in_body = []
         return answers
 

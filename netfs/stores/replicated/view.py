@@ -55,7 +55,8 @@ class ReplicatedView:
         backend_set, participants = self._backend_set, self._participants
         backend_set.require(before := await participants.enlist(NO_OP, {}))
         participants.require_ability(Job.FREEZE)
-        answers = await participants.call(Job.FREEZE, {"prefix": prefix, "room": room})
+        request = {"prefix": prefix, "room": room, "whole": True}
+        answers = await participants.call(Job.FREEZE, request)
         backend_set.require(answers)
         await participants.keep_successful(answers, "freezing")
         if backend_set.is_majority:

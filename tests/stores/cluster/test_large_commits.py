@@ -7,6 +7,7 @@ import pytest
 import trio
 
 from netfs import errors
+from netfs.core import records
 from netfs.core.records import MAX_OPTIONS_BYTES, Attributes
 from netfs.stores.cluster import commit as publishing
 from netfs.stores.cluster import locks
@@ -65,7 +66,9 @@ async def test_many_files_and_as_many_deletes(proxies, count):
 async def test_the_longest_names_with_the_largest_attributes(proxies, name):
     one, two = proxies
     transaction = one.begin()
-    attributes = Attributes("text/x", {"k": "x" * (MAX_OPTIONS_BYTES - 10)})
+    options = {"k": "x" * (MAX_OPTIONS_BYTES - 10)}
+    options[records.OWN_OPTION] = "x" * (records.MAX_OWN_OPTIONS_BYTES - 20)
+    attributes = Attributes("text/x", options)
     written = sorted(name.format(n) for n in range(4 if "x/" in name else 200))
     for each in written:
         await put(transaction, each, b"1", attributes=attributes)

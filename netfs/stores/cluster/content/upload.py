@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable, Iterable
 
 from netfs.client.server_connection import ServerConnection
 from netfs.core.records import Entry
+from netfs.core.streams import Options
 from netfs.errors import Damaged, InvalidArgument, NetfsError, Unreachable
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job
@@ -68,10 +69,10 @@ class ClusterUpload(BackendUpload[list[Backend]]):
         #: The backends that are in the middle of the body.
         self._connections: dict[Backend, ServerConnection] = {}
 
-    async def finish(self, sha512: str | None) -> Entry:
+    async def finish(self, sha512: str | None, options: Options = None) -> Entry:
         if self._announced not in (None, self._size):
             raise InvalidArgument(f"{self._name!r} is shorter than was announced")
-        return await super().finish(sha512)
+        return await super().finish(sha512, options)
 
     def _is_time_to_send(self) -> bool:
         return self._streaming or self._size > SMALL

@@ -141,6 +141,12 @@ class FolderCatalog:
             yield from rows
             after = rows[-1].entry.name
 
+    def count_below(self, folder: str) -> int:
+        recent = list(self._recent([t.names for t in self._tables], folder, folder))
+        replaced = self.stored.rows([row.entry.name for row in recent]).values()
+        more, fewer = (sum(not r.entry.deleted for r in x) for x in (recent, replaced))
+        return self.stored.count_below(folder) + more - fewer
+
     def holder(self, sha512: str, prefix: str, after: str = "") -> Entry | None:
         """Return the next file under `prefix` that has this content, undamaged."""
         indexes = [t.by_digest[sha512] for t in self._tables if sha512 in t.by_digest]

@@ -146,6 +146,11 @@ class CatalogReader:
         files, size = self._all("SELECT files, bytes FROM store")[0]
         return files, size
 
+    def count_below(self, folder: str) -> int:
+        where = "sha512 IS NOT NULL AND name > ? AND name < ?"
+        sql = f"SELECT count(*) FROM files INDEXED BY live_files WHERE {where}"
+        return int(self._value(sql, *below(folder)))
+
     def get(self, name: str) -> Row | None:
         """A row that passes its checksum is good, whatever else is damaged."""
         try:

@@ -7,11 +7,11 @@ import os
 import stat
 import time
 from collections.abc import Callable, Iterator, Mapping
-from itertools import islice
+from itertools import chain, islice
 
 from netfs.core import stamps
 from netfs.core.filetree import FileTree
-from netfs.core.names import normalise
+from netfs.core.names import SERVICE_FOLDER, normalise_stored
 from netfs.core.records import CORRUPT, MISSING, Entry
 from netfs.errors import InvalidName, reason
 from netfs.stores.folder.catalog.catalog import FolderCatalog
@@ -203,13 +203,13 @@ class FileChecker:
         return digest.hexdigest()
 
     def _names(self) -> Iterator[str]:
-        for name, kind in self._tree.walk():
+        for name, kind in chain(self._tree.walk(), self._tree.walk(SERVICE_FOLDER)):
             if isinstance(kind, OSError):
                 what = f"a folder that cannot be read ({reason(kind)})"
                 self._report.damage.append(Remark("file", name, what))
             elif kind == stat.S_IFREG:
                 with contextlib.suppress(InvalidName):
-                    yield normalise(name)
+                    yield normalise_stored(name)
 
     def _note(self, name: str, what: str) -> None:
         self._report.notes.append(Remark("file", name, what))

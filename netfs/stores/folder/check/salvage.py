@@ -8,7 +8,7 @@ from typing import Any
 
 from netfs.core import stamps
 from netfs.core.filetree import FileTree
-from netfs.core.names import normalise
+from netfs.core.names import normalise_stored
 from netfs.core.votes import BEHIND
 from netfs.errors import InvalidName, StorageError
 from netfs.stores.folder.catalog import wal
@@ -250,6 +250,6 @@ def _plausible(values: tuple[Any, ...]) -> Row | None:
 
 def _is_name(text: str) -> bool:
     try:
-        return normalise(text) == text
+        return normalise_stored(text) == text
     except InvalidName:
         return False

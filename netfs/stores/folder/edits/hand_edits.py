@@ -199,7 +199,7 @@ def judge(name: str, row: Row | None, found: os.stat_result, digest: str) -> Row
         return marked(row, CORRUPT)._replace(disk_mtime_ns=mtime_ns)
     else:
         stamp = stamps.just_above(row.entry.stamp, digest)
-        attributes = row.entry.attributes
+        attributes = row.entry.attributes.for_other_content()
     attributes = attributes._replace(executable=bool(found.st_mode & stat.S_IXUSR))
     entry = Entry(name, found.st_size, digest, mtime_ns, stamp, attributes)
     return Row(entry, NEW, mtime_ns)

@@ -9,6 +9,7 @@ import trio
 
 from netfs.core.filetree import FileTree
 from netfs.core.records import STASHED, WHOLE, Attributes, Entry, Reach
+from netfs.core.streams import Options
 from netfs.errors import (
     Damaged,
     InvalidArgument,
@@ -57,7 +58,7 @@ class PoolUpload:
         )
         self.write, self.abort = self._upload.write, self._upload.abort
 
-    async def finish(self, sha512: str | None) -> Entry:
+    async def finish(self, sha512: str | None, options: Options = None) -> Entry:
         entry = await self._upload.finish(sha512)
         assert self._ended[0]
         await self._pool_files.take(self._ended[0], self._sender)

@@ -1,0 +1,1 @@
+"""The S3 frontend: a bucket is a top-level folder, and a key the name below it."""
