@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import zlib
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
@@ -40,9 +39,11 @@ def md5() -> Hash:
     return hashlib.md5(usedforsecurity=False)
 
 
-_CRC32C, _CRC64 = anycrc.Model("CRC32-ISCSI").calc, anycrc.Model("CRC64-NVME").calc
+_CRC32, _CRC32C, _CRC64 = (
+    anycrc.Model(name).calc for name in ("CRC32", "CRC32-ISCSI", "CRC64-NVME")
+)
 ALGORITHMS: dict[str, Callable[[], Hash]] = {
-    "CRC32": lambda: _Crc(zlib.crc32, 4),
+    "CRC32": lambda: _Crc(_CRC32, 4),
     "CRC32C": lambda: _Crc(_CRC32C, 4),
     "CRC64NVME": lambda: _Crc(_CRC64, 8),
     "MD5": md5,

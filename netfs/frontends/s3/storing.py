@@ -1,7 +1,6 @@
 """Writes a file from a request's body, or from files that the store has."""
 
 import contextlib
-import hashlib
 import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from functools import partial
@@ -16,7 +15,7 @@ from netfs.errors import ConditionFailed, Damaged, NotFound, from_os_error
 from netfs.frontends.s3 import metadata
 from netfs.frontends.s3.bodies import Incoming, Receive, add_to
 from netfs.frontends.s3.call import MARKERS, S3Call
-from netfs.frontends.s3.checksums import Sums
+from netfs.frontends.s3.checksums import Checksum, Sums, encode
 from netfs.frontends.s3.errors import S3Error
 from netfs.protocol.parser import too_large
 from netfs.server.http import conditions, uploads
@@ -155,9 +154,12 @@ async def _read(
         download = await reader.read(entry.name, part._replace(if_digest=entry.sha512))
     except (ConditionFailed, NotFound):
         raise S3Error("SlowDown", "the source has just changed; try again") from None
-    digest, all_sums = hashlib.sha512(), Sums(None, with_md5=False)
+    # A part's own checksum is many times quicker to check than its SHA-512.
+    noted = metadata.checksum_of(entry) if names.is_service(entry.name) else None
+    expected = noted or Checksum("SHA512", encode(bytes.fromhex(entry.sha512)))
     is_whole = download.length == entry.size
-    all_sums.hashes = [*sums.hashes, *[digest] * is_whole]
+    all_sums = Sums(expected.algorithm if is_whole else None, with_md5=False)
+    all_sums.hashes += sums.hashes
     async with contextlib.aclosing(download):
         while (piece := await download.next_piece()) is not None:
             for each in [piece] if isinstance(piece, bytes) else piece.parts(_STEP):
@@ -165,8 +167,8 @@ async def _read(
                     each = await trio.to_thread.run_sync(each.read)
                 await add_to(all_sums, each)
                 await take(each)
-    if is_whole and digest.hexdigest() != entry.sha512:
-        raise Damaged(f"{entry.name!r} does not match its SHA-512")
+    if is_whole and all_sums.checksum != expected:
+        raise Damaged(f"{entry.name!r} does not match its {expected.algorithm}")
 
 
 def _require_fit(call: S3Call, size: int) -> None:
