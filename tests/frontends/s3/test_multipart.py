@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from netfs.frontends.s3 import call, storing
-from support.data import content, eventually, files_in
+from support.data import content, eventually, files_in, rot
 from support.s3_clients import PART, Bucket, fails, md5_tag, s3_client
 
 FIRST = content(PART)
@@ -141,3 +141,12 @@ def test_an_abandoned_upload_expires(start_server, server, bucket, closing):
     bucket = Bucket(closing(s3_client(hasty.s3)))
     eventually(lambda: not uploads(bucket))
     assert (bucket.keys(), hasty.status()["bytes"]) == (["kept"], 2)
+
+
+@pytest.mark.parametrize("checksum", [{}, {"ChecksumAlgorithm": "CRC32"}])
+def test_a_part_that_has_rotted_is_not_joined(bucket, folder, checksum):
+    upload = bucket.begin("a", FIRST, **checksum)
+    rot(next((folder / ".netfs/s3/parts").glob("*/00001")))
+    with fails(500, "InternalError"):
+        bucket.complete_multipart_upload("a", **upload)
+    assert files_in(folder) == {}
