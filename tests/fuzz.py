@@ -31,7 +31,7 @@ from netfs.registry import documents, layout, permissions, uploads
 from netfs.registry.server.service import RegistrySettings
 from netfs.stores.cluster.catalog import records as cluster_records
 from netfs.stores.cluster.etcd.kv import KeyValue
-from netfs.trees import checkout
+from netfs.trees import checkouts
 from netfs.trees.ignores import IgnoreRules
 from netfs.util import networks, textfiles, units
 from support.data import digest
@@ -133,7 +133,7 @@ def config(data):
 
 @target("*.py\n!a/**/b\n/c/\n[a-z]?\\ \n# x", f"{SUM} 1 a/b\r\n\n# c\n")
 def listings(data):
-    each_of([lambda raw: checkout.parse_definition(text(raw), "it", 0)], data)
+    each_of([lambda raw: checkouts.parse_definition(text(raw), "it", 0)], data)
     (rules := IgnoreRules()).add("", data, "it")
     rules.covers("a/b/c.py")
 

@@ -221,7 +221,7 @@ def test_the_numbers_on_the_wire_are_pinned():
         "copy note repair lease settle",
         48: "missing stash link gc freeze registry cluster restore "
         "write decide inquire written vote greet renew replaced",
-        64: "holders",
+        64: "holders chunks append folders mark",
     }
     # The names too, because hello lists them as abilities.
     assert {job.value: job.name.lower() for job in wire.Job} == {

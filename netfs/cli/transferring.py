@@ -1,45 +1,36 @@
 """What the commands that move trees share: their flags, and their closing summary."""
 
-import contextlib
 import functools
 import logging
-import time
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
 from netfs.cli import connecting, output
 from netfs.cli.config import logs
-from netfs.cli.filestores import FileStores
+from netfs.cli.filestores import NamedStores
 from netfs.cli.group import Failure
 from netfs.cli.options import Option, as_json, flags, parse_path, switch
-from netfs.errors import InvalidArgument
 from netfs.util import units
 
 if TYPE_CHECKING:
-    from netfs.trees.interface import Change, File
+    from netfs.trees.locations import FileStores
+    from netfs.trees.result import Result
     from netfs.trees.run import Run
-
-#: More would exceed the sockets that a client keeps, and gain nothing.
-_MAX_TRANSFERS = 64
 
 
 def _parse_transfers(text: str) -> int:
-    if (count := units.parse_count(text)) > _MAX_TRANSFERS:
-        raise InvalidArgument(f"{text!r} is over {_MAX_TRANSFERS}")
-    return count
+    from netfs.trees.locations import parse_transfers
 
-
-def _parse_bwlimit(text: str) -> int:
-    return units.parse_size(text.strip().removesuffix("/s"))
+    return parse_transfers(text)
 
 
 _OPTIONS = [
     switch("dry_run", "List what would change, and change nothing."),
     switch("verbose", "List each change.")._replace(short="-v"),
     Option("transfers", "N", _parse_transfers, "4", "Files or batches at once."),
-    Option("bwlimit", "SIZE", _parse_bwlimit, None, "Bytes a second, such as 10MiB."),
+    Option("bwlimit", "SIZE", units.parse_rate, None, "Bytes a second, such as 10MiB."),
     Option("request_rate", "N", units.parse_count, None, "Requests a second."),
     Option(
         "config",
@@ -51,124 +42,121 @@ _OPTIONS = [
     ),
     *connecting.OPTIONS,
 ]
+#: A command may add these with ``flags``.
+SCANNING = [
+    switch("no_ignore", "Turn ignore files and global_ignores off."),
+    switch("forget_mounts", "Take a folder whose disk is gone as it is."),
+]
+MAX_DELETE = Option(
+    "max_delete",
+    "N",
+    units.parse_whole_number,
+    None,
+    "Change nothing if more files than this would be deleted.",
+)
+_NOTES = "skipped", "left_out", "inexact"
+_TOTALS = "ignored ignored_files hashed_bytes transferred_bytes dry_run seconds"
 
 
-class TransferReport(NamedTuple):
-    """What a command that moves a tree has done, for its closing summary."""
+class Invocation(NamedTuple):
+    """What such a command works with."""
 
-    #: The paths that each action was taken on.
-    actions: Mapping[str, list[str]]
-    #: Further numbers for the summary, by label.
-    counts: Mapping[str, int] = {}
-    #: A sentence for each path.
-    conflicts: Mapping[str, str] = {}
-    #: Where the result is. It alone then goes to stdout, for scripts.
-    location: str | None = None
-    #: The files of a definition whose content the server lacks.
-    missing: "Sequence[File]" = ()
+    run: "Run"
+    stores: "FileStores"
+    named: NamedStores
+    #: The command fills in what its summary counts: paths or a number, by label.
+    shown: dict[str, Sequence[str] | int]
 
-
-def actions(
-    changes: "Iterable[Change]", write: str, remove: str
-) -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {write: [], remove: []}
-    for change in changes:
-        found[write if change.new else remove].append(change.path)
-    return found
+    def show(self, result: "Result", *fields: str) -> "Result":
+        self.shown.update((f.replace("_", " "), getattr(result, f)) for f in fields)
+        return result
 
 
-def transferring(
-    command: Callable[..., Awaitable[TransferReport]],
-) -> Callable[..., None]:
-    """Add the flags, run the command under trio, and print its report.
-
-    The command is passed a ``Run`` and the ``FileStores`` first.
-    """
+def transferring(command: Callable[..., Awaitable["Result"]]) -> Callable[..., None]:
+    """Add the flags, run the command with an ``Invocation``, and print its result."""
 
     @flags(_OPTIONS)
     @as_json
     @functools.wraps(command)
     def wrapper(as_json: bool, **others: Any) -> None:
-        import trio
-
+        from netfs.trees import commands
+        from netfs.trees.locations import FileStores
         from netfs.trees.pacing import Pace
         from netfs.trees.run import Run
 
-        started = time.monotonic()
-        values = {option.key: others.pop(option.key) for option in _OPTIONS}
+        every = *_OPTIONS, *SCANNING, MAX_DELETE
+        values = {option.key: others.pop(option.key, None) for option in every}
         logs.set_up(values["logconf"], logging.WARNING)
-        pace = Pace(values["bwlimit"], values["request_rate"])
-        with contextlib.closing(FileStores(values, pace)) as stores:
-            run = Run(
-                pace,
-                values["transfers"],
-                bool(values["dry_run"]),
-                stores.global_ignores(),
-                output.progress_bar,
-            )
-            report = trio.run(functools.partial(command, run, stores, **others))
-        seconds = time.monotonic() - started
-        if report.missing:
-            _refuse(report.missing, as_json)
+        named = NamedStores(values)
+        run = Run(
+            Pace(values["bwlimit"], values["request_rate"]),
+            values["transfers"],
+            bool(values["dry_run"]),
+            named.global_ignores(),
+            output.progress_bar,
+            not values["no_ignore"],
+            values["max_delete"],
+            bool(values["forget_mounts"]),
+            values["timeout"],
+        )
+        call = Invocation(run, FileStores(run, named.settings), named, {})
+        result = commands.execute(run, call.stores, lambda: command(call, **others))
+        if result.missing:
+            _refuse(result, as_json)
         if as_json:
-            output.say_json(_as_json(run, report, seconds))
+            output.say_json(_as_json(result, call.shown))
         else:
-            _say(run, report, seconds, run.dry_run or values["verbose"])
-        if run.left_out:
+            _say(result, call.shown, run.dry_run or values["verbose"])
+        if not result.ok:
             raise click.exceptions.Exit(1)
 
     return wrapper
 
 
-def _refuse(missing: "Sequence[File]", as_json: bool) -> None:
-    rows = [{"sha512": f.sha512, "size": f.size, "path": f.path} for f in missing]
+def _refuse(result: "Result", as_json: bool) -> None:
     if as_json:
-        output.say_json({"missing": rows})
+        output.say_json({"missing": result.missing})
     else:
-        for row in rows:
+        for row in result.missing:
             output.say(" ".join(map(str, row.values())))
-    files = "1 file" if len(rows) == 1 else f"{len(rows)} files"
-    raise Failure(f"the server lacks the content of {files}")
+    count = len(result.missing)
+    raise Failure(f"the server lacks the content of {count} file{'s' * (count > 1)}")
 
 
-def _as_json(run: "Run", report: TransferReport, seconds: float) -> dict[str, Any]:
+def _as_json(result: "Result", shown: Mapping[str, object]) -> dict[str, Any]:
+    keys = "conflicts", *_NOTES, *_TOTALS.split()
     return {
-        **{key.replace(" ", "_"): paths for key, paths in report.actions.items()},
-        **report.counts,
-        **({"location": report.location} if report.location else {}),
-        "conflicts": report.conflicts,
-        "skipped": run.skipped,
-        "left_out": run.left_out,
-        "ignored": run.ignored,
-        "hashed_bytes": run.hashed,
-        "transferred_bytes": run.transferred,
-        "dry_run": run.dry_run,
-        "seconds": round(seconds, 3),
+        **{label.replace(" ", "_"): value for label, value in shown.items()},
+        **({"location": result.location} if result.location else {}),
+        **{key: getattr(result, key) for key in keys},
     }
 
 
-def _say(run: "Run", report: TransferReport, seconds: float, listed: bool) -> None:
-    say = output.warn if report.location else output.say
-    for action, paths in report.actions.items() if listed else ():
-        for path in paths:
-            say(f"{action}: {path}")
-    notes = {
-        "skipped": run.skipped,
-        "left out": run.left_out,
-        "in conflict": report.conflicts,
-    }
-    for label, reasons in notes.items():
+def _say(
+    result: "Result", shown: Mapping[str, Sequence[str] | int], listed: bool
+) -> None:
+    # With a location, that alone goes to stdout, for scripts.
+    say, counts = output.warn if result.location else output.say, []
+    for label, value in shown.items():
+        if not isinstance(value, int):
+            counts.append(f"{len(value)} {label}")
+            for path in value if listed else ():
+                say(f"{label}: {path}")
+        elif value:
+            counts.append(f"{value} {label}")
+    if result.ignored:
+        files = result.ignored_files
+        detail = f" ({files} files)" if files > result.ignored else ""
+        counts.append(f"{result.ignored} ignored{detail}")
+    notes = {key.replace("_", " "): getattr(result, key) for key in _NOTES}
+    for label, reasons in (notes | {"in conflict": result.conflicts}).items():
+        counts += [f"{len(reasons)} {label}"] * bool(reasons)
         for path, why in reasons.items():
             output.warn(f"{label}: {path} ({why})")
-    counts = {action: len(paths) for action, paths in report.actions.items()}
-    more = {**report.counts, "ignored": run.ignored}
-    more.update((label, len(reasons)) for label, reasons in notes.items())
-    counts.update((label, count) for label, count in more.items() if count)
-    summary = ", ".join(f"{count} {label}" for label, count in counts.items())
-    if run.dry_run:
-        say(f"dry run, so nothing was changed: {summary}")
+    if result.dry_run:
+        say(f"dry run, so nothing was changed: {', '.join(counts)}")
     else:
-        moved = units.format_size(run.transferred)
-        say(f"{summary}; {moved} transferred in {seconds:.1f} s")
-    if report.location:
-        output.say(report.location)
+        moved = units.format_size(result.transferred_bytes)
+        say(f"{', '.join(counts)}; {moved} transferred in {result.seconds:.1f} s")
+    if result.location:
+        output.say(result.location)

@@ -77,6 +77,8 @@ class ServerConnection:
         #: The number by which a proxy must keep renewing it, if it must.
         self.lease: int | None = None
         self.max_file_size = MAX_SIZE
+        #: None if the server does not say.
+        self.max_operations: int | None = None
         #: Called once, while the server handles the next request. It must not raise.
         self.meanwhile: Callable[[], None] | None = None
         #: The content and the trailer of a reply that came in one piece.
@@ -114,6 +116,7 @@ class ServerConnection:
         self.abilities = self.decode(fields.required, reply, "abilities", list)
         limit = self.decode(fields.count, reply, "max_file_size")
         self.max_file_size = MAX_SIZE if limit is None else limit
+        self.max_operations = self.decode(fields.count, reply, "max_operations")
 
     def require_fit(self, size: int) -> None:
         """Refuse too large a file: the server would hang up, and lose the writes."""
@@ -216,6 +219,10 @@ class ServerConnection:
         await self.call(job, header | {"body": True, "expect": True})
         self.in_step = False
         self._parser.expect(job)
+
+    async def begin_body(self, job: Job, header: Header) -> None:
+        """Like ``start_body``, without waiting for a go-ahead."""
+        await self.ask(job, wire.envelope(job, header | {"body": True}))
 
     async def send_data(self, data: bytes) -> None:
         await self._send(wire.chunk(data))

@@ -21,6 +21,7 @@ _T = TypeVar("_T")
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 # O_NONBLOCK: opening a FIFO must not hang.
 _FILE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+_NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 # Linux has it, and grants it only to a file's owner.
 _NO_ATIME = getattr(os, "O_NOATIME", 0)
 # ELOOP is a symlink, ENXIO a socket.
@@ -176,6 +177,17 @@ class FileTree:
             os.link(leaf, path, src_dir_fd=parent, follow_symlinks=False)
         finally:
             self._leave(parent)
+
+    def create(self, name: str, mode: int) -> int:
+        """Open a new file for writing, in a folder that exists."""
+        parent, leaf = self._parent(name)
+        try:
+            return os.open(leaf, _NEW_FILE, mode, dir_fd=parent)
+        finally:
+            self._leave(parent)
+
+    def unlink(self, name: str) -> None:
+        self._if_present(name, os.unlink)
 
     def remove(self, name: str) -> None:
         """Remove `name` unless it is a folder, and the folders that leaves empty."""

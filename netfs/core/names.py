@@ -10,6 +10,7 @@ from netfs.errors import InvalidName
 STATE_FOLDER = ".netfs"
 #: Where the S3 frontend keeps files of its own, which no client can name.
 SERVICE_FOLDER = f"{STATE_FOLDER}/s3"
+_DRAFT = re.compile(r"\.netfs-[0-9a-f]{16}")
 #: NAME_MAX of the common file systems.
 MAX_SEGMENT_BYTES = 255
 #: Half of Linux's PATH_MAX, which leaves the other half for the served folder.
@@ -56,6 +57,11 @@ def normalise_stored(name: Name) -> str:
         return normalise(name)
     # The same length as the real name, without its reserved first segment.
     return "." + normalise("_" + name[1:])[1:]
+
+
+def is_draft(leaf: str) -> bool:
+    """Whether it is what a client calls a file that it is still writing."""
+    return bool(_DRAFT.fullmatch(leaf))
 
 
 def is_service(name: str) -> bool:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from netfs import errors
 from netfs.core import names, records, stamps
+from netfs.core.chunks import Chunk
 from netfs.core.records import (
     ALWAYS,
     PLAIN,
@@ -176,6 +177,20 @@ def digest_list(header: Header) -> list[str]:
     if len(listed) > MAX_NAMES:
         raise LimitExceeded(f"ask about at most {MAX_NAMES} digests at a time")
     return [digest({"sha512": each}) for each in listed]
+
+
+def read_chunks(header: Header, most: int) -> list[Chunk]:
+    """Read at least one chunk, and at most so many bytes of them."""
+    found = []
+    for item in required(header, "chunks", list):
+        match item:
+            case int(length), str(short_digest) if length > 0:
+                found.append(Chunk(length, short_digest))
+            case _:
+                raise InvalidArgument("a chunk is a length and a digest")
+    if not 0 < sum(chunk.length for chunk in found) <= most:
+        raise InvalidArgument("the chunks do not fit the file")
+    return found
 
 
 def write_reach(reach: Reach | None) -> Header:

@@ -95,6 +95,12 @@ class Job(enum.IntEnum):
     REPLACED = 63
     HOLDERS = 64
 
+    # For whole trees, like those from 48.
+    CHUNKS = 65
+    APPEND = 66
+    FOLDERS = 67
+    MARK = 68
+
 
 BASE_JOBS = frozenset(job for job in Job if job < Job.HELLO)
 

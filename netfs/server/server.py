@@ -60,6 +60,8 @@ class Server:
         self._connections = self._lingering = 0
         self._anonymous = AnonymousPeers()
         self.lock_queue = LockQueue()
+        #: Bounds the memory of the requests that cut files into chunks.
+        self.cutting = trio.Semaphore(4)
         #: Set before cancelling ``run``, if another server will take over its sockets.
         self.keeps_sockets = False
         self._accepting = trio.CancelScope()

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from netfs.core.names import STATE_FOLDER, ancestors
+from netfs.core.names import STATE_FOLDER, ancestors, is_draft
 from netfs.util import extras, textfiles
 
 if TYPE_CHECKING:
@@ -22,13 +22,20 @@ _LINE = re.compile(rb"((?: *(?:[^\\ ]|\\.))*+) *")
 _STARS = re.compile(rb"(\\.)|(\*\*)\*+")
 
 
+def is_own(leaf: str) -> bool:
+    """Whether it is netfs's state, or a file that a killed command has left."""
+    return leaf.casefold() == STATE_FOLDER or is_draft(leaf)
+
+
 class IgnoreRules:
     """The ignore patterns of one tree, by the folder that they apply below."""
 
-    def __init__(self, global_ignores: Sequence[str] = ()) -> None:
+    def __init__(self, global_ignores: Sequence[str] = (), is_on: bool = True) -> None:
+        """Unless it `is_on`, only netfs's own files are ignored."""
+        self.is_on = is_on
         self._patterns: dict[str, list[Pattern]] = {}
         self._covered: dict[str, bool] = {}
-        if global_ignores:
+        if global_ignores and is_on:
             self.add("", "\n".join(global_ignores).encode(), "global_ignores")
 
     def add(self, folder: str, text: bytes, source: str) -> None:
@@ -44,8 +51,10 @@ class IgnoreRules:
     def match(self, path: str, is_folder: bool) -> bool:
         """Whether it is ignored, given that the folders around it are not."""
         leaf = path.rpartition("/")[2]
-        if leaf[:1] == "." and leaf.casefold() == STATE_FOLDER:
+        if leaf[:1] == "." and is_own(leaf):
             return True
+        if not self.is_on:
+            return False
         for folder in self._around(path):
             below = path[len(folder) + bool(folder) :].encode(errors="surrogateescape")
             for pattern in reversed(self._patterns[folder]):

@@ -3,7 +3,7 @@
 Every failure is a :class:`~netfs.errors.NetfsError`.
 """
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -33,6 +33,20 @@ def gathering(pieces: list[bytes]) -> Sink:
 class Changed(NetfsError):
     """Something is no longer as it was scanned. Another attempt may work."""
 
+    def __init__(self, message: str, path: str = "") -> None:
+        super().__init__(message)
+        #: The local file to leave out, if that keeps happening.
+        self.path = path
+
+
+class LeftOut(NetfsError):
+    """Some files cannot be read or written. Another attempt can do without them."""
+
+    def __init__(self, reasons: dict[str, str]) -> None:
+        path, why = next(iter(reasons.items()))
+        super().__init__(f"{path!r}: {why}")
+        self.reasons = reasons
+
 
 class File(NamedTuple):
     """One file of a tree, as a scan found it."""
@@ -54,6 +68,19 @@ class File(NamedTuple):
         return self.sha512, self.attributes.executable
 
 
+class Part(NamedTuple):
+    """A run of a file's bytes: its own, or the same ones in `basis`."""
+
+    offset: int
+    length: int
+    #: A file on the writer's side. Without a path, what an interrupted run has left.
+    basis: File | None = None
+
+    @property
+    def is_left_over(self) -> bool:
+        return bool(self.basis and not self.basis.path)
+
+
 @dataclass
 class Listing:
     """The files that a scan found in a tree, and what it passed over."""
@@ -62,13 +89,28 @@ class Listing:
     #: In order of path.
     files: dict[str, File] = field(default_factory=dict)
     empty_folders: list[str] = field(default_factory=list)
+    #: All of them, empty or not.
+    folders: set[str] = field(default_factory=set)
+    #: On a server, the folders that would stay without their files.
+    marked: list[str] = field(default_factory=list)
     #: Symlinks and the like, each with what it is.
     special: dict[str, str] = field(default_factory=dict)
-    #: Files and folders whose names cannot be stored, each with the reason.
+    #: Files and folders that cannot be read or stored, each with the reason.
     unstorable: dict[str, str] = field(default_factory=dict)
     #: How many files and folders the rules left out.
     ignored: int = 0
+    #: How many files the user's rules did, with those in such folders.
+    ignored_files: int = 0
     exists: bool = True
+
+    def leave_out(self, reasons: Mapping[str, str]) -> None:
+        for path, why in reasons.items():
+            self.files.pop(path, None)
+            self.unstorable[path] = why
+
+    def why_left_out(self, path: str) -> str | None:
+        around = (path, *ancestors(path)) if self.unstorable else ()
+        return next(filter(None, map(self.unstorable.get, around)), None)
 
     def hides(self, path: str, is_folder: bool = False) -> bool:
         """Whether the scan would have passed over something at `path`."""
@@ -150,6 +192,13 @@ class TreeWriter(Protocol):
     Nothing shows in the tree before ``commit``.
     """
 
+    @property
+    def inexact(self) -> Mapping[str, str]:
+        """The files that did not get the mode, group or date that they should."""
+
+    async def require_fit(self, changes: Sequence[Change], others: int = 0) -> None:
+        """Raise if these, and so many other changes, are past one of its limits."""
+
     async def missing(self, files: Sequence[File]) -> list[File]:
         """Return those whose content has yet to be added."""
 
@@ -158,6 +207,14 @@ class TreeWriter(Protocol):
 
     async def add(self, file: File, producer: Producer) -> None:
         """Like ``add_small``, for one file whose content is streamed."""
+
+    async def start_of(self, file: File, source: ContentSource) -> Part | None:
+        """Return what an interrupted run has left of a large file."""
+
+    async def add_parts(
+        self, file: File, parts: Sequence[Part], fetch: Callable[[Part], Producer]
+    ) -> None:
+        """Like ``add``. If this is interrupted, ``start_of`` finds what had arrived."""
 
     async def prepare(
         self, plan: Plan, listing: Listing, refetch: Callable[[File], Producer] | None

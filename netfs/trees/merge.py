@@ -1,11 +1,12 @@
 """The three-way merge of a sync. It does no I/O."""
 
+import itertools
 import posixpath
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from netfs.core.names import MAX_SEGMENT_BYTES, ancestors
-from netfs.trees.interface import Change, File
+from netfs.trees.interface import Change, File, Listing, Plan
 
 #: A digest and an executable bit.
 FileVersion = tuple[str, bool]
@@ -82,6 +83,46 @@ def merge(
                 folder, file, whose, "it is a file on one side, a folder on the other"
             )
     return MergeResult(_changes(ours, outcome), _changes(theirs, outcome), conflicts)
+
+
+def merge_folders(
+    base: Collection[str], ours: Listing, theirs: Listing, merged: MergeResult
+) -> tuple[Plan, Plan]:
+    """Return the plans of the folder and the server, with their empty folders.
+
+    `base` has the folders that the server had marked after the last sync.
+    """
+    pull, push = (Plan(each, conditional=True) for each in (merged.pull, merged.push))
+    marked = {folder for folder in theirs.marked if not ours.hides(folder, True)}
+    empty = {
+        f
+        for f in ours.empty_folders
+        if not (ours.hides(f, True) or theirs.hides(f, True))
+    }
+    if not (marked or empty):
+        return pull, push
+    gone = {change.path for change in merged.pull if change.new is None}
+    new = {change.path for change in merged.pull if change.new}
+    files = itertools.chain((path for path in ours.files if path not in gone), new)
+    filled = {folder for path in files for folder in ancestors(path)}
+
+    def is_taken(folder: str) -> bool:
+        return any(
+            path in new or (path in ours.files and path not in gone)
+            for path in (folder, *ancestors(folder))
+        )
+
+    unmarked = {f for f in empty - marked - filled if not is_taken(f)}
+    removed_there = unmarked.intersection(base)
+    removed_here = {f for f in marked - ours.folders - filled if f in base}
+    unmark = removed_here.union(filter(is_taken, marked))
+    # Removing the last thing in a folder removes the folder too.
+    at_risk = {folder for path in gone | removed_there for folder in ancestors(path)}
+    make = (marked - unmark - filled) - (ours.folders - at_risk)
+    return (
+        pull._replace(make=sorted(make), prune=sorted(removed_there)),
+        push._replace(make=sorted(unmarked - removed_there), prune=sorted(unmark)),
+    )
 
 
 def _changes(

@@ -20,30 +20,54 @@ _BATCH_HEADERS = 64 * 1024
 class RateLimit:
     """Delays its callers so that they take at most so much a second between them."""
 
-    def __init__(self, per_second: float | None) -> None:
-        self.per_second = per_second or math.inf
+    def __init__(
+        self, per_second: float | None, outer: "RateLimit | None" = None
+    ) -> None:
+        """What is taken of it is also taken of `outer`."""
+        self._own, self._outer = per_second or math.inf, outer
+        self.per_second: float = min(self._own, outer.per_second if outer else math.inf)
         self._free_at = -math.inf
 
     async def take(self, amount: int = 1) -> None:
         if self.per_second != math.inf:
-            start = max(self._free_at, trio.current_time() - _BURST)
-            self._free_at = start + amount / self.per_second
-            await trio.sleep_until(self._free_at)
+            await trio.sleep_until(self._book(amount))
+
+    def _book(self, amount: int) -> float:
+        start = max(self._free_at, trio.current_time() - _BURST)
+        self._free_at = start + amount / self._own
+        return max(self._free_at, self._outer._book(amount) if self._outer else 0)
 
 
 class Pace:
-    """One command's limits on bytes and requests, and the batch sizes that suit them.
+    """Limits on bytes and requests, and the batch sizes that suit them.
 
-    All its stores that use the network share it.
+    A command has one, which all its stores on the network are `within`.
     """
 
     def __init__(
-        self, bwlimit: int | None = None, requests: float | None = None
+        self,
+        bwlimit: int | None = None,
+        requests: float | None = None,
+        read: int | None = None,
+        write: int | None = None,
+        within: "Pace | None" = None,
     ) -> None:
-        self.bytes, self.requests = RateLimit(bwlimit), RateLimit(requests)
+        self._both: RateLimit = RateLimit(bwlimit, within._both if within else None)
+        self.requests: RateLimit = RateLimit(
+            requests, within.requests if within else None
+        )
+        #: Of what is read from the store, and of what is written to it.
+        self.bytes = RateLimit(read, self._both)
+        self.written = RateLimit(write, self._both)
+        slowest = min(self.bytes.per_second, self.written.per_second)
         #: Bytes at a time: few enough to keep a limited flow even.
-        self.piece = int(max(min(self.bytes.per_second * _BURST, _PIECE), 1024))
-        self._files = int(max(min(self.requests.per_second * _BURST, _BATCH_FILES), 1))
+        self.piece: int = int(max(min(slowest * _BURST, _PIECE), 1024))
+        self._files: int = int(
+            max(min(self.requests.per_second * _BURST, _BATCH_FILES), 1)
+        )
+        if within:  # a batch goes from one store to another, and must suit both
+            within.piece = min(within.piece, self.piece)
+            within._files = min(within._files, self._files)
 
     def is_small(self, file: File) -> bool:
         return file.size <= min(_SMALL, self.piece)

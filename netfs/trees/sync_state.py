@@ -15,6 +15,7 @@ from typing import Any
 
 from netfs.core.names import STATE_FOLDER
 from netfs.errors import StorageError, from_os_error
+from netfs.trees.filestores import mounts
 from netfs.trees.interface import File
 from netfs.trees.merge import FileVersion, MergeResult, version
 from netfs.util import disk
@@ -34,6 +35,9 @@ class SyncState:
         self._next = os.path.join(self._folder, "next_sync_state.jsonl")
         #: The server's stamp for each file of the base; loaded and saved with it.
         self.stamps: dict[str, str] = {}
+        #: So are the folders that the server had marked, and the mounts in this one.
+        self.folders: set[str] = set()
+        self.mounts: mounts.Mounts = {}
 
     def header(self) -> dict[str, Any] | None:
         """Return how the user named the server (``remote``), and its ``location``."""
@@ -46,7 +50,9 @@ class SyncState:
 
     def base(self) -> dict[str, FileVersion]:
         with self._reading(self._base) as lines:
-            next(lines, None)
+            header: Any = next(lines, {})
+            self.folders = set(map(str, header.get("folders", ())))
+            self.mounts = mounts.checked(header.get("mounts"))
             base = {}
             for path, sha512, executable, stamp in lines:
                 path = sys.intern(path)
@@ -86,7 +92,8 @@ class SyncState:
         files = (
             [path, *each, self.stamps.get(path, "")] for path, each in base.items()
         )
-        self._write(self._base, [{"format": FORMAT, **header}], files)
+        more = {"folders": sorted(self.folders), "mounts": self.mounts}
+        self._write(self._base, [{"format": FORMAT, **header, **more}], files)
         self.drop_steps()
 
     def drop_steps(self) -> None:

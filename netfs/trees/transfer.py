@@ -1,5 +1,6 @@
 """Computes digests, and moves content from a source to a writer."""
 
+import contextlib
 import hashlib
 import os
 import sys
@@ -9,11 +10,16 @@ from functools import partial
 
 import trio
 
-from netfs.errors import Damaged, from_os_error
+from netfs.core import chunks
+from netfs.errors import ConditionFailed, Damaged, NotFound, from_os_error
+from netfs.trees.delta import Similar
 from netfs.trees.interface import (
+    Changed,
     ContentSource,
     File,
+    LeftOut,
     Listing,
+    Part,
     Producer,
     Sink,
     Source,
@@ -56,8 +62,8 @@ async def fill_in_digests(
     listing: Listing,
     wanted: Callable[[File], bool] = lambda file: True,
     writer: TreeWriter | None = None,
-) -> None:
-    """Fill in the digests that are not known.
+) -> dict[str, str]:
+    """Fill in the digests that are not known. Return the files that defy it, with why.
 
     What had to be fetched for that goes on to `writer`, rather than be fetched again.
     """
@@ -79,14 +85,20 @@ async def fill_in_digests(
         listing.files.update((file.path, file) for file in known)
         run.hashed += sum(file.size for file in known)
 
-    await _in_batches(run, "reading", pace, unknown, lambda batch, count: work(batch))
+    return await _in_batches(
+        run, "reading", pace, unknown, lambda batch, _: work(batch)
+    )
 
 
 async def add_missing(
-    run: Run, source: ContentSource, writer: TreeWriter, files: Iterable[File]
+    run: Run,
+    source: ContentSource,
+    writer: TreeWriter,
+    files: Iterable[File],
+    similar: Similar | None = None,
 ) -> None:
     """Add to `writer` whatever it lacks of these files of `source`."""
-    await add(run, source, writer, await missing_content(writer, files))
+    await add(run, source, writer, await missing_content(writer, files), similar)
 
 
 async def missing_content(writer: TreeWriter, files: Iterable[File]) -> list[File]:
@@ -103,29 +115,62 @@ async def add(
     source: ContentSource,
     writer: TreeWriter,
     files: Sequence[File],
+    similar: Similar | None = None,
     counts: bool = True,
 ) -> None:
     pace = run.pace if counts else _UNLIMITED
 
     async def work(batch: list[File], count: Callable[[int], None]) -> None:
-        async def producer(sink: Sink) -> None:
-            async def counting(data: bytes) -> None:
-                await sink(data)
-                count(len(data))
-
-            await producer_of(source, batch[0])(counting)
+        def arrived(size: int) -> None:
+            run.transferred += counts * size
+            count(size)
 
         try:
             if pace.is_small(batch[0]):
                 await writer.add_small(batch, await source.read_small(batch))
+                arrived(sum(file.size for file in batch))
             else:
-                await writer.add(batch[0], producer)
+                await _add_large(source, writer, batch[0], similar, arrived)
         except Damaged:
             source.remember([file._replace(sha512="") for file in batch])
             raise
-        run.transferred += counts * sum(file.size for file in batch)
 
-    await _in_batches(run, "transferring" if counts else "reusing", pace, files, work)
+    label = "transferring" if counts else "reusing"
+    if failed := await _in_batches(run, label, pace, files, work):
+        raise LeftOut(failed)
+
+
+async def _add_large(
+    source: ContentSource,
+    writer: TreeWriter,
+    file: File,
+    similar: Similar | None,
+    arrived: Callable[[int], None],
+) -> None:
+    def fetch(part: Part) -> Producer:
+        store = similar.holder if similar and part.basis else source
+
+        async def producer(sink: Sink) -> None:
+            async def counting(data: bytes) -> None:
+                await sink(data)
+                arrived(0 if part.basis else len(data))
+
+            await store.stream(part.basis or file, counting, part.offset, part.length)
+
+        return read_ahead(producer)
+
+    whole = [Part(0, file.size)]
+    if file.size < chunks.LARGE:
+        return await writer.add(file, fetch(whole[0]))
+    parts = [start] if (start := await writer.start_of(file, source)) else []
+    if (done := start.length if start else 0) < file.size:
+        rest = [Part(done, file.size - done)]
+        parts += await similar.parts(source, file, done) if similar else rest
+    if parts != whole:
+        # What it leans on may have been damaged, replaced or collected.
+        with contextlib.suppress(Damaged, NotFound, ConditionFailed, Changed):
+            return await writer.add_parts(file, parts, fetch)
+    return await writer.add_parts(file, whole, fetch)
 
 
 async def _in_batches(
@@ -134,9 +179,10 @@ async def _in_batches(
     pace: Pace,
     files: Sequence[File],
     work: Callable[[list[File], Callable[[int], None]], Awaitable[None]],
-) -> None:
-    """`work` may count a batch's bytes as it goes; the rest count at its end."""
+) -> dict[str, str]:
+    """Return the files to leave out. `work` may count a batch's bytes as it goes."""
     total, done = sum(file.size for file in files), 0
+    failed: dict[str, str] = {}
 
     async def tracked(batch: list[File]) -> None:
         left = sum(file.size for file in batch)
@@ -146,12 +192,22 @@ async def _in_batches(
             done, left = done + size, left - size
             progress(done, total)
 
-        await work(batch, count)
+        while batch:
+            try:
+                await work(batch, count)
+                break
+            except (Changed, LeftOut) as error:
+                reasons = run.reasons_in(error)
+                if all(file.path not in reasons for file in batch):
+                    raise
+                failed.update(reasons)
+                batch = [file for file in batch if file.path not in reasons]
         count(left)
 
     if files:
         with run.progress(label) as progress:
             await tasks.each(pace.batches(files), tracked, run.transfers)
+    return failed
 
 
 def _with_digests(files: Sequence[File], contents: Sequence[bytes]) -> list[File]:

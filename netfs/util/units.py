@@ -39,6 +39,12 @@ def parse_size(value: object) -> int:
     raise InvalidArgument(f"{value!r} is not a size such as 4096, 10MiB or 2GB")
 
 
+def parse_rate(value: object) -> int:
+    """Return bytes a second, from a size with or without "/s"."""
+    text = value.strip().removesuffix("/s") if isinstance(value, str) else value
+    return parse_size(text)
+
+
 def parse_duration(value: object) -> float:
     """Seconds, from ``0.5``, ``"60s"``, ``"10 min"`` or a ``timedelta``."""
     if hasattr(value, "total_seconds"):
@@ -65,6 +71,16 @@ def parse_count(value: object) -> int:
         if count:
             return count
     raise InvalidArgument(f"{value!r} is not a whole number above zero")
+
+
+def parse_whole_number(value: object) -> int:
+    """Like ``parse_count``, but zero is fine."""
+    if str(value).strip() == "0":
+        return 0
+    try:
+        return parse_count(value)
+    except InvalidArgument:
+        raise InvalidArgument(f"{value!r} is not a whole number from 0 up") from None
 
 
 def parse_switch(value: object) -> bool:

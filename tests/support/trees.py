@@ -13,11 +13,11 @@ from netfs.client.resources import Resources
 from netfs.client.runtimes import nonblocking
 from netfs.client.server_connection import ServerConnection
 from netfs.client.settings import read_settings
-from netfs.trees.copy import copy as copy_stores
+from netfs.trees.copying import copy as copy_stores
 from netfs.trees.filestores.local import LocalFileStore
 from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.run import Run
-from netfs.trees.sync import Sync
+from netfs.trees.syncing import Sync
 from support.data import digest, eventually, files_in
 from support.fleet import store
 

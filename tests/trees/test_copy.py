@@ -4,8 +4,7 @@ import os
 
 import pytest
 
-from netfs.errors import InvalidArgument, NameClash, NetfsError, NotFound
-from netfs.trees import run as runs
+from netfs.errors import InvalidArgument, NameClash, NotFound
 from netfs.trees.filestores.local import LocalFileStore
 from netfs.trees.filestores.local_writer import LocalWriter
 from netfs.trees.filestores.server import NetfsFileStore
@@ -166,17 +165,14 @@ def test_a_file_that_changes_while_it_is_read_arrives_whole(
     assert read(dest) == TREE | {"large": content(LARGE, 1)}
 
 
-def test_a_file_that_never_rests_fails_the_copy_by_name(source, dest, monkeypatch):
+def test_a_file_that_never_rests_is_left_out(source, dest):
     def grow():
         write(source, {"a": (source / "a").read_bytes() + b"+"})
 
-    monkeypatch.setattr(runs, "_PAUSES", (0, 0))
-    with (
-        before(LocalFileStore, "read_small", grow, times=99),
-        pytest.raises(NetfsError, match=r"'a' changed .* each of 3 attempts"),
-    ):
-        copy(source, dest)
-    assert read(dest) == {}
+    write(dest, {"a": b"old"})
+    with before(LocalFileStore, "read_small", grow, times=99):
+        assert copy(source, dest, delete=True).left_out == {"a": "it keeps changing"}
+    assert read(dest) == TREE | {"a": b"old"}
 
 
 def test_a_folder_that_holds_the_digest_cache_can_be_copied(source, dest, monkeypatch):

@@ -60,7 +60,6 @@ def test_a_name_can_change_its_case_on_such_a_disk(source, dest, folding):
 
 def test_what_cannot_be_stored_is_reported(source, server_tree, monkeypatch):
     write(source, {"a": b"1", "bad\udcff": b"2", "worse\udcfe/b": b"3"})
-    (source / "empty").mkdir()
     (source / "link").symlink_to("a")
     os.mkfifo(source / "pipe")
     monkeypatch.chdir(source)  # a socket's path has to be short
@@ -68,7 +67,6 @@ def test_what_cannot_be_stored_is_reported(source, server_tree, monkeypatch):
         sock.bind("socket")
     for run in copy(source, server_tree), sync(source, server_tree):
         assert run.skipped == {
-            "empty": "an empty folder",
             "link": "a symlink",
             "pipe": "a pipe",
             "socket": "a socket",

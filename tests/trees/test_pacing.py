@@ -7,7 +7,7 @@ from netfs.client.resources import Resources
 from netfs.client.runtimes import nonblocking
 from netfs.client.settings import ClientSettings
 from netfs.net.address import parse_addresses
-from netfs.trees.copy import copy
+from netfs.trees.copying import copy
 from netfs.trees.filestores.memory import MemoryFileStore
 from netfs.trees.filestores.s3 import S3FileStore
 from netfs.trees.filestores.server import NetfsFileStore
@@ -118,7 +118,7 @@ class CountingLimit(RateLimit):
 async def test_each_byte_is_charged_once(transfer):
     files = {str(seed): content(30_000, seed) for seed in range(10)}
     pace = Pace(bwlimit=10**6)
-    pace.bytes = CountingLimit(pace.bytes)
+    pace.bytes = pace.written = CountingLimit(pace.bytes)
     await transfer(files | {"large": content(10**6)}, pace)
     assert sum(pace.bytes.charges) == 1_300_000
 

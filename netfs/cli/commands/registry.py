@@ -12,16 +12,15 @@ import click
 from netfs.cli import connecting, output
 from netfs.cli.commands.trees import PATH
 from netfs.cli.config import logs
-from netfs.cli.filestores import FileStores
 from netfs.cli.group import Group
 from netfs.cli.options import Parsed, as_json, flags
-from netfs.cli.transferring import TransferReport, actions, transferring
+from netfs.cli.transferring import Invocation, transferring
 from netfs.errors import InvalidArgument, NotFound
 from netfs.util import units
 
 if TYPE_CHECKING:
     from netfs.registry import Registry
-    from netfs.trees.run import Run
+    from netfs.trees.result import Result
 
 _KEYS = "project", "asset", "version"
 _TIMES = "upload_start", "upload_finish"
@@ -123,31 +122,31 @@ def registry() -> None:
 @_uploaders
 @transferring
 async def publish(
-    run: "Run",
-    stores: FileStores,
+    call: Invocation,
     folder: str,
     place: list[str],
     series: bool,
     probation: bool,
     owners: tuple[str, ...],
     uploaders: tuple[dict[str, Any], ...],
-) -> TransferReport:
+) -> "Result":
     """Make a version of the files in FOLDER, and print its name.
 
     Without VERSION, it gets the next number. Hidden files are left out. --owner and
     --uploader apply only if the project is new.
     """
     from netfs.registry.client import transfer
+    from netfs.trees.result import Result
 
     keys = "prefix" if series else "project", *_KEYS[1:]
     request: dict[str, Any] = dict(zip(keys, place, strict=False))
     request["on_probation"] = probation
     request["permissions"] = {"owners": [*owners] or None, "uploaders": [*uploaders]}
-    made, items = await transfer.publish(run, stores.on_server(""), folder, request)
+    server = call.stores.on_server("")
+    made, items = await transfer.publish(call.run, server, folder, request)
     action = "on probation" if made.get("on_probation") else "published"
-    return TransferReport(
-        {action: [item.path for item in items]}, location=_named(made)
-    )
+    call.shown[action] = [item.path for item in items]
+    return Result(location=_named(made))
 
 
 @registry.command()
@@ -156,19 +155,19 @@ async def publish(
 @click.option("--delete", is_flag=True, help="Remove the other files in FOLDER.")
 @transferring
 async def fetch(
-    run: "Run", stores: FileStores, place: list[str], folder: str, delete: bool
-) -> TransferReport:
+    call: Invocation, place: list[str], folder: str, delete: bool
+) -> "Result":
     """Put a version's files into FOLDER, and print its name; by default the latest."""
     from netfs.registry.client import transfer
+    from netfs.trees.result import Result, removed, written
 
     request = dict(zip(_KEYS, place, strict=False))
-    found, done = await transfer.fetch(
-        run, stores.on_server(""), request, folder, delete
+    server = call.stores.on_server("")
+    found, done = await transfer.fetch(call.run, server, request, folder, delete)
+    result = Result(
+        written(done.plan), removed(done.plan), done.unchanged, location=_named(found)
     )
-    changes = actions(done.plan.changes, "copied", "deleted")
-    return TransferReport(
-        changes, {"unchanged": done.unchanged}, location=_named(found)
-    )
+    return call.show(result, "copied", "deleted", "unchanged")
 
 
 def _named(found: dict[str, Any]) -> str:

@@ -1,20 +1,17 @@
 """``copy``, ``sync`` and ``checkout``."""
 
 import sys
-import time
 from typing import TYPE_CHECKING
 
 import click
 
 from netfs.cli.connecting import NAME
-from netfs.cli.filestores import FileStores
-from netfs.cli.options import Parsed, parse_path
-from netfs.cli.transferring import TransferReport, actions, transferring
-from netfs.errors import InvalidArgument
+from netfs.cli.options import Parsed, flags, parse_path
+from netfs.cli.transferring import MAX_DELETE, SCANNING, Invocation, transferring
 from netfs.util import textfiles
 
 if TYPE_CHECKING:
-    from netfs.trees.run import Run
+    from netfs.trees.result import Result
 
 PATH = Parsed(parse_path)
 
@@ -24,60 +21,43 @@ PATH = Parsed(parse_path)
 @click.argument("dest", type=PATH)
 @click.option("--delete", is_flag=True, help="Remove what SOURCE does not have.")
 @click.option("--force", is_flag=True, help="Even if SOURCE is empty or missing.")
+@flags([MAX_DELETE, *SCANNING])
 @transferring
 async def copy(
-    run: "Run", stores: FileStores, source: str, dest: str, delete: bool, force: bool
-) -> TransferReport:
+    call: Invocation, source: str, dest: str, delete: bool, force: bool
+) -> "Result":
     """Make DEST hold the files of SOURCE, sending only what is new.
 
     Each is a folder, netfs://HOST:PORT/PREFIX or the name of a configured store.
-    SOURCE can also be s3://BUCKET/PREFIX. Into netfs, it is one transaction.
+    SOURCE can also be s3://BUCKET/PREFIX, or a gateway's http://HOST:PORT/PREFIX.
+    Into netfs, it is one transaction.
     """
-    from netfs.trees.copy import copy
+    from netfs.trees import commands
 
-    done = await copy(
-        run, stores.source(source), stores.destination(dest), delete, force
-    )
-    changes = actions(done.plan.changes, "copied", "deleted")
-    changes["copied"] += (f"{folder}/" for folder in done.plan.make)
-    changes["deleted"] += (f"{folder}/" for folder in done.plan.prune)
-    return TransferReport(changes, {"unchanged": done.unchanged})
+    ends = call.named.locate(source), call.named.locate(dest)
+    result = await commands.copy(call.run, call.stores, *ends, delete, force)
+    return call.show(result, "copied", "deleted", "unchanged")
 
 
 @click.command()
 @click.argument("folder", type=PATH)
 @click.argument("remote", type=PATH, required=False)
+@flags([MAX_DELETE, *SCANNING])
 @transferring
-async def sync(
-    run: "Run", stores: FileStores, folder: str, remote: str | None
-) -> TransferReport:
+async def sync(call: Invocation, folder: str, remote: str | None) -> "Result":
     """Exchange changes between FOLDER and REMOTE, in both directions.
 
     REMOTE is netfs://HOST:PORT/PREFIX or the name of a configured store, and is
     remembered. If both sides changed a file, both versions are kept.
     """
-    from netfs.trees.filestores.local import LocalFileStore
-    from netfs.trees.filestores.server import NetfsFileStore
-    from netfs.trees.sync import Sync
-    from netfs.trees.sync_state import SyncState
+    from netfs.trees import commands
 
-    local = stores.destination(folder if "/" in folder else f"./{folder}")
-    if not isinstance(local, LocalFileStore):
-        raise InvalidArgument("FOLDER comes first, and is a local folder")
-    if remote is None:
-        if (header := SyncState(local.root).header()) is None:
-            raise InvalidArgument(f"{folder!r} was never synced; give a REMOTE")
-        remote = header["remote"]
-    if not isinstance(server := stores.destination(remote), NetfsFileStore):
-        raise InvalidArgument("REMOTE must be on a netfs server")
-    # Not netfs:///PREFIX, which the environment could lead elsewhere next time.
-    done = await Sync(
-        run, local, server, server.location if "://" in remote else remote
-    ).run()
-    sent = actions(done.push, "sent", "deleted there")
-    return TransferReport(
-        sent | actions(done.pull, "fetched", "deleted here"), {}, done.conflicts
-    )
+    path = folder if "/" in folder else f"./{folder}"
+    local = commands.local_folder(call.stores, path)
+    remote = remote or commands.last_remote(local)["remote"]
+    server, name = call.named.locate(remote), "" if "://" in remote else remote
+    result = await commands.sync(call.run, call.stores, local, server, name)
+    return call.show(result, "sent", "deleted_there", "fetched", "deleted_here")
 
 
 @click.command()
@@ -90,42 +70,33 @@ async def sync(
     help="Lines of 'SHA512 SIZE PATH', instead of FOLDER; - is stdin.",
 )
 @click.option("--erase", is_flag=True, help="Remove the checkout.")
+@flags(SCANNING)
 @transferring
 async def checkout(
-    run: "Run",
-    stores: FileStores,
+    call: Invocation,
     checkout_id: bytes,
     folder: str | None,
     definition: str | None,
     erase: bool,
-) -> TransferReport:
+) -> "Result":
     """Make checkouts/ID/ on the server with the files of FOLDER, and print where.
 
     Only content that the server lacks is sent. With a definition, the lines whose
     content it lacks are printed instead, and the exit code is 1.
     """
-    from netfs.trees import checkout
+    from netfs.trees import checkouts, commands
 
     if sum(map(bool, [folder, definition, erase])) != 1:
         raise click.UsageError("Give one of FOLDER, --definition and --erase.")
-    dest = stores.on_server(checkout.prefix_of(checkout_id))
-    if folder:
-        plan = await checkout.from_source(run, stores.source(folder), dest)
-    elif definition:
-        text = _read_definition(definition, checkout.MAX_DEFINITION)
-        where = "stdin" if definition == "-" else repr(definition)
-        files = checkout.parse_definition(text, where, time.time_ns())
-        plan, missing = await checkout.from_definition(run, files, dest)
-        if missing:
-            return TransferReport({}, missing=missing)
-    else:
-        plan = await checkout.erase(run, dest)
-        return TransferReport({"deleted": [change.path for change in plan.changes]})
-    linked = [change.path for change in plan.changes]
-    return TransferReport({"linked": linked}, location=dest.location)
+    source = call.named.locate(folder) if folder else None
+    text = _read(definition, checkouts.MAX_DEFINITION) if definition else None
+    result = await commands.checkout(call.run, call.stores, checkout_id, source, text)
+    return call.show(result, "deleted" if erase else "linked")
 
 
-def _read_definition(path: str, limit: int) -> str:
+def _read(path: str, limit: int) -> tuple[str, str]:
+    """Return a definition, and what to call it in a message."""
     if path == "-" and sys.stdin:
-        return textfiles.read_from(sys.stdin.buffer, "stdin", "a definition", limit)
-    return textfiles.read(path, "a definition", limit)
+        text = textfiles.read_from(sys.stdin.buffer, "stdin", "a definition", limit)
+        return text, "stdin"
+    return textfiles.read(path, "a definition", limit), repr(path)

@@ -6,6 +6,7 @@ from typing import TypeVar
 from netfs.core.replica import Replica
 from netfs.core.store import Reader, View
 from netfs.errors import InvalidArgument, LimitExceeded
+from netfs.frontends.native.assembly import Assembly
 from netfs.frontends.native.connection import Connection
 from netfs.frontends.native.leases import Leases
 from netfs.protocol import fields, wire
@@ -47,6 +48,7 @@ class JobContext:
         self.view_is_whole = False
         #: So have all the listings of a restore.
         self.is_restoring = False
+        self.assembly: Assembly | None = None
         self._replica: Replica | None = None
 
     @property
@@ -56,10 +58,11 @@ class JobContext:
         return self._replica
 
     def holds_anything(self) -> bool:
-        """Whether it has writes, a view or a repair."""
+        """Whether it has writes, a view, an assembly or a repair."""
         return bool(
             self.transaction.pending
             or self.view
+            or self.assembly
             or (self._replica and self._replica.staged)
         )
 
@@ -99,8 +102,14 @@ class JobContext:
         if view:
             await view.aclose()
 
+    async def drop_assembly(self) -> None:
+        assembly, self.assembly = self.assembly, None
+        if assembly:
+            await assembly.keep_start()
+
     async def rollback(self) -> None:
         await self.close_view()
+        await self.drop_assembly()
         await self.transaction.rollback()
         if self._replica:
             await self._replica.rollback()

@@ -15,7 +15,7 @@ from netfs.errors import (
     NetfsError,
     Unsupported,
 )
-from netfs.frontends.native import pool_jobs, replica_jobs, voting_jobs
+from netfs.frontends.native import chunk_jobs, pool_jobs, replica_jobs, voting_jobs
 from netfs.frontends.native.context import Handler, JobContext, fitting_page
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job, Status
@@ -52,6 +52,7 @@ async def _hello(context: JobContext, header: Header) -> Header:
         "instance": context.server.instance,
         "lease": context.lease,
         "max_file_size": context.limits.max_file_size,
+        "max_operations": context.limits.max_operations,
         "expires_in_ms": int(max(left, 0) * 1000) if left < MAX_SECONDS else None,
     }
 
@@ -226,6 +227,7 @@ JOBS: dict[Job, Handler] = {
     **replica_jobs.JOBS,
     **voting_jobs.JOBS,
     **pool_jobs.JOBS,
+    **chunk_jobs.JOBS,
 }
 
 

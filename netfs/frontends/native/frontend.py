@@ -31,7 +31,16 @@ from netfs.server.tls import AnyChannel
 
 #: Seconds between signs of life to a client that is waiting for its reply.
 HEARTBEAT = 0.25
-_UPLOADS = (Job.UPLOAD, Job.PUT, Job.COPY, Job.STASH, Job.REGISTRY, Job.WRITE, Job.VOTE)
+_UPLOADS = (
+    Job.UPLOAD,
+    Job.PUT,
+    Job.COPY,
+    Job.STASH,
+    Job.REGISTRY,
+    Job.WRITE,
+    Job.VOTE,
+    Job.APPEND,
+)
 _COMMITS = (Job.BASE_COMMIT, Job.COMMIT)
 
 

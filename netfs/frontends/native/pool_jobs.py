@@ -1,12 +1,19 @@
-"""The jobs for whole trees: the content pool, frozen views, and restores."""
+"""The jobs for whole trees: the content pool, empty folders, views and restores."""
 
+import contextlib
+import hashlib
 import time
 
-from netfs.core.records import Entry
-from netfs.errors import InvalidArgument
+import trio
+
+from netfs.auth.guard import unguarded
+from netfs.core import folders
+from netfs.core.names import normalise
+from netfs.core.records import PLAIN, Condition, Entry
+from netfs.errors import ConditionFailed, InvalidArgument
 from netfs.frontends.native.context import Handler, JobContext
 from netfs.protocol import fields
-from netfs.protocol.wire import Header, Job
+from netfs.protocol.wire import MAX_NAMES, Header, Job
 
 #: The most replaced versions that one view keeps, unless it is for a backup.
 _VIEW_ROOM = 100_000
@@ -48,6 +55,40 @@ async def _link(context: JobContext, header: Header) -> Header:
     return {}
 
 
+async def _folders(context: JobContext, header: Header) -> Header:
+    prefix, grant = fields.prefix(header), context.caller.grant
+    grant.require(bool(grant.read.within(prefix)), f"read {prefix or '/'!r}")
+    top = f"{folders.MARKERS}/{prefix}".rstrip("/")
+    after = fields.text(header, "after")
+    cursor: str | None = folders.marker_of(normalise(after)) if after else ""
+    found: list[str] = []
+    # Not the store's own cursor, which may name a folder that the caller cannot read.
+    while cursor is not None and not found:
+        page = await unguarded(context.transaction).list(top, cursor, MAX_NAMES)
+        every = (folders.folder_of(entry.name) for entry in page.entries)
+        found, cursor = list(filter(grant.read.cover, every)), page.next
+        await trio.lowlevel.checkpoint()
+    return {"folders": found, "more": cursor is not None}
+
+
+async def _mark(context: JobContext, header: Header) -> Header:
+    context.require_room()
+    name, grant = normalise(fields.required(header, "name", str)), context.caller.grant
+    grant.require(grant.write.cover(name), f"write {name!r}")
+    transaction, marker = unguarded(context.transaction), folders.marker_of(name)
+    if fields.flag(header, "remove"):
+        await transaction.delete(marker)
+        return {}
+    # A marker that exists stays as it is: a bucket's has its region.
+    with contextlib.suppress(ConditionFailed):
+        upload = await transaction.put(marker, 0, PLAIN, Condition(if_absent=True))
+        try:
+            await upload.finish(hashlib.sha512().hexdigest())
+        finally:
+            await upload.abort()
+    return {}
+
+
 async def _gc(context: JobContext, header: Header) -> Header:
     age = fields.count(header, "max_age_ms")
     done = await context.store.collect(
@@ -82,6 +123,8 @@ JOBS: dict[Job, Handler] = {
     Job.MISSING: _missing,
     Job.STASH: _stash,
     Job.LINK: _link,
+    Job.FOLDERS: _folders,
+    Job.MARK: _mark,
     Job.GC: _gc,
     Job.FREEZE: _freeze,
     Job.RESTORE: _restore,

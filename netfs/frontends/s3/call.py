@@ -13,6 +13,7 @@ import trio
 
 from netfs.auth.guard import unguarded
 from netfs.core import names
+from netfs.core.folders import LEAF, MARKERS
 from netfs.core.records import Entry, Selection
 from netfs.errors import InvalidName, Locked, NetfsError, NotFound
 from netfs.frontends.s3 import documents, errors
@@ -27,10 +28,6 @@ from netfs.util import tasks
 
 _T = TypeVar("_T")
 
-#: The key ``a/`` is an empty file there, named ``a/`` and ``LEAF``. So is a bucket.
-MARKERS = f"{names.SERVICE_FOLDER}/folders"
-#: It sorts first, so markers are in the order of their keys.
-LEAF = "\x01"
 MAX_KEY_BYTES = 1024
 XML: Headers = [
     ("Content-Type", "application/xml"),

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 from netfs.auth.guard import list_granted
 from netfs.core import names
+from netfs.core.folders import LEAF, MARKERS
 from netfs.core.listing import list_visible
 from netfs.core.records import WHOLE, Entry, Page, Selection
 from netfs.core.store import Reader
 from netfs.core.streams import Download
 from netfs.errors import InvalidArgument, InvalidName
 from netfs.frontends.s3 import checksums, documents, metadata
-from netfs.frontends.s3.call import LEAF, MARKERS, S3Call
+from netfs.frontends.s3.call import S3Call
 from netfs.frontends.s3.documents import OWNER, Node
 
 PAGE = 1000

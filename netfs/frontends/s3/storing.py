@@ -9,12 +9,13 @@ from typing import IO, TypeVar
 import trio
 
 from netfs.core import names
+from netfs.core.folders import MARKERS
 from netfs.core.records import Attributes, Condition, Entry, Selection
 from netfs.core.store import Reader
 from netfs.errors import ConditionFailed, Damaged, NotFound, from_os_error
 from netfs.frontends.s3 import metadata
 from netfs.frontends.s3.bodies import Incoming, Receive, add_to
-from netfs.frontends.s3.call import MARKERS, S3Call
+from netfs.frontends.s3.call import S3Call
 from netfs.frontends.s3.checksums import Checksum, Sums, encode
 from netfs.frontends.s3.errors import S3Error
 from netfs.protocol.parser import too_large

@@ -14,7 +14,8 @@ from netfs.registry.client import calls
 from netfs.registry.sources import SourceFolder
 from netfs.registry.uploads import PublishItem
 from netfs.trees import transfer
-from netfs.trees.copy import CopyResult, copy
+from netfs.trees.copying import CopyResult, copy
+from netfs.trees.delta import Similar
 from netfs.trees.filestores.local import LocalFileStore
 from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.ignores import IgnoreRules
@@ -40,10 +41,11 @@ async def publish(
     answer = await calls.ask(connections, header | {"dry_run": True}, items)
     if run.dry_run:
         return answer, items
+    # The versions beside the new one are where its chunks may be.
+    similar = Similar(NetfsFileStore(connections, answer["name"], server.pace))
     async with server.writer() as writer:
-        await transfer.add_missing(
-            run, _FolderContent(source), writer, map(_as_file, items)
-        )
+        files = map(_as_file, items)
+        await transfer.add_missing(run, _FolderContent(source), writer, files, similar)
     return await calls.change(connections, header, items), items
 
 
@@ -110,6 +112,9 @@ class _VersionFileStore(NetfsFileStore):
     async def scan(self, rules: IgnoreRules) -> Listing:
         """List the whole version, whatever the user's settings ignore."""
         return await super().scan(IgnoreRules())
+
+    async def marked_folders(self) -> list[str]:
+        return []
 
     async def all_files(self) -> list[File]:
         there = {file.path: file for file in await super().all_files()}

@@ -34,6 +34,8 @@ class DigestCache:
         self.folder = os.path.join(home, "netfs", "digests")
         name = hashlib.sha256(location.encode(errors="surrogateescape")).hexdigest()
         self._path = os.path.join(self.folder, name[:32])
+        #: Where the store may keep its mount points.
+        self.beside = f"{self._path}.mounts"
         #: A record moves from the first to the second when it is looked up.
         self._unused: dict[bytes, str] = {}
         self._used: dict[bytes, str] = {}

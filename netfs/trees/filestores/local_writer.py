@@ -4,183 +4,166 @@ import contextlib
 import fcntl
 import hashlib
 import os
-import shutil
 import stat
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Self
 
 import trio
 
-from netfs.core.names import STATE_FOLDER, ancestors
-from netfs.errors import Damaged, InvalidArgument, StorageError
-from netfs.trees.filestores import obstacles
+from netfs.core.names import ancestors, is_draft
+from netfs.errors import Damaged, StorageError
+from netfs.trees.filestores import mounts, obstacles
 from netfs.trees.filestores.digests import DigestCache
+from netfs.trees.filestores.drafts import Drafts, with_executable_bit
 from netfs.trees.filestores.local_folder import LocalFolder, fingerprint, without_ctime
-from netfs.trees.interface import Change, Changed, File, Listing, Plan, Producer
+from netfs.trees.filestores.stage import Stage
+from netfs.trees.interface import (
+    Change,
+    Changed,
+    ContentSource,
+    File,
+    Listing,
+    Part,
+    Plan,
+    Producer,
+    Sink,
+)
 from netfs.util import disk
 
 #: Digests of placed files are recorded this many at a time, to bound memory.
 _DIGEST_BATCH = 1000
+_STEP = 1 << 20
 
 
 class LocalWriter:
     """The ``TreeWriter`` of a local folder, which it locks while it is in use.
 
-    Content is staged in ``.netfs/stage/`` under its digest, and renamed into place by
-    the commit.
+    Content is staged under its digest, and renamed into place by the commit.
     """
 
     def __init__(self, root: LocalFolder, digests: DigestCache) -> None:
         self._root, self._digests = root, digests
-        self._state = os.path.join(root.path, STATE_FOLDER)
-        self._folder = os.path.join(self._state, "stage")
-        self._verified: set[str] = set()
         self._plan = Plan(())
-        #: For each path whose content an earlier path takes, the number of its copy.
-        self._copies: dict[str, int] = {}
         #: Fingerprints of files with several names, one of which has been changed.
         self._linked: set[str] = set()
-        os.umask(umask := os.umask(0o077))
-        self._mode = 0o666 & ~umask
+        self.inexact: dict[str, str] = {}
 
     async def __aenter__(self) -> Self:
         root = self._root
         root.require_folder()
         with root.failing("write"):
             disk.make_folder(root.path)
-            for path in self._state, self._folder:
-                if os.path.islink(path):
-                    raise InvalidArgument(f"{path!r} must not be a symlink")
+            self._mounts = mounts.below(root.path)
+            self._stage = Stage(root.path, self._mounts)
             try:
                 fcntl.flock(root.tree.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise StorageError(
                     f"another copy or sync is writing to {root.path!r}"
                 ) from None
-        self._sync = disk.BulkSync(root.tree.fd)
+            self._remove_drafts()
+        self._drafts = Drafts(root, self._stage, self._mounts, self.inexact)
         return self
 
     async def __aexit__(self, *error: object) -> None:
-        for folder in self._folder, self._state:
-            with contextlib.suppress(OSError):
-                os.rmdir(folder)
+        with contextlib.suppress(OSError):
+            self._remove_drafts()
+        self._drafts.close()
+        self._stage.close()
         fcntl.flock(self._root.tree.fd, fcntl.LOCK_UN)
 
+    async def require_fit(self, changes: Sequence[Change], others: int = 0) -> None:
+        """A folder has no limits that are known beforehand."""
+
     async def missing(self, files: Sequence[File]) -> list[File]:
-        def check() -> list[File]:
-            self._make_folder()
-            return [file for file in files if not self._has(file)]
+        def lacks(file: File) -> bool:
+            trio.from_thread.check_cancelled()
+            return not self._stage.has(file)
 
         with self._root.failing("stage files in"):
-            return await trio.to_thread.run_sync(check)
+            return await trio.to_thread.run_sync(lambda: list(filter(lacks, files)))
 
     async def add_small(self, files: Sequence[File], contents: Sequence[bytes]) -> None:
         def write() -> None:
             for file, content in zip(files, contents, strict=True):
-                _require_digest(file, hashlib.sha512(content).hexdigest())
-                fd = self._create(file)
+                if hashlib.sha512(content).hexdigest() != file.sha512:
+                    raise _mismatch(file)
+                fd = self._stage.open(file)
                 try:
                     disk.write_all(fd, content)
                 finally:
                     os.close(fd)
-                self._verified.add(file.sha512)
+                self._stage.keep(file)
 
         with self._root.failing("stage files in"):
             await trio.to_thread.run_sync(write)
 
     async def add(self, file: File, producer: Producer) -> None:
+        await self._write(file, producer, anew=True)
+
+    async def start_of(self, file: File, source: ContentSource) -> Part | None:
+        with self._root.failing("stage", file.path):
+            size = self._stage.left_of(file)
+        return Part(0, size, File("", size, 0)) if size else None
+
+    async def add_parts(
+        self, file: File, parts: Sequence[Part], fetch: Callable[[Part], Producer]
+    ) -> None:
+        rest = parts[1:] if parts[0].is_left_over else parts
+
+        async def producer(sink: Sink) -> None:
+            for part in rest:
+                await fetch(part)(sink)
+
+        await self._write(file, producer, anew=rest is parts)
+
+    async def prepare(
+        self, plan: Plan, listing: Listing, refetch: Callable[[File], Producer] | None
+    ) -> None:
+        def prepare() -> None:
+            fold = obstacles.folding(self._stage.make())
+            obstacles.check(self._root.tree, plan, listing, fold, self._mounts)
+            self._drafts.prepare(plan.changes)
+
+        self._plan = plan
+        if plan.changes or plan.make:
+            with self._root.failing("prepare the files for"):
+                await trio.to_thread.run_sync(prepare)
+
+    async def commit(self) -> None:
+        with self._root.failing("finish writing"):
+            await trio.to_thread.run_sync(self._commit)
+
+    async def _write(self, file: File, producer: Producer, anew: bool) -> None:
         digest = hashlib.sha512()
+
+        def hash_start() -> None:
+            for data in iter(partial(os.read, fd, _STEP), b""):
+                trio.from_thread.check_cancelled()
+                digest.update(data)
 
         def write(data: bytes) -> None:
             digest.update(data)
             disk.write_all(fd, data)
 
         with self._root.failing("stage", file.path):
-            fd = self._create(file)
+            fd = self._stage.open(file, anew)
             try:
+                if not anew:
+                    await trio.to_thread.run_sync(hash_start)
                 await producer(lambda data: trio.to_thread.run_sync(write, data))
             finally:
                 os.close(fd)
-        _require_digest(file, digest.hexdigest())
-        self._verified.add(file.sha512)
+            if digest.hexdigest() != file.sha512:
+                self._stage.drop(file)
+                raise _mismatch(file)
+            self._stage.keep(file)
 
-    async def prepare(
-        self, plan: Plan, listing: Listing, refetch: Callable[[File], Producer] | None
-    ) -> None:
-        self._plan = plan
-        if plan.changes or plan.make:
-            with self._root.failing("prepare the files for"):
-                await trio.to_thread.run_sync(self._prepare, listing)
-
-    async def commit(self) -> None:
-        with self._root.failing("finish writing"):
-            await trio.to_thread.run_sync(self._commit)
-
-    def _make_folder(self) -> None:
-        # Private, because a file gets its own mode only at the end.
-        os.makedirs(self._folder, 0o700, exist_ok=True)
-
-    def _path(self, sha512: str) -> str:
-        return f"{self._folder}/{sha512}"
-
-    def _has(self, file: File) -> bool:
-        """Whether it is staged. What an interrupted run left is verified first."""
-        trio.from_thread.check_cancelled()
-        if file.sha512 not in self._verified:
-            try:
-                with open(self._path(file.sha512), "rb") as left:
-                    if hashlib.file_digest(left, "sha512").hexdigest() == file.sha512:
-                        self._verified.add(file.sha512)
-                        return True
-            except FileNotFoundError:
-                return False
-            os.unlink(self._path(file.sha512))
-        return file.sha512 in self._verified
-
-    def _create(self, file: File) -> int:
-        flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW
-        return os.open(self._path(file.sha512), flags, 0o600)
-
-    def _prepare(self, listing: Listing) -> None:
-        self._make_folder()
-        tree, plan = self._root.tree, self._plan
-        obstacles.check(tree, plan, listing, obstacles.folding(self._folder))
-        self._copies = {}
-        count = self._copy_repeats()
-        for change, new, ready in self._writes():
-            found = tree.lstat(change.path) if change.old else None
-            mode = found.st_mode & 0o777 if found else self._mode
-            with contextlib.suppress(PermissionError):  # a disk that has no modes
-                os.chmod(ready, _with_executable_bit(mode, new))
-            os.utime(ready, ns=(new.mtime_ns, new.mtime_ns))
-        fds = (os.open(ready, os.O_RDONLY) for _, _, ready in self._writes())
-        self._sync(count, fds, trio.from_thread.check_cancelled)
-
-    def _ready(self, path: str, new: File) -> str:
-        """Return the staged file that is to become `path`."""
-        staged = self._path(new.sha512)
-        return f"{staged}.{self._copies[path]}" if path in self._copies else staged
-
-    def _writes(self) -> Iterator[tuple[Change, File, str]]:
-        for change in self._plan.changes:
-            if change.new and change.needs_content:
-                yield change, change.new, self._ready(change.path, change.new)
-
-    def _copy_repeats(self) -> int:
-        """Give each write a file of its own, and return how many there are."""
-        taken: set[str] = set()
-        for number, (change, new, staged) in enumerate(self._writes()):
-            trio.from_thread.check_cancelled()
-            if new.sha512 not in self._verified:
-                raise InvalidArgument(f"the content for {change.path!r} is not staged")
-            if new.sha512 in taken:
-                self._copies[change.path] = number
-                copy = self._ready(change.path, new)
-                with contextlib.suppress(FileNotFoundError):
-                    os.unlink(copy)
-                shutil.copyfile(staged, copy)
-            taken.add(new.sha512)
-        return len(taken) + len(self._copies)
+    def _remove_drafts(self) -> None:
+        for draft in self._stage.take_drafts():
+            if is_draft(draft.rpartition("/")[2]) and ".." not in draft.split("/"):
+                self._root.tree.unlink(draft)
 
     def _commit(self) -> None:
         root, plan = self._root, self._plan
@@ -203,8 +186,8 @@ class LocalWriter:
         for folder in plan.make:
             root.tree.make_folder(folder)
         if plan.changes or plan.make:
-            self._sync(len(plan.changes), self._touched(), lambda: None)
-        shutil.rmtree(self._folder, ignore_errors=True)
+            self._drafts.sync(len(plan.changes), self._touched(), lambda: None)
+        self._stage.clear()
 
     def _apply(self, change: Change) -> File | None:
         (path, old, new), tree = change, self._root.tree
@@ -215,18 +198,20 @@ class LocalWriter:
             tree.remove(path)
             return None
         if change.needs_content:
-            tree.place(self._ready(path, new), path)
+            tree.place(self._drafts.ready(path, new), path)
         elif opened := tree.open(path):
             try:
-                os.fchmod(
-                    opened[0], _with_executable_bit(opened[1].st_mode & 0o777, new)
-                )
+                os.fchmod(opened[0], with_executable_bit(opened[1].st_mode, new))
+            except PermissionError:
+                self.inexact[path] = "its mode could not be set"
             finally:
                 os.close(opened[0])
         found = tree.lstat(path)
         mtime_ns = new.mtime_ns if change.needs_content or not old else old.mtime_ns
+        if not (found and found.st_size == new.size):
+            return None
         # A write since then would have set the mtime, however soon it came.
-        if found and found.st_size == new.size and _has_mtime(found, mtime_ns):
+        if 0 <= mtime_ns - found.st_mtime_ns < 2 * 10**9:  # some disks round it down
             return new._replace(path=path, fingerprint=fingerprint(found))
         return None
 
@@ -237,7 +222,7 @@ class LocalWriter:
         if expected in self._linked:  # we have moved its ctime, through another name
             seen, expected = without_ctime(seen), without_ctime(expected)
         if seen != expected:
-            raise Changed(f"{path!r} was changed meanwhile")
+            raise Changed(f"{path!r} was changed meanwhile", path)
         if seen and found and found.st_nlink > 1:
             self._linked.add(seen)
 
@@ -248,18 +233,5 @@ class LocalWriter:
                 yield fd
 
 
-def _has_mtime(found: os.stat_result, mtime_ns: int) -> bool:
-    """Whether the file has that time, allowing for disks that round it down."""
-    return 0 <= mtime_ns - found.st_mtime_ns < 2 * 10**9
-
-
-def _with_executable_bit(mode: int, file: File) -> int:
-    """Set or clear the execute bits. Whoever may read an executable may run it."""
-    if not file.attributes.executable:
-        return mode & ~0o111
-    return mode if mode & 0o111 else mode | (mode & 0o444) >> 2
-
-
-def _require_digest(file: File, sha512: str) -> None:
-    if sha512 != file.sha512:
-        raise Damaged(f"{file.path!r} does not match its SHA-512")
+def _mismatch(file: File) -> Damaged:
+    return Damaged(f"{file.path!r} does not match its SHA-512")

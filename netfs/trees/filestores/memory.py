@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import trio
 
@@ -13,9 +13,12 @@ from netfs.trees.filestores import walk
 from netfs.trees.ignores import IgnoreRules
 from netfs.trees.interface import (
     EXECUTABLE,
+    Change,
     Changed,
+    ContentSource,
     File,
     Listing,
+    Part,
     Plan,
     Producer,
     Sink,
@@ -29,6 +32,7 @@ class MemoryFileStore:
     """A tree in memory: a ``Source``, a ``Destination`` and its own ``TreeWriter``."""
 
     is_remote, has_folders = False, True
+    inexact: Mapping[str, str] = {}
 
     def __init__(self) -> None:
         self.location = f"memory://{id(self)}"
@@ -72,6 +76,9 @@ class MemoryFileStore:
     def close(self) -> None:
         """It holds nothing but memory."""
 
+    async def require_fit(self, changes: Sequence[Change], others: int = 0) -> None:
+        """It has no limits."""
+
     async def missing(self, files: Sequence[File]) -> list[File]:
         return [file for file in files if file.sha512 not in self._contents]
 
@@ -84,6 +91,17 @@ class MemoryFileStore:
     async def add(self, file: File, producer: Producer) -> None:
         pieces: list[bytes] = []
         await producer(gathering(pieces))
+        await self.add_small([file], [b"".join(pieces)])
+
+    async def start_of(self, file: File, source: ContentSource) -> None:
+        """It keeps nothing of an interrupted file."""
+
+    async def add_parts(
+        self, file: File, parts: Sequence[Part], fetch: Callable[[Part], Producer]
+    ) -> None:
+        pieces: list[bytes] = []
+        for part in parts:
+            await fetch(part)(gathering(pieces))
         await self.add_small([file], [b"".join(pieces)])
 
     async def prepare(

@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterable
 
 from netfs.core.filetree import FileTree
 from netfs.core.names import ancestors
-from netfs.errors import NameClash, StorageError
-from netfs.trees.interface import Listing, Plan
+from netfs.errors import NameClash
+from netfs.trees.filestores.mounts import Mounts
+from netfs.trees.interface import LeftOut, Listing, Plan
 
 Fold = Callable[[str], str]
+_READ_ONLY = "its folder is read-only"
 
 
 def folding(folder: str) -> Fold | None:
@@ -29,7 +31,9 @@ def folding(folder: str) -> Fold | None:
     return fold if case or form else None
 
 
-def check(tree: FileTree, plan: Plan, listing: Listing, fold: Fold | None) -> None:
+def check(
+    tree: FileTree, plan: Plan, listing: Listing, fold: Fold | None, mounts: Mounts
+) -> None:
     """Raise if anything on the disk would keep `plan` from being applied whole."""
     removed = {change.path for change in plan.changes if change.new is None}
     written = [change for change in plan.changes if change.new]
@@ -42,10 +46,17 @@ def check(tree: FileTree, plan: Plan, listing: Listing, fold: Fold | None) -> No
         return (fold(path) if fold else path) in removed
 
     writable: set[str] = set()
+    reasons = {}
     for path, old, new in plan.changes:
-        _check(tree, path, is_removed, writable, replaces=bool(old) or not new)
+        if path in mounts:
+            reasons[path] = "something is mounted on it"
+        elif not _check(tree, path, is_removed, writable, bool(old) or not new):
+            reasons[path] = _READ_ONLY
     for folder in plan.make:
-        _check(tree, f"{folder}/.", is_removed, writable, replaces=True)
+        if not _check(tree, f"{folder}/.", is_removed, writable, replaces=True):
+            reasons[folder] = _READ_ONLY
+    if reasons:
+        raise LeftOut(reasons)
 
 
 def _check(
@@ -54,19 +65,18 @@ def _check(
     is_removed: Callable[[str], bool],
     writable: set[str],
     replaces: bool,
-) -> None:
+) -> bool:
+    """Return whether its folder can be written. Raise if something is in the way."""
     reached, found, parent = tree.furthest(path)
     try:
         if (folder := reached.rpartition("/")[0]) not in writable:
-            if os.fstat(parent).st_dev != tree.device:
-                raise StorageError(f"cannot write {path!r}: it is on another mount")
             if not os.access(".", os.W_OK | os.X_OK, dir_fd=parent):
-                raise StorageError(f"cannot write {path!r}: its folder is read-only")
+                return False
             writable.add(folder)
     finally:
         os.close(parent)
     if found is None or reached.endswith("/."):
-        return
+        return True
     if stat.S_ISDIR(found.st_mode):
         inside = (name for name, kind in tree.walk(path) if kind != stat.S_IFDIR)
         if other := next((name for name in inside if not is_removed(name)), None):
@@ -75,6 +85,7 @@ def _check(
         raise _blocked(path, f"{reached!r} is a symlink or a special file")
     elif not (is_removed(reached) or (replaces and reached == path)):
         raise _blocked(path, f"the file {reached!r} is in the way")
+    return True
 
 
 def _require_distinct(paths: Iterable[str], fold: Fold) -> None:

@@ -12,6 +12,8 @@ import trio
 from netfs.client.connection_pool import ConnectionPool
 from netfs.client.server_connection import ServerConnection
 from netfs.client.session import Session
+from netfs.core.chunks import Chunk
+from netfs.core.names import ancestors
 from netfs.core.records import Entry, Page, Selection
 from netfs.errors import (
     ConditionFailed,
@@ -21,7 +23,7 @@ from netfs.errors import (
     NotFound,
     ProtocolError,
 )
-from netfs.protocol import wire
+from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
 from netfs.trees.filestores import walk
 from netfs.trees.filestores.server_writer import NetfsWriter
@@ -38,17 +40,22 @@ _T = TypeVar("_T")
 _PING = 1.0
 #: Seconds between looks at a server that is still scanning its folder.
 _SCAN_PAUSE = 0.2
+#: Prefixes beside its own in which it looks for chunks, at a request each.
+_NEIGHBOURS = 100
 
 
 class NetfsFileStore:
     """A prefix on a netfs server as a ``Source`` and a ``Destination``."""
 
-    is_remote, has_folders = True, False
+    is_remote = True
 
     def __init__(self, connections: ConnectionPool, prefix: str, pace: Pace) -> None:
         self.connections, self.prefix, self.pace = connections, prefix, pace
         servers = ",".join(map(str, connections.addresses))
         self.location = f"netfs://{servers}/{urllib.parse.quote(prefix)}"
+        #: Known after a scan: a server of 1.0 keeps no empty folders.
+        self.has_folders = False
+        self._neighbours: list[str] | None = None
         self._frozen: ServerConnection | None = None
         self._frozen_lock = trio.Lock()
         #: Called with the path and stamp of each delete that a frozen scan finds.
@@ -56,6 +63,10 @@ class NetfsFileStore:
 
     def name(self, path: str) -> str:
         return walk.join(self.prefix, path)
+
+    def root(self) -> "NetfsFileStore":
+        """Return the whole server, over the same connections."""
+        return NetfsFileStore(self.connections, "", self.pace)
 
     def writer(self, exclusive: bool = False) -> NetfsWriter:
         """With `exclusive`, the writer fails unless the prefix has no files."""
@@ -111,20 +122,93 @@ class NetfsFileStore:
 
         # Fetch the ignore files in batches: a round trip for each would be slow.
         texts: dict[str, bytes] = {}
-        wanted = (f for f in files if f.path.rpartition("/")[2] in IGNORE_FILES)
+        names = IGNORE_FILES if rules.is_on else ()
+        wanted = (f for f in files if f.path.rpartition("/")[2] in names)
         for batch in self.pace.batches(
             f for f in wanted if f.size < 4096 and not f.damaged
         ):
             paths = (file.path for file in batch)
             texts.update(zip(paths, await self.read_small(batch), strict=True))
+        marked = await self.marked_folders()
+        taken = {file.path for file in files} if marked else set()
+        # A file that was written since then outranks a folder's marker.
+        kept = (f for f in marked if f and taken.isdisjoint([f, *ancestors(f)]))
         listing = await trio.to_thread.run_sync(
             walk.walk,
-            walk.by_folder(files),
+            children := walk.by_folder(files, kept),
             lambda file: texts[file.path] if file.path in texts else read(file),
             rules,
+            walk.counting(children),
         )
-        listing.exists = bool(files)
+        listing.exists = bool(files or marked)
+        listing.marked = [f for f in marked if f and not rules.covers(f, True)]
         return listing
+
+    async def marked_folders(self) -> list[str]:
+        """Return the folders that exist even without files; "" is the prefix."""
+
+        async def ask(connection: ServerConnection) -> bool:
+            self.has_folders = "folders" in connection.abilities
+            if not self.has_folders:
+                return False
+            request = {"prefix": self.prefix, "after": names[-1] if names else None}
+            reply = await connection.call(Job.FOLDERS, request)
+            names.extend(connection.decode(fields.name_list, reply, "folders"))
+            return reply.get("more") is True
+
+        names: list[str] = []
+        while await self.call(ask):
+            pass
+        return ["" if name == self.prefix else self._path(name) for name in names]
+
+    async def chunks(self, file: File, offset: int, average: int) -> list[Chunk]:
+        """Return the next chunks of a file, as the server cuts them."""
+
+        async def ask(connection: ServerConnection) -> list[Chunk]:
+            connection.require_ability(Job.CHUNKS)
+            which = {"name": self.name(file.path), "sha512": file.sha512}
+            request = which | {"offset": offset, "average": average}
+            reply = await connection.call(Job.CHUNKS, request)
+            return connection.decode(fields.read_chunks, reply, file.size - offset)
+
+        return await self.call(ask)
+
+    async def namesakes(self, path: str) -> list[File]:
+        """Return what the prefixes beside this one have at `path`, the newest first.
+
+        Those are often earlier releases or checkouts. Their paths are whole names.
+        """
+
+        async def stat_all(connection: ServerConnection) -> list[Entry]:
+            asked = [(Job.STAT, wire.envelope(Job.STAT, {"name": n})) for n in names]
+            return [
+                connection.decode(fields.read_entry, reply[0].get("entry"))
+                for reply in await connection.pipeline(asked)
+                if not isinstance(reply, NetfsError)
+            ]
+
+        root = self.root()
+        if self._neighbours is None:
+            self._neighbours = await self._find_neighbours() if self.prefix else []
+        if not (names := [f"{each}/{path}" for each in self._neighbours]):
+            return []
+        found = sorted(await self.call(stat_all, len(names)), key=lambda e: e.stamp)
+        return [root._file(entry) for entry in reversed(found) if not entry.damage]
+
+    async def _find_neighbours(self) -> list[str]:
+        parent, found = self.prefix.rpartition("/")[0], []
+        around = NetfsFileStore(self.connections, parent, self.pace)
+        after: str | None = ""
+        for _ in range(_NEIGHBOURS):
+            if after is None:
+                break
+            after = (page := await around.page(after, 1)).next
+            for entry in page.entries:
+                folder, is_one, _ = entry.name[len(parent) :].lstrip("/").partition("/")
+                if is_one:
+                    found.append(around.name(folder))
+                    after = found[-1] + "0"  # which sorts after all that is in it
+        return found
 
     async def page(self, after: str, limit: int = wire.MAX_PAGE) -> Page:
         if self._frozen is None:

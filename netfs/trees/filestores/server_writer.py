@@ -10,10 +10,12 @@ import trio
 from netfs.client.connection_pool import ConnectionPool
 from netfs.client.server_connection import Put, ServerConnection, put_header
 from netfs.client.session import Session
-from netfs.core.records import ALWAYS, PLAIN, Condition, Entry
+from netfs.core import chunks
+from netfs.core.records import ALWAYS, PLAIN, Attributes, Condition, Entry
 from netfs.errors import (
     ConditionFailed,
     Damaged,
+    LimitExceeded,
     Locked,
     NameClash,
     NetfsError,
@@ -23,10 +25,23 @@ from netfs.protocol import fields, wire
 from netfs.protocol.parser import too_large
 from netfs.protocol.wire import Header, Job
 from netfs.trees.filestores.walk import join
-from netfs.trees.interface import Change, Changed, File, Listing, Plan, Producer
+from netfs.trees.interface import (
+    Change,
+    Changed,
+    ContentSource,
+    File,
+    Listing,
+    Part,
+    Plan,
+    Producer,
+)
 from netfs.trees.pacing import Pace
 
 _ABSENT = Condition(if_absent=True)
+#: From this size on, an upload can be resumed.
+_RESUMED = 2 * chunks.KEPT_IN
+#: Bytes to a request, after which a refusal would be heard.
+_APPENDED = 32 << 20
 
 
 class NetfsWriter:
@@ -49,12 +64,27 @@ class NetfsWriter:
         self._session = Session(connections)
         #: The commit's stamp, once it is made.
         self.stamp = ""
+        self.inexact: dict[str, str] = {}
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *error: object) -> None:
         await self._session.rollback()
+
+    async def require_fit(self, changes: Sequence[Change], others: int = 0) -> None:
+        async def check(connection: ServerConnection) -> None:
+            most, count = connection.max_operations, len(changes) + others
+            if most is not None and count > most:
+                raise LimitExceeded(
+                    f"{count:,} changes are over the server's --max-operations of "
+                    f"{most:,}; nothing was changed"
+                )
+            for change in changes:
+                if change.new and change.needs_content:
+                    _require_fit(connection, change.new)
+
+        await Session(self._connections).run(check)
 
     async def missing(self, files: Sequence[File]) -> list[File]:
         async def ask(connection: ServerConnection, digests: list[str]) -> list[str]:
@@ -87,7 +117,7 @@ class NetfsWriter:
                 if isinstance(reply, NetfsError):
                     raise _about(file, reply)
 
-        await self._pace.bytes.take(sum(file.size for file in files))
+        await self._pace.written.take(sum(file.size for file in files))
         await self._pace.requests.take(len(files))
         await Session(self._connections).run(send)
 
@@ -96,6 +126,53 @@ class NetfsWriter:
         connection = await self._connections.lease()
         try:
             await self._send(connection, Job.STASH, _stash(file), file, producer)
+        finally:
+            self._connections.release(connection)
+
+    async def start_of(self, file: File, source: ContentSource) -> Part | None:
+        note = hashlib.sha512(chunks.note_of_interruption(file.sha512)).hexdigest()
+        if file.size < _RESUMED or await self.missing([File("", 0, 0, None, note)]):
+            return None
+        # The server knows the start only by its digest, so ask for each that it may be.
+        digest, held, starts = hashlib.sha512(), bytearray(), list[File]()
+
+        def add(data: bytes) -> None:
+            held.extend(data)
+            while len(held) >= chunks.KEPT_IN:
+                digest.update(held[: chunks.KEPT_IN])
+                del held[: chunks.KEPT_IN]
+                size = (len(starts) + 1) * chunks.KEPT_IN
+                starts.append(File("", size, 0, None, digest.hexdigest(), mode))
+
+        mode = Attributes(executable=file.attributes.executable)
+        await source.stream(file, lambda data: trio.to_thread.run_sync(add, data))
+        lacking = {start.size for start in await self.missing(starts)}
+        found = [start for start in starts if start.size not in lacking]
+        return Part(0, found[-1].size, found[-1]) if found else None
+
+    async def add_parts(
+        self, file: File, parts: Sequence[Part], fetch: Callable[[Part], Producer]
+    ) -> None:
+        connection = await self._connections.lease()
+        try:
+            is_plain = file.size < _RESUMED and not any(part.basis for part in parts)
+            if is_plain or "append" not in connection.abilities:
+                await self._pace.requests.take()
+                whole = fetch(Part(0, file.size))
+                return await self._send(
+                    connection, Job.STASH, _stash(file), file, whole
+                )
+            _require_fit(connection, file)
+            header: Header = _stash(file) | {"sha512": file.sha512, "at": 0}
+            for part in parts:
+                for start in range(0, part.length, _APPENDED):
+                    length = min(part.length - start, _APPENDED)
+                    step = Part(part.offset + start, length, part.basis)
+                    await self._append(connection, header, step, fetch)
+                    header["at"] += length
+        except BaseException:
+            connection.close()  # which has the server keep what has arrived
+            raise
         finally:
             self._connections.release(connection)
 
@@ -113,6 +190,8 @@ class NetfsWriter:
                 await self._apply(
                     [next(changes) for _ in batch], plan.conditional, refetch
                 )
+            await self._mark(plan.prune, remove=True)
+            await self._mark(plan.make, remove=False)
         except (ConditionFailed, NameClash) as error:
             if plan.conditional:
                 raise Changed(str(error)) from error
@@ -123,6 +202,52 @@ class NetfsWriter:
     async def commit(self) -> None:
         await self._pace.requests.take()
         self.stamp = await self._session.commit()
+
+    async def _append(
+        self,
+        connection: ServerConnection,
+        header: Header,
+        part: Part,
+        fetch: Callable[[Part], Producer],
+    ) -> None:
+        await self._pace.requests.take()
+        if basis := part.basis:
+            source = _stash(basis) | {
+                "name": basis.path or None,
+                "sha512": basis.sha512,
+            }
+            source.update(offset=part.offset, length=part.length)
+            await connection.call(Job.APPEND, header | {"source": source})
+        else:
+            await connection.begin_body(Job.APPEND, header)
+            await fetch(part)(partial(self._send_data, connection))
+            await connection.end_body("")
+
+    async def _send_data(self, connection: ServerConnection, data: bytes) -> None:
+        for start in range(0, len(data), self._pace.piece):
+            piece = data[start : start + self._pace.piece]
+            await self._pace.written.take(len(piece))
+            await connection.send_data(piece)
+        await trio.lowlevel.checkpoint()
+
+    async def _mark(self, folders: Sequence[str], remove: bool) -> None:
+        names = (File(join(self._prefix, folder), 0, 0) for folder in folders)
+        for batch in self._pace.batches(names, content=False):
+            headers = ({"name": folder.path, "remove": remove} for folder in batch)
+            requests = [(Job.MARK, wire.envelope(Job.MARK, each)) for each in headers]
+            for reply in await self._write(Job.MARK, requests):
+                if isinstance(reply, NetfsError) and not isinstance(reply, NotFound):
+                    raise reply
+
+    async def _write(
+        self, job: Job, requests: Sequence[tuple[Job, bytes]]
+    ) -> Sequence[object]:
+        async def send(connection: ServerConnection) -> Sequence[object]:
+            connection.require_ability(job)
+            return await connection.pipeline(requests)
+
+        await self._pace.requests.take(len(requests))
+        return await self._session.run(send, writes=True)
 
     async def _reserve(self) -> None:
         """Lock the whole prefix, by writing it as a file and taking that back."""
@@ -144,13 +269,7 @@ class NetfsWriter:
         refetch: Callable[[File], Producer] | None,
     ) -> None:
         requests = [self._request(change, conditional) for change in changes]
-
-        async def send(connection: ServerConnection) -> Sequence[object]:
-            connection.require_ability(Job.LINK)
-            return await connection.pipeline(requests)
-
-        await self._pace.requests.take(len(requests))
-        replies = await self._session.run(send, writes=True)
+        replies = await self._write(Job.LINK, requests)
         for change, reply in zip(changes, replies, strict=True):
             if isinstance(reply, NotFound) and change.new and refetch:
                 # The pool has just collected the content. A put is safe from that.
@@ -190,16 +309,9 @@ class NetfsWriter:
         file: File,
         producer: Producer,
     ) -> None:
-        async def sink(data: bytes) -> None:
-            for start in range(0, len(data), self._pace.piece):
-                piece = data[start : start + self._pace.piece]
-                await self._pace.bytes.take(len(piece))
-                await connection.send_data(piece)
-            await trio.lowlevel.checkpoint()
-
         _require_fit(connection, file)
         await connection.start_body(job, header)
-        await producer(sink)
+        await producer(partial(self._send_data, connection))
         try:
             await connection.end_body(file.sha512)
         except Damaged as error:

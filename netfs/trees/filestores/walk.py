@@ -6,9 +6,9 @@ from typing import NamedTuple
 import trio
 
 from netfs.core.names import normalise
-from netfs.errors import InvalidName, LimitExceeded
-from netfs.trees.ignores import IGNORE_FILES, IgnoreRules
-from netfs.trees.interface import File, Listing
+from netfs.errors import InvalidName, LimitExceeded, StorageError
+from netfs.trees.ignores import IGNORE_FILES, IgnoreRules, is_own
+from netfs.trees.interface import File, LeftOut, Listing
 from netfs.util import textfiles
 
 FOLDER = "a folder"
@@ -30,8 +30,12 @@ def walk(
     children: Callable[[str], Iterable[FolderEntry]],
     read: Callable[[File], bytes],
     rules: IgnoreRules,
+    count: Callable[[str], int] = lambda folder: 0,
 ) -> Listing:
-    """Go through the folders in order of path, and never into an ignored one."""
+    """Go through the folders in order of path, and never into an ignored one.
+
+    `count` says how many files there are below one of those, if that is cheap.
+    """
     listing = Listing(rules)
     waiting: list[File | str] = [""]
     while waiting:
@@ -39,13 +43,21 @@ def walk(
             listing.files[item.path] = item
             continue
         trio.from_thread.check_cancelled()
-        found = sorted(children(item), key=_order)
-        if item and not found:
-            listing.empty_folders.append(item)
-        for name, what in found:
-            if name in IGNORE_FILES and isinstance(what, File):
-                rules.add(item, read(require_small(what)), repr(what.path))
-        waiting += reversed(_admit(item, found, listing))
+        try:
+            found = sorted(children(item), key=_order)
+            for name, what in found if rules.is_on else ():
+                if name in IGNORE_FILES and isinstance(what, File):
+                    rules.add(item, read(require_small(what)), repr(what.path))
+        except LeftOut as error:  # without its rules, secrets could be copied
+            if not item:
+                raise StorageError(f"cannot scan the folder: {error}") from None
+            listing.unstorable[item] = error.reasons.get(item) or str(error)
+            continue
+        if item:
+            listing.folders.add(item)
+            if not found:
+                listing.empty_folders.append(item)
+        waiting += reversed(_admit(item, found, listing, count))
     return listing
 
 
@@ -75,6 +87,20 @@ def by_folder(
     return found.pop
 
 
+def counting(children: Callable[[str], Iterable[FolderEntry]]) -> Callable[[str], int]:
+    """Return the `count` argument of ``walk``, for `children` that cost nothing."""
+
+    def count(top: str) -> int:
+        total, waiting = 0, [top]
+        while waiting:
+            for name, what in children(folder := waiting.pop()):
+                total += what is not FOLDER
+                waiting += [join(folder, name)] * (what is FOLDER)
+        return total
+
+    return count
+
+
 def require_small(file: File) -> File:
     if file.size > textfiles.MAX_BYTES:
         raise LimitExceeded(
@@ -87,7 +113,9 @@ def _order(child: FolderEntry) -> str:
     return child.name + "/" if child.what is FOLDER else child.name
 
 
-def _admit(folder: str, found: list[FolderEntry], listing: Listing) -> list[File | str]:
+def _admit(
+    folder: str, found: list[FolderEntry], listing: Listing, count: Callable[[str], int]
+) -> list[File | str]:
     """Return the files, and the paths of the folders, that are part of the tree."""
     admitted: list[File | str] = []
     folders = {name for name, what in found if what is FOLDER}
@@ -95,6 +123,8 @@ def _admit(folder: str, found: list[FolderEntry], listing: Listing) -> list[File
         path = what.path if isinstance(what, File) else join(folder, name)
         if listing.rules.match(path, what is FOLDER):
             listing.ignored += 1
+            if name != ".git" and not is_own(name):
+                listing.ignored_files += count(path) if what is FOLDER else 1
         elif isinstance(what, str) and what is not FOLDER:
             listing.special[path] = what
         elif why := _fault(path, name):

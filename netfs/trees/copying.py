@@ -1,13 +1,15 @@
 """Making one tree hold the files of another."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
 from netfs.core.names import ancestors
 from netfs.errors import InvalidArgument, NameClash, NotFound
 from netfs.trees import transfer
+from netfs.trees.delta import Similar
+from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.filestores.walk import join
 from netfs.trees.ignores import IGNORE_FILES, IgnoreRules
 from netfs.trees.interface import (
@@ -37,7 +39,7 @@ class _DestinationRules(IgnoreRules):
     """
 
     def __init__(self, run: Run, wanted: Listing) -> None:
-        super().__init__(run.global_ignores)
+        super().__init__(run.global_ignores, run.ignores)
         self._wanted = wanted
         self._protected_folders: set[str] = set()
 
@@ -64,7 +66,7 @@ async def copy(
     force: bool = False,
 ) -> CopyResult:
     _require_apart(source.location, dest.location)
-    return await with_retries(partial(_attempt, run, source, dest, delete, force))
+    return await with_retries(run, partial(_attempt, run, source, dest, delete, force))
 
 
 async def gather_content(
@@ -86,7 +88,14 @@ async def gather_content(
         missing = [file for file in missing if file.sha512 not in by_digest]
         del by_digest  # it is large, and the transfer is long
         await transfer.add(run, dest, writer, reusable, counts=False)
-    await transfer.add(run, source, writer, missing)
+    await transfer.add(run, source, writer, missing, similar_in(dest, present, source))
+
+
+def similar_in(dest: Destination, present: Listing, source: Source) -> Similar | None:
+    """Chunks help only across a network, and need a source that can cut them."""
+    if isinstance(source, NetfsFileStore) or (dest.is_remote and not source.is_remote):
+        return Similar(dest, present.files.values())
+    return None
 
 
 async def _attempt(
@@ -104,7 +113,7 @@ async def _attempt(
                 nursery.start_soon(scan_early)
             wanted = await source.scan(run.rules())
         _require_files(source, wanted, delete, force)
-        run.record_skipped([wanted], dest.has_folders)
+        wanted.leave_out(run.avoided)
         writer = None if run.dry_run else await stack.enter_async_context(dest.writer())
         rules = _DestinationRules(run, wanted)
         # A listing that lacks an ignore file would have the ignored files deleted.
@@ -113,24 +122,36 @@ async def _attempt(
         for path in sorted(rules.needed_ignore_files()) if delete else ():
             if path in present.files and path not in wanted.files:
                 del present.files[path]
-                run.skipped[path] = "not deleted, as files that it may ignore are there"
+                wanted.special[path] = (
+                    "not deleted, as files that it may ignore are there"
+                )
+        _leave_out_blocked(wanted, present)
         await _add_hidden(dest, present, wanted)
+        # Before the files are read, and before a bucket's content moves with that.
+        if any(not file.sha512 for file in wanted.files.values()):
+            certain = _plan(wanted, present, delete, False, _surely_differs)
+            await _require_within_limits(run, dest, writer, certain)
 
         sizes = {file.size for file in wanted.files.values()}
+        # A file there that cannot be read keeps no digest, and so is replaced.
         await transfer.fill_in_digests(
             run, dest, present, lambda file: file.size in sizes
         )
         if writer is None:  # it need not be read to know that it differs
             sizes = {file.size for file in present.files.values()}
-        await transfer.fill_in_digests(
+        failed = await transfer.fill_in_digests(
             run, source, wanted, lambda f: f.size in sizes, writer
         )
+        wanted.leave_out(failed)
+        run.record_skipped([wanted], dest.has_folders)
 
-        plan = _plan(wanted, present, delete, dest.has_folders)
+        plan = _plan(wanted, present, delete, dest.has_folders, _differs)
+        await _require_within_limits(run, dest, writer, plan)
         if writer:
             await gather_content(run, source, dest, writer, plan.changes, present)
             await writer.prepare(plan, present, partial(transfer.producer_of, source))
             await writer.commit()
+            run.inexact.update(writer.inexact)
     return CopyResult(plan, len(wanted.files) - sum(1 for c in plan.changes if c.new))
 
 
@@ -152,6 +173,24 @@ def _require_files(source: Source, listing: Listing, delete: bool, force: bool) 
         raise NotFound(f"{source.location} {state}")
 
 
+async def _require_within_limits(
+    run: Run, dest: Destination, writer: TreeWriter | None, plan: Plan
+) -> None:
+    run.require_few_deletes(plan.changes, dest.location)
+    if writer:
+        await writer.require_fit(plan.changes, len(plan.make) + len(plan.prune))
+
+
+def _leave_out_blocked(wanted: Listing, present: Listing) -> None:
+    """Leave out what belongs where the destination cannot be read or is not mounted."""
+    if present.unstorable:
+        paths = *wanted.files, *wanted.empty_folders
+        found = ((path, present.why_left_out(path)) for path in paths)
+        wanted.leave_out(
+            {path: f"in the destination, {why}" for path, why in found if why}
+        )
+
+
 async def _add_hidden(dest: Destination, present: Listing, wanted: Listing) -> None:
     """List the files that only the destination ignores, so that they are compared."""
     if present.ignored:
@@ -161,13 +200,21 @@ async def _add_hidden(dest: Destination, present: Listing, wanted: Listing) -> N
                 present.files[path] = file
 
 
-def _plan(wanted: Listing, present: Listing, delete: bool, has_folders: bool) -> Plan:
+def _plan(
+    wanted: Listing,
+    present: Listing,
+    delete: bool,
+    has_folders: bool,
+    differs: Callable[[File | None, File], bool],
+) -> Plan:
     changes = [
         Change(path, old, new)
         for path, new in wanted.files.items()
-        if _differs(old := present.files.get(path), new)
+        if differs(old := present.files.get(path), new)
     ]
-    empty = wanted.empty_folders if has_folders else []
+    empty = [
+        f for f in wanted.empty_folders if has_folders and not wanted.why_left_out(f)
+    ]
     folders = {folder for path in wanted.files for folder in ancestors(path)}
     folders.update(empty, *map(ancestors, empty))
     written = {change.path for change in changes if change.old is None}
@@ -184,9 +231,11 @@ def _plan(wanted: Listing, present: Listing, delete: bool, has_folders: bool) ->
             )
     prune = [
         folder
-        for folder in present.empty_folders
+        for folder in present.marked or present.empty_folders
         if delete and folder not in folders and not wanted.hides(folder, True)
     ]
+    if not delete:  # on a disk, an empty folder gives way to a file by itself
+        prune = [f for f in present.marked if written.intersection([f, *ancestors(f)])]
     there = set(present.empty_folders)
     if empty and not delete:  # which removes the folders that it leaves empty
         for path in *present.files, *present.empty_folders:
@@ -194,7 +243,9 @@ def _plan(wanted: Listing, present: Listing, delete: bool, has_folders: bool) ->
     return Plan(changes, [folder for folder in empty if folder not in there], prune)
 
 
+def _surely_differs(old: File | None, new: File) -> bool:
+    return old is None or old.damaged or old.size != new.size
+
+
 def _differs(old: File | None, new: File) -> bool:
-    if old is None or old.damaged or old.size != new.size:
-        return True
-    return old.version != new.version
+    return old is None or _surely_differs(old, new) or old.version != new.version

@@ -8,6 +8,7 @@ from functools import partial
 from netfs.core import names
 from netfs.errors import ConditionFailed, InvalidArgument, InvalidName, NotFound
 from netfs.trees import transfer
+from netfs.trees.copying import similar_in
 from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.interface import Change, File, Listing, Plan, Source
 from netfs.trees.run import Run, with_retries
@@ -56,19 +57,25 @@ async def from_source(run: Run, source: Source, dest: NetfsFileStore) -> Plan:
             if not listing.files:
                 state = "has no files" if listing.exists else "does not exist"
                 raise NotFound(f"{source.location} {state}")
-            run.record_skipped([listing], keeps_folders=False)
+            listing.leave_out(run.avoided)
+            await writer.require_fit(_plan(list(listing.files.values())).changes)
             if not run.dry_run:
-                await transfer.fill_in_digests(run, source, listing, writer=writer)
+                listing.leave_out(
+                    await transfer.fill_in_digests(run, source, listing, writer=writer)
+                )
+            run.record_skipped([listing], keeps_folders=False)
             plan = _plan(list(listing.files.values()))
             if not run.dry_run:
-                await transfer.add_missing(run, source, writer, listing.files.values())
+                similar = similar_in(dest, Listing(run.rules()), source)
+                files = listing.files.values()
+                await transfer.add_missing(run, source, writer, files, similar)
                 refetch = partial(transfer.producer_of, source)
                 await writer.prepare(plan, Listing(run.rules()), refetch)
                 await writer.commit()
             return plan
 
     await _require_unused(dest)
-    return await with_retries(attempt)
+    return await with_retries(run, attempt)
 
 
 async def from_definition(
@@ -78,6 +85,7 @@ async def from_definition(
 
     async def attempt() -> tuple[Plan, list[File]]:
         async with dest.writer(exclusive=True) as writer:
+            await writer.require_fit(_plan(files).changes)
             if missing := {
                 f.sha512 for f in await transfer.missing_content(writer, files)
             }:
@@ -89,7 +97,7 @@ async def from_definition(
             return plan, []
 
     await _require_unused(dest)
-    return await with_retries(attempt)
+    return await with_retries(run, attempt)
 
 
 async def erase(run: Run, dest: NetfsFileStore) -> Plan:
@@ -103,7 +111,7 @@ async def erase(run: Run, dest: NetfsFileStore) -> Plan:
                 await writer.commit()
         return plan
 
-    return await with_retries(attempt)
+    return await with_retries(run, attempt)
 
 
 async def _require_unused(dest: NetfsFileStore) -> None:

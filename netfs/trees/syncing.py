@@ -1,6 +1,7 @@
 """Two-way sync of a local folder with a prefix on a server."""
 
 import contextlib
+import dataclasses
 import logging
 import os
 import sys
@@ -11,12 +12,19 @@ import trio
 from netfs.core.names import STATE_FOLDER, ancestors
 from netfs.errors import NotFound
 from netfs.trees import transfer
-from netfs.trees.copy import gather_content
+from netfs.trees.copying import gather_content, similar_in
 from netfs.trees.filestores.local import LocalFileStore
 from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.ignores import IGNORE_FILES
 from netfs.trees.interface import Change, File, Listing, Plan, TreeWriter
-from netfs.trees.merge import FileVersion, MergeResult, merge, paths_of, version
+from netfs.trees.merge import (
+    FileVersion,
+    MergeResult,
+    merge,
+    merge_folders,
+    paths_of,
+    version,
+)
 from netfs.trees.run import Run, with_retries
 from netfs.trees.sync_state import SyncState, advance
 
@@ -35,13 +43,15 @@ class Sync:
         self._header = {"remote": server_spec, "location": server.location}
         #: All that was done, also by attempts that did not get to their end.
         self.done = MergeResult([], [], {})
+        #: The empty folders that were made and removed, here and on the server.
+        self.folders = Plan(()), Plan(())
 
     async def run(self) -> MergeResult:
-        merged = await with_retries(self._attempt)
+        merged = await with_retries(self._run, self._attempt)
         paths = (change.path for change in (*merged.pull, *merged.push))
         # Until both sides have the same rules, either may hide files from the sync.
         if not self._run.dry_run and any(p.endswith(IGNORE_FILES) for p in paths):
-            await with_retries(self._attempt)
+            await with_retries(self._run, self._attempt)
         return self.done
 
     async def _attempt(self) -> MergeResult:
@@ -50,7 +60,11 @@ class Sync:
             local_writer = None
             async with server.freeze():
                 # Before the writer makes the folder.
-                if not (os.path.lexists(local.root) or await server.all_files()):
+                if not (
+                    os.path.lexists(local.root)
+                    or await server.all_files()
+                    or await server.marked_folders()
+                ):
                     raise NotFound(
                         f"neither {local.root!r} nor {server.location} exists"
                     )
@@ -58,17 +72,30 @@ class Sync:
                     local_writer = await stack.enter_async_context(local.writer())
                 base, ours, theirs = await self._scan_both_sides()
                 merged = await self._merge(base, ours, theirs)
+                pull, push = self._plans(merged, ours, theirs)
+                await server.writer().require_fit(
+                    push.changes, len(push.make) + len(push.prune)
+                )
                 if local_writer is None:
-                    self.done = merged
+                    self.done, self.folders = merged, (pull, push)
                     return merged
                 await gather_content(
                     run, server, local, local_writer, merged.pull, ours
                 )
-                await local_writer.prepare(
-                    Plan(merged.pull, conditional=True), ours, None
-                )
-            await self._apply(merged, base, local_writer, theirs)
+                await local_writer.prepare(pull, ours, None)
+            await self._apply(merged, pull, push, base, local_writer, theirs)
         return merged
+
+    def _plans(
+        self, merged: MergeResult, ours: Listing, theirs: Listing
+    ) -> tuple[Plan, Plan]:
+        self._run.require_few_deletes(merged.pull, self._local.location)
+        self._run.require_few_deletes(merged.push, self._server.location)
+        if not self._server.has_folders:
+            ours = dataclasses.replace(ours, empty_folders=[])
+        # A new or emptied server removes no folders, as it deletes no files.
+        base = self._state.folders if theirs.exists else ()
+        return merge_folders(base, ours, theirs, merged)
 
     async def _scan_both_sides(self) -> tuple[dict[str, FileVersion], Listing, Listing]:
         """Scan both sides, and bring the base up to date."""
@@ -81,20 +108,26 @@ class Sync:
         deleted: dict[str, str] = {}
         self._server.on_deleted = deleted.__setitem__
         theirs = await self._server.scan(run.rules())
+        self._local.mounts = state.mounts | self._local.mounts
         ours = await self._local.scan(run.rules())
-        run.record_skipped([ours, theirs], keeps_folders=False)
+        ours.leave_out(run.avoided)
+        ours.leave_out(await transfer.fill_in_digests(run, self._local, ours))
+        run.record_skipped([ours, theirs], self._server.has_folders)
         # Our own state is not one of the user's ignored files.
         run.ignored -= os.path.lexists(os.path.join(self._local.root, STATE_FOLDER))
         for path in theirs.files if ours.special else ():
             for part in ours.special.keys() & {path, *ancestors(path)}:
                 run.left_out[path] = f"here, {part!r} is {ours.special[part]}"
-        await transfer.fill_in_digests(run, self._local, ours)
 
-        stale = header != self._header
+        inside = {p: n for p, n in self._local.mounts.items() if not os.path.isabs(p)}
+        stale = header != self._header or state.mounts != inside
+        state.mounts = inside
         stale |= same and await thread(
             state.recover, base, ours.files, theirs.files, self.done.conflicts
         )
         for path in paths_of(base, ours.files):
+            if ours.why_left_out(path):  # its base must last until it is back
+                continue
             mine, other = version(ours.files.get(path)), version(theirs.files.get(path))
             stamp = _stamp(theirs.files[path]) if other else deleted.get(path)
             # A server remembers deletes, and its stamps only rise. Otherwise it has
@@ -138,22 +171,24 @@ class Sync:
     async def _apply(
         self,
         merged: MergeResult,
+        pull: Plan,
+        push: Plan,
         base: dict[str, FileVersion],
         local_writer: TreeWriter,
         theirs: Listing,
     ) -> None:
         """Commit on the server first: that is atomic, and it then has every version."""
         local, state, thread = self._local, self._state, trio.to_thread.run_sync
-        if not (merged.pull or merged.push):
+        marked = {*theirs.marked, *push.make}.difference(push.prune)
+        if not (any(pull[:3]) or any(push[:3])) and marked == state.folders:
             await local_writer.commit()  # which clears what an earlier run left
             return
         async with self._server.writer() as server_writer:
-            await transfer.add_missing(
-                self._run, local, server_writer, _new_to(theirs, merged.push)
-            )
-            plan = Plan(merged.push, conditional=True)
+            new = _new_to(theirs, merged.push)
+            similar = similar_in(self._server, theirs, local)
+            await transfer.add_missing(self._run, local, server_writer, new, similar)
             await server_writer.prepare(
-                plan, theirs, partial(transfer.producer_of, local)
+                push, theirs, partial(transfer.producer_of, local)
             )
             await thread(state.begin, merged)
             await server_writer.commit()
@@ -162,7 +197,13 @@ class Sync:
         if merged.push:
             await thread(state.pushed)
         await local_writer.commit()
+        self._run.inexact.update(local_writer.inexact)
         self.done.pull.extend(merged.pull)
+        here, there = (
+            Plan((), [*old.make, *plan.make], [*old.prune, *plan.prune])
+            for old, plan in zip(self.folders, (pull, push), strict=True)
+        )
+        self.folders, state.folders = (here, there), marked
         for change in *merged.pull, *merged.push:
             advance(base, change.path, version(change.new))
         state.stamps.update((c.path, _stamp(c.new)) for c in merged.pull if c.new)
