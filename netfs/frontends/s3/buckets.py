@@ -13,7 +13,10 @@ from netfs.frontends.s3.errors import S3Error, not_built
 from netfs.server.http import uploads
 
 _REGION = "us-east-1"
-_NAME = re.compile(r"(?!.*\.\.|[0-9]+(\.[0-9]+){3}$)[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]")
+#: A host's name that is no IP address.
+_NAME = re.compile(
+    r"(?!.*(\.[.-]|-\.)|[0-9]+(\.[0-9]+){3}$)[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]"
+)
 _MOST = 10_000
 _GRANTEE = (
     'Grantee xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" '
@@ -65,7 +68,7 @@ async def create(call: S3Call) -> None:
         await call.require_bucket(bucket)
     except S3Error:
         if not _NAME.fullmatch(bucket):
-            why = "a bucket's name is 3 to 63 lower-case letters, digits, '.' and '-'"
+            why = "a bucket's name is a host name in lower case, of 3 to 63 characters"
             raise S3Error("InvalidBucketName", why, BucketName=bucket) from None
         _require_owner(call)
         with contextlib.suppress(NotFound):

@@ -32,7 +32,9 @@ def test_the_life_of_a_bucket(client, server, folder):
     assert server.status()["bytes"] == 0
 
 
-@pytest.mark.parametrize("name", ["ab", "UPPER", "a_b", "a..b", "1.2.3.4", "x" * 64])
+@pytest.mark.parametrize(
+    "name", ["ab", "UPPER", "a_b", "a..b", "a.-b", "a-.b", "1.2.3.4", "x" * 64]
+)
 def test_names_that_s3_refuses(client, name):
     with fails(400, "InvalidBucketName"):
         client.create_bucket(Bucket=name)
