@@ -53,8 +53,8 @@ def from_headers(headers: Mapping[str, str]) -> Attributes:
     for name in CONTENT_HEADERS:
         value = headers.get(name, "")
         if name == "content-encoding" and "aws-chunked" in value:
-            codings = (each.strip() for each in value.split(","))
-            value = ", ".join(each for each in codings if each != "aws-chunked")
+            codings = value.split(",")
+            value = ",".join(c for c in codings if c.strip() != "aws-chunked").strip()
         if value:
             options[OWN_OPTION + name] = text_of(value)
     kind = records.make_attributes(headers.get("content-type") or None, None, False)

@@ -164,3 +164,10 @@ def test_grants(server, bucket, client, closing):
             refused()
     with fails(404, "NoSuchKey"):
         own.copy_object("b", CopySource="uploads/../bucket/secret")
+
+
+def test_the_other_codings_of_chunks_are_kept_as_written(ask, bucket):
+    for sent, kept in [("a,b,aws-chunked", "a,b"), ("aws-chunked, a, b", "a, b")]:
+        request = ask.chunked("/bucket/a", [b"1"], given={"content-encoding": sent})
+        ask.send("PUT", "/bucket/a", *request)
+        assert bucket.head_object("a")["ContentEncoding"] == kept
