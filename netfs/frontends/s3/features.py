@@ -22,7 +22,7 @@ _ONLY = {
 _OWNERS = "x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner"
 
 
-def require_built(headers: Mapping[str, str]) -> None:
+def require_built(headers: Mapping[str, str], checks_access: bool) -> None:
     for name, value in headers.items():
         if not name.startswith("x-amz-"):
             continue
@@ -32,5 +32,5 @@ def require_built(headers: Mapping[str, str]) -> None:
             raise not_built(f"{name} {value[:80]!r}")
         if name in _OWNERS and value != OWNER_ID:
             raise AccessDenied("the bucket has another owner")
-        if name == "x-amz-security-token" and value:
+        if name == "x-amz-security-token" and value and checks_access:
             raise S3Error("InvalidToken", "netfs has no session tokens")

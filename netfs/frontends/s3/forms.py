@@ -140,7 +140,8 @@ async def post(call: S3Call) -> None:
         _check_policy(form, call.bucket)
     call.key = metadata.text_of(fields["key"])
     call.locate_new()
-    features.require_built(fields | {"x-amz-acl": fields.get("acl", "private")})
+    acl = {"x-amz-acl": fields["acl"]} if "acl" in fields else {}
+    features.require_built(fields | acl, caller.checks_tokens)
     tags = fields.get("tagging", "").encode("latin-1")
     attributes = metadata.from_headers(fields)
     attributes = metadata.with_tags(

@@ -148,7 +148,7 @@ class S3Frontend(HttpFrontend):
             ours.is_from_listed_origin = self._cors.allows(origin)
         elif call.caller.checks_tokens:
             call.admit()
-        features.require_built(ours.headers)
+        features.require_built(ours.headers, call.caller.checks_tokens)
         if ours.query.get("versionId", "null") != "null":
             raise InvalidArgument("the only version is null")
         await operation.handler(ours)

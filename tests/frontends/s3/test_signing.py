@@ -171,3 +171,9 @@ def test_the_other_codings_of_chunks_are_kept_as_written(ask, bucket):
         request = ask.chunked("/bucket/a", [b"1"], given={"content-encoding": sent})
         ask.send("PUT", "/bucket/a", *request)
         assert bucket.head_object("a")["ContentEncoding"] == kept
+
+
+def test_a_session_token_matters_only_with_access_checks(ask, start_server, tmp_path):
+    request = "GET", "/", b"", {"x-amz-security-token": "of-another-service"}
+    assert ask(*request).outcome == (400, "InvalidToken")
+    assert Signer(start_server(tmp_path / "open", s3={}).s3)(*request).status == 200
