@@ -34,6 +34,10 @@ _MAX_FIELDS = 64 * 1024
 #: A policy need not mention these.
 _FREE = re.compile("policy|x-amz-signature|signature|awsaccesskeyid|file|x-ignore-.*")
 _PRINTABLE = "".join(map(chr, range(33, 127)))
+#: In any field, it stands for the name of the file.
+_FILENAME = "${filename}"
+#: The escapes that a policy has and JSON lacks.
+_ESCAPES = {rb"\$": b"$", rb"\v": rb"\u000b"}
 
 
 class _Form:
@@ -97,8 +101,7 @@ class _Form:
             raise _malformed() from None
         self._others += len(data) - (self._size - before)
         if self._others > _MAX_FIELDS:
-            why = "the form's fields are over 64 KiB"
-            raise S3Error("MaxPostPreDataLengthExceededError", why)
+            raise _too_many_fields()
 
     def _on_head(self, data: bytes, start: int, end: int) -> None:
         self._head += data[start:end]
@@ -129,7 +132,9 @@ async def post(call: S3Call) -> None:
     if "key" not in fields:
         raise InvalidArgument("the form needs a field named key, before the file")
     filename = re.split(r"[/\\]", form.filename or "")[-1]
-    fields["key"] = fields["key"].replace("${filename}", filename)
+    if sum(v.count(_FILENAME) for v in fields.values()) * len(filename) > _MAX_FIELDS:
+        raise _too_many_fields()
+    fields |= {name: text.replace(_FILENAME, filename) for name, text in fields.items()}
     if caller.checks_tokens and "policy" in fields:
         _check_signature(call, fields)
     elif "origin" in call.headers and not call.is_from_listed_origin:
@@ -203,7 +208,10 @@ def _check_policy(form: _Form, bucket: str) -> None:
     values = {name: metadata.text_of(value) for name, value in form.fields.items()}
     values["bucket"] = bucket
     try:
-        policy = json.loads(checksums.decode("".join(values["policy"].split())))
+        text = checksums.decode("".join(values["policy"].split()))
+        policy = json.loads(re.sub(rb"\\.", lambda m: _ESCAPES.get(m[0], m[0]), text))
+        if "T" not in policy["expiration"]:  # Python takes more than ISO 8601 does
+            raise ValueError
         ends = datetime.datetime.fromisoformat(policy["expiration"])
         if ends.replace(tzinfo=ends.tzinfo or datetime.UTC).timestamp() < time.time():
             raise AccessDenied("the form's policy has expired")
@@ -243,6 +251,11 @@ def _check_condition(form: _Form, values: Mapping[str, str], condition: object) 
                 raise AccessDenied(f"the policy's condition on {name[:80]!r} fails")
             return name
     raise ValueError
+
+
+def _too_many_fields() -> S3Error:
+    why = "the form's fields are over 64 KiB"
+    return S3Error("MaxPostPreDataLengthExceededError", why)
 
 
 def _malformed() -> S3Error:

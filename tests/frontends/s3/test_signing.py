@@ -177,3 +177,25 @@ def test_a_session_token_matters_only_with_access_checks(ask, start_server, tmp_
     request = "GET", "/", b"", {"x-amz-security-token": "of-another-service"}
     assert ask(*request).outcome == (400, "InvalidToken")
     assert Signer(start_server(tmp_path / "open", s3={}).s3)(*request).status == 200
+
+
+def test_a_policy_is_read_as_amazon_documents_it(start_server, closing):
+    endpoint = start_server(s3={}).s3
+    (bucket := Bucket(closing(s3_client(endpoint)))).create_bucket()
+
+    def post(expiration, filename="f.txt", note="from ${filename}"):
+        policy = (
+            f'{{"expiration": "{expiration}", "conditions": [{{"bucket": "bucket"}}, '
+            r'{"key": "\$\\v"}, ["starts-with", "$x-amz-meta-note", "from "]]}'
+        )
+        fields = {"key": r"$\v", "x-amz-meta-note": note}
+        fields["policy"] = base64.b64encode(policy.encode()).decode()
+        url = f"http://{endpoint.address}/bucket"
+        return httpx.post(url, data=fields, files={"file": (filename, b"1")}).text
+
+    assert "InvalidPolicyDocument" in post("2101-01-01 00:00:00+00:00")
+    assert "MaxPostPreData" in post(
+        "2101-01-01T00:00:00Z", "f" * 999, "${filename}" * 99
+    )
+    assert post("2101-01-01T00:00:00.000Z") == ""
+    assert bucket.head_object(r"$\v")["Metadata"] == {"note": "from f.txt"}
