@@ -113,7 +113,7 @@ async def complete(call: S3Call) -> None:
             attributes = await _attributes_in(call, record)
             await _end(call, record)
         except S3Error:
-            entry = await _completed_earlier(call)
+            entry = await _completed_earlier(call, listed.findall("Part"))
         else:
             stored = await parts.parts_of(call.transaction, parts.last_segment(record))
             by_number = {int(parts.last_segment(part)): part for part in stored}
@@ -271,10 +271,16 @@ def _made_by(attributes: Attributes, upload_id: str) -> Attributes:
     )
 
 
-async def _completed_earlier(call: S3Call) -> Entry:
+async def _completed_earlier(call: S3Call, listed: list[Element]) -> Entry:
+    """Return the object, if this upload has made it of just these parts."""
+    tags = list(map(_tag_in, listed))
     with contextlib.suppress(NotFound):
         entry = await call.transaction.stat(call.name)
-        if entry.attributes.options.get(_MADE_BY) == call.query["uploadId"][16:]:
+        if (
+            entry.attributes.options.get(_MADE_BY) == call.query["uploadId"][16:]
+            and all(re.fullmatch("[0-9a-f]{32}", tag) for tag in tags)
+            and metadata.etag(entry) == f'"{_joined_tag(tags)}"'
+        ):
             return entry
     await call.require_bucket(call.bucket)
     raise _no_upload(call)
@@ -288,8 +294,18 @@ def _number_in(part: Element) -> int:
     return int(text)
 
 
+def _tag_in(part: Element) -> str:
+    return documents.required(part, "ETag").strip().strip('"')
+
+
+def _joined_tag(tags: list[str]) -> str:
+    total = checksums.md5()
+    total.update(bytes.fromhex("".join(tag[:32] for tag in tags)))
+    return f"{total.digest().hex()}-{len(tags)}"
+
+
 def _check_part(part: Entry | None, number: int, given: Element) -> Entry:
-    tag = documents.required(given, "ETag").strip().strip('"')
+    tag = _tag_in(given)
     if part and tag == metadata.etag(part).strip('"'):
         checksum = metadata.checksum_of(part)
         sums = {(e.tag, e.text or "") for e in given if e.tag.startswith("Checksum")}
@@ -312,12 +328,8 @@ async def _join(
     kind = settings["type"] or (expected.kind if expected else WHOLE)
     if call.headers.get("x-amz-checksum-type", kind).upper() != kind:
         raise S3Error("BadDigest", f"the upload's checksum type is {kind}")
-    sums, tag = (
-        Sums(algorithm if kind == WHOLE else None, with_md5=False),
-        checksums.md5(),
-    )
-    for part in chosen:
-        tag.update(bytes.fromhex(metadata.etag(part).strip('"')[:32]))
+    sums = Sums(algorithm if kind == WHOLE else None, with_md5=False)
+    etag = _joined_tag([metadata.etag(part).strip('"') for part in chosen])
     runs = itertools.groupby(part.size for part in chosen)
     sizes = ",".join(f"{each}x{len(list(same))}" for each, same in runs)
 
@@ -327,7 +339,6 @@ async def _join(
             raise S3Error(
                 "BadDigest", f"the object does not match its {expected.algorithm}"
             )
-        etag = f"{tag.digest().hex()}-{len(chosen)}"
         kept = sizes if len(sizes) <= _MAX_SIZES_TEXT else ""
         return metadata.with_sums(attributes, size, etag, checksum, kept)
 

@@ -150,3 +150,14 @@ def test_a_part_that_has_rotted_is_not_joined(bucket, folder, checksum):
     with fails(500, "InternalError"):
         bucket.complete_multipart_upload("a", **upload)
     assert files_in(folder) == {}
+
+
+def test_only_the_same_completion_can_be_repeated(bucket):
+    upload = bucket.begin("a", b"1", b"2")
+    one, two = upload.pop("MultipartUpload")["Parts"]
+    bucket.complete_multipart_upload("a", **upload, MultipartUpload={"Parts": [one]})
+    for parts in [two], [one, two], [one | {"ETag": "junk"}]:
+        with fails(404, "NoSuchUpload"):
+            bucket.complete_multipart_upload(
+                "a", **upload, MultipartUpload={"Parts": parts}
+            )
