@@ -43,6 +43,9 @@ async def get(call: S3Call) -> None:
         if "partNumber" in call.query:
             entry = await call.transaction.stat(call.name)
             extra += _select_part(entry, part_number(call), asked)
+            # The range fits only this version. If-Match hides other conditions.
+            conditions.is_known(asked, call.name, entry, metadata.etag(entry))
+            asked["if-match"] = metadata.etag(entry)
         await downloads.send(call, asked, metadata.etag, describe)
 
 
@@ -93,7 +96,6 @@ def _select_part(entry: Entry, number: int, asked: dict[str, str]) -> Headers:
                 asked["range"] = f"bytes={start}-{start + size - 1}"
             elif entry.size:
                 break
-            asked.setdefault("if-match", metadata.etag(entry))
             total = sum(count for _, count in runs)
             return [("x-amz-mp-parts-count", str(total))] * bool(total)
         number, start = number - count, start + size * count

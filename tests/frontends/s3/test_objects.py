@@ -281,3 +281,11 @@ def test_an_edit_by_hand_does_not_keep_the_old_md5(bucket, folder, server):
     head = bucket.head_object("a")
     assert head["ETag"].endswith('-1"')
     assert head["Metadata"] == {"a": "1"}
+
+
+def test_conditions_hold_for_a_part_too(bucket):
+    bucket.put("a", b"1")
+    for condition in {"IfUnmodifiedSince": PAST}, {"IfMatch": '"x"'}:
+        with fails(412, "PreconditionFailed"):
+            bucket.read("a", PartNumber=1, **condition)
+    assert bucket.read("a", PartNumber=1, IfMatch="*") == b"1"
