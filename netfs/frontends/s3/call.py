@@ -150,7 +150,9 @@ class S3Call(Call):
             await uploads.commit(self._guarded)
 
     def number(self, name: str, default: int) -> int:
-        if not (text := self.query.get(name)):
+        """Read a parameter, or a header if the name is one of Amazon's."""
+        given = self.headers if name.startswith("x-amz-") else self.query
+        if not (text := given.get(name)):
             return default
         if not re.fullmatch("[0-9]{1,10}", text) or int(text) >= 2**31:
             why = f"{name} is a whole number from 0 to 2147483647"

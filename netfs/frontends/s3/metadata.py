@@ -4,6 +4,7 @@ User metadata are the file's options. The rest has options that users do not see
 """
 
 import base64
+import contextlib
 import re
 import urllib.parse
 from collections.abc import Iterable, Mapping
@@ -29,10 +30,12 @@ TAGS = f"{OWN_OPTION}tags"
 _MAX_META_BYTES, _MAX_TAGS, _MAX_TAG_KEY, _MAX_TAG_VALUE = 2048, 10, 128, 256
 #: The most that ``with_sums`` adds, except for a SHA-512 or the sizes of parts.
 _ROOM = "x" * 140
-#: The content's size, the ETag, a checksum, and an upload's part sizes.
+#: The checksums of parts are kept up to this length, since listings carry them.
+_MAX_PART_SUMS = 2048
+#: The content's size, the ETag, a checksum, and an upload's part sizes and checksums.
 _NOTED = re.compile(
     r"([0-9]{1,20}) ([0-9a-f]{32}(?:-[0-9]{1,5})?) (?:([A-Z0-9]+):([\w+/=-]+))? "
-    r"((?:[0-9]{1,15}x[0-9]{1,5},?)*)",
+    r"((?:[0-9]{1,15}x[0-9]{1,5},?)*)(?: ([\w+/=,]+))?",
     re.ASCII,
 )
 _TOKEN = re.compile(downloads.WORD, re.ASCII)
@@ -108,10 +111,14 @@ def with_sums(
     tag: str,
     checksum: Checksum | None,
     part_sizes: str = "",
+    part_sums: str = "",
 ) -> Attributes:
     """A store drops them after an edit by hand; the size is a second guard."""
     noted = f"{size} {tag} {':'.join(checksum or ())} {part_sizes}"
     options = {**attributes.options, SUMS_OPTION: noted}
+    if part_sizes and 0 < len(part_sums) <= _MAX_PART_SUMS:
+        with contextlib.suppress(S3Error):  # they give way to tags and headers
+            options = dict(_fitting(options | {SUMS_OPTION: f"{noted} {part_sums}"}))
     return attributes._replace(
         options=_fitting(options) if len(options) > 1 else options
     )
@@ -142,6 +149,14 @@ def part_sizes(entry: Entry) -> list[tuple[int, int]]:
     """Return each size with how often it repeats; nothing if it came in one piece."""
     runs = re.findall("([0-9]+)x([0-9]+)", noted[5]) if (noted := _noted(entry)) else []
     return [(int(size), int(count)) for size, count in runs]
+
+
+def part_checksums(entry: Entry) -> dict[int, Checksum]:
+    """Return them by the parts' numbers, if they were kept."""
+    if not ((noted := _noted(entry)) and noted[3] and noted[6]):
+        return {}
+    values = enumerate(noted[6].split(","), 1)
+    return {number: Checksum(noted[3], value) for number, value in values}
 
 
 def type_of(entry: Entry) -> str:

@@ -340,7 +340,9 @@ async def _join(
                 "BadDigest", f"the object does not match its {expected.algorithm}"
             )
         kept = sizes if len(sizes) <= _MAX_SIZES_TEXT else ""
-        return metadata.with_sums(attributes, size, etag, checksum, kept)
+        own = filter(None, map(metadata.checksum_of, chosen))
+        each = ",".join(c.value for c in own) if settings["algorithm"] else ""
+        return metadata.with_sums(attributes, size, etag, checksum, kept, each)
 
     asked = storing.conditions_in(call.headers)
     async with storing.reading(call, chosen, sums) as content:

@@ -2,7 +2,7 @@
 
 from netfs.core.records import Entry
 from netfs.errors import InvalidArgument
-from netfs.frontends.s3 import metadata, storing
+from netfs.frontends.s3 import listing, metadata, storing
 from netfs.frontends.s3.call import S3Call
 from netfs.frontends.s3.documents import Node
 from netfs.frontends.s3.errors import S3Error
@@ -33,9 +33,14 @@ async def get(call: S3Call) -> None:
     def describe(entry: Entry, span: range | None) -> Headers:
         found = [*metadata.to_headers(entry, overrides), *extra]
         is_wanted = headers.get("x-amz-checksum-mode", "").upper() == "ENABLED"
-        is_whole = span is None or len(span) == entry.size
-        if is_wanted and is_whole and (checksum := metadata.checksum_of(entry)):
-            found += [checksum.header, ("x-amz-checksum-type", checksum.kind)]
+        if is_wanted and (whole := metadata.checksum_of(entry)):
+            checksum = whole if span is None or len(span) == entry.size else None
+            if "partNumber" in call.query:
+                checksum = metadata.part_checksums(entry).get(
+                    part_number(call), checksum
+                )
+            if checksum:
+                found += [checksum.header, ("x-amz-checksum-type", whole.kind)]
         return found
 
     async with call.finding(call.bucket, call.key):
@@ -57,10 +62,9 @@ async def attributes(call: S3Call) -> None:
         raise InvalidArgument("x-amz-object-attributes must name some attributes")
     entry = await stat(call)
     checksum = metadata.checksum_of(entry)
-    count = sum(count for _, count in metadata.part_sizes(entry))
     found: list[Node] = [
         ("ETag", metadata.etag(entry).strip('"')),
-        ("ObjectParts", [("PartsCount", count)] if count else None),
+        ("ObjectParts", _describe_parts(call, entry) or None),
         ("StorageClass", "STANDARD"),
         ("ObjectSize", entry.size),
     ]
@@ -82,6 +86,27 @@ async def stat(call: S3Call) -> Entry:
     async with call.finding(call.bucket, call.key):
         name = call.locate(call.bucket, call.key, writes=False)
         return await call.transaction.stat(name)
+
+
+def _describe_parts(call: S3Call, entry: Entry) -> list[Node]:
+    """As on S3, they are listed only for an object with a checksum."""
+    limit = min(call.number("x-amz-max-parts", listing.PAGE), listing.PAGE)
+    marker = call.number("x-amz-part-number-marker", 0)
+    sizes = [size for size, count in metadata.part_sizes(entry) for _ in range(count)]
+    found: list[Node] = [("PartsCount", len(sizes))] if sizes else []
+    if not (sizes and metadata.checksum_of(entry)):
+        return found
+    shown, sums = sizes[marker : marker + limit], metadata.part_checksums(entry)
+    found += [
+        ("PartNumberMarker", marker),
+        ("NextPartNumberMarker", marker + len(shown)),
+        ("MaxParts", limit),
+        ("IsTruncated", 0 < limit < len(sizes) - marker),
+    ]
+    for number, size in enumerate(shown, marker + 1):
+        checksum = [sums[number].element] if number in sums else []
+        found.append(("Part", [("PartNumber", number), ("Size", size), *checksum]))
+    return found
 
 
 def _select_part(entry: Entry, number: int, asked: dict[str, str]) -> Headers:

@@ -161,3 +161,25 @@ def test_only_the_same_completion_can_be_repeated(bucket):
             bucket.complete_multipart_upload(
                 "a", **upload, MultipartUpload={"Parts": parts}
             )
+
+
+def test_an_object_tells_of_its_parts_and_their_checksums(bucket):
+    upload = bucket.begin("a", FIRST, b"end", ChecksumAlgorithm="SHA256")
+    bucket.complete_multipart_upload("a", **upload)
+    one, two = (part["ChecksumSHA256"] for part in upload["MultipartUpload"]["Parts"])
+
+    def page(**how):
+        found = bucket.get_object_attributes(
+            "a", ObjectAttributes=["ObjectParts"], **how
+        )
+        return found["ObjectParts"]
+
+    first, second = page(MaxParts=1), page(PartNumberMarker=1)
+    assert first["Parts"] == [{"PartNumber": 1, "Size": PART, "ChecksumSHA256": one}]
+    assert second["Parts"] == [{"PartNumber": 2, "Size": 3, "ChecksumSHA256": two}]
+    assert (first["IsTruncated"], second["IsTruncated"]) == (True, False)
+    assert (first["NextPartNumberMarker"], first["TotalPartsCount"]) == (1, 2)
+    head = bucket.head_object("a", PartNumber=2, ChecksumMode="ENABLED")
+    assert (head["ChecksumSHA256"], bucket.read("a", PartNumber=2)) == (two, b"end")
+    bucket.complete_multipart_upload("a", **bucket.begin("a", b"1"))
+    assert page() == {"TotalPartsCount": 1}
