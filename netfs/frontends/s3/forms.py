@@ -146,7 +146,7 @@ async def post(call: S3Call) -> None:
     call.key = metadata.text_of(fields["key"])
     call.locate_new()
     acl = {"x-amz-acl": fields["acl"]} if "acl" in fields else {}
-    features.require_built(fields | acl, caller.checks_tokens)
+    features.require_built(call, fields | acl)
     tags = fields.get("tagging", "").encode("latin-1")
     attributes = metadata.from_headers(fields)
     attributes = metadata.with_tags(

@@ -142,13 +142,13 @@ class S3Frontend(HttpFrontend):
             raise S3Error("InvalidURI", str(error)) from None
         await signing.sign_in(ours)
         operation = _operation(ours)
-        call.operation = operation.name
+        call.operation = ours.operation = operation.name
         if operation.handler is forms.post:  # it signs in by its fields
             origin = request.headers.get("origin", "")
             ours.is_from_listed_origin = self._cors.allows(origin)
         elif call.caller.checks_tokens:
             call.admit()
-        features.require_built(ours.headers, call.caller.checks_tokens)
+        features.require_built(call, ours.headers)
         if ours.query.get("versionId", "null") != "null":
             raise InvalidArgument("the only version is null")
         await operation.handler(ours)

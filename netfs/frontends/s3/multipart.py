@@ -135,7 +135,9 @@ async def complete(call: S3Call) -> None:
 
 
 async def abort(call: S3Call) -> None:
-    await _end(call, record := await _find(call))
+    record = await _find(call)
+    storing.require_date(record, call.headers.get("x-amz-if-match-initiated-time"))
+    await _end(call, record)
     stored = await parts.parts_of(call.transaction, parts.last_segment(record))
     await parts.remove(call.transaction, stored, call.limits.max_operations)
     await call.commit()

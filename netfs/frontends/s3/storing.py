@@ -42,6 +42,16 @@ def conditions_in(headers: Mapping[str, str], prefix: str = "") -> dict[str, str
     return found
 
 
+def require_date(entry: Entry, date: str | None) -> None:
+    """Judge one of S3's own conditions, which ask for an exact time."""
+    if date is None:
+        return
+    if (seconds := conditions.parse_date(date)) is None:
+        raise S3Error("InvalidArgument", f"{date[:80]!r} is not an HTTP date")
+    if seconds not in (entry.mtime_ns // 10**9, conditions.last_modified(entry)):
+        raise ConditionFailed("the time is not the one that the condition names")
+
+
 async def on_conditions(
     call: S3Call, asked: Mapping[str, str], write: Callable[[Condition], Awaitable[_T]]
 ) -> _T:

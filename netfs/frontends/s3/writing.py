@@ -3,9 +3,8 @@
 import contextlib
 import time
 from collections.abc import Mapping
-from functools import partial
 
-from netfs.core.records import Attributes, Entry
+from netfs.core.records import Attributes, Condition, Entry
 from netfs.errors import (
     AccessDenied,
     ConditionFailed,
@@ -29,6 +28,7 @@ from netfs.frontends.s3.documents import Node
 from netfs.frontends.s3.errors import S3Error, not_built
 
 _MOST_DELETES = 1000
+_OF_A_DELETE = {"Key", "VersionId", "ETag", "Size", "LastModifiedTime"}
 
 
 async def put(call: S3Call) -> None:
@@ -96,7 +96,10 @@ async def delete(call: S3Call) -> None:
     with contextlib.suppress(InvalidName):
         call.locate(call.bucket, call.key, writes=True)
     is_marked = await call.require_bucket(call.bucket)
-    await _delete(call, storing.conditions_in(call.headers))
+    exact = (
+        call.headers.get(f"x-amz-if-match-{x}") for x in ("size", "last-modified-time")
+    )
+    await _delete(call, storing.conditions_in(call.headers), *exact)
     await _commit_deletes(call, bool(is_marked))
     await call.exchange.respond(204, ())
 
@@ -107,11 +110,7 @@ async def delete_many(call: S3Call) -> None:
     document = await bodies.read_document(call, "Delete")
     if not 0 < len(objects := document.findall("Object")) <= _MOST_DELETES:
         raise documents.malformed(f"it must name 1 to {_MOST_DELETES} objects")
-    for unknown in {e.tag for each in objects for e in each} - {
-        "Key",
-        "VersionId",
-        "ETag",
-    }:
+    for unknown in {e.tag for each in objects for e in each} - _OF_A_DELETE:
         raise not_built(f"deletes on the condition of {unknown[:80]}")
     keys = [documents.required(each, "Key") for each in objects]
     failures: dict[int, S3Error] = {}
@@ -121,7 +120,9 @@ async def delete_many(call: S3Call) -> None:
         try:
             if objects[number].findtext("VersionId", "") not in ("", "null"):
                 raise S3Error("NoSuchVersion", "the only version is null")
-            await _delete(call, storing.conditions_in({"if-match": tag} if tag else {}))
+            asked = storing.conditions_in({"if-match": tag} if tag else {})
+            exact = map(objects[number].findtext, ("Size", "LastModifiedTime"))
+            await _delete(call, asked, *exact)
         except (S3Error, AccessDenied, ConditionFailed, Locked) as error:
             failures[number] = errors.translate(error)
     await _commit_deletes(call, bool(is_marked))
@@ -136,10 +137,22 @@ async def delete_many(call: S3Call) -> None:
     await call.reply("DeleteResult", results)
 
 
-async def _delete(call: S3Call, asked: Mapping[str, str]) -> None:
+async def _delete(
+    call: S3Call, asked: Mapping[str, str], size: str | None, date: str | None
+) -> None:
+    async def remove(condition: Condition) -> None:
+        if size is not None or date is not None:
+            call.locate(call.bucket, call.key, writes=False)  # they tell of the content
+            entry = await call.transaction.stat(call.name)
+            condition.check(call.name, entry)
+            storing.require_date(entry, date)
+            if size is not None and size.strip() != str(entry.size):
+                raise ConditionFailed("the object has another size")
+            condition = Condition(if_digest=entry.sha512)
+        await call.transaction.delete(call.name, condition)
+
     with contextlib.suppress(NotFound, InvalidName):
         call.name = call.locate(call.bucket, call.key, writes=True)
-        remove = partial(call.transaction.delete, call.name)
         await storing.on_conditions(call, asked, remove)
 
 

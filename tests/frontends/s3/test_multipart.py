@@ -183,3 +183,12 @@ def test_an_object_tells_of_its_parts_and_their_checksums(bucket):
     assert (head["ChecksumSHA256"], bucket.read("a", PartNumber=2)) == (two, b"end")
     bucket.complete_multipart_upload("a", **bucket.begin("a", b"1"))
     assert page() == {"TotalPartsCount": 1}
+
+
+def test_an_abort_on_the_condition_of_a_time(bucket):
+    ours = {"UploadId": bucket.begin("a")["UploadId"]}
+    began = bucket.list_multipart_uploads()["Uploads"][0]["Initiated"]
+    with fails(412, "PreconditionFailed"):
+        bucket.abort_multipart_upload("a", **ours, IfMatchInitiatedTime="2001-01-01")
+    bucket.abort_multipart_upload("a", **ours, IfMatchInitiatedTime=began)
+    assert uploads(bucket) == []

@@ -289,3 +289,18 @@ def test_conditions_hold_for_a_part_too(bucket):
         with fails(412, "PreconditionFailed"):
             bucket.read("a", PartNumber=1, **condition)
     assert bucket.read("a", PartNumber=1, IfMatch="*") == b"1"
+
+
+def test_deletes_on_the_condition_of_a_size_or_a_time(bucket, ask):
+    for name in "Size", "LastModifiedTime":
+        bucket.put("a", b"123")
+        modified = bucket.head_object("a")["LastModified"]
+        wrong, right = (0, 3) if name == "Size" else (PAST, modified)
+        with fails(412, "PreconditionFailed"):
+            bucket.delete_object("a", **{f"IfMatch{name}": wrong})
+        done = bucket.delete_objects(Delete={"Objects": [{"Key": "a", name: wrong}]})
+        assert done["Errors"][0]["Code"] == "PreconditionFailed"
+        for _ in "there", "gone":
+            bucket.delete_object("a", **{f"IfMatch{name}": right})
+            assert bucket.keys() == []
+    assert ask("PUT", "/bucket/a", b"", {"x-amz-if-match-size": "1"}).status == 501
