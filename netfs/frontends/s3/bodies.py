@@ -19,6 +19,7 @@ Receive = Callable[[], Awaitable[bytes | None]]
 
 _SIGNED = "STREAMING-AWS4-HMAC-SHA256-PAYLOAD"
 _CHUNKED = _SIGNED, f"{_SIGNED}-TRAILER", "STREAMING-UNSIGNED-PAYLOAD-TRAILER"
+_BY_SDK = "x-amz-sdk-checksum-algorithm"
 _EMPTY_SHA256 = hashlib.sha256().hexdigest()
 #: Less than this is hashed sooner than a thread is woken.
 _WORTH_A_THREAD = 128 << 10
@@ -59,12 +60,17 @@ class CheckedBody:
         self._md5 = headers.get("content-md5")
         if self._md5 is not None and len(checksums.decode(self._md5)) != 16:
             raise S3Error("InvalidDigest", "the Content-MD5 is not valid")
+        by_sdk = checksums.parse_algorithm(headers.get(_BY_SDK) or None)
+        if by_sdk and self._expected and by_sdk != self._expected.algorithm:
+            raise S3Error(
+                "BadDigest", f"the checksum is not the {by_sdk} that is named"
+            )
         named = {
             checksums.parse_algorithm(name)
             for name in (
                 algorithm,
                 self._expected and self._expected.algorithm,
-                headers.get("x-amz-sdk-checksum-algorithm"),
+                by_sdk,
                 headers.get("x-amz-checksum-algorithm"),
             )
             if name
@@ -169,7 +175,14 @@ class RequestBody(CheckedBody):
 def of_an_object(call: S3Call, algorithm: str | None = None) -> RequestBody:
     if call.request.length == 0 and "content-length" not in call.headers:
         raise S3Error("MissingContentLength", "the request needs a Content-Length")
+    # Not in a presigned URL, which is made before there is any content.
+    if call.request.headers.get(_BY_SDK) and not has_checksum(call):
+        raise S3Error("InvalidRequest", f"{_BY_SDK} needs a checksum or a trailer")
     return RequestBody(call, algorithm)
+
+
+def has_checksum(call: S3Call) -> bool:
+    return bool(call.headers.get("x-amz-trailer") or checksums.given(call.headers))
 
 
 async def read_small(call: S3Call, headers: Mapping[str, str] | None = None) -> bytes:

@@ -113,6 +113,8 @@ async def delete_many(call: S3Call) -> None:
     for unknown in {e.tag for each in objects for e in each} - _OF_A_DELETE:
         raise not_built(f"deletes on the condition of {unknown[:80]}")
     keys = [documents.required(each, "Key") for each in objects]
+    if not ("content-md5" in call.headers or bodies.has_checksum(call)):
+        raise S3Error("InvalidRequest", "the request needs a Content-MD5 or a checksum")
     failures: dict[int, S3Error] = {}
     # In order, so that two such requests do not wait for each other.
     for number in sorted(range(len(keys)), key=keys.__getitem__):

@@ -304,3 +304,11 @@ def test_deletes_on_the_condition_of_a_size_or_a_time(bucket, ask):
             bucket.delete_object("a", **{f"IfMatch{name}": right})
             assert bucket.keys() == []
     assert ask("PUT", "/bucket/a", b"", {"x-amz-if-match-size": "1"}).status == 501
+
+
+def test_a_checksum_that_is_announced_must_come(bucket, ask):
+    named = {"x-amz-sdk-checksum-algorithm": "SHA256"}
+    other = {"x-amz-checksum-crc32": b64(SUMS["CRC32"])}
+    for headers, code in [(named, "InvalidRequest"), (named | other, "BadDigest")]:
+        assert ask("PUT", "/bucket/a", b"123456789", headers).outcome == (400, code)
+    assert bucket.keys() == []

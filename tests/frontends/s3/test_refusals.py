@@ -1,5 +1,8 @@
 """What is not built, and XML that is not acceptable, change nothing."""
 
+import base64
+import hashlib
+
 import botocore.session
 import pytest
 
@@ -71,7 +74,9 @@ def test_xml_has_limits_and_no_entities(ask, bucket):
         assert ask("POST", "/bucket?delete", body.encode()).outcome == (400, code)
     assert bucket.keys() == ["a"]
     saved = f"<Delete>\r\n{one}\r\n</Delete>".encode("utf-16")
-    assert ask("POST", "/bucket?delete", saved).status == 200
+    assert ask("POST", "/bucket?delete", saved).outcome == (400, "InvalidRequest")
+    md5 = {"content-md5": base64.b64encode(hashlib.md5(saved).digest()).decode()}
+    assert ask("POST", "/bucket?delete", saved, md5).status == 200
     assert bucket.keys() == []
 
 
