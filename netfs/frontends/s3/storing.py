@@ -101,7 +101,12 @@ async def store(
         return await _stream(call, rest, content.size, attributes, asked, describe)
 
 
-async def rewrite(call: S3Call, entry: Entry, asked: Mapping[str, str]) -> None:
+async def rewrite(
+    call: S3Call,
+    entry: Entry,
+    asked: Mapping[str, str],
+    change: Callable[[Entry], Entry],
+) -> Entry:
     """Give ``call.name`` other attributes, unless its content has changed."""
 
     async def take(condition: Condition) -> None:
@@ -115,7 +120,15 @@ async def rewrite(call: S3Call, entry: Entry, asked: Mapping[str, str]) -> None:
         if asked:
             raise
         raise S3Error("SlowDown", "the object has just changed; try again") from None
-    await call.transaction.link(entry._replace(stamp="", urls=()))
+    # Until the lock, another write could give the same content other attributes.
+    reader = call.server.store.begin()  # the call's own sees the delete
+    try:
+        latest = await reader.stat(call.name)
+    finally:
+        await reader.rollback()
+    changed = change(latest if latest.sha512 == entry.sha512 else entry)
+    await call.transaction.link(changed._replace(stamp="", urls=()))
+    return changed
 
 
 class StoredContent:

@@ -53,21 +53,26 @@ async def _copy(call: S3Call) -> None:
     await bodies.read_small(call, {})
     await call.require_bucket(call.bucket)
     source, given = await sources.find(call), metadata.from_headers(headers)
-    attributes = metadata.with_tags(
-        given if replaces else _as_shown(source),
-        metadata.tags_of(given if replaces_tags else source.attributes),
-    )
     is_same = source.name == call.name
     if is_same and not (replaces or algorithm or "x-amz-storage-class" in headers):
         why = "an object is copied onto itself only to replace its metadata"
         raise S3Error("InvalidRequest", why)
 
+    def attributes_after(old: Entry) -> Attributes:
+        return metadata.with_tags(
+            given if replaces else _as_shown(old),
+            metadata.tags_of(given if replaces_tags else old.attributes),
+        )
+
+    def in_place(old: Entry) -> Entry:
+        kept = metadata.keeping_sums(attributes_after(old), old)
+        return old._replace(attributes=kept, mtime_ns=time.time_ns())
+
     async def work() -> list[Node]:
         if is_same and not algorithm:
-            kept = metadata.keeping_sums(attributes, source)
-            entry = source._replace(attributes=kept, mtime_ns=time.time_ns())
-            await storing.rewrite(call, entry, asked)
+            entry = await storing.rewrite(call, source, asked, in_place)
         else:
+            attributes = attributes_after(source)
             theirs = metadata.checksum_of(source)
             sums = checksums.Sums(algorithm or (theirs.algorithm if theirs else None))
             async with storing.reading(call, [source], sums) as content:
@@ -85,9 +90,12 @@ async def set_tags(call: S3Call) -> None:
         call.name = call.locate(call.bucket, call.key, writes=True)
         tags = metadata.read_tags(await bodies.read_small(call)) if is_put else []
         entry = await call.transaction.stat(call.name)
-    attributes = metadata.with_tags(entry.attributes, tags)
-    if attributes != entry.attributes:
-        await storing.rewrite(call, entry._replace(attributes=attributes), {})
+
+    def tagged(old: Entry) -> Entry:
+        return old._replace(attributes=metadata.with_tags(old.attributes, tags))
+
+    if tagged(entry) != entry:
+        await storing.rewrite(call, entry, {}, tagged)
         await call.commit()
     await call.exchange.respond(200 if is_put else 204, ())
 

@@ -3,9 +3,11 @@
 import re
 
 import pytest
+import trio
 
 import netfs
 from netfs.errors import InvalidName
+from netfs.frontends.s3 import storing
 from support.backups import reported
 from support.data import LARGE, content, eventually
 from support.fleet import healthy
@@ -84,3 +86,17 @@ def test_an_upload_is_repaired_and_finished_through_another_proxy(
     eventually(lambda: backends[0].status()["bytes"] == backends[1].status()["bytes"])
     second.complete_multipart_upload("a", **upload)
     assert first.read("a") == content(PART) + b"end"
+
+
+@pytest.mark.parametrize("kind", ["folder", "proxy"])
+def test_tagging_does_not_undo_a_write_that_overtakes_it(bucket, monkeypatch, kind):
+    async def overtaken(*arguments):
+        await trio.to_thread.run_sync(lambda: bucket.put("a", b"1", ContentType="c/d"))
+        return await rewrite(*arguments)
+
+    bucket.put("a", b"1", ContentType="a/b")
+    rewrite = storing.rewrite
+    monkeypatch.setattr(storing, "rewrite", overtaken)
+    bucket.put_object_tagging("a", Tagging={"TagSet": [{"Key": "k", "Value": "v"}]})
+    head = bucket.head_object("a")
+    assert (head["ContentType"], head["TagCount"]) == ("c/d", 1)
