@@ -43,6 +43,16 @@ def conditions_in(headers: Mapping[str, str], prefix: str = "") -> dict[str, str
     return found
 
 
+def require_date(entry: Entry, date: str | None) -> None:
+    """Judge one of S3's own conditions, which ask for an exact time."""
+    if date is None:
+        return
+    if (seconds := conditions.parse_date(date)) is None:
+        raise S3Error("InvalidArgument", f"{date[:80]!r} is not an HTTP date")
+    if seconds not in (entry.mtime_ns // 10**9, conditions.last_modified(entry)):
+        raise ConditionFailed("the time is not the one that the condition names")
+
+
 async def on_conditions(
     call: S3Call, asked: Mapping[str, str], write: Callable[[Condition], Awaitable[_T]]
 ) -> _T:
@@ -92,7 +102,12 @@ async def store(
         return await _stream(call, rest, content.size, attributes, asked, describe)
 
 
-async def rewrite(call: S3Call, entry: Entry, asked: Mapping[str, str]) -> None:
+async def rewrite(
+    call: S3Call,
+    entry: Entry,
+    asked: Mapping[str, str],
+    change: Callable[[Entry], Entry],
+) -> Entry:
     """Give ``call.name`` other attributes, unless its content has changed."""
 
     async def take(condition: Condition) -> None:
@@ -106,7 +121,15 @@ async def rewrite(call: S3Call, entry: Entry, asked: Mapping[str, str]) -> None:
         if asked:
             raise
         raise S3Error("SlowDown", "the object has just changed; try again") from None
-    await call.transaction.link(entry._replace(stamp="", urls=()))
+    # Until the lock, another write could give the same content other attributes.
+    reader = call.server.store.begin()  # the call's own sees the delete
+    try:
+        latest = await reader.stat(call.name)
+    finally:
+        await reader.rollback()
+    changed = change(latest if latest.sha512 == entry.sha512 else entry)
+    await call.transaction.link(changed._replace(stamp="", urls=()))
+    return changed
 
 
 class StoredContent:

@@ -3,9 +3,8 @@
 import contextlib
 import time
 from collections.abc import Mapping
-from functools import partial
 
-from netfs.core.records import Attributes, Entry
+from netfs.core.records import Attributes, Condition, Entry
 from netfs.errors import (
     AccessDenied,
     ConditionFailed,
@@ -29,6 +28,7 @@ from netfs.frontends.s3.documents import Node
 from netfs.frontends.s3.errors import S3Error, not_built
 
 _MOST_DELETES = 1000
+_OF_A_DELETE = {"Key", "VersionId", "ETag", "Size", "LastModifiedTime"}
 
 
 async def put(call: S3Call) -> None:
@@ -53,21 +53,26 @@ async def _copy(call: S3Call) -> None:
     await bodies.read_small(call, {})
     await call.require_bucket(call.bucket)
     source, given = await sources.find(call), metadata.from_headers(headers)
-    attributes = metadata.with_tags(
-        given if replaces else _as_shown(source),
-        metadata.tags_of(given if replaces_tags else source.attributes),
-    )
     is_same = source.name == call.name
     if is_same and not (replaces or algorithm or "x-amz-storage-class" in headers):
         why = "an object is copied onto itself only to replace its metadata"
         raise S3Error("InvalidRequest", why)
 
+    def attributes_after(old: Entry) -> Attributes:
+        return metadata.with_tags(
+            given if replaces else _as_shown(old),
+            metadata.tags_of(given if replaces_tags else old.attributes),
+        )
+
+    def in_place(old: Entry) -> Entry:
+        kept = metadata.keeping_sums(attributes_after(old), old)
+        return old._replace(attributes=kept, mtime_ns=time.time_ns())
+
     async def work() -> list[Node]:
         if is_same and not algorithm:
-            kept = metadata.keeping_sums(attributes, source)
-            entry = source._replace(attributes=kept, mtime_ns=time.time_ns())
-            await storing.rewrite(call, entry, asked)
+            entry = await storing.rewrite(call, source, asked, in_place)
         else:
+            attributes = attributes_after(source)
             theirs = metadata.checksum_of(source)
             sums = checksums.Sums(algorithm or (theirs.algorithm if theirs else None))
             async with storing.reading(call, [source], sums) as content:
@@ -85,9 +90,12 @@ async def set_tags(call: S3Call) -> None:
         call.name = call.locate(call.bucket, call.key, writes=True)
         tags = metadata.read_tags(await bodies.read_small(call)) if is_put else []
         entry = await call.transaction.stat(call.name)
-    attributes = metadata.with_tags(entry.attributes, tags)
-    if attributes != entry.attributes:
-        await storing.rewrite(call, entry._replace(attributes=attributes), {})
+
+    def tagged(old: Entry) -> Entry:
+        return old._replace(attributes=metadata.with_tags(old.attributes, tags))
+
+    if tagged(entry) != entry:
+        await storing.rewrite(call, entry, {}, tagged)
         await call.commit()
     await call.exchange.respond(200 if is_put else 204, ())
 
@@ -96,7 +104,10 @@ async def delete(call: S3Call) -> None:
     with contextlib.suppress(InvalidName):
         call.locate(call.bucket, call.key, writes=True)
     is_marked = await call.require_bucket(call.bucket)
-    await _delete(call, storing.conditions_in(call.headers))
+    exact = (
+        call.headers.get(f"x-amz-if-match-{x}") for x in ("size", "last-modified-time")
+    )
+    await _delete(call, storing.conditions_in(call.headers), *exact)
     await _commit_deletes(call, bool(is_marked))
     await call.exchange.respond(204, ())
 
@@ -107,13 +118,11 @@ async def delete_many(call: S3Call) -> None:
     document = await bodies.read_document(call, "Delete")
     if not 0 < len(objects := document.findall("Object")) <= _MOST_DELETES:
         raise documents.malformed(f"it must name 1 to {_MOST_DELETES} objects")
-    for unknown in {e.tag for each in objects for e in each} - {
-        "Key",
-        "VersionId",
-        "ETag",
-    }:
+    for unknown in {e.tag for each in objects for e in each} - _OF_A_DELETE:
         raise not_built(f"deletes on the condition of {unknown[:80]}")
     keys = [documents.required(each, "Key") for each in objects]
+    if not ("content-md5" in call.headers or bodies.has_checksum(call)):
+        raise S3Error("InvalidRequest", "the request needs a Content-MD5 or a checksum")
     failures: dict[int, S3Error] = {}
     # In order, so that two such requests do not wait for each other.
     for number in sorted(range(len(keys)), key=keys.__getitem__):
@@ -121,7 +130,9 @@ async def delete_many(call: S3Call) -> None:
         try:
             if objects[number].findtext("VersionId", "") not in ("", "null"):
                 raise S3Error("NoSuchVersion", "the only version is null")
-            await _delete(call, storing.conditions_in({"if-match": tag} if tag else {}))
+            asked = storing.conditions_in({"if-match": tag} if tag else {})
+            exact = map(objects[number].findtext, ("Size", "LastModifiedTime"))
+            await _delete(call, asked, *exact)
         except (S3Error, AccessDenied, ConditionFailed, Locked) as error:
             failures[number] = errors.translate(error)
     await _commit_deletes(call, bool(is_marked))
@@ -136,10 +147,22 @@ async def delete_many(call: S3Call) -> None:
     await call.reply("DeleteResult", results)
 
 
-async def _delete(call: S3Call, asked: Mapping[str, str]) -> None:
+async def _delete(
+    call: S3Call, asked: Mapping[str, str], size: str | None, date: str | None
+) -> None:
+    async def remove(condition: Condition) -> None:
+        if size is not None or date is not None:
+            call.locate(call.bucket, call.key, writes=False)  # they tell of the content
+            entry = await call.transaction.stat(call.name)
+            condition.check(call.name, entry)
+            storing.require_date(entry, date)
+            if size is not None and size.strip() != str(entry.size):
+                raise ConditionFailed("the object has another size")
+            condition = Condition(if_digest=entry.sha512)
+        await call.transaction.delete(call.name, condition)
+
     with contextlib.suppress(NotFound, InvalidName):
         call.name = call.locate(call.bucket, call.key, writes=True)
-        remove = partial(call.transaction.delete, call.name)
         await storing.on_conditions(call, asked, remove)
 
 
