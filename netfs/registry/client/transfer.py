@@ -1,13 +1,15 @@
 """A client's side of publishing and fetching."""
 
+import contextlib
 import os
 from collections.abc import Sequence
 
 from trio.to_thread import run_sync as in_thread
 
 from netfs.client.server_connection import ServerConnection
+from netfs.core import chunks
 from netfs.core.records import PLAIN
-from netfs.errors import Damaged, NotFound
+from netfs.errors import Damaged, NetfsError, NotFound
 from netfs.protocol.wire import Header
 from netfs.registry import documents, layout, sources, uploads
 from netfs.registry.client import calls
@@ -41,8 +43,8 @@ async def publish(
     answer = await calls.ask(connections, header | {"dry_run": True}, items)
     if run.dry_run:
         return answer, items
-    # The versions beside the new one are where its chunks may be.
-    similar = Similar(NetfsFileStore(connections, answer["name"], server.pace))
+    has_large = any(item.size >= chunks.LARGE for item in items)
+    similar = await _latest(server, request) if has_large else None
     async with server.writer() as writer:
         files = map(_as_file, items)
         await transfer.add_missing(run, _FolderContent(source), writer, files, similar)
@@ -61,6 +63,16 @@ async def fetch(
         return found, await copy(run, source, dest, delete)
     finally:
         dest.close()
+
+
+async def _latest(server: NetfsFileStore, request: Header) -> Similar | None:
+    """Return the files of the asset's latest version, if the caller may read one."""
+    asset = {key: request.get(key) for key in ("project", "asset")}
+    with contextlib.suppress(NetfsError):
+        found = await calls.ask(server.connections, {"action": "version", "request": asset})
+        latest = NetfsFileStore(server.connections, found["name"], server.pace)
+        return Similar(latest, await latest.all_files())
+    return None
 
 
 async def _describe_files(run: Run, source: SourceFolder) -> list[PublishItem]:
