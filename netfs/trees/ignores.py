@@ -4,13 +4,10 @@ import codecs
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
 
 from netfs.core.names import STATE_FOLDER, ancestors
-from netfs.util import extras, textfiles
-
-if TYPE_CHECKING:
-    from dulwich.ignore import Pattern
+from netfs.trees.patterns import Pattern
+from netfs.util import textfiles
 
 log = logging.getLogger("netfs.filestores")
 
@@ -19,7 +16,6 @@ IGNORE_FILES = (".gitignore", ".tfsignore")
 #: A line without its trailing spaces. Git never matches one that ends in half an
 #: escape, and nor does this.
 _LINE = re.compile(rb"((?: *(?:[^\\ ]|\\.))*+) *")
-_STARS = re.compile(rb"(\\.)|(\*\*)\*+")
 
 
 class IgnoreRules:
@@ -33,12 +29,9 @@ class IgnoreRules:
 
     def add(self, folder: str, text: bytes, source: str) -> None:
         """Add an ignore file's patterns, which outrank those added earlier."""
-        extras.require("ignore", f"honouring {source}")
-        from dulwich.ignore import IgnoreFilter
-
         if b"\0" in text[:4] or text.startswith((codecs.BOM_LE, codecs.BOM_BE)):
             text = textfiles.decode(text, source).encode()
-        patterns = IgnoreFilter(_lines(text, source), path=source).patterns
+        patterns = map(Pattern, _lines(text, source))
         self._patterns.setdefault(folder, []).extend(patterns)
 
     def match(self, path: str, is_folder: bool) -> bool:
@@ -71,12 +64,12 @@ class IgnoreRules:
         return [f for f in reversed(["", *ancestors(path)]) if f in self._patterns]
 
 
-def _names_git(pattern: "Pattern") -> bool:
+def _names_git(pattern: Pattern) -> bool:
     return pattern.pattern.rstrip(b"/").endswith((b"!.git", b"/.git"))
 
 
 def _lines(text: bytes, source: str) -> Iterator[bytes]:
-    """Yield the patterns. Dulwich reads blanks, escapes and CRs unlike git."""
+    """Yield the lines that are patterns, without the blanks that git drops."""
     warned = False
     for number, line in enumerate(text.removeprefix(codecs.BOM_UTF8).split(b"\n"), 1):
         found = _LINE.fullmatch(line.removesuffix(b"\r"))
@@ -85,8 +78,8 @@ def _lines(text: bytes, source: str) -> Iterator[bytes]:
         if not warned and (why := _oddity(shown)):
             warned = True
             log.warning("%s, line %d: %s: %r", source, number, why, shown[:80])
-        if pattern and not pattern.startswith(b"#") and not pattern.endswith(b"//"):
-            yield _STARS.sub(rb"\1\2", pattern)  # to git, more stars are like two
+        if pattern and not pattern.startswith(b"#"):
+            yield pattern
 
 
 def _oddity(line: str) -> str | None:

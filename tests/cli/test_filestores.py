@@ -209,12 +209,9 @@ def test_a_mistaken_config_file_gets_one_line():
 
 
 def test_a_missing_extra_is_named_and_only_when_it_is_needed(monkeypatch):
-    for module in "boto3", "dulwich":
-        monkeypatch.setitem(sys.modules, module, None)
+    monkeypatch.setitem(sys.modules, "boto3", None)
     assert fetched("my tree") == FILES
     assert "install netfs[s3]" in complaint(copy("s3://bucket", "./out"))
-    Path("my tree/.gitignore").write_text("*.log")
-    assert "install netfs[ignore]" in complaint(copy("my tree", "./out"))
     assert not os.path.exists("out")
 
 
