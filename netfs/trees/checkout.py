@@ -1,52 +1,23 @@
 """Checkouts: new trees under ``checkouts/``, made of content that is mostly known."""
 
-import re
-import sys
 from collections.abc import Sequence
 from functools import partial
 
-from netfs.core import names
-from netfs.errors import ConditionFailed, InvalidArgument, InvalidName, NotFound
+from netfs.core import checkouts
+from netfs.core.checkouts import FOLDER as FOLDER
+from netfs.core.checkouts import MAX_DEFINITION as MAX_DEFINITION
+from netfs.core.checkouts import prefix_of as prefix_of
+from netfs.errors import ConditionFailed, NotFound
 from netfs.trees import transfer
 from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.interface import Change, File, Listing, Plan, Source
 from netfs.trees.run import Run, with_retries
-from netfs.util.units import MAX_SIZE
-
-FOLDER = "checkouts"
-#: About a million lines.
-MAX_DEFINITION = 256 << 20
-_LINE = re.compile(r"([0-9a-fA-F]{128})[ \t]+([0-9]{1,19})[ \t]+(.+)")
-
-
-def prefix_of(checkout_id: str | bytes) -> str:
-    name = names.normalise(checkout_id)
-    if "/" in name:
-        raise InvalidName(f"a checkout's ID is one segment, without '/': {name!r}")
-    return f"{FOLDER}/{name}"
 
 
 def parse_definition(text: str, where: str, mtime_ns: int) -> list[File]:
     """Read lines of ``sha512 size path``."""
-    files: dict[str, File] = {}
-    sizes: dict[str, int] = {}
-    for number, match in enumerate(re.finditer(r"([^\r\n]*)(\r\n?|\n|$)", text), 1):
-        if not (line := match[1].strip()) or line.startswith("#"):
-            continue
-        try:
-            file = _parse_line(line, mtime_ns)
-            if files.setdefault(file.path, file) is not file:
-                raise InvalidArgument(f"{file.path!r} is listed a second time")
-            if sizes.setdefault(file.sha512, file.size) != file.size:
-                raise InvalidArgument("an earlier line gives that digest another size")
-        except InvalidArgument as error:
-            raise InvalidArgument(f"{where}, line {number}: {error}") from None
-    for path in files:
-        if clash := next(filter(files.__contains__, names.ancestors(path)), None):
-            raise InvalidArgument(f"{where} has both the file {clash!r} and {path!r}")
-    if not files:
-        raise InvalidArgument(f"{where} lists no files")
-    return list(files.values())
+    lines = checkouts.parse_definition(text, where)
+    return [File(path, size, mtime_ns, None, sha512) for sha512, size, path in lines]
 
 
 async def from_source(run: Run, source: Source, dest: NetfsFileStore) -> Plan:
@@ -116,12 +87,3 @@ async def _require_unused(dest: NetfsFileStore) -> None:
 
 def _plan(files: Sequence[File]) -> Plan:
     return Plan([Change(file.path, None, file) for file in files])
-
-
-def _parse_line(line: str, mtime_ns: int) -> File:
-    if not (match := _LINE.fullmatch(line)) or int(match[2]) > MAX_SIZE:
-        raise InvalidArgument(
-            "it is not 'SHA512 SIZE PATH', with 128 hexadecimal digits"
-        )
-    path, sha512 = names.normalise(match[3]), sys.intern(match[1].lower())
-    return File(path, int(match[2]), mtime_ns, None, sha512)
