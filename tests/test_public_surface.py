@@ -264,6 +264,9 @@ def test_the_http_routes_are_pinned():
         "/api/v1/assets/": {"GET", "PUT", "DELETE", "COPY", "MOVE"},
         "/api/v1/assets": {"GET"},
         "/api/v1/meta/": {"GET"},
+        "/api/v1/pool/missing": {"POST"},
+        "/api/v1/pool/": {"PUT"},
+        "/api/v1/checkouts/": {"POST", "DELETE"},
         "/healthz": {"GET"},
         "/metrics": {"GET"},
     }

@@ -9,7 +9,7 @@ from netfs.auth.urls import ASSETS
 from netfs.core import names
 from netfs.core.records import Entry
 from netfs.errors import AccessDenied, NetfsError, Unreachable
-from netfs.frontends.http import errors, listing, reading, writing
+from netfs.frontends.http import checkouts, errors, listing, reading, writing
 from netfs.server import metrics
 from netfs.server.http import signatures
 from netfs.server.http.cors import Cors
@@ -48,6 +48,12 @@ class Gateway(HttpFrontend):
             },
             ASSETS: {"GET": ("list", listing.page)},
             "/api/v1/meta/": {"GET": ("meta", listing.meta)},
+            "/api/v1/pool/missing": {"POST": ("missing", checkouts.missing)},
+            "/api/v1/pool/": {"PUT": ("stash", checkouts.stash)},
+            "/api/v1/checkouts/": {
+                "POST": ("checkout", checkouts.create),
+                "DELETE": ("erase", checkouts.erase),
+            },
             "/healthz": {"GET": ("healthz", self._health)},
             "/metrics": {"GET": ("metrics", self._metrics)},
         }
@@ -57,7 +63,8 @@ class Gateway(HttpFrontend):
         route = self._route(path)
         methods = self._routes[route]
         if not (found := methods.get("GET" if method == "HEAD" else method)):
-            allowed = ", ".join(sorted([*methods, "HEAD", "OPTIONS"]))
+            implied = ["HEAD", "OPTIONS"] if "GET" in methods else ["OPTIONS"]
+            allowed = ", ".join(sorted([*methods, *implied]))
             if method == "OPTIONS":
                 return await call.exchange.respond(204, [("Allow", allowed)])
             message = f"this route takes {allowed}"
@@ -67,6 +74,8 @@ class Gateway(HttpFrontend):
             call.request, self._s3_domains
         ):
             raise AccessDenied("that URL is for the --s3 port")  # it names another file
+        if method == "POST":
+            self._require_known_origin(call.request)
         if call.caller.checks_tokens:
             await _sign_in(call, anybody=call.operation == "healthz")
         if route.endswith("/"):
@@ -83,6 +92,14 @@ class Gateway(HttpFrontend):
             if path.startswith(route) if route.endswith("/") else path == route:
                 return route
         raise Refusal(404, "no-route", f"no such route; files are at {ASSETS}")
+
+    def _require_known_origin(self, request: HttpRequest) -> None:
+        """A browser lets any page POST without asking first, unlike PUT or DELETE."""
+        origin = request.headers.get("origin")
+        if origin is None or self._cors.allows(origin):
+            return
+        if origin.partition("://")[2] != request.headers.get("host"):
+            raise AccessDenied("that origin is not a --cors-origin")
 
     async def _health(self, call: Call) -> None:
         if not self._server.ready:

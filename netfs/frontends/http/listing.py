@@ -57,12 +57,15 @@ def describe(call: Call, entry: Entry) -> dict[str, Any]:
     date = time.gmtime(entry.mtime_ns // 10**9)
     urls = sorted(entry.urls, key=is_web, reverse=True)
     if not any(map(is_web, urls)):
-        urls.insert(0, f"{_origin(call)}{ASSETS}/{urllib.parse.quote(entry.name)}")
+        urls.insert(0, f"{origin(call)}{ASSETS}/{urllib.parse.quote(entry.name)}")
     return {
         "name": entry.name,
         "id": entry.stamp,
         "content-type": content_type(entry),
+        "content-type-guessed": not entry.attributes.content_type,
         "date": time.strftime("%Y-%m-%dT%H:%M:%SZ", date),
+        "mtime_ns": entry.mtime_ns,
+        "executable": entry.attributes.executable,
         "sha512": entry.sha512,
         "size": entry.size,
         "urls": urls,
@@ -75,7 +78,7 @@ def is_web(url: str) -> bool:
     return url.startswith(("http:", "https:"))
 
 
-def _origin(call: Call) -> str:
+def origin(call: Call) -> str:
     """Return this gateway as the caller reached it, or nothing if that is unclear."""
     asked = call.request.headers
     if not _HOST.fullmatch(host := asked.get("host", "")):

@@ -29,11 +29,8 @@ _ORIGIN = re.compile("^https?://[^/]*", re.IGNORECASE)
 
 async def put(call: Call) -> None:
     asked = call.request.headers
-    _require_fit(call, size := call.request.length or 0)
-    if "content-range" in asked:
-        raise InvalidArgument("files are written whole, so Content-Range is refused")
-    if asked.get("content-encoding", "identity").lower() != "identity":
-        raise Refusal(415, "unsupported", "send the content without Content-Encoding")
+    require_fit(call, size := call.request.length or 0)
+    require_plain_body(call)
     given, promised = attributes.from_headers(asked), attributes.content_digest(asked)
 
     if call.request.length is not None and size <= _SMALL and "expect" not in asked:
@@ -48,7 +45,7 @@ async def put(call: Call) -> None:
         put = partial(call.transaction.put, call.name, call.request.length, given)
         upload, new = await _start(call, put)
         try:
-            entry = await _receive(call, upload, promised)
+            entry = await receive(call, upload, promised)
         finally:
             await upload.abort()
     entry = entry._replace(stamp=await uploads.commit(call))
@@ -121,27 +118,46 @@ async def _start(
         return await start(ALWAYS)
 
 
-async def _receive(call: Call, upload: Upload, promised: str | None) -> Entry:
+def require_plain_body(call: Call) -> None:
+    asked = call.request.headers
+    if "content-range" in asked:
+        raise InvalidArgument("files are written whole, so Content-Range is refused")
+    if asked.get("content-encoding", "identity").lower() != "identity":
+        raise Refusal(415, "unsupported", "send the content without Content-Encoding")
+
+
+async def receive(
+    call: Call, upload: Upload, promised: str | None, length: int | None = None
+) -> Entry:
+    """Finish `upload` with the body, if that has the `promised` digest and `length`."""
     needs_digest = promised or call.request.length is None or not upload.hashes
     digest, size = hashlib.sha512(), 0
     while (data := await call.exchange.next_data()) is not None:
         size += len(data)
         if call.request.length is None:
-            _require_fit(call, size)
+            require_fit(call, size)
+        if length is not None and size > length:
+            raise wrong_size(length)
         if needs_digest:
             digest.update(data)
         await upload.write(data)
+    if length is not None and size < length:
+        raise wrong_size(length)
     for given in promised, attributes.content_digest(call.exchange.trailers):
         _require_digest(given, digest.hexdigest())
     return await upload.finish(digest.hexdigest() if needs_digest else None)
 
 
+def wrong_size(length: int) -> Refusal:
+    return Refusal(400, "damaged", f"the content does not have {length} bytes")
+
+
 def _require_digest(promised: str | None, found: str) -> None:
     if promised not in (None, found):
-        raise Refusal(400, "damaged", "the content does not match its Content-Digest")
+        raise Refusal(400, "damaged", "the content does not match the digest given")
 
 
-def _require_fit(call: Call, size: int) -> None:
+def require_fit(call: Call, size: int) -> None:
     if size > call.limits.max_file_size:
         raise too_large(call.limits.max_file_size)
     if (most := call.request.query().get(MAX_SIZE)) is not None:
