@@ -131,7 +131,7 @@ class FileStores:
         return Pace(both, rate, read, write, within=run.pace)
 
     def _http(self, location: Location) -> Source:
-        extras.require("http", "reading from a gateway")
+        extras.require("http", "reading from a gateway", "httpx")
         from netfs.trees.filestores.http import HttpFileStore
 
         settings = self._settings("", location)

@@ -8,15 +8,14 @@ from netfs.errors import Unsupported
 _MODULES = {
     "auth": ("jwt", "cryptography", "httpx"),
     "cluster": ("httptools",),
-    "ignore": ("dulwich",),
     "s3": ("boto3",),
     "http": ("httptools", "prometheus_client", "anycrc", "python_multipart"),
 }
 
 
-def require(extra: str, feature: str) -> None:
-    """Raise :class:`Unsupported` unless `extra` is installed."""
-    for module in _MODULES.get(extra, (extra,)):
+def require(extra: str, feature: str, *modules: str) -> None:
+    """Raise :class:`Unsupported` unless `extra`, or these `modules` of it, exist."""
+    for module in modules or _MODULES.get(extra, (extra,)):
         if importlib.util.find_spec(module) is None:
             raise Unsupported(f"{feature} needs {module}; install netfs[{extra}]")
 
