@@ -69,7 +69,9 @@ async def _latest(server: NetfsFileStore, request: Header) -> Similar | None:
     """Return the files of the asset's latest version, if the caller may read one."""
     asset = {key: request.get(key) for key in ("project", "asset")}
     with contextlib.suppress(NetfsError):
-        found = await calls.ask(server.connections, {"action": "version", "request": asset})
+        found = await calls.ask(
+            server.connections, {"action": "version", "request": asset}
+        )
         latest = NetfsFileStore(server.connections, found["name"], server.pace)
         return Similar(latest, await latest.all_files())
     return None
