@@ -174,7 +174,7 @@ def test_the_methods_of_the_registry_are_pinned():
         "versions": "project, asset",
         "version": "project, asset, version=None",
         "log": "after=''",
-        "approve": "project, asset, version",
+        "approve": "project, asset, version, *, digest=None",
         "reject": "project, asset, version",
         "set_permissions": f"project, *, {people}",
         "set_quota": "project, limit",
@@ -197,7 +197,7 @@ def test_the_public_fields_are_pinned():
     assert fields(netfs.registry.Project) == "owners uploaders usage quota"
     assert fields(netfs.registry.Version) == (
         "project asset version name upload_user_id upload_start upload_finish "
-        "on_probation"
+        "on_probation digest"
     )
     conf = netfs.ConfiguredNetfsModule(settings.ClientSettings())
     assert public(conf) | public(type(conf)) == {"host", "port", "cachedir", "connect"}

@@ -61,6 +61,8 @@ class Summary(NamedTuple):
     start: datetime.datetime
     finish: datetime.datetime
     on_probation: bool
+    #: Identifies the files that await approval.
+    digest: str | None = None
 
     def dump(self) -> Header:
         return {
@@ -68,6 +70,7 @@ class Summary(NamedTuple):
             "upload_start": layout.format_time(self.start),
             "upload_finish": layout.format_time(self.finish),
             **({"on_probation": True} if self.on_probation else {}),
+            **({"digest": self.digest} if self.digest else {}),
         }
 
 
@@ -115,6 +118,7 @@ def read_summary(document: Header) -> Summary:
         layout.parse_time(fields.required(document, "upload_start", str)),
         layout.parse_time(fields.required(document, "upload_finish", str)),
         fields.flag(document, "on_probation"),
+        fields.optional(document, "digest", str),
     )
 
 

@@ -11,6 +11,8 @@ MANIFEST, SUMMARY, LINKS = "..manifest", "..summary", "..links"
 LATEST, SERIES = "..latest", "..series"
 PERMISSIONS, USAGE, QUOTA = "..permissions", "..usage", "..quota"
 LOGS = "..logs"
+#: A file for each version that was removed on probation. It outlasts the project.
+REJECTED = "..rejected"
 #: Answers to request files, from their commit until their response is written.
 RECEIPTS = "..receipts"
 #: These two are locked and written, but never exist after a commit.

@@ -1,5 +1,6 @@
 """Who may do what to a project."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from netfs.core.records import Reach
@@ -20,6 +21,12 @@ class User(NamedTuple):
     admin: bool
     #: The content that it may link; None if the server has read the files itself.
     reach: Reach | None = None
+    #: Raises if it has lost any of these rights since, as when its token expires.
+    confirm: Callable[[], None] = lambda: None
+
+    def may_know(self, name: str) -> bool:
+        """Whether a refusal may depend on the files at or below `name`."""
+        return self.admin or bool(self.reach and self.reach.covers(name))
 
     def require(self, allowed: bool, action: str) -> None:
         """Raise unless `allowed` or an administrator. `action` follows "may not"."""
@@ -39,11 +46,12 @@ class Uploader(NamedTuple):
     until: str | None
     trusted: bool | None
 
-    def covers(self, user: User, asset: str, version: str) -> bool:
+    def covers(self, user: User, asset: str, version: str | None) -> bool:
+        """Without a `version`, whether it covers any."""
         return (
             self.id in user.ids
             and self.asset in (None, asset)
-            and self.version in (None, version)
+            and (version is None or self.version in (None, version))
             and (self.until is None or layout.now() <= layout.parse_time(self.until))
         )
 
@@ -64,13 +72,17 @@ class Permissions(NamedTuple):
     def is_owner(self, user: User) -> bool:
         return user.admin or any(each in user.ids for each in self.owners or ())
 
-    def is_trusted(self, user: User, place: layout.Place) -> bool:
-        """Whether `user` skips probation. Raises if it may not publish there."""
-        if self.is_owner(user):
-            return True
-        found = [u for u in self.uploaders or () if u.covers(user, *place[1:])]
-        user.require(bool(found), f"publish {str(place)!r}")
-        return any(each.trusted for each in found)
+    def may_publish(self, user: User, asset: str, version: str | None) -> bool:
+        return self.is_owner(user) or any(
+            each.covers(user, asset, version) for each in self.uploaders or ()
+        )
+
+    def is_trusted(self, user: User, asset: str, version: str) -> bool:
+        """Whether `user` skips probation."""
+        return self.is_owner(user) or any(
+            each.trusted and each.covers(user, asset, version)
+            for each in self.uploaders or ()
+        )
 
     def dump(self) -> Header:
         uploaders = [

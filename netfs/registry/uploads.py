@@ -1,6 +1,8 @@
 """Parses and checks a request to publish, and its list of files."""
 
 import datetime
+import hashlib
+import json
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -74,6 +76,12 @@ def read_items(document: Header) -> list[PublishItem]:
     listed = fields.required(document, "files", list)
     check_file_count(len(listed))
     return [_read_item(documents.as_object(each, "a file")) for each in listed]
+
+
+def digest_of(items: Sequence[PublishItem]) -> str:
+    """Identify all that a reviewer can see: paths, content, and what is executable."""
+    files = sorted((item.path, item.sha512, item.executable) for item in items)
+    return hashlib.sha256(json.dumps(files).encode()).hexdigest()
 
 
 def check_file_count(count: int, limit: int = MAX_FILES) -> None:

@@ -144,7 +144,7 @@ def test_only_an_administrator_replaces_damaged_permissions(user, tree, folder, 
     admin, anew = user("listed"), {"owners": ["o"], "uploaders": []}
     admin.publish(tree({"a": b"1"}), "p", "x", owners=["o"])
     (folder / "reg/p/..permissions").write_text("{")
-    for who, given in (user("o"), anew), (admin, {"owners": ["o"]}):
+    for who, given in (user("o", read=["reg/p"]), anew), (admin, {"owners": ["o"]}):
         with pytest.raises(netfs.Damaged):
             who.set_permissions("p", **given)
     admin.set_permissions("p", **anew)

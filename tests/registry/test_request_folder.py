@@ -115,8 +115,25 @@ def test_every_action(upload, ask, stored, folder):
     ]:
         assert ask(action, request)["type"] == "SUCCESS", action
     assert {name for name in files_in(folder / "reg") if "..logs" not in name} == {
-        *("..series/LAB", "p/..permissions", "p/..quota", "p/..usage")
+        *("..series/LAB", "p/..permissions", "p/..quota", "p/..usage"),
+        "..rejected/p/x/2",
     }
+
+
+def test_approval_takes_the_digest_of_what_was_reviewed(upload, ask):
+    made, version = upload({"a": b"1"}, on_probation=True), WHERE | {"version": "1"}
+    assert "digest" in ask("approve_probation", version | {"digest": "0"})["reason"]
+    right = version | {"digest": made["digest"]}
+    assert ask("approve_probation", right)["type"] == "SUCCESS"
+
+
+@as_root
+def test_a_stranger_does_not_learn_what_exists(upload, ask):
+    version = WHERE | {"version": "1"}
+    before = ask("reject_probation", version, uid=USER), upload({"a": b""}, uid=USER)
+    upload({"a": b"1"}, on_probation=True)
+    after = ask("reject_probation", version, uid=USER), upload({"a": b""}, uid=USER)
+    assert before == after
 
 
 def test_bad_requests_fail_with_a_reason(ask, upload, staging_folder, folder, tree):

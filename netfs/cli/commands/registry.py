@@ -165,6 +165,8 @@ async def fetch(
     found, done = await transfer.fetch(
         run, stores.on_server(""), request, folder, delete
     )
+    if digest := found.get("digest"):
+        output.warn(f"on probation; to approve just these files: --digest {digest}")
     changes = actions(done.plan.changes, "copied", "deleted")
     return TransferReport(
         changes, {"unchanged": done.unchanged}, location=_named(found)
@@ -219,10 +221,15 @@ def ls(client: "Registry", place: list[str], as_json: bool) -> None:
 
 @registry.command()
 @_place(3, 3)
+@click.option(
+    "--digest",
+    metavar="DIGEST",
+    help="Only if its files are those for which fetch printed this.",
+)
 @_connected
-def approve(client: "Registry", place: list[str]) -> None:
+def approve(client: "Registry", place: list[str], digest: str | None) -> None:
     """End a version's probation."""
-    client.approve(*place)
+    client.approve(*place, digest=digest)
 
 
 @registry.command()

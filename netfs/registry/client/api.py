@@ -36,6 +36,8 @@ class Version:
     upload_start: datetime.datetime
     upload_finish: datetime.datetime
     on_probation: bool
+    #: While it is on probation, identifies its files for :meth:`Registry.approve`.
+    digest: str | None = None
 
     def __str__(self) -> str:
         return f"{self.project}/{self.asset}/{self.version}"
@@ -156,9 +158,16 @@ class Registry:
         """
         return self._items("log", {"after": layout.check_after(after or "")})
 
-    def approve(self, project: str, asset: str, version: str) -> None:
-        """End a version's probation."""
-        self._change("approve_probation", _place(project, asset, version))
+    def approve(
+        self, project: str, asset: str, version: str, *, digest: str | None = None
+    ) -> None:
+        """End a version's probation.
+
+        With the `digest` of the :class:`Version` that was fetched for review, it
+        raises :class:`~netfs.ConditionFailed` if the files are any others.
+        """
+        reviewed = {} if digest is None else {"digest": digest}
+        self._change("approve_probation", _place(project, asset, version) | reviewed)
 
     def reject(self, project: str, asset: str, version: str) -> None:
         """Remove a version that is on probation."""

@@ -3,11 +3,12 @@
 import datetime
 import secrets
 
+from netfs.errors import Damaged, NotFound
 from netfs.protocol.wire import Header
 from netfs.registry import documents, layout, permissions
 from netfs.registry.documents import Manifest, Summary
 from netfs.registry.layout import LATEST, LOGS, USAGE, Place
-from netfs.registry.permissions import Permissions
+from netfs.registry.permissions import Permissions, User
 from netfs.registry.server.files import RegistryFiles
 
 LOGS_KEPT = datetime.timedelta(days=7)
@@ -19,6 +20,20 @@ async def permissions_of(files: RegistryFiles, project: str) -> Permissions:
     return await files.require(
         permissions.read_permissions, project, layout.PERMISSIONS
     )
+
+
+async def permissions_for(
+    files: RegistryFiles, project: str, user: User, action: str
+) -> Permissions:
+    """Like ``permissions_of``, for a user who is yet to be judged by them.
+
+    To a stranger, a project that is absent or damaged refuses `action` like any other.
+    """
+    try:
+        return await permissions_of(files, project)
+    except (NotFound, Damaged):
+        user.require(user.may_know(files.name(project)), action)
+        raise
 
 
 async def summary_of(files: RegistryFiles, place: Place) -> Summary:

@@ -43,14 +43,15 @@ class Action(NamedTuple):
 async def _set_permissions(request: ActionRequest) -> Header:
     files, user, (project,), given = request
     wanted = read_permissions(fields.required(given, "permissions", dict))
+    action = f"set the permissions of {project!r}"
     try:
-        granted = await accounting.permissions_of(files, project)
+        granted = await accounting.permissions_for(files, project, user, action)
     except Damaged:
         # This is the only way to replace a damaged file of permissions.
         if not user.admin or None in wanted:
             raise
         granted = wanted
-    user.require(granted.is_owner(user), f"set the permissions of {project!r}")
+    user.require(granted.is_owner(user), action)
     await files.save(wanted.over(granted).dump(), project, layout.PERMISSIONS)
     return {}
 
@@ -66,7 +67,13 @@ async def _set_quota(request: ActionRequest) -> None:
 
 async def _approve(request: ActionRequest) -> None:
     files, place = request.files, Place(*request.path)
-    summary = (await _on_probation(request, "approve"))._replace(on_probation=False)
+    reviewed = fields.optional(request.fields, "digest", str)
+    summary = await _on_probation(request, "approve")
+    if reviewed not in (None, summary.digest):
+        raise ConditionFailed(
+            f"{str(place)!r} does not have that digest; fetch and review it again"
+        )
+    summary = summary._replace(on_probation=False, digest=None)
     await files.save(summary.dump(), *place, layout.SUMMARY)
     await accounting.release(files, place, summary)
 
@@ -80,10 +87,16 @@ async def _on_probation(
     request: ActionRequest, verb: str, by_uploader: bool = False
 ) -> Summary:
     files, user, place = request.files, request.user, Place(*request.path)
-    allowed = (await accounting.permissions_of(files, place.project)).is_owner(user)
-    summary = await accounting.summary_of(files, place)
-    allowed |= by_uploader and summary.user in user.ids
-    user.require(allowed, f"{verb} {str(place)!r}")
+    action = f"{verb} {str(place)!r}"
+    granted = await accounting.permissions_for(files, place.project, user, action)
+    is_owner = granted.is_owner(user)
+    try:
+        summary = await accounting.summary_of(files, place)
+    except (NotFound, Damaged):
+        user.require(is_owner or user.may_know(files.name(*place)), action)
+        raise
+    is_own = summary.user in user.ids and granted.may_publish(user, *place[1:])
+    user.require(is_owner or (by_uploader and is_own), action)
     if not summary.on_probation:
         raise ConditionFailed(f"{str(place)!r} is not on probation")
     return summary
@@ -108,7 +121,7 @@ async def _delete(request: ActionRequest) -> None:
 ACTIONS = {
     "set_permissions": Action(_set_permissions, 1, ("permissions",)),
     "set_quota": Action(_set_quota, 1, ("limit",), "set a quota"),
-    "approve_probation": Action(_approve, 3),
+    "approve_probation": Action(_approve, 3, ("digest",)),
     "reject_probation": Action(_reject, 3),
     "refresh_usage": Action(_refresh_usage, 1, restricted="refresh"),
     "refresh_latest": Action(_refresh_latest, 2, restricted="refresh"),

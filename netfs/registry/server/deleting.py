@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 
 from netfs.errors import Damaged, NotFound
 from netfs.protocol.wire import Header
-from netfs.registry import documents
+from netfs.registry import documents, layout
 from netfs.registry.documents import FileRef, Manifest, ManifestLink, Summary
 from netfs.registry.layout import Place
 from netfs.registry.server import accounting
@@ -36,12 +36,25 @@ async def remove(files: RegistryFiles, *path: str) -> None:
     if len(path) > 1:
         with contextlib.suppress(Damaged):  # which is a reason to remove it
             size = await accounting.count_usage(files, *path)
+    await _retire_names(files, *path)
     await files.remove_all(*path)
     if size is not None:
         await accounting.add_usage(files, path[0], -size)
     elif len(path) > 1:
         with contextlib.suppress(Damaged):  # until the last such version goes
             await accounting.find_usage(files, path[0])
+
+
+async def _retire_names(files: RegistryFiles, *path: str) -> None:
+    """Record the versions that go while on probation.
+
+    An owner may have reviewed one, and be about to approve whatever has its name.
+    """
+    for place in await accounting.versions_in(files, *path):
+        with contextlib.suppress(Damaged, NotFound):  # it may have been on probation
+            if not (await accounting.summary_of(files, place)).on_probation:
+                continue
+        await files.save({}, layout.REJECTED, *place)
 
 
 async def _repair_links(files: RegistryFiles, gone: tuple[str, ...]) -> None:

@@ -66,6 +66,7 @@ class RequestHandler:
             answer = await self._commit(
                 files,
                 lambda: action.run(ActionRequest(files, user, path, request)),
+                user.confirm,
                 receipt,
             )
         log.info("%.80r: %s %r", user.ids[0], name, "/".join(path))
@@ -97,7 +98,7 @@ class RequestHandler:
             publication = Publication(files, user, upload)
             known = await publication.with_md5(items)
             answer = await self._commit(
-                files, lambda: publication.write(known), receipt
+                files, lambda: publication.write(known), publication.confirm, receipt
             )
         place = "/".join(answer[key] for key in layout.Place._fields)
         log.info("%.80r: %s %r", user.ids[0], UPLOAD, place)
@@ -120,9 +121,10 @@ class RequestHandler:
         self,
         files: RegistryFiles,
         work: Callable[[], Awaitable[Header | None]],
+        confirm: Callable[[], None],
         receipt: str | None,
     ) -> Header:
-        """Run and commit `work` under the registry's lock.
+        """Run `work` under the registry's lock, and commit unless `confirm` raises.
 
         There is one lock for all projects, since links reach from any to any other.
         """
@@ -134,6 +136,9 @@ class RequestHandler:
                 answer = await work() or {}
                 if receipt:
                     await files.save(answer, layout.RECEIPTS, receipt)
+                # Rights can run out during any wait, so this comes after the last.
+                await files.transaction.prepare()
+                confirm()
                 await files.transaction.commit()
                 return answer
             finally:

@@ -1,5 +1,6 @@
 """Making a new version."""
 
+import contextlib
 import datetime
 import hashlib
 import os
@@ -7,13 +8,12 @@ from collections.abc import Sequence
 
 import trio
 
-from netfs.core import names
 from netfs.core.read_all import read_all
 from netfs.core.records import Attributes, Entry
 from netfs.errors import ConditionFailed, InvalidName, LimitExceeded, NotFound
 from netfs.protocol import wire
 from netfs.protocol.wire import Header
-from netfs.registry import documents, layout
+from netfs.registry import documents, layout, uploads
 from netfs.registry.documents import (
     FileRef,
     Manifest,
@@ -22,7 +22,7 @@ from netfs.registry.documents import (
     Summary,
 )
 from netfs.registry.layout import PERMISSIONS, SERIES, SUMMARY, Place
-from netfs.registry.permissions import Permissions, User, read_permissions
+from netfs.registry.permissions import Permissions, User
 from netfs.registry.server import accounting
 from netfs.registry.server.files import RegistryFiles
 from netfs.registry.uploads import PublishItem, PublishRequest
@@ -41,6 +41,11 @@ class Publication:
         self, files: RegistryFiles, user: User, upload: PublishRequest
     ) -> None:
         self._files, self._user, self._upload = files, user, upload
+        asked = upload.project or upload.prefix, upload.asset, upload.version
+        #: A refusal repeats only what was asked: the next number is not for strangers.
+        self._action = f"publish {'/'.join(filter(None, asked))!r}"
+        #: The permissions, the version, and whether the user was trusted with it.
+        self._admitted: tuple[Permissions | None, str, bool] | None = None
 
     async def admit(self) -> tuple[Place, Permissions | None, bool]:
         """Raise unless the user may publish this.
@@ -48,40 +53,44 @@ class Publication:
         Return the version's place, its project's permissions (None for a new project),
         and whether it goes on probation.
         """
-        files, user, upload = self._files, self._user, self._upload
-        project, granted, trusted = upload.project, None, True
-        if project:
-            granted = await files.load(read_permissions, project, PERMISSIONS)
-        if granted is None:
-            user.require_admin(f"create the project {project or upload.prefix!r}")
-            if project and project[0].isupper():
-                raise InvalidName(
-                    f"a new project cannot be called {project!r}: names that start "
-                    "with a capital are kept for series"
-                )
-        prefix = upload.prefix or ""
-        project = project or await self._next_in_series(
+        files, upload = self._files, self._upload
+        granted, prefix = await self._permissions(), upload.prefix or ""
+        project = upload.project or await self._next_in_series(
             (), prefix, (SERIES, prefix), PERMISSIONS
         )
         asset = project, upload.asset
         version = upload.version or await self._next_in_series(
             asset, "", (*asset, SERIES), SUMMARY
         )
+        while not (trusted := self._judge(granted, version)) and await files.is_file(
+            layout.REJECTED, *asset, version
+        ):
+            if upload.version:
+                raise ConditionFailed(
+                    f"{str(Place(*asset, version))!r} was removed while on probation, "
+                    "and may have been reviewed; give this version another name"
+                )
+            version = await self._next_in_series(
+                asset, "", (*asset, SERIES), SUMMARY, int(version)
+            )
         place = Place(*asset, version)
-        if granted is not None:
-            trusted = granted.is_trusted(user, place)
         # A number may be taken by now, unless the lock is held.
         if upload.project and upload.version and await files.is_taken(*place, SUMMARY):
             raise ConditionFailed(f"{str(place)!r} exists, and versions never change")
+        self._admitted = granted, version, trusted
         return place, granted, upload.on_probation or not trusted
+
+    def confirm(self) -> None:
+        """Raise if a right that ``admit`` went by has run out since."""
+        assert self._admitted
+        granted, version, trusted = self._admitted
+        self._user.confirm()
+        self._user.require(self._judge(granted, version) == trusted, self._action)
 
     async def dry_run(self, items: Sequence[PublishItem]) -> Header:
         """Raise what ``write`` would, before any content is sent."""
         place, _, on_probation = await self.admit()
-        reach, asset = self._user.reach, self._files.name(*place[:2])
-        # Otherwise the quota would tell which content the latest version has.
-        if reach is None or any(names.covers(each, asset) for each in reach.prefixes):
-            await self._check_quota(place, await self._manifest(place, items))
+        await self._check_quota(place, await self._manifest(place, items))
         for item in items:
             await trio.lowlevel.checkpoint()
             self._files.name(*place, item.path)
@@ -136,17 +145,52 @@ class Publication:
             finish = max(
                 finish, (await accounting.summary_of(files, latest)).finish + _TICK
             )
-        summary = Summary(user.ids[0], upload.started, finish, on_probation)
+        digest = None
+        if on_probation:
+            digest = await trio.to_thread.run_sync(uploads.digest_of, items)
+        summary = Summary(user.ids[0], upload.started, finish, on_probation, digest)
         await files.save(summary.dump(), *place, SUMMARY)
         if not on_probation:
             await accounting.release(files, place, summary)
         return accounting.describe(files, place, summary)
 
+    async def _permissions(self) -> Permissions | None:
+        """Return those of the project, or None if the user may create it."""
+        user, upload, project = self._user, self._upload, self._upload.project
+        if project:
+            with contextlib.suppress(NotFound):
+                granted = await accounting.permissions_for(
+                    self._files, project, user, self._action
+                )
+                allowed = granted.may_publish(user, upload.asset, upload.version)
+                user.require(allowed, self._action)
+                return granted
+        user.require_admin(f"create the project {project or upload.prefix!r}")
+        if project and project[0].isupper():
+            raise InvalidName(
+                f"a new project cannot be called {project!r}: names that start "
+                "with a capital are kept for series"
+            )
+        return None
+
+    def _judge(self, granted: Permissions | None, version: str) -> bool:
+        """Whether the user skips probation. Raises if it may not publish `version`."""
+        if granted is None:
+            return True
+        user, asset = self._user, self._upload.asset
+        user.require(granted.may_publish(user, asset, version), self._action)
+        return granted.is_trusted(user, asset, version)
+
     async def _next_in_series(
-        self, around: Sequence[str], prefix: str, counter: Sequence[str], mark: str
+        self,
+        around: Sequence[str],
+        prefix: str,
+        counter: Sequence[str],
+        mark: str,
+        after: int = 0,
     ) -> str:
         """Return the next free number. A counter keeps deleted ones from reuse."""
-        number = (await self._files.field("last", int, *counter) or 0) + 1
+        number = (after or await self._files.field("last", int, *counter) or 0) + 1
         while await self._files.is_taken(*around, f"{prefix}{number}", mark):
             number += 1
         return f"{prefix}{number}"
@@ -193,15 +237,33 @@ class Publication:
         return found or {}
 
     async def _check_quota(self, place: Place, manifest: Manifest) -> None:
-        limit = await self._files.field("limit", int, place.project, layout.QUOTA)
-        if limit is not None and (size := documents.usage_of(manifest)):
-            used = await accounting.usage_of(self._files, place.project)
-            if used + size > limit:
-                raise LimitExceeded(
-                    f"{format_size(size)} more would exceed the quota of "
-                    f"{place.project!r}, which uses {format_size(used)} of "
-                    f"{format_size(limit)}"
-                )
+        files = self._files
+        limit = await files.field("limit", int, place.project, layout.QUOTA)
+        if limit is None:
+            return
+        if await self._knows_latest(place):
+            size = documents.usage_of(manifest)
+        else:  # or the answer would tell which content the latest version has
+            size = sum(file.size for file in manifest.values())
+        if not size:
+            return
+        if (used := await accounting.usage_of(files, place.project)) + size > limit:
+            why = f"{format_size(size)} more would exceed the quota of "
+            why += repr(place.project)
+            if self._may_see(place.project):
+                why += f", which uses {format_size(used)} of {format_size(limit)}"
+            raise LimitExceeded(why)
+
+    async def _knows_latest(self, place: Place) -> bool:
+        if self._may_see(*place[:2]):
+            return True
+        if not (latest := await accounting.latest_of(self._files, *place[:2])):
+            return True
+        return (await accounting.summary_of(self._files, latest)).user in self._user.ids
+
+    def _may_see(self, *path: str) -> bool:
+        """For a user who may publish there. A local one has no token to limit it."""
+        return not self._user.reach or self._user.may_know(self._files.name(*path))
 
     async def _link(self, name: str, item: PublishItem) -> None:
         await trio.lowlevel.checkpoint()

@@ -4,7 +4,7 @@ import datetime
 
 import trio
 
-from netfs.errors import InvalidArgument, LimitExceeded
+from netfs.errors import AccessDenied, InvalidArgument, LimitExceeded
 from netfs.frontends.native.connection import Connection
 from netfs.frontends.native.context import JobContext
 from netfs.protocol import fields
@@ -50,11 +50,27 @@ class WireJob:
             return {"started": layout.format_time(upload.started)}
         items = await _receive(context.connection)
         context.caller.got_request()
+        user.confirm()
         if fields.flag(header, "dry_run"):
             return await handler.dry_run(user, upload, items)
         return await handler.publish(user, upload, items)
 
     def _user(self, context: JobContext) -> User:
+        user = self._user_now(context)
+
+        def confirm() -> None:
+            now = self._user_now(context)
+            read = user.reach.prefixes if user.reach else ()
+            if (
+                now.ids != user.ids
+                or (user.admin and not now.admin)
+                or not all(map(context.caller.grant.read.cover, read))
+            ):
+                raise AccessDenied("the access key has lost rights during the request")
+
+        return user._replace(confirm=confirm)
+
+    def _user_now(self, context: JobContext) -> User:
         grant, checks_tokens = context.caller.grant, context.caller.checks_tokens
         grant.require(
             bool(grant.subject or grant.admin), "change the registry without a 'sub'"

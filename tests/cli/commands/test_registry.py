@@ -57,6 +57,15 @@ def test_a_versions_life(run, tmp_path):
     assert run("registry log --after 2001-01-31") == run("registry log")
 
 
+def test_approve_takes_the_digest_that_fetch_prints(run):
+    run("registry publish in p/x --probation")
+    fetched = CliRunner().invoke(main, "registry fetch p/x/1 out".split())
+    digest = json.loads(run("registry ls p/x --json"))[0]["digest"]
+    assert f"--digest {digest}\n" in fetched.stderr
+    assert "does not have that digest" in run("registry approve p/x/1 --digest=", 1)
+    run(f"registry approve p/x/1 --digest {digest}")
+
+
 def test_permissions_and_quota_are_shown_as_they_are_given(run):
     run("registry publish in p/x")
     uploader = "u,asset=x,until=2999-01-01T00:00:00Z,trusted"
