@@ -156,7 +156,7 @@ class Committer:
         row_bytes = steps = size = 0
         # Replacing or removing a file may wait for the disk.
         heavy, linked = len(writes) > FEW, False
-        passed, checked = set[str](), set[str]()
+        passed, checked = dict[str, int | None](), set[str]()
         for name, write in writes.items():
             staged = write.staged
             work = (staged and self._targets.glance(name, passed)) or check_disk(
@@ -167,7 +167,10 @@ class Committer:
             heavy |= write.earlier is not None
             steps += 1 + name.count("/") // 10
             if staged:
-                if not (defer and staging.defer(write)):
+                if work.group is not None:
+                    self._stage(write, staged)
+                    staged = staging.regroup(write, work.group)
+                elif not (defer and staging.defer(write)):
                     self._stage(write, staged)
                 row_bytes += _ROW_BYTES + 5 * len(name)
                 if not staged.synced:

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import itertools
+import logging
 import os
 import time
 import zlib
@@ -21,6 +22,7 @@ from netfs.errors import (
     NetfsError,
     StorageError,
     from_os_error,
+    reason,
 )
 from netfs.stores.folder.catalog.reader import JournalRecord
 from netfs.stores.folder.health.space import DiskSpace
@@ -28,6 +30,8 @@ from netfs.stores.folder.layout import FolderLayout
 from netfs.stores.folder.workers import Workers
 from netfs.util import disk
 from netfs.util.hashing import Hasher
+
+log = logging.getLogger("netfs.folder")
 
 #: Up to this size, copying a file into the log is cheaper than syncing it.
 SMALL = 64 * 1024
@@ -104,6 +108,8 @@ class Staging:
         self._unwritten: set[str] = set()
         #: The file system has been seen to record times to the nanosecond.
         self._exact_times = False
+        #: The groups that could not be set, and have been logged.
+        self._refused_groups: set[int] = set()
 
     def close(self) -> None:
         os.close(self.fd)
@@ -241,6 +247,57 @@ class Staging:
                 executable = entry.attributes.executable
                 self.write(record.staged, record.body, executable, entry.mtime_ns)
                 self._unwritten.remove(record.staged)
+
+    def regroup(self, write: FolderWrite, group: int) -> Staged:
+        """Give a written file the group of its setgid folder, as a rename does not.
+
+        A link becomes a copy, because its other names must keep their group.
+        """
+        assert write.staged
+        token = write.staged.token
+        if not write.staged.linked:
+            self.set_group(token, group)
+        elif os.lstat(self.path(token)).st_gid != group and (
+            copy := self._copy_for_group(token, write.entry, group)
+        ):
+            write.staged = copy
+            self.discard([token])
+        return write.staged
+
+    def set_group(self, token: str, group: int) -> bool:
+        """Set the group of a file that has no other names, if the server may."""
+        found = os.lstat(self.path(token))
+        if found.st_gid == group or found.st_nlink > 1:
+            return found.st_gid == group
+        try:
+            os.chown(self.path(token), -1, group)
+        except OSError as error:
+            if group not in self._refused_groups:
+                self._refused_groups.add(group)
+                log.warning(
+                    "files cannot be given the group %d of their setgid folder: %s",
+                    *(group, reason(error)),
+                )
+            return False
+        return True
+
+    def _copy_for_group(self, token: str, entry: Entry, group: int) -> Staged | None:
+        file, staged = self.new_file(entry.attributes.executable), None
+        try:
+            file.append(b"")
+            if self.set_group(file.token, group):
+                with open(self.path(token), "rb") as source:
+                    while data := source.read(_BATCH):
+                        file.append(data)
+                        self._workers.step()
+                copy = file.complete(b"", entry.mtime_ns)
+                if file.sha512 != entry.sha512:
+                    raise Damaged(f"the content for {entry.name!r} is damaged")
+                staged = copy
+        finally:
+            if staged is None:
+                file.discard()
+        return staged
 
     def _keeps(self, mtime_ns: int) -> bool:
         """Whether the file system is known to record this time as it is."""

@@ -21,6 +21,8 @@ class DiskWork(NamedTuple):
     #: It replaces or removes something.
     replaces: bool
     new_folders: int
+    #: The group that a setgid folder gives to the new file.
+    group: int | None = None
 
 
 _CREATES, _REPLACES = DiskWork(False, 0), DiskWork(True, 0)
@@ -57,7 +59,7 @@ class Targets:
         folders = [*ancestors(name)] if "/" in folder else [folder] * bool(folder)
         if not catalog.is_untouched(name, folders):
             return False
-        if self.has_passed(folder):
+        if self._if_passed(folder):
             return not tree.may_have(name)
         looks = self._looks(folder)
         try:
@@ -70,7 +72,7 @@ class Targets:
 
     def is_replaceable(self, name: str, pending: Writes) -> bool:
         """Whether it is plain that there is a file at `name`, which may be replaced."""
-        if work := self.glance(name, set()):
+        if work := self.glance(name, {}):
             return work.replaces
         folder = name.rpartition("/")[0]
         looks = self._looks(folder)
@@ -83,31 +85,32 @@ class Targets:
             return True
         return False
 
-    def glance(self, name: str, passed: set[str]) -> DiskWork | None:
+    def glance(self, name: str, passed: dict[str, int | None]) -> DiskWork | None:
         """Like ``check_disk`` for a put, in a plain case. Otherwise return None.
 
-        `passed` gathers the folders that need no second look.
+        `passed` gathers the folders that need no second look, each with its `group`.
         """
         folder = name.rpartition("/")[0]
         if folder not in passed:
-            if not self.has_passed(folder):
+            if not (looks := self._if_passed(folder)):
                 return None
-            passed.add(folder)
+            passed[folder] = looks[-1] if looks[0] & stat.S_ISGID else None
         try:
             found = self._tree.glance(name)
         except OSError:
             return None
-        if found is None:
-            return _CREATES
         # Anybody may replace their own file, even in a sticky folder.
-        ours = stat.S_ISREG(found.st_mode) and found.st_uid == self._user
-        return _REPLACES if ours else None
+        if found and not (stat.S_ISREG(found.st_mode) and found.st_uid == self._user):
+            return None
+        work = _REPLACES if found else _CREATES
+        return work if (group := passed[folder]) is None else work._replace(group=group)
 
-    def has_passed(self, folder: str) -> bool:
+    def _if_passed(self, folder: str) -> tuple[int, ...] | None:
+        """Return the looks of a folder that has passed, if they are still the same."""
         if (now := time.monotonic()) > self._expires:
             self._passed, self._expires = {}, now + _TRUSTED_SECONDS
         looks = self._passed.get(folder)
-        return looks is not None and looks == self._looks(folder)
+        return looks if looks and looks == self._looks(folder) else None
 
     def _looks(self, folder: str) -> tuple[int, ...] | None:
         try:
@@ -150,16 +153,32 @@ def check_disk(
                 _check_obstacle(name, reached, found, tree, pending)
             elif reached != name or found is None or stat.S_ISDIR(found.st_mode):
                 return DiskWork(False, 0)
-            folder = reached.rpartition("/")[0]
+            folder, status = reached.rpartition("/")[0], os.fstat(parent)
             if found or checked_folders is None or folder not in checked_folders:
-                _check_folder(name, parent, found, tree)
+                _check_folder(name, parent, status, found, tree)
             if checked_folders is not None:
                 checked_folders.add(folder)
         finally:
             os.close(parent)
     except OSError as error:
         raise from_os_error(error, f"write {name!r}") from error
-    return DiskWork(found is not None, name.count("/", len(reached)))
+    return DiskWork(
+        found is not None, name.count("/", len(reached)), _group_from(status)
+    )
+
+
+def group_for(name: str, tree: FileTree) -> int | None:
+    """Return the group that a setgid folder gives to a new file at `name`."""
+    parent = tree.furthest(name)[2]
+    try:
+        return _group_from(os.fstat(parent))
+    finally:
+        os.close(parent)
+
+
+def _group_from(folder: os.stat_result) -> int | None:
+    """Folders that are yet to be made below it inherit both the group and the bit."""
+    return folder.st_gid if folder.st_mode & stat.S_ISGID else None
 
 
 def _check_obstacle(
@@ -184,9 +203,12 @@ def _check_obstacle(
 
 
 def _check_folder(
-    name: str, parent: int, found: os.stat_result | None, tree: FileTree
+    name: str,
+    parent: int,
+    folder: os.stat_result,
+    found: os.stat_result | None,
+    tree: FileTree,
 ) -> None:
-    folder = os.fstat(parent)
     if folder.st_dev != tree.device or _other_mount(parent, tree):
         raise StorageError(f"cannot write {name!r}: its folder is on another mount")
     # In a sticky folder, only owners and root may replace a file.

@@ -17,6 +17,7 @@ from netfs.stores.folder.catalog.reader import JournalRecord, Row
 from netfs.stores.folder.edits import hand_edits
 from netfs.stores.folder.edits.conflicts import Conflicts
 from netfs.stores.folder.staging import Staging
+from netfs.stores.folder.targets import group_for
 from netfs.stores.folder.workers import Workers
 from netfs.util import disk
 
@@ -185,9 +186,12 @@ class Journal:
             why = "was put there by hand before its commit was complete"
             self._conflicts.set_aside(record.name, why)
         if staged:
+            token = os.path.basename(staged)
+            if (group := group_for(record.name, self._tree)) is not None:
+                self._staging.set_group(token, group)
             self._tree.place(staged, record.name)
             # A rename onto another link to the same file leaves both in place.
-            self._staging.discard([os.path.basename(staged)])
+            self._staging.discard([token])
         else:
             self._tree.remove(record.name)
 
