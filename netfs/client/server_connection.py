@@ -77,6 +77,8 @@ class ServerConnection:
         #: The number by which a proxy must keep renewing it, if it must.
         self.lease: int | None = None
         self.max_file_size = MAX_SIZE
+        #: None if the server does not say.
+        self.max_operations: int | None = None
         #: Called once, while the server handles the next request. It must not raise.
         self.meanwhile: Callable[[], None] | None = None
         #: The content and the trailer of a reply that came in one piece.
@@ -114,6 +116,7 @@ class ServerConnection:
         self.abilities = self.decode(fields.required, reply, "abilities", list)
         limit = self.decode(fields.count, reply, "max_file_size")
         self.max_file_size = MAX_SIZE if limit is None else limit
+        self.max_operations = self.decode(fields.count, reply, "max_operations")
 
     def require_fit(self, size: int) -> None:
         """Refuse too large a file: the server would hang up, and lose the writes."""

@@ -13,6 +13,14 @@ from typing import NamedTuple, NoReturn, TypeVar
 from netfs.errors import LimitExceeded, ProtocolError
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job, Status
+from netfs.util.units import format_size
+
+#: The most bytes that the list of a version's files may take.
+MAX_LIST = 64 << 20
+#: A proxy sets this field for a file of its own making, such as a version's manifest.
+GENERATED = "generated"
+#: Room for the manifest of the most files with the longest names.
+_MAX_GENERATED = 1 << 30
 
 
 class Request(NamedTuple):
@@ -170,7 +178,9 @@ class RequestParser(Parser):
 
     def __init__(self, max_file_size: int) -> None:
         super().__init__()
-        self._max_file_size = max_file_size
+        self._max_file_size = self._limit = max_file_size
+        #: Whether the peer is a proxy, which may send generated files.
+        self.takes_generated = False
         self._body_declined = False
         #: The job being read, or None if its byte is unknown.
         self.job: Job | None = None
@@ -188,6 +198,7 @@ class RequestParser(Parser):
         elif job is Job.UPLOAD:
             name = yield from self._sized("a name", wire.MAX_NAME_FIELD)
             size = yield from self._length(8, "a file")
+            self._limit = self._max_file_size
             self._check_size(size)
             yield Request(job, {"name": name, "size": size, "body": True})
             yield from self._content(size)
@@ -200,6 +211,9 @@ class RequestParser(Parser):
 
     def _extended(self, job: Job) -> _Steps[None]:
         header = yield from self._header()
+        self._limit = self._max_file_size
+        if GENERATED in header and self.takes_generated:
+            self._limit = size_limit(self._limit, header)
         if job in (Job.PUT, Job.STASH) and isinstance(size := header.get("size"), int):
             self._check_size(size)
         self._body_declined = False
@@ -208,8 +222,12 @@ class RequestParser(Parser):
             yield from self._body()
 
     def _check_size(self, size: int) -> None:
-        if size > self._max_file_size:
-            raise too_large(self._max_file_size)
+        if self.job is Job.REGISTRY:
+            if size > MAX_LIST:
+                raise list_too_large()
+        # A vote lists names, and its job holds it to --max-operations.
+        elif size > self._limit and self.job is not Job.VOTE:
+            raise too_large(self._limit)
 
 
 class ReplyParser(Parser):
@@ -308,6 +326,16 @@ def _object(raw: bytes, limit: int) -> Header | None:
         if type(found) is dict and end == len(text) and len(raw) <= limit
         else None
     )
+
+
+def size_limit(max_file_size: int, header: Header) -> int:
+    """Return how large the file of a proxy's request may be."""
+    is_generated = header.get(GENERATED) is True
+    return max(max_file_size, _MAX_GENERATED) if is_generated else max_file_size
+
+
+def list_too_large() -> LimitExceeded:
+    return LimitExceeded(f"the list of files is over {format_size(MAX_LIST)}")
 
 
 def too_large(limit: int) -> LimitExceeded:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import trio
 
-from netfs.errors import Damaged, InvalidArgument, from_os_error
+from netfs.errors import Damaged, InvalidArgument, LimitExceeded, from_os_error
 from netfs.registry import layout, uploads
 from netfs.registry.uploads import PublishItem
 
@@ -43,7 +43,7 @@ class SourceFolder:
         """`root` has no symlinks. `opener` takes a path that starts with it."""
         self._root, self._opener = root, opener or _open
 
-    def scan(self, limit: int = uploads.MAX_FILES) -> list[ScannedFile]:
+    def scan(self, limit: int, max_file_size: int) -> list[ScannedFile]:
         """Return the files in order, without hidden ones, following their symlinks."""
         files, waiting, folders = [], [""], 0
         while waiting:
@@ -53,6 +53,7 @@ class SourceFolder:
                 if stat.S_ISREG(status.st_mode) and path:
                     files.append(ScannedFile(path, status.st_size, real_path))
                     uploads.check_file_count(len(files), limit)
+                    uploads.check_file_size(path, status.st_size, max_file_size)
                     continue
                 if not stat.S_ISDIR(status.st_mode):
                     raise self._refusal(path, "is no file" if path else "is no folder")
@@ -65,10 +66,9 @@ class SourceFolder:
                         if not leaf.startswith("."):
                             below = f"{path}/{leaf}" if path else leaf
                             waiting.append(layout.check_path(below))
-                            # Room for a folder to each file.
-                            uploads.check_file_count(
-                                (folders + len(waiting)) // 2, limit
-                            )
+                            # Room for a folder to each file of the largest version.
+                            if folders + len(waiting) > 2 * uploads.MAX_FILES + 1:
+                                raise self._too_many_entries()
         return sorted(files)
 
     def describe(self, file: ScannedFile, with_md5: bool) -> PublishItem:
@@ -123,6 +123,12 @@ class SourceFolder:
 
     def _refusal(self, path: str, why: str) -> InvalidArgument:
         return InvalidArgument(f"cannot publish {self._whole(path)!r}: it {why}")
+
+    def _too_many_entries(self) -> LimitExceeded:
+        return LimitExceeded(
+            f"cannot publish {self._root!r}: it has over {2 * uploads.MAX_FILES:,} "
+            "files and folders"
+        )
 
     def _changed(self, path: str) -> Damaged:
         return Damaged(f"{self._whole(path)!r} changed while it was being read")

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from netfs.core import names
 from netfs.errors import InvalidArgument, LimitExceeded
 from netfs.protocol import fields
+from netfs.protocol.parser import too_large
 from netfs.protocol.wire import Header
 from netfs.registry import documents, layout
 from netfs.registry.documents import FileRef
@@ -17,8 +18,10 @@ from netfs.registry.permissions import Permissions, read_permissions
 
 #: A manifest is held in memory whole, and this many make one of about 30 MiB.
 MAX_FILES = 100_000
-#: The most bytes that their list may take on the wire.
-MAX_LIST = 64 << 20
+#: A string, or else what starts or parts JSON values. Matching never backtracks.
+_TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|([{])|[\[,]', re.DOTALL)
+#: A file's entry has 13 of those.
+_TOKENS_PER_FILE = 20
 
 
 class PublishItem(NamedTuple):
@@ -72,9 +75,19 @@ def read_upload(request: Header, *more: str) -> PublishRequest:
     )
 
 
-def read_items(document: Header) -> list[PublishItem]:
+def read_items(text: bytes | bytearray, limit: int) -> list[PublishItem]:
+    """Parse a list of up to `limit` files."""
+    # Parsing can take twenty times the text's size in memory, so count first.
+    objects = 0
+    for count, token in enumerate(_TOKEN.finditer(text)):
+        objects += bool(token.lastindex)
+        if objects > limit + 1 or count > (limit + 1) * _TOKENS_PER_FILE:
+            raise _too_many(limit)
+    try:
+        document = documents.parse(text.decode("utf-8-sig"))
+    except UnicodeDecodeError:
+        raise InvalidArgument("it is not JSON in UTF-8") from None
     listed = fields.required(document, "files", list)
-    check_file_count(len(listed))
     return [_read_item(documents.as_object(each, "a file")) for each in listed]
 
 
@@ -86,7 +99,12 @@ def digest_of(items: Sequence[PublishItem]) -> str:
 
 def check_file_count(count: int, limit: int = MAX_FILES) -> None:
     if count > limit:
-        raise LimitExceeded(f"a version can have at most {limit:,} files")
+        raise _too_many(limit)
+
+
+def check_file_size(path: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise LimitExceeded(f"cannot publish {path!r}: {too_large(limit)}")
 
 
 def check_items(items: Sequence[PublishItem]) -> None:
@@ -100,6 +118,11 @@ def check_items(items: Sequence[PublishItem]) -> None:
     for path in paths:
         if clash := paths.intersection(names.ancestors(path)):
             raise InvalidArgument(f"{clash.pop()!r} is both a file and a folder")
+
+
+def _too_many(limit: int) -> LimitExceeded:
+    why = ", by the server's --max-operations" if limit < MAX_FILES else ""
+    return LimitExceeded(f"a version can have at most {limit:,} files{why}")
 
 
 def _read_item(document: Header) -> PublishItem:

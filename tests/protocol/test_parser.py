@@ -97,6 +97,8 @@ def test_garbage_raises_only_our_errors(job, data, framed):
         (b"\x11" + raw.sized("[]"), "not a JSON object"),
         (b"\x11" + raw.sized("[" * 60000), "not JSON"),
         (raw.extended("put", size=1001), "max-file-size"),
+        (raw.extended("put", size=1001, generated=True), "max-file-size"),
+        (raw.extended("registry", body=True) + struct.pack("!i", 65 << 20), "list"),
         (raw.extended("put", body=True) + struct.pack("!i", 1001), "max-file-size"),
     ],
     ids=lambda value: repr(value[:12]),
@@ -104,6 +106,12 @@ def test_garbage_raises_only_our_errors(job, data, framed):
 def test_a_bad_request_is_refused_before_the_rest_arrives(start, why):
     with pytest.raises(errors.NetfsError, match=why):
         parse(RequestParser(1000), [start])
+
+
+@pytest.mark.parametrize("job", [Job.REGISTRY, Job.VOTE])
+def test_a_list_is_not_held_to_the_size_of_a_file(job):
+    sent = raw.extended(job, body=True) + raw.body(bytes(1001))
+    assert parse(RequestParser(1000), [sent])[1] == bytes(1001)
 
 
 @pytest.mark.parametrize("step", [1, 1000])

@@ -99,7 +99,7 @@ def test_other_malformed_requests_fail_with_a_reason(wire):
 
 
 def test_an_oversized_list_is_cut_off(wire, monkeypatch):
-    monkeypatch.setattr("netfs.registry.uploads.MAX_LIST", 100)
+    monkeypatch.setattr("netfs.protocol.parser.MAX_LIST", 100)
     assert wire.publish(WHERE, [FILE])["error"] == "limit-exceeded"
 
 

@@ -65,6 +65,9 @@ class Connection:
         """The job being read or answered; None if its byte was unknown."""
         return self._parser.job
 
+    def take_generated(self) -> None:
+        self._parser.takes_generated = True
+
     async def next_request(
         self, holds_anything: Callable[[], bool], taker: Taker | None
     ) -> Request:

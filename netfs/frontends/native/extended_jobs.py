@@ -43,6 +43,8 @@ async def _hello(context: JobContext, header: Header) -> Header:
         jobs -= replica_jobs.JOBS.keys() | voting_jobs.JOBS.keys()
     elif fields.flag(header, "lease") and context.lease is None:
         context.lease, caller.is_proxy = context.leases.grant(caller), True
+        if caller.grant.admin:
+            context.connection.take_generated()
     jobs -= {Job.REGISTRY, Job.CLUSTER} - context.optional_jobs.keys()
     return {
         "version": wire.VERSION,
@@ -52,6 +54,7 @@ async def _hello(context: JobContext, header: Header) -> Header:
         "instance": context.server.instance,
         "lease": context.lease,
         "max_file_size": context.limits.max_file_size,
+        "max_operations": context.limits.max_operations,
         "expires_in_ms": int(max(left, 0) * 1000) if left < MAX_SECONDS else None,
     }
 

@@ -14,9 +14,9 @@ from netfs.errors import (
     Unsupported,
 )
 from netfs.protocol import wire
+from netfs.protocol.parser import MAX_LIST, list_too_large
 from netfs.protocol.wire import Header, Job
-from netfs.registry.uploads import MAX_LIST, PublishItem
-from netfs.util.units import format_size
+from netfs.registry.uploads import PublishItem
 
 
 async def send(
@@ -36,7 +36,7 @@ async def send(
         return await connection.call(Job.REGISTRY, header)
     body = json.dumps({"files": [item.dump() for item in items]}).encode()
     if len(body) > MAX_LIST:
-        raise LimitExceeded(f"the list of files is over {format_size(MAX_LIST)}")
+        raise list_too_large()
     return await connection.send_whole(Job.REGISTRY, header, body, "")
 
 

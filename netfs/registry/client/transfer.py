@@ -11,7 +11,7 @@ from netfs.errors import Damaged, NotFound
 from netfs.protocol.wire import Header
 from netfs.registry import documents, layout, sources, uploads
 from netfs.registry.client import calls
-from netfs.registry.sources import SourceFolder
+from netfs.registry.sources import ScannedFile, SourceFolder
 from netfs.registry.uploads import PublishItem
 from netfs.trees import transfer
 from netfs.trees.copy import CopyResult, copy
@@ -29,14 +29,21 @@ async def publish(
     connections, header = server.connections, {"action": "upload", "request": request}
     uploads.read_upload(request)
 
+    limits: Header = {}
+
     async def admit(connection: ServerConnection) -> None:
-        header.setdefault("started", (await calls.send(connection, header))["started"])
+        reply = await calls.send(connection, header)
+        header.setdefault("started", reply["started"])
+        # An older server does not name these.
+        limits["limit"] = reply.get("max_files", uploads.MAX_FILES)
+        limits["max_file_size"] = reply.get("max_file_size", connection.max_file_size)
 
     # An admitted connection may use the content pool, whatever its token may write.
     connections.on_greeted = admit
     connections.release(await connections.lease())
     source = SourceFolder(os.path.realpath(folder))
-    items = await _describe_files(run, source)
+    files = await in_thread(lambda: source.scan(**limits))
+    items = await _describe_files(run, source, files)
     answer = await calls.ask(connections, header | {"dry_run": True}, items)
     if run.dry_run:
         return answer, items
@@ -61,8 +68,9 @@ async def fetch(
         dest.close()
 
 
-async def _describe_files(run: Run, source: SourceFolder) -> list[PublishItem]:
-    files = await in_thread(source.scan)
+async def _describe_files(
+    run: Run, source: SourceFolder, files: Sequence[ScannedFile]
+) -> list[PublishItem]:
     items: list[PublishItem] = []
     total = sum(file.size for file in files)
     with run.progress("reading") as progress:

@@ -16,6 +16,7 @@ from netfs.registry.permissions import User
 from netfs.registry.server import accounting
 from netfs.registry.server.actions import ACTIONS, ActionRequest
 from netfs.registry.server.files import RegistryFiles
+from netfs.registry.server.limits import BackedTransaction, VersionLimits
 from netfs.registry.server.publishing import Publication
 from netfs.registry.uploads import PublishItem, PublishRequest
 
@@ -32,10 +33,14 @@ class RequestHandler:
     """Carries out the requests that change the registry, one commit at a time."""
 
     def __init__(
-        self, store: Transactional, prefix: str, admins: Collection[str], max_files: int
+        self,
+        store: Transactional,
+        prefix: str,
+        admins: Collection[str],
+        limits: VersionLimits,
     ) -> None:
         self._store, self.prefix, self._admins = store, prefix, frozenset(admins)
-        self.max_files = min(max_files, uploads.MAX_FILES)
+        self._limits = limits
         self._one_at_a_time = trio.StrictFIFOLock()
 
     def user(
@@ -47,6 +52,8 @@ class RequestHandler:
     async def begin(self) -> AsyncIterator[RegistryFiles]:
         """Yield the registry's files in a new transaction, rolled back at the end."""
         transaction = self._store.begin()
+        if isinstance(transaction, BackedTransaction):
+            transaction.puts_generated = True  # published files are only linked
         try:
             yield RegistryFiles(transaction, self.prefix)
         finally:
@@ -72,17 +79,18 @@ class RequestHandler:
         log.info("%.80r: %s %r", user.ids[0], name, "/".join(path))
         return answer
 
-    async def admit(self, user: User, upload: PublishRequest) -> None:
-        """Raise unless `user` may publish that, whatever the files."""
+    async def admit(self, user: User, upload: PublishRequest) -> VersionLimits:
+        """Raise unless `user` may publish that, and return the limits on its files."""
         async with self.begin() as files:
             await Publication(files, user, upload).admit()
+            return self._limits_of(files)
 
     async def dry_run(
         self, user: User, upload: PublishRequest, items: Sequence[PublishItem]
     ) -> Header:
         """Raise what ``publish`` would, and return where the version would go."""
-        await self._check(items)
         async with self.begin() as files:
+            await self._check(files, items)
             return await Publication(files, user, upload).dry_run(items)
 
     async def publish(
@@ -93,8 +101,8 @@ class RequestHandler:
         receipt: str | None = None,
     ) -> Header:
         """Make a version of `items`, whose content is already in the pool."""
-        await self._check(items)
         async with self.begin() as files:
+            await self._check(files, items)
             publication = Publication(files, user, upload)
             known = await publication.with_md5(items)
             answer = await self._commit(
@@ -113,8 +121,18 @@ class RequestHandler:
                 log.debug("old logs stay for now: %s", error)
             await trio.sleep(_EXPIRY)
 
-    async def _check(self, items: Sequence[PublishItem]) -> None:
-        uploads.check_file_count(len(items), self.max_files)
+    def _limits_of(self, files: RegistryFiles) -> VersionLimits:
+        count, size = self._limits
+        if isinstance(transaction := files.transaction, BackedTransaction):
+            count = min(count, transaction.max_operations or count)
+            size = min(size, transaction.max_file_size or size)
+        return VersionLimits(count, size)
+
+    async def _check(self, files: RegistryFiles, items: Sequence[PublishItem]) -> None:
+        count, size = self._limits_of(files)
+        uploads.check_file_count(len(items), count)
+        if largest := max(items, key=lambda item: item.size, default=None):
+            uploads.check_file_size(largest.path, largest.size, size)
         await trio.to_thread.run_sync(uploads.check_items, items)
 
     async def _commit(

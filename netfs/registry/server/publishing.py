@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import hashlib
 import os
+import posixpath
 from collections.abc import Sequence
 
 import trio
@@ -25,10 +26,13 @@ from netfs.registry.layout import PERMISSIONS, SERIES, SUMMARY, Place
 from netfs.registry.permissions import Permissions, User
 from netfs.registry.server import accounting
 from netfs.registry.server.files import RegistryFiles
+from netfs.registry.server.limits import BackedTransaction
 from netfs.registry.uploads import PublishItem, PublishRequest
 from netfs.util.units import format_size
 
 _TICK = datetime.timedelta(microseconds=1)
+#: The lock, the manifest, the summary and the usage; then the latest and the log.
+_ALWAYS_WRITTEN, _WRITTEN_ON_RELEASE = 4, 2
 
 
 class Publication:
@@ -89,8 +93,10 @@ class Publication:
 
     async def dry_run(self, items: Sequence[PublishItem]) -> Header:
         """Raise what ``write`` would, before any content is sent."""
-        place, _, on_probation = await self.admit()
-        await self._check_quota(place, await self._manifest(place, items))
+        place, granted, on_probation = await self.admit()
+        manifest = await self._manifest(place, items)
+        await self._check_quota(place, manifest)
+        await self._check_operations(place, manifest, granted is None, on_probation)
         for item in items:
             await trio.lowlevel.checkpoint()
             self._files.name(*place, item.path)
@@ -253,6 +259,26 @@ class Publication:
             if self._may_see(place.project):
                 why += f", which uses {format_size(used)} of {format_size(limit)}"
             raise LimitExceeded(why)
+
+    async def _check_operations(
+        self, place: Place, manifest: Manifest, is_new: bool, on_probation: bool
+    ) -> None:
+        """To a proxy's backends, the registry's own files are writes like others."""
+        transaction, upload = self._files.transaction, self._upload
+        if not isinstance(transaction, BackedTransaction):
+            return
+        if await self._knows_latest(place):
+            linked = [path for path, file in manifest.items() if file.link]
+        else:
+            linked = list(manifest)
+        own = _ALWAYS_WRITTEN + len(set(map(posixpath.dirname, linked)))
+        own += is_new + bool(upload.prefix) + (upload.version is None)
+        own += 0 if on_probation else _WRITTEN_ON_RELEASE
+        if (limit := transaction.max_operations) and len(manifest) + own > limit:
+            raise LimitExceeded(
+                f"{len(manifest):,} files and {own:,} of the registry's own are over "
+                f"the backends' --max-operations of {limit}"
+            )
 
     async def _knows_latest(self, place: Place) -> bool:
         if self._may_see(*place[:2]):

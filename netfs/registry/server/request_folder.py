@@ -11,12 +11,12 @@ from trio.to_thread import run_sync as in_thread
 
 from netfs.errors import CommitUnknown, InvalidArgument, NetfsError, Unreachable, reason
 from netfs.protocol import fields
-from netfs.protocol.parser import too_large
 from netfs.protocol.wire import Header
 from netfs.registry import layout, sources, uploads
 from netfs.registry.documents import FileRef
 from netfs.registry.server.accounts import LocalAccount
 from netfs.registry.server.handler import UPLOAD, RequestHandler
+from netfs.registry.server.limits import VersionLimits
 from netfs.registry.server.request_files import RESPONSES, RequestFile, RequestFiles
 from netfs.registry.sources import SourceFolder
 from netfs.registry.uploads import PublishItem
@@ -42,11 +42,10 @@ class RequestFolder:
         handler: RequestHandler,
         request_files: RequestFiles,
         on_disk: str | None,
-        max_file_size: int,
     ) -> None:
         """`on_disk` is the registry's real path, if it is on this machine."""
         self._handler, self._request_files = handler, request_files
-        self._on_disk, self._max_file_size = on_disk, max_file_size
+        self._on_disk = on_disk
         self._busy: set[int] = set()
         #: Answered, but perhaps not the server's to remove.
         self._done: set[RequestFile] = set()
@@ -146,8 +145,9 @@ class RequestFolder:
                 user, request_file.action, request, request_file.key
             )
         source = SourceFolder(self._source_of(request), account.open)
-        await handler.admit(user, upload := uploads.read_upload(request, "source"))
-        items = await in_thread(self._describe_files, source)
+        upload = uploads.read_upload(request, "source")
+        limits = await handler.admit(user, upload)
+        items = await in_thread(self._describe_files, source, limits)
         await handler.dry_run(user, upload, items)
         await self._stash(source, items)
         return await handler.publish(user, upload, items, request_file.key)
@@ -161,10 +161,10 @@ class RequestFolder:
         name = layout.check_segment(name, "source")
         return os.path.join(folder, os.fsdecode(name.encode()))
 
-    def _describe_files(self, source: SourceFolder) -> list[PublishItem]:
-        files = source.scan(self._handler.max_files)
-        if any(file.size > self._max_file_size for file in files):
-            raise too_large(self._max_file_size)
+    def _describe_files(
+        self, source: SourceFolder, limits: VersionLimits
+    ) -> list[PublishItem]:
+        files = source.scan(*limits)
         return [
             source.describe(file, True)._replace(copy_of=self._file_ref(file.real_path))
             for file in files

@@ -9,10 +9,12 @@ import trio
 from netfs.core.store import Store
 from netfs.frontends.native.context import Handler
 from netfs.registry.server.handler import RequestHandler
+from netfs.registry.server.limits import VersionLimits
 from netfs.registry.server.read_only import ReadOnlyPrefix
 from netfs.registry.server.request_files import RequestFiles
 from netfs.registry.server.request_folder import RequestFolder
 from netfs.registry.server.wire_job import WireJob
+from netfs.registry.uploads import MAX_FILES
 from netfs.server.limits import Limits
 
 
@@ -31,18 +33,15 @@ async def open_registry(
     store: Store, settings: RegistrySettings, limits: Limits
 ) -> AsyncIterator[tuple[Store, Handler]]:
     """Yield the store that the server must use instead, and the job for it."""
-    handler = RequestHandler(
-        store, settings.prefix, settings.admins, limits.max_operations
-    )
+    most = VersionLimits(min(limits.max_operations, MAX_FILES), limits.max_file_size)
+    handler = RequestHandler(store, settings.prefix, settings.admins, most)
     with contextlib.ExitStack() as cleanup:
         if files := RequestFiles(settings.staging) if settings.staging else None:
             cleanup.callback(files.close)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(handler.expire_logs)
             if files:
-                folder = RequestFolder(
-                    handler, files, settings.on_disk, limits.max_file_size
-                )
+                folder = RequestFolder(handler, files, settings.on_disk)
                 nursery.start_soon(folder.run)
             yield ReadOnlyPrefix(store, settings.prefix), WireJob(handler).answer
             nursery.cancel_scope.cancel()

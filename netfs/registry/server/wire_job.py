@@ -4,18 +4,16 @@ import datetime
 
 import trio
 
-from netfs.errors import AccessDenied, InvalidArgument, LimitExceeded
+from netfs.errors import AccessDenied, InvalidArgument
 from netfs.frontends.native.connection import Connection
 from netfs.frontends.native.context import JobContext
 from netfs.protocol import fields
 from netfs.protocol.wire import Header
-from netfs.registry import documents, layout, uploads
+from netfs.registry import layout, uploads
 from netfs.registry.permissions import User, check_id
 from netfs.registry.server.files import RegistryFiles
 from netfs.registry.server.handler import UPLOAD, RequestHandler
 from netfs.registry.server.queries import QUERIES
-from netfs.server.frontend import Hangup
-from netfs.util.units import format_size
 
 #: Stands for an administrator who has no subject.
 _ANONYMOUS = "anonymous"
@@ -44,11 +42,11 @@ class WireJob:
             claimed = max(layout.parse_time(started), upload.started - _LONGEST)
             upload = upload._replace(started=min(claimed, upload.started))
         # First, so that only those who may publish can make it hold a list.
-        await handler.admit(user, upload)
+        limits = await handler.admit(user, upload)
         if not context.connection.in_body:
             context.caller.allow_publishing()
-            return {"started": layout.format_time(upload.started)}
-        items = await _receive(context.connection)
+            return {"started": layout.format_time(upload.started), **limits._asdict()}
+        items = await _receive(context.connection, limits.max_files)
         context.caller.got_request()
         user.confirm()
         if fields.flag(header, "dry_run"):
@@ -81,16 +79,11 @@ class WireJob:
         return self._handler.user([subject], grant.admin, reach)
 
 
-async def _receive(connection: Connection) -> list[uploads.PublishItem]:
-    body = bytearray()
+async def _receive(connection: Connection, limit: int) -> list[uploads.PublishItem]:
+    body = bytearray()  # which the parser keeps to its MAX_LIST
     while (data := await connection.next_data()) is not None:
         body += data
-        if len(body) > uploads.MAX_LIST:
-            why = f"the list of files is over {format_size(uploads.MAX_LIST)}"
-            raise Hangup(LimitExceeded(why), tell=True)
     try:
-        return await trio.to_thread.run_sync(
-            lambda: uploads.read_items(documents.parse(body))
-        )
+        return await trio.to_thread.run_sync(uploads.read_items, body, limit)
     except InvalidArgument as error:
         raise InvalidArgument(f"the list of files is no good: {error}") from None

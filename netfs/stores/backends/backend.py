@@ -45,6 +45,7 @@ class Backend:
         #: Whether its answers count. If not, only repair uses it.
         self.votes = True
         self.max_file_size = 0
+        self.max_operations: int | None = None
         #: Waits for the next health check, if a restart may have cost it its vote.
         self.await_check: Callable[[], Awaitable[None]] | None = None
         self._open: weakref.WeakKeyDictionary[ServerConnection, None] = (
@@ -194,6 +195,7 @@ class Backend:
 
     async def _greeted(self, connection: ServerConnection) -> None:
         self._open[connection], self.max_file_size = None, connection.max_file_size
+        self.max_operations = connection.max_operations
 
     def _take(self, report: Header) -> None:
         self.report = report

@@ -6,10 +6,12 @@ from typing import Generic, TypeVar
 
 import trio
 
+from netfs.client.server_connection import ServerConnection
 from netfs.core.records import Attributes, Entry
 from netfs.core.streams import Options
 from netfs.errors import InvalidArgument, NetfsError
 from netfs.protocol.wire import Header, Job
+from netfs.stores.backends import limits
 from netfs.stores.backends.backend import Backend
 
 _R = TypeVar("_R")
@@ -95,6 +97,9 @@ class BackendUpload(abc.ABC, Generic[_R]):
         if not self._streaming:
             self._streaming = True
             await self._start_stream()
+
+    def _require_fit(self, connection: ServerConnection, size: int) -> None:
+        limits.require_fit(connection.max_file_size, self._header, size)
 
     def _take_buffer(self) -> bytes:
         data, self._buffer = bytes(self._buffer), bytearray()

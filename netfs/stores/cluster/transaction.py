@@ -27,6 +27,7 @@ from netfs.core.stamps import Clock
 from netfs.core.streams import Download, Upload
 from netfs.errors import CommitUnknown, NameClash, NetfsError, NotFound, Unsupported
 from netfs.protocol.wire import Job
+from netfs.stores.backends import limits
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.express import run_express
 from netfs.stores.backends.upload import SMALL
@@ -73,6 +74,8 @@ class ClusterTransaction:
         self._proxy_lease, self._outcomes, self._clock = proxy_lease, outcomes, clock
         self._claims = ClusterClaims(catalog, names)
         self._pool = ClusterPool(catalog, names, members)
+        #: Exempts its puts from the backends' ``--max-file-size``.
+        self.puts_generated = False
         self._reset()
 
     def _reset(self) -> None:
@@ -97,6 +100,15 @@ class ClusterTransaction:
     @property
     def locked(self) -> Collection[str]:
         return self._pending.writes.keys()
+
+    @property
+    def max_file_size(self) -> int | None:
+        each = [backend.max_file_size for backend in self._members.writable]
+        return limits.shared_by(each, self._members.copies)
+
+    @property
+    def max_operations(self) -> None:
+        """A backend with a low limit gets the files in several commits."""
 
     async def stat(self, name: str) -> Entry:
         record = await self._own(name) or await self._reader.current(name)
@@ -125,7 +137,7 @@ class ClusterTransaction:
 
         async def keep(data: bytes, sha512: str) -> None:
             whole = entry._replace(size=len(data), sha512=sha512)
-            await self._content.keep(whole, write.id, data)
+            await self._content.keep(whole, write.id, data, self.puts_generated)
 
         async def finished(holders: Sequence[Backend], size: int, sha512: str) -> Entry:
             final = upload.final(attributes)
@@ -141,6 +153,7 @@ class ClusterTransaction:
             if size is None or size > SMALL:
                 self._content.sent[write.id] = name
             header = self._copies.put_header(entry, write.id) | {"size": size}
+            header |= limits.generated(self.puts_generated)
             aborted = partial(self._unlock_if_unused, name)
             upload = ClusterUpload(
                 self._members, name, Job.PUT, header, keep, finished, aborted

@@ -31,6 +31,7 @@ from netfs.errors import (
 )
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
+from netfs.stores.backends import limits
 from netfs.stores.backends.answers import Answers
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet
@@ -70,6 +71,8 @@ class ReplicatedTransaction:
         self._backend_set, self._clock = backend_set, clock
         self._reader, self._read_repair = reader, read_repair
         self._participants = Participants(backend_set, racing)
+        #: Exempts its puts from the backends' ``--max-file-size``.
+        self.puts_generated = False
         self._reset()
 
     def _reset(self) -> None:
@@ -88,6 +91,16 @@ class ReplicatedTransaction:
     @property
     def pending(self) -> int:
         return len(self._pending.writes)
+
+    @property
+    def max_file_size(self) -> int | None:
+        each = [backend.max_file_size for backend in self._backend_set.voters]
+        return limits.shared_by(each, self._backend_set.quorum)
+
+    @property
+    def max_operations(self) -> int | None:
+        each = [backend.max_operations for backend in self._backend_set.voters]
+        return limits.shared_by(each, self._backend_set.quorum)
 
     def begin_restore(self) -> None:
         """This store protects no names."""
@@ -173,6 +186,7 @@ class ReplicatedTransaction:
             )
 
         header = put_header(Put(name, size, attributes, ALWAYS, when))
+        header |= limits.generated(self.puts_generated)
         quorum = self._backend_set.quorum
         upload = ReplicatedUpload(
             Job.PUT, header, self._participants, quorum, finished, self._claims.release

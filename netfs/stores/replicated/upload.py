@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from netfs.client.server_connection import ServerConnection
 from netfs.core.records import STASHED, Entry
 from netfs.protocol import wire
+from netfs.protocol.parser import size_limit
 from netfs.protocol.wire import Header, Job
 from netfs.stores.backends.answers import Answers
 from netfs.stores.backends.backend import Backend, Request
@@ -47,7 +48,7 @@ class ReplicatedUpload(BackendUpload[Answers[Any]]):
 
     async def _send_whole(self, data: bytes, sha512: str) -> Answers[Any]:
         async def send(connection: ServerConnection) -> Header:
-            connection.require_fit(self._size)
+            self._require_fit(connection, self._size)
             return await connection.send_whole(self._job, self._header, data, sha512)
 
         connections = self._participants.connections.values()
@@ -58,16 +59,16 @@ class ReplicatedUpload(BackendUpload[Answers[Any]]):
 
     async def _start_stream(self) -> None:
         async def start(connection: ServerConnection) -> None:
-            connection.require_fit(self._announced or 0)
+            self._require_fit(connection, self._announced or 0)
             await connection.start_body(self._job, self._header)
 
         await self._stream(start)
 
     async def _send_piece(self, data: bytes) -> None:
         async def send(connection: ServerConnection) -> None:
-            if self._size > connection.max_file_size:
+            if self._size > size_limit(connection.max_file_size, self._header):
                 await connection.abandon_body()
-            connection.require_fit(self._size)
+            self._require_fit(connection, self._size)
             await connection.send_data(data)
 
         await self._stream(send)

@@ -59,7 +59,7 @@ def test_a_versions_life(run, tmp_path):
 
 def test_approve_takes_the_digest_that_fetch_prints(run):
     run("registry publish in p/x --probation")
-    fetched = CliRunner().invoke(main, "registry fetch p/x/1 out".split())
+    fetched = CliRunner().invoke(main, ["registry", "fetch", "p/x/1", "out"])
     digest = json.loads(run("registry ls p/x --json"))[0]["digest"]
     assert f"--digest {digest}\n" in fetched.stderr
     assert "does not have that digest" in run("registry approve p/x/1 --digest=", 1)

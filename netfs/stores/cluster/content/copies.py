@@ -12,7 +12,7 @@ from netfs.core.records import ALWAYS, Condition, Entry, Selection
 from netfs.errors import NetfsError, NotFound
 from netfs.protocol import wire
 from netfs.protocol.wire import Header, Job
-from netfs.stores.backends import calls
+from netfs.stores.backends import calls, limits
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.download import (
@@ -77,9 +77,10 @@ class Copies:
     async def copy(self, record: Record, target: Backend) -> None:
         """Give `target` a copy."""
         header = self.put_header(record.entry, record.id)
+        header |= limits.for_copy(record.entry.name)
 
         async def send(connection: ServerConnection) -> None:
-            connection.require_fit(record.entry.size)
+            limits.require_fit(connection.max_file_size, header, record.entry.size)
             download = await self.read(record, Selection(verify=True))
             async with contextlib.aclosing(download):
                 await connection.start_body(Job.PUT, header)

@@ -12,6 +12,7 @@ from netfs.errors import InvalidArgument, NetfsError, NotFound
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import too_large
 from netfs.protocol.wire import Job
+from netfs.stores.backends import limits
 from netfs.stores.backends.backend import Backend
 from netfs.stores.cluster.catalog import records
 from netfs.stores.cluster.catalog.catalog import Catalog
@@ -88,17 +89,24 @@ class StagedContent:
     def holders(self, content_id: str) -> tuple[str, ...]:
         return self._places.get(content_id, _NOWHERE).addresses
 
-    async def keep(self, entry: Entry, content_id: str, data: bytes) -> None:
+    async def keep(
+        self, entry: Entry, content_id: str, data: bytes, generated: bool = False
+    ) -> None:
         """Take a small file."""
         members, size = self._members, len(data)
         small = [b for b in members.writable if 0 < b.max_file_size < size]
-        if small and len(members.writable) - len(small) < members.copies:
+        if (
+            small
+            and not generated
+            and len(members.writable) - len(small) < members.copies
+        ):
             raise shortage(entry.name, {b: too_large(b.max_file_size) for b in small})
         if len(self._held) >= MAX_FILES or self._held_bytes + size > MAX_BYTES:
             await self.flush()
         header = self._copies.put_header(entry, content_id)
+        header |= limits.generated(generated)
         request = Job.PUT, wire.with_body(Job.PUT, header, data, entry.sha512)
-        self._held[content_id] = entry.name, Parcel(request, size)
+        self._held[content_id] = entry.name, Parcel(request, size, generated)
         self._count(size)
         if self._writer.buffered > _MAX_BUFFERED:
             try:

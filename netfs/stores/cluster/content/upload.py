@@ -87,7 +87,7 @@ class ClusterUpload(BackendUpload[list[Backend]]):
 
         async def send(backend: Backend) -> None:
             async def ask(connection: ServerConnection) -> None:
-                connection.require_fit(self._size)
+                self._require_fit(connection, self._size)
                 await calls.all_of(connection, [request, *self._follow_ups])
 
             await backend.call(ask)
@@ -96,7 +96,7 @@ class ClusterUpload(BackendUpload[list[Backend]]):
 
     async def _start_stream(self) -> None:
         async def ask(connection: ServerConnection) -> None:
-            connection.require_fit(self._announced or 0)
+            self._require_fit(connection, self._announced or 0)
             await connection.start_body(self._job, self._header)
 
         async def start(backend: Backend) -> None:
@@ -106,7 +106,7 @@ class ClusterUpload(BackendUpload[list[Backend]]):
 
     async def _send_piece(self, data: bytes) -> None:
         async def send(backend: Backend, connection: ServerConnection) -> None:
-            connection.require_fit(self._size)
+            self._require_fit(connection, self._size)
             await connection.send_data(data)
 
         await self._each(send)

@@ -31,6 +31,8 @@ class Parcel(NamedTuple):
 
     request: EncodedRequest
     size: int
+    #: The backend's ``--max-file-size`` does not apply.
+    generated: bool = False
 
 
 class Placed(NamedTuple):
@@ -129,7 +131,9 @@ class BackendWriter:
 
 async def _commit(connection: ServerConnection, parcels: list[Parcel]) -> _Errors:
     most = connection.max_file_size
-    errors: _Errors = [too_large(most) if p.size > most else None for p in parcels]
+    errors: _Errors = [
+        too_large(most) if p.size > most and not p.generated else None for p in parcels
+    ]
     waiting = [index for index, error in enumerate(errors) if not error]
     while waiting:
         requests = [*(parcels[index].request for index in waiting), COMMIT]

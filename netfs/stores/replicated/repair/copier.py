@@ -16,9 +16,9 @@ from netfs.core.records import MISSING, WHOLE, Entry
 from netfs.core.votes import VOTING
 from netfs.errors import Damaged, LimitExceeded, Locked, NetfsError
 from netfs.protocol import fields, wire
-from netfs.protocol.parser import too_large
+from netfs.protocol.parser import size_limit, too_large
 from netfs.protocol.wire import Header, Job
-from netfs.stores.backends import calls
+from netfs.stores.backends import calls, limits
 from netfs.stores.backends.answers import gather
 from netfs.stores.backends.backend import Backend
 from netfs.stores.backends.backend_set import BackendSet
@@ -178,17 +178,20 @@ class Copier:
         requests, rivals = [], await self._rivals(lacking)
         for entry, ours, _, content in lacking:
             rival = {"rival": rivals[entry.name]} if entry.name in rivals else {}
-            header = {"entry": fields.write_entry(entry), **rival}
+            more = rival | limits.for_copy(entry.name)
+            header = {"entry": fields.write_entry(entry), **more}
             if entry.deleted or (ours and ours.has_content_of(entry)):
                 requests.append(wire.envelope(Job.COPY, header))
-            elif entry.size > self._connection.max_file_size:
-                raise too_large(self._connection.max_file_size)
+            elif entry.size > (
+                most := size_limit(self._connection.max_file_size, more)
+            ):
+                raise too_large(most)
             elif (
                 not entry.damage and hashlib.sha512(content).hexdigest() == entry.sha512
             ):
                 requests.append(wire.with_body(Job.COPY, header, content, entry.sha512))
             else:
-                await self._stream(entry, ours, source, rival)
+                await self._stream(entry, ours, source, more)
             self._staged[entry.name] = entry.stamp
         await calls.all_of(
             self._connection, [(Job.COPY, request) for request in requests]
@@ -216,7 +219,7 @@ class Copier:
         return {}
 
     async def _stream(
-        self, entry: Entry, ours: Entry | None, source: Backend, rival: Header
+        self, entry: Entry, ours: Entry | None, source: Backend, more: Header
     ) -> None:
         """Send a large file, or one whose content must come from another backend."""
         connection = self._connection
@@ -240,7 +243,7 @@ class Copier:
             return
         async with contextlib.aclosing(download):
             await connection.start_body(
-                Job.COPY, {"entry": fields.write_entry(download.entry), **rival}
+                Job.COPY, {"entry": fields.write_entry(download.entry), **more}
             )
             try:
                 while piece := await download.next_piece():
