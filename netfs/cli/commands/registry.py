@@ -164,6 +164,8 @@ async def fetch(
     request = dict(zip(_KEYS, place, strict=False))
     server = call.stores.on_server("")
     found, done = await transfer.fetch(call.run, server, request, folder, delete)
+    if digest := found.get("digest"):
+        output.warn(f"on probation; to approve just these files: --digest {digest}")
     result = Result(
         written(done.plan), removed(done.plan), done.unchanged, location=_named(found)
     )
@@ -218,10 +220,15 @@ def ls(client: "Registry", place: list[str], as_json: bool) -> None:
 
 @registry.command()
 @_place(3, 3)
+@click.option(
+    "--digest",
+    metavar="DIGEST",
+    help="Only if its files are those for which fetch printed this.",
+)
 @_connected
-def approve(client: "Registry", place: list[str]) -> None:
+def approve(client: "Registry", place: list[str], digest: str | None) -> None:
     """End a version's probation."""
-    client.approve(*place)
+    client.approve(*place, digest=digest)
 
 
 @registry.command()

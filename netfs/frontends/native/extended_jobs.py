@@ -43,6 +43,8 @@ async def _hello(context: JobContext, header: Header) -> Header:
         jobs -= replica_jobs.JOBS.keys() | voting_jobs.JOBS.keys()
     elif fields.flag(header, "lease") and context.lease is None:
         context.lease, caller.is_proxy = context.leases.grant(caller), True
+        if caller.grant.admin:
+            context.connection.take_generated()
     jobs -= {Job.REGISTRY, Job.CLUSTER} - context.optional_jobs.keys()
     return {
         "version": wire.VERSION,
