@@ -1,5 +1,6 @@
 """``python -m benchmarks``."""
 
+import compileall
 import logging
 import os
 import platform
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import click
 
+import netfs
 from benchmarks import (
     asynchronous,
     backups,
@@ -81,6 +83,8 @@ def main(suites: tuple[str, ...], folder: Path, **settings) -> None:
         f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}, "
         f"Linux {platform.release()}, Python {platform.python_version()}"
     )
+    # As pip does, so that no command is timed compiling itself.
+    compileall.compile_dir(Path(netfs.__file__).parent, quiet=2)
     folder.mkdir(parents=True, exist_ok=True)
     for name in SUITES if "all" in suites else suites or ["peers", "worker"]:
         with (

@@ -2,11 +2,11 @@
 
 import json
 import os
+import random
 import shutil
 import statistics
 import subprocess
 import sys
-import sysconfig
 import time
 from pathlib import Path
 
@@ -20,7 +20,11 @@ _ALL_CHANGED = "sync, all changed here"
 
 
 def run(lab: Lab) -> None:
-    tree = _library(lab)
+    _copy(lab, _small_files(lab))
+    _chunks(lab)
+
+
+def _copy(lab: Lab, tree: Path) -> None:
     files = [path for path in tree.rglob("*") if path.is_file()]
     times: dict[str, list[list[float]]] = {}
     for number in range(lab.rounds):
@@ -64,6 +68,25 @@ def run(lab: Lab) -> None:
     )
 
 
+def _chunks(lab: Lab) -> None:
+    data, server, rows = os.urandom(max(lab.scaled(64), 2) << 20), lab.netfs(), []
+    here, there, url = lab.folder(), lab.folder(), f"netfs://{server.address}/"
+    env = os.environ | {"XDG_CACHE_HOME": str(lab.folder())}
+    middle = len(data) // 2
+    for case, content in [
+        ("new", data),
+        ("8 bytes inserted", data[:middle] + b"inserted" + data[middle:]),
+    ]:
+        (here / "large").write_bytes(content)
+        for way, ends in ("up", (here, url)), ("down", (url, there)):
+            command = [sys.executable, "-m", "netfs", "copy", *ends, "--json"]
+            seconds, _, printed = run_command(command, env)
+            share = 100 * json.loads(printed)["transferred_bytes"] / len(content)
+            rows.append([f"{case}, {way}", figure(seconds, " s"), figure(share, "%")])
+        assert (there / "large").read_bytes() == content
+    show(f"One file of {len(data) >> 20} MiB", ["copy", "time", "content moved"], rows)
+
+
 def memory(lab: Lab) -> None:
     count, tree, server = lab.scaled(100_000), lab.folder(), lab.netfs()
     _fill(tree, count, "")
@@ -104,21 +127,13 @@ def _fill(tree: Path, count: int, ending: str) -> None:
         (folder / f"file-{number}.txt").write_text(f"{number}\n{ending}")
 
 
-def _library(lab: Lab) -> Path:
-    """Return a copy of Python's library, without the packages installed into it."""
-    source, tree = Path(sysconfig.get_path("stdlib")), lab.folder()
-    found = sorted(
-        path
-        for folder, folders, names in os.walk(source)
-        if "site-packages" not in Path(folder).parts
-        for path in map(Path(folder).joinpath, names)
-        if not path.is_symlink() and path.name != ".gitignore"
-    )
-    for path in found[: lab.scaled(len(found))]:
-        (copy := tree / path.relative_to(source)).parent.mkdir(
-            parents=True, exist_ok=True
-        )
-        shutil.copy2(path, copy)
+def _small_files(lab: Lab) -> Path:
+    """Return a tree of files of up to 8 KiB, 50 to a folder."""
+    tree, rng = lab.folder(), random.Random(0)
+    for number in range(lab.scaled(10_000)):
+        folder = tree / f"package-{number // 1000}" / f"module-{number // 50}"
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / f"file-{number}").write_bytes(rng.randbytes(rng.randrange(8192)))
     return tree
 
 

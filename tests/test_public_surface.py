@@ -13,6 +13,7 @@ import netfs.aio
 import netfs.contrib.django
 import netfs.contrib.fsspec
 import netfs.registry
+import netfs.trees
 from netfs import errors
 from netfs.client import settings
 from netfs.frontends.http.gateway import Gateway
@@ -55,6 +56,8 @@ def test_the_public_names_are_pinned():
     ]
     assert netfs.contrib.fsspec.__all__ == ["NetfsFileSystem"]
     assert netfs.registry.__all__ == ["Project", "Registry", "Version"]
+    trees = "Location Options Result checkout copy sync"
+    assert netfs.trees.__all__ == trees.split()
 
 
 @pytest.mark.parametrize(
@@ -221,7 +224,7 @@ def test_the_numbers_on_the_wire_are_pinned():
         "copy note repair lease settle",
         48: "missing stash link gc freeze registry cluster restore "
         "write decide inquire written vote greet renew replaced",
-        64: "holders chunks append folders mark",
+        64: "holders chunks append folders mark summary",
     }
     # The names too, because hello lists them as abilities.
     assert {job.value: job.name.lower() for job in wire.Job} == {

@@ -1,8 +1,11 @@
 """What the commands that move trees share: their flags, and their closing summary."""
 
+import atexit
+import contextlib
 import functools
+import gc
 import logging
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
@@ -100,7 +103,8 @@ def transferring(command: Callable[..., Awaitable["Result"]]) -> Callable[..., N
             values["timeout"],
         )
         call = Invocation(run, FileStores(run, named.settings), named, {})
-        result = commands.execute(run, call.stores, lambda: command(call, **others))
+        with _few_collections():
+            result = commands.execute(run, call.stores, lambda: command(call, **others))
         if result.missing:
             _refuse(result, as_json)
         if as_json:
@@ -111,6 +115,18 @@ def transferring(command: Callable[..., Awaitable["Result"]]) -> Callable[..., N
             raise click.exceptions.Exit(1)
 
     return wrapper
+
+
+@contextlib.contextmanager
+def _few_collections() -> Iterator[None]:
+    """A tree is many small objects without cycles, which need not be searched."""
+    usual = gc.get_threshold()
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _refuse(result: "Result", as_json: bool) -> None:

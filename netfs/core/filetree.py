@@ -39,6 +39,8 @@ class FileTree:
         """Without `access_times`, a read is not recorded, so it waits for no sync."""
         self.fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         self._file_flags = _FILE if access_times else _FILE | _NO_ATIME
+        #: Whether a folder that somebody has made setgid stays when it is empty.
+        self.keeps_groups = False
 
     def close(self) -> None:
         os.close(self.fd)
@@ -210,7 +212,11 @@ class FileTree:
             with contextlib.suppress(OSError):
                 for folder in reversed(folders):
                     inner, parent = parent, os.open("..", _FOLDER, dir_fd=parent)
-                    os.close(inner)
+                    try:
+                        if self.keeps_groups and _has_own_group(inner, parent):
+                            break
+                    finally:
+                        os.close(inner)
                     os.rmdir(folder, dir_fd=parent)
         finally:
             os.close(parent)
@@ -271,6 +277,13 @@ def _lstat(leaf: bytes, parent: int) -> os.stat_result | None:
         return os.lstat(leaf, dir_fd=parent)
     except FileNotFoundError:
         return None
+
+
+def _has_own_group(folder: int, parent: int) -> bool:
+    if not (found := os.fstat(folder)).st_mode & stat.S_ISGID:
+        return False
+    outer = os.fstat(parent)
+    return not (outer.st_mode & stat.S_ISGID and outer.st_gid == found.st_gid)
 
 
 def _kind(entry: os.DirEntry[str]) -> int:

@@ -1,11 +1,20 @@
 """Lists a Store as its users see it: without the service files."""
 
+import hashlib
+from collections.abc import Iterable
+
 from netfs.core.names import SERVICE_FOLDER, is_service
 from netfs.core.records import Page
 from netfs.core.store import Reader
 
 #: Sorts after all service files, and before any other name that follows them.
 _PAST = SERVICE_FOLDER + "0"
+
+
+def summarise(files: Iterable[tuple[str, str, bool]]) -> str:
+    """Return one digest for some names, each with its SHA-512 and executable bit."""
+    text = "".join(f"{name}\0{sha512}\0{runs:d}\0" for name, sha512, runs in files)
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 async def list_visible(reader: Reader, prefix: str, after: str, limit: int) -> Page:

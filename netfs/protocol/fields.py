@@ -179,6 +179,18 @@ def digest_list(header: Header) -> list[str]:
     return [digest({"sha512": each}) for each in listed]
 
 
+def read_summary(header: Header) -> list[tuple[str | None, str]]:
+    """Read each page's last name, if another follows, and its digest."""
+    found: list[tuple[str | None, str]] = []
+    for item in required(header, "pages", list) or [None]:
+        match item:
+            case (str() | None) as end, str(summary):
+                found.append((end, summary))
+            case _:
+                raise InvalidArgument("a page is where it ends and a digest")
+    return found
+
+
 def read_chunks(header: Header, most: int) -> list[Chunk]:
     """Read at least one chunk, and at most so many bytes of them."""
     found = []

@@ -100,6 +100,7 @@ class Job(enum.IntEnum):
     APPEND = 66
     FOLDERS = 67
     MARK = 68
+    SUMMARY = 69
 
 
 BASE_JOBS = frozenset(job for job in Job if job < Job.HELLO)

@@ -9,7 +9,7 @@ from netfs.core.checkouts import MAX_DEFINITION as MAX_DEFINITION
 from netfs.core.checkouts import prefix_of as prefix_of
 from netfs.errors import ConditionFailed, NotFound
 from netfs.trees import transfer
-from netfs.trees.copying import similar_in
+from netfs.trees.copying import read_source, similar_in
 from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.interface import Change, File, Listing, Plan, Source
 from netfs.trees.run import Run, with_retries
@@ -31,8 +31,9 @@ async def from_source(run: Run, source: Source, dest: NetfsFileStore) -> Plan:
             listing.leave_out(run.avoided)
             await writer.require_fit(_plan(list(listing.files.values())).changes)
             if not run.dry_run:
-                listing.leave_out(
-                    await transfer.fill_in_digests(run, source, listing, writer=writer)
+                sizes = {file.size for file in listing.files.values()}
+                await read_source(
+                    run, source, listing, Listing(run.rules()), writer, sizes
                 )
             run.record_skipped([listing], keeps_folders=False)
             plan = _plan(list(listing.files.values()))

@@ -1,7 +1,7 @@
 """Making one tree hold the files of another."""
 
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +9,8 @@ from netfs.core.names import ancestors
 from netfs.errors import InvalidArgument, NameClash, NotFound
 from netfs.trees import transfer
 from netfs.trees.delta import Similar
-from netfs.trees.filestores.server import NetfsFileStore
+from netfs.trees.filestores.server import NetfsFileStore, Summary
+from netfs.trees.filestores.server_writer import NetfsWriter
 from netfs.trees.filestores.walk import join
 from netfs.trees.ignores import IGNORE_FILES, IgnoreRules
 from netfs.trees.interface import (
@@ -91,6 +92,27 @@ async def gather_content(
     await transfer.add(run, source, writer, missing, similar_in(dest, present, source))
 
 
+async def read_source(
+    run: Run,
+    source: Source,
+    wanted: Listing,
+    present: Listing,
+    writer: TreeWriter | None,
+    sizes: Container[int],
+) -> None:
+    """Fill in the digests of files with those sizes, and leave out the unreadable."""
+
+    def is_small_and_new(file: File) -> bool:
+        return run.pace.is_small(file) and file.path not in present.files
+
+    fill_in = partial(transfer.fill_in_digests, run, source, wanted)
+    if isinstance(writer, NetfsWriter) and not source.is_remote:
+        # They have passed its limits, and the server can work while more are read.
+        wanted.leave_out(await fill_in(is_small_and_new, writer))
+    to = writer if source.is_remote else None
+    wanted.leave_out(await fill_in(lambda file: file.size in sizes, to))
+
+
 def similar_in(dest: Destination, present: Listing, source: Source) -> Similar | None:
     """Chunks help only across a network, and need a source that can cut them."""
     if isinstance(source, NetfsFileStore) or (dest.is_remote and not source.is_remote):
@@ -103,22 +125,15 @@ async def _attempt(
 ) -> CopyResult:
     async with contextlib.AsyncExitStack() as stack:
         await stack.enter_async_context(source.freeze())
-        early: list[Listing] = []
-
-        async def scan_early() -> None:
-            early.append(await dest.scan(run.rules()))
-
-        async with tasks.group() as nursery:
-            if dest.is_remote and not delete:  # the server lists while we do
-                nursery.start_soon(scan_early)
-            wanted = await source.scan(run.rules())
+        wanted, present = await _scan(run, source, dest, delete)
         _require_files(source, wanted, delete, force)
         wanted.leave_out(run.avoided)
         writer = None if run.dry_run else await stack.enter_async_context(dest.writer())
         rules = _DestinationRules(run, wanted)
         # A listing that lacks an ignore file would have the ignored files deleted.
-        async with dest.freeze() if delete else contextlib.nullcontext():
-            present = early.pop() if early else await dest.scan(rules)
+        if present is None:
+            async with dest.freeze() if delete else contextlib.nullcontext():
+                present = await dest.scan(rules)
         for path in sorted(rules.needed_ignore_files()) if delete else ():
             if path in present.files and path not in wanted.files:
                 del present.files[path]
@@ -139,10 +154,7 @@ async def _attempt(
         )
         if writer is None:  # it need not be read to know that it differs
             sizes = {file.size for file in present.files.values()}
-        failed = await transfer.fill_in_digests(
-            run, source, wanted, lambda f: f.size in sizes, writer
-        )
-        wanted.leave_out(failed)
+        await read_source(run, source, wanted, present, writer, sizes)
         run.record_skipped([wanted], dest.has_folders)
 
         plan = _plan(wanted, present, delete, dest.has_folders, _differs)
@@ -153,6 +165,24 @@ async def _attempt(
             await writer.commit()
             run.inexact.update(writer.inexact)
     return CopyResult(plan, len(wanted.files) - sum(1 for c in plan.changes if c.new))
+
+
+async def _scan(
+    run: Run, source: Source, dest: Destination, delete: bool
+) -> tuple[Listing, Listing | None]:
+    """Scan the source. Also list a server, where the source's listing makes that cheap."""
+    if not isinstance(dest, NetfsFileStore):
+        return await source.scan(run.rules()), None
+    summary: Summary = []
+
+    async def summarise() -> None:
+        summary.extend(await dest.summary())
+
+    async with tasks.group() as nursery:
+        nursery.start_soon(summarise)  # the server lists while we do
+        wanted = await source.scan(run.rules())
+    rules = None if delete else run.rules()
+    return wanted, await dest.scan_like(wanted, summary, rules) if summary else None
 
 
 def _require_apart(source: str, dest: str) -> None:

@@ -65,11 +65,11 @@ async def fill_in_digests(
 ) -> dict[str, str]:
     """Fill in the digests that are not known. Return the files that defy it, with why.
 
-    What had to be fetched for that goes on to `writer`, rather than be fetched again.
+    What is fetched, or is small, goes on to `writer`, rather than be read again.
     """
     unknown = [f for f in listing.files.values() if not f.sha512 and wanted(f)]
     pace = run.pace if source.is_remote else _UNLIMITED
-    forwarder = _Forwarder(run, writer) if writer and source.is_remote else None
+    forwarder = _Forwarder(run, writer) if writer else None
 
     async def work(batch: list[File]) -> None:
         if pace.is_small(batch[0]):
@@ -77,7 +77,7 @@ async def fill_in_digests(
             known = await trio.to_thread.run_sync(_with_digests, batch, contents)
             if forwarder:
                 await forwarder.small(known, contents)
-        elif forwarder:
+        elif forwarder and source.is_remote:
             known = [await forwarder.large(batch[0], producer_of(source, batch[0]))]
         else:
             known = [await _hash(batch[0], producer_of(source, batch[0]))]
@@ -85,9 +85,8 @@ async def fill_in_digests(
         listing.files.update((file.path, file) for file in known)
         run.hashed += sum(file.size for file in known)
 
-    return await _in_batches(
-        run, "reading", pace, unknown, lambda batch, _: work(batch)
-    )
+    label = "transferring" if writer and not source.is_remote else "reading"
+    return await _in_batches(run, label, pace, unknown, lambda batch, _: work(batch))
 
 
 async def add_missing(

@@ -7,10 +7,12 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from netfs.cli import filestores
 from netfs.cli.main import main
 from netfs.errors import InvalidArgument
+from netfs.trees.locations import FileStores
+from netfs.trees.run import Run
 from support.data import files_in
+from support.fleet import store
 from support.s3 import S3Server
 
 FILES = {"a": b"one", "b.log": b"two"}
@@ -175,7 +177,7 @@ def test_a_mistaken_name_gets_one_line_and_makes_no_folder():
 def test_a_file_url_without_a_path_is_not_the_root():
     # As from "file://$UNSET". Not through a command, which would walk the whole disk.
     with pytest.raises(InvalidArgument, match="is not a path"):
-        filestores.FileStores({"config": None}, None).source("file://")
+        FileStores(Run(), None).source("file://")
 
 
 def test_a_mistaken_s3_url_gets_one_line():
@@ -218,9 +220,26 @@ def test_a_missing_extra_is_named_and_only_when_it_is_needed(monkeypatch):
 def test_the_limit_flags_set_the_pace(monkeypatch):
     paces = []
     monkeypatch.setattr(
-        "netfs.cli.transferring.FileStores",
-        lambda flags, pace: paces.append(pace) or filestores.FileStores(flags, pace),
+        "netfs.trees.locations.FileStores",
+        lambda run, settings: paces.append(run.pace) or FileStores(run, settings),
     )
     assert fetched("my tree", "--bwlimit", "2MiB/s", "--request-rate", "7") == FILES
     assert (paces[0].bytes.per_second, paces[0].requests.per_second) == (2 << 20, 7)
     assert "not a size" in complaint(copy("my tree", "./out", "--bwlimit", "fast"), 2)
+
+
+def test_a_named_store_has_its_own_limits_and_may_be_a_gateway(
+    start_server, configure, monkeypatch, tmp_path
+):
+    server, paces = start_server(tmp_path / "served", http=True), []
+    store(configure(server).connect(), {f"site/{k}": v for k, v in FILES.items()})
+    monkeypatch.setattr(
+        "netfs.trees.locations.Pace",
+        lambda *limits, within: paces.append(limits) or within,
+    )
+    (config := tmp_path / "limits.ini").write_text(
+        f"[filestore.web]\nurl = http://{server.http.address}/site\n"
+        "read_bwlimit = 9MB/s\nrequest_rate = 500\n"
+    )
+    assert fetched("web", "--config", str(config)) == FILES
+    assert paces == [(0, 500, 9_000_000, 0)]

@@ -1,11 +1,13 @@
 """``netfs.trees``, as a Python program uses it."""
 
 import os
+import random
 
 import pytest
 
 from netfs.errors import AccessDenied, InvalidArgument, LimitExceeded
 from netfs.trees import Location, checkout, copy, pacing, sync
+from netfs.trees.filestores.server import NetfsFileStore
 from support.data import content, digest, files_in
 from support.fleet import ask
 from support.kinds import KINDS
@@ -38,8 +40,32 @@ def test_a_copy_reports_its_progress_and_what_it_did(source, url):
     assert (result.copied, result.transferred_bytes) == (["a", "d/b"], 3)
     assert (list(result.skipped), list(result.left_out)) == (["link"], ["bad\udcff"])
     assert not result.ok
-    assert {("reading", 3, 3), ("transferring", 3, 3)} <= set(seen)
+    assert seen[-1] == ("transferring", 3, 3)
     assert copy(source, url).unchanged == 2
+
+
+def test_a_server_that_is_level_is_not_listed(source, url, monkeypatch):
+    copy(source, url)
+    with monkeypatch.context() as patch:
+        patch.delattr(NetfsFileStore, "scan")
+        assert copy(source, url, delete=True).unchanged == 2
+    (source / "a").chmod(0o755)
+    assert copy(source, url).copied == ["a"]
+    (source / "a").rename(source / "b")
+    assert copy(source, url, delete=True).deleted == ["a"]
+
+
+def test_only_the_pages_that_differ_are_listed(source, url, folder, monkeypatch):
+    monkeypatch.setattr("netfs.frontends.native.pool_jobs.MAX_PAGE", 3)
+    rng, there = random.Random(0), {}
+    for _ in range(8):
+        names = [
+            f"{rng.choice(['', 'd/', 'd-'])}{rng.randrange(40)}" for _ in range(30)
+        ]
+        write(source, {name: rng.choice([b"1", b"2"]) for name in names})
+        here = files_in(write(source, {names[0]: None}))
+        assert copy(source, url).copied == sorted(dict(here.items() - there.items()))
+        assert files_in(folder / "site") == (there := there | here)
 
 
 def test_sync_and_checkout(source, url, server, tmp_path, folder):

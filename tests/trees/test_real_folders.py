@@ -14,6 +14,7 @@ from netfs.trees import copy, sync
 from netfs.trees.filestores import mounts
 from netfs.trees.filestores.local_writer import LocalWriter
 from support.data import content, files_in
+from support.fleet import store
 from support.mounts import mounted, tmpfs
 from support.servers import BIN
 from support.trees import Killed, before, write
@@ -133,6 +134,16 @@ def test_files_get_the_group_and_mode_that_they_should(source, dest, url):
     sync(dest)
     (aside,) = dest.glob("a.conflict-*")
     assert (described(aside), aside.stat().st_mtime) == ((12, 0o640), 10**9)
+
+
+@needs_root
+def test_a_servers_setgid_folder_outlasts_its_last_file(server, conn, folder):
+    (folder / "team").mkdir()
+    os.chown(folder / "team", -1, 34)
+    os.chmod(folder / "team", 0o2775)
+    for files in {"team/old/a": b"1"}, {"team/old/a": None}, {"team/b": b"2"}:
+        store(conn, files)
+    assert [path.stat().st_gid for path in (folder / "team").iterdir()] == [34]
 
 
 def test_a_default_acl_is_handed_down(source, dest):

@@ -22,6 +22,8 @@ from netfs.server.tls import AnyChannel
 _RECEIVE, _RECEIVE_BODY = 64 * 1024, 512 * 1024
 #: Pieces of a reply are gathered up to this size, to leave in one send.
 _GATHER = 128 * 1024
+#: Jobs that trees send in runs, and how many of their replies leave in one send.
+_IN_RUNS, _RUN = (Job.STASH, Job.LINK), 32
 _PLAIN_COMMIT = wire.envelope(Job.COMMIT, {})
 
 
@@ -50,6 +52,8 @@ class Connection:
         self._parser = RequestParser(limits.max_file_size)
         self._output: list[bytes] = []
         self._gathered = 0
+        #: How many whole replies are in the output.
+        self._deferred = 0
         #: The request has a body that has not been read to its end.
         self.in_body = False
         #: An extended request is waiting for the first byte of a reply.
@@ -73,8 +77,8 @@ class Connection:
     ) -> Request:
         """Return the next request, other than those that `taker` answers by itself."""
         if self._parser.has_input:
-            # Yield, or a pipelining client would hog the loop.
-            await trio.lowlevel.checkpoint()
+            if not self._deferred:  # or a pipelining client would hog the loop
+                await trio.lowlevel.checkpoint()
             await self._take_puts(taker)
         while not self._parser.has_input:
             data = await self._await_input(holds_anything())
@@ -161,7 +165,7 @@ class Connection:
 
     async def send(self, last: bytes = b"", *, interim: bool = False) -> None:
         """Send what is queued, and `last`. Another reply follows an `interim` one."""
-        data, self._awaiting_reply = last, False
+        data, self._awaiting_reply, self._deferred = last, False, 0
         if self._output:
             data = b"".join([*self._output, last])
             self._output, self._gathered = [], 0
@@ -174,6 +178,15 @@ class Connection:
         except Unreachable as error:
             raise Hangup(error) from error
         self._awaiting_reply = interim
+
+    async def reply(self, job: Job, data: bytes) -> None:
+        """Send a reply, or keep it for that of a quick request that has come too."""
+        is_run = job in _IN_RUNS and self._parser.holds(wire.byte(job))
+        if is_run and self._deferred < _RUN:
+            self._deferred += 1
+            await self.queue(data)
+        else:
+            await self.send(data)
 
     async def send_download(
         self, reply: Header, download: Download, selection: Selection
@@ -258,6 +271,8 @@ class Connection:
 
     async def _event(self) -> Event:
         while (event := self._parse()) is None:
+            if self._deferred:
+                await self.send(interim=self._awaiting_reply)
             try:
                 data = await self._channel.receive(
                     _RECEIVE_BODY if self.in_body else _RECEIVE

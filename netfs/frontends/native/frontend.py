@@ -158,7 +158,7 @@ class _JobLoop:
             if not context.greeted and job is not Job.HELLO:
                 raise Hangup(ProtocolError("hello must come first"), tell=True)
             if (reply := await extended_jobs.JOBS[job](context, header)) is not None:
-                await context.connection.send(wire.envelope(Status.OK, reply))
+                await context.connection.reply(job, wire.envelope(Status.OK, reply))
         except Hangup as hangup:
             code = hangup.cause.code if hangup.cause else Unreachable.code
             raise

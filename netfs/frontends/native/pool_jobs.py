@@ -8,15 +8,18 @@ import trio
 
 from netfs.auth.guard import unguarded
 from netfs.core import folders
+from netfs.core.listing import list_visible, summarise
 from netfs.core.names import normalise
 from netfs.core.records import PLAIN, Condition, Entry
 from netfs.errors import ConditionFailed, InvalidArgument
 from netfs.frontends.native.context import Handler, JobContext
 from netfs.protocol import fields
-from netfs.protocol.wire import MAX_NAMES, Header, Job
+from netfs.protocol.wire import MAX_NAMES, MAX_PAGE, Header, Job
 
 #: The most replaced versions that one view keeps, unless it is for a backup.
 _VIEW_ROOM = 100_000
+#: Pages of a listing that one request summarises.
+_SUMMARISED = 20
 
 
 async def _missing(context: JobContext, header: Header) -> Header:
@@ -53,6 +56,21 @@ async def _link(context: JobContext, header: Header) -> Header:
         entry, fields.read_condition(header), fields.read_reach(header)
     )
     return {}
+
+
+async def _summary(context: JobContext, header: Header) -> Header:
+    prefix, pages = fields.prefix(header), list[tuple[str | None, str]]()
+    after: str | None = fields.text(header, "after") or ""
+    while after is not None and len(pages) < _SUMMARISED:
+        page = await list_visible(context.transaction, prefix, after, MAX_PAGE)
+        files = (
+            (e.name, e.damage or e.sha512, e.attributes.executable)
+            for e in page.entries
+        )
+        pages.append((page.next, summarise(files)))
+        after = page.next
+        await trio.lowlevel.checkpoint()
+    return {"pages": pages}
 
 
 async def _folders(context: JobContext, header: Header) -> Header:
@@ -123,6 +141,7 @@ JOBS: dict[Job, Handler] = {
     Job.MISSING: _missing,
     Job.STASH: _stash,
     Job.LINK: _link,
+    Job.SUMMARY: _summary,
     Job.FOLDERS: _folders,
     Job.MARK: _mark,
     Job.GC: _gc,

@@ -53,8 +53,8 @@ async def publish(
     has_large = any(item.size >= chunks.LARGE for item in items)
     similar = await _latest(server, request) if has_large else None
     async with server.writer() as writer:
-        files = map(_as_file, items)
-        await transfer.add_missing(run, _FolderContent(source), writer, files, similar)
+        new = map(_as_file, items)
+        await transfer.add_missing(run, _FolderContent(source), writer, new, similar)
     return await calls.change(connections, header, items), items
 
 

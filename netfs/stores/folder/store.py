@@ -330,6 +330,7 @@ class FolderStore:
         layout, workers = self.layout, self.workers
         cleanup.enter_context(layout.locked())
         self.tree = FileTree(layout.root, access_times=False)
+        self.tree.keeps_groups = True
         cleanup.callback(self.tree.close)
         self.space = DiskSpace(layout)
         if self.space.measure()[0] < BALLAST:

@@ -116,7 +116,11 @@ class HttpFileStore:
             return trio.from_thread.run(self.read_small, [file])[0]
 
         listing = await trio.to_thread.run_sync(
-            walk.walk, walk.by_folder(files), read, rules
+            walk.walk,
+            children := walk.by_folder(files),
+            read,
+            rules,
+            walk.counting(children),
         )
         listing.exists = bool(files)
         return listing

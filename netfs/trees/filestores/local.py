@@ -47,6 +47,8 @@ class LocalFileStore:
         self.mounts = mounts.load(self._digests.beside)
         self._saves_mounts = not (forgets_mounts and dry_run)
         self._absent: list[str] = []
+        #: More threads would spend their time handing each other the interpreter.
+        self._readers = trio.CapacityLimiter(1)
         self._mounted: mounts.Mounts = {}
 
     def freeze(self) -> contextlib.nullcontext[None]:
@@ -84,7 +86,9 @@ class LocalFileStore:
         )
 
     async def read_small(self, files: Sequence[File]) -> list[bytes]:
-        return await trio.to_thread.run_sync(lambda: list(map(self._read, files)))
+        return await trio.to_thread.run_sync(
+            lambda: list(map(self._read, files)), limiter=self._readers
+        )
 
     async def stream(
         self, file: File, sink: Sink, offset: int = 0, length: int | None = None

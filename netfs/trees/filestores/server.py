@@ -1,5 +1,6 @@
 """The file store for a prefix on a netfs server."""
 
+import bisect
 import contextlib
 import logging
 import sys
@@ -13,6 +14,7 @@ from netfs.client.connection_pool import ConnectionPool
 from netfs.client.server_connection import ServerConnection
 from netfs.client.session import Session
 from netfs.core.chunks import Chunk
+from netfs.core.listing import summarise
 from netfs.core.names import ancestors
 from netfs.core.records import Entry, Page, Selection
 from netfs.errors import (
@@ -22,6 +24,7 @@ from netfs.errors import (
     NetfsError,
     NotFound,
     ProtocolError,
+    Unsupported,
 )
 from netfs.protocol import fields, wire
 from netfs.protocol.wire import Header, Job
@@ -35,6 +38,8 @@ from netfs.util import tasks
 log = logging.getLogger("netfs.filestores")
 
 _T = TypeVar("_T")
+#: For each page of a listing: its last name, if another follows, and its digest.
+Summary = list[tuple[str | None, str]]
 
 #: Seconds between keep-alive requests on the connection that keeps the files frozen.
 _PING = 1.0
@@ -102,11 +107,15 @@ class NetfsFileStore:
 
     async def all_files(self) -> list[File]:
         """Return every file under the prefix, ignored or not."""
+        return await self._between("", None)
+
+    async def _between(self, after: str | None, end: str | None) -> list[File]:
         files: list[File] = []
-        after: str | None = ""
-        while after is not None:
+        while after is not None and (end is None or after < end):
             page = await self.page(after)
             for entry in page.entries:
+                if end is not None and entry.name > end:
+                    break
                 if not entry.deleted:
                     files.append(self._file(entry))
                 elif entry.name != self.prefix:
@@ -115,8 +124,9 @@ class NetfsFileStore:
         return files
 
     async def scan(self, rules: IgnoreRules) -> Listing:
-        files = await self.all_files()
+        return await self._walk(await self.all_files(), rules)
 
+    async def _walk(self, files: Sequence[File], rules: IgnoreRules) -> Listing:
         def read(file: File) -> bytes:
             return trio.from_thread.run(self.read_small, [file])[0]
 
@@ -143,6 +153,48 @@ class NetfsFileStore:
         listing.exists = bool(files or marked)
         listing.marked = [f for f in marked if f and not rules.covers(f, True)]
         return listing
+
+    async def summary(self) -> Summary:
+        """Return nothing if the server cannot summarise."""
+
+        async def ask(connection: ServerConnection) -> Summary:
+            connection.require_ability(Job.SUMMARY)
+            request = {"prefix": self.prefix, "after": pages[-1][0] if pages else ""}
+            reply = await connection.call(Job.SUMMARY, request)
+            return connection.decode(fields.read_summary, reply)
+
+        pages: Summary = []
+        with contextlib.suppress(Unsupported):
+            while not pages or pages[-1][0] is not None:
+                pages += await self.call(ask)
+            return pages
+        return []
+
+    async def scan_like(
+        self, other: Listing, summary: Summary, rules: IgnoreRules | None
+    ) -> Listing | None:
+        """Scan, fetching only the pages in which it differs from `other`.
+
+        Without `rules`, give up if there is any.
+        """
+        known, files, after = list(other.files.values()), [], ""
+        start, is_level = 0, True
+        for end, digest in summary:
+            stop = len(known)
+            if end is not None:
+                stop = bisect.bisect(known, end, key=lambda f: self.name(f.path))
+            page, start = known[start:stop], stop
+            if summarise((self.name(f.path), *f.version) for f in page) != digest:
+                if rules is None:
+                    return None
+                is_level, page = False, await self._between(after, end)
+            files += page
+            after = end or ""
+        if rules and not is_level:
+            return await self._walk(files, rules)
+        marked = [f for f in await self.marked_folders() if f]
+        marked = [f for f in marked if not other.rules.covers(f, True)]
+        return Listing(other.rules, dict(other.files), marked, marked=marked)
 
     async def marked_folders(self) -> list[str]:
         """Return the folders that exist even without files; "" is the prefix."""

@@ -65,6 +65,7 @@ class NetfsWriter:
         #: The commit's stamp, once it is made.
         self.stamp = ""
         self.inexact: dict[str, str] = {}
+        self._sent: set[str] = set()
 
     async def __aenter__(self) -> Self:
         return self
@@ -93,6 +94,7 @@ class NetfsWriter:
             return connection.decode(fields.required, reply, "missing", list)
 
         lacking: list[File] = []
+        files = [file for file in files if file.sha512 not in self._sent]
         for start in range(0, len(files), wire.MAX_NAMES):
             batch = files[start : start + wire.MAX_NAMES]
             digests = [file.sha512 for file in batch]
@@ -120,6 +122,7 @@ class NetfsWriter:
         await self._pace.written.take(sum(file.size for file in files))
         await self._pace.requests.take(len(files))
         await Session(self._connections).run(send)
+        self._sent.update(file.sha512 for file in files)
 
     async def add(self, file: File, producer: Producer) -> None:
         await self._pace.requests.take()

@@ -54,8 +54,12 @@ def test_backends_are_added_listed_and_drained(fleet, flags, nobody):
     assert {b["address"] for b in listed["backends"]} == {second.address, third.address}
     assert f"{first.address}  drained" in run(proxy, "cluster", "ls")
     second.start()
-    healthy(proxy)
-    assert "copies:      2" in run(proxy, "status")
+
+    def is_well():  # the keeper checks the copies at some point after a return
+        done = netfs_command("status", "-p", proxy.port)
+        return done.returncode == 0 and b"copies:      2" in done.stdout
+
+    eventually(is_well)
 
 
 def test_a_servers_files_move_in(fleet, flags, tmp_path):

@@ -105,5 +105,5 @@ def test_a_bulky_page_is_shortened_to_fit(client):
         put(client, f"{number:03}", b"", options={"k": "é" * 2000})
     client.call("commit")
     page, feed = client.call("list"), client.call("changes")
-    assert page["next"] == page["entries"][-1]["name"] == "099"
-    assert (len(feed["entries"]), feed["more"]) == (100, True)
+    assert page["next"] == page["entries"][-1]["name"] == "074"
+    assert (len(feed["entries"]), feed["more"]) == (75, True)
