@@ -163,7 +163,8 @@ SPOT = {"project": "p", "asset": "a", "version": "v", "path": "f"}
 def documents_in_json(data):
     each_of([jwks._parse, lambda raw: tokens.key_id(text(raw))], data)
     each_of([lambda raw: cluster_records.load("a", KeyValue("a", text(raw), 1))], data)
-    readers = [fields.read_page, uploads.read_upload, uploads.read_items]
+    readers = [fields.read_page, uploads.read_upload]
+    readers.append(lambda value: uploads.read_items(value, 100))
     readers += [documents.read_manifest, documents.read_summary]
     each_of([*readers, permissions.read_permissions], documents.parse(data, True))
 
@@ -242,7 +243,5 @@ if __name__ == "__main__":
     (corpus := Path(scratch().name, "corpus")).mkdir()
     for number, seed in enumerate(seeds):
         (corpus / str(number)).write_bytes(seed)
-    atheris.RegistrySettings(
-        [sys.argv[0], str(corpus), "-timeout=20", *sys.argv[2:]], run
-    )
+    atheris.Setup([sys.argv[0], str(corpus), "-timeout=20", *sys.argv[2:]], run)
     atheris.Fuzz()

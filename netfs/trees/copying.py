@@ -170,7 +170,7 @@ async def _attempt(
 async def _scan(
     run: Run, source: Source, dest: Destination, delete: bool
 ) -> tuple[Listing, Listing | None]:
-    """Scan the source. Also list a server, where the source's listing makes that cheap."""
+    """Scan the source. Also list a server, where that listing makes it cheap."""
     if not isinstance(dest, NetfsFileStore):
         return await source.scan(run.rules()), None
     summary: Summary = []

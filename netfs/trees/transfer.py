@@ -149,14 +149,17 @@ async def _add_large(
     def fetch(part: Part) -> Producer:
         store = similar.holder if similar and part.basis else source
 
+        async def read(sink: Sink) -> None:
+            await store.stream(part.basis or file, sink, part.offset, part.length)
+
         async def producer(sink: Sink) -> None:
             async def counting(data: bytes) -> None:
                 await sink(data)
                 arrived(0 if part.basis else len(data))
 
-            await store.stream(part.basis or file, counting, part.offset, part.length)
+            await read_ahead(read)(counting)
 
-        return read_ahead(producer)
+        return producer
 
     whole = [Part(0, file.size)]
     if file.size < chunks.LARGE:

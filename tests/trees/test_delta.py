@@ -58,14 +58,14 @@ def test_an_insertion_moves_little_and_a_transfer_resumes(
 
     def has_arrived():  # what is still in a socket's buffer may be lost
         staged = tmp_path.glob("**/.netfs/staging/*")
-        return any(path.stat().st_size >= 4 << 20 for path in staged)
+        return any(path.stat().st_size >= 2 << 20 for path in staged)
 
     interrupted(write(here, {"big": OLD}), url, has_arrived)
     note = digest(chunks.note_of_interruption(digest(OLD)))
     eventually(lambda: not ask(server, "missing", digests=[note])["missing"])
-    assert copy(here, url).transferred_bytes <= 5 << 20
+    assert copy(here, url).transferred_bytes <= 7 << 20
     interrupted(url, there)
-    assert copy(url, there).transferred_bytes <= 8 << 20  # some was only in memory
+    assert copy(url, there).transferred_bytes <= 3 << 20
     assert files_in(there) == {"big": OLD}
 
     write(here, {"big": NEW})
