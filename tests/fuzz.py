@@ -3,10 +3,14 @@
 Each takes bytes, and may raise only a ``NetfsError``.
 """
 
+import base64
 import contextlib
 import functools
+import hashlib
 import json
 import logging
+import os
+import re
 import socket
 import struct
 import sys
@@ -18,9 +22,10 @@ if __name__ == "__main__":
 
     atheris.instrument_imports(include=["netfs"]).__enter__()
 
-from netfs.auth import jwks, tokens
+from netfs.auth import access_keys, jwks, tokens
 from netfs.cli.commands import proxy
 from netfs.cli.config.sections import Config
+from netfs.client.runtimes import blocking
 from netfs.core import names
 from netfs.errors import NetfsError
 from netfs.net import address
@@ -29,12 +34,20 @@ from netfs.protocol.parser import Data, ReplyParser, RequestParser
 from netfs.protocol.wire import Job
 from netfs.registry import documents, layout, permissions, uploads
 from netfs.registry.server.service import RegistrySettings
+from netfs.server.http.chunks import ChunkedBody
 from netfs.stores.cluster.catalog import records as cluster_records
 from netfs.stores.cluster.etcd.kv import KeyValue
+from netfs.stores.cluster.manifests import files as manifest_files
+from netfs.stores.folder.catalog.damage import CatalogDamage
+from netfs.stores.folder.catalog.reader import CatalogReader
+from netfs.stores.folder.commitlog import encoding
+from netfs.stores.folder.commitlog import files as log
+from netfs.stores.folder.layout import FolderLayout
 from netfs.trees import checkouts
 from netfs.trees.ignores import IgnoreRules
 from netfs.util import networks, textfiles, units
-from support.data import digest
+from support.data import digest, unpack
+from support.security import KEYS, with_keys
 from support.servers import ThreadServer
 
 SUM = digest(b"x")
@@ -164,19 +177,104 @@ def documents_in_json(data):
     each_of([jwks._parse, lambda raw: tokens.key_id(text(raw))], data)
     each_of([lambda raw: cluster_records.load("a", KeyValue("a", text(raw), 1))], data)
     readers = [fields.read_page, uploads.read_upload]
-    readers.append(lambda value: uploads.read_items(value, 100))
+    each_of([lambda raw: uploads.read_items(raw, 100)], data)
     readers += [documents.read_manifest, documents.read_summary]
     each_of([*readers, permissions.read_permissions], documents.parse(data, True))
 
 
+ROW = ["a", 1, SUM, 1, "1", ["a/b", {"k": "v"}, True], None, 1, 1, None, ["t", True]]
+APPEND = json.dumps([{"update": [1] * 5, "commit": ["i", "1"], "rows": [ROW]}]).encode()
+
+
+@target(APPEND + b"\nx")
+def appends(data):
+    """What the checksum would stop, too."""
+    each_of([encoding.decode], data)
+    described, _, bodies = data.partition(b"\n")
+    encoding.decode(wire.INT32.pack(len(described)) + described + bodies)
+
+
 @functools.cache
-def running():
+def crashed():
+    """Return the log of a sample that has commits in it, and how to read that."""
+    unpack("format-2", folder := Path(scratch().name, "crashed"))
+    layout = FolderLayout(str(folder))
+    with contextlib.closing(CatalogReader(layout.catalog, CatalogDamage())) as reader:
+        state = reader.state()
+    files = [log.LogFile(str(folder / f".netfs/log.{n}"), os.O_RDWR) for n in (0, 1)]
+
+    def read():
+        return [data for _, data in log.follow(files, state) if data is not None]
+
+    sound = read()
+    assert sound
+    return max(files, key=lambda file: file.dirty), read, sound
+
+
+@target(b"\1\0\1\2\x40\7", b"\0\x10\1", b"\3\x30\xff")
+def log_files(data):
+    """Each three bytes are a block, a place in it, and bits to flip."""
+    file, read, sound = crashed()
+    before = os.pread(file.fd, 8 * log.BLOCK, 0)
+    after = bytearray(before)
+    for block, place, bits in zip(*[iter(data)] * 3, strict=False):
+        after[block % 8 * log.BLOCK + place] ^= bits
+    os.pwrite(file.fd, after, 0)
+    try:
+        # With its end mark gone too, the last append looks torn by a crash.
+        assert read() in (sound, sound[:-1]) or len(data) > 6
+    finally:
+        os.pwrite(file.fd, before, 0)
+
+
+RECORD = {"id": "1", "stamp": "1", "date": 1, "backends": ["a:1"], **ENTRY}
+
+
+@target(f'"a"\t{json.dumps(RECORD)}\n1f 1 0.t.0.2\n"b"\t{{"stamp":"2","date":2}}\n')
+def manifests(data):
+    seals, versions = manifest_files.read_seals(data)
+    for seal in seals:
+        paths = cluster_records.ContentPaths("c")
+        next(manifest_files.manifest_parts(paths, seal.manifest), None)
+    for record in versions:
+        assert manifest_files.read_line(manifest_files.line(record)[:-1]) == record
+
+
+@target(KEYS, KEYS.encode("utf-16"), "[a] ; b\r\nsecret: '12345678'\nread = a,\n  b\n")
+def key_files(data):
+    for key in access_keys.parse(textfiles.decode(data, "it"), "it").values():
+        assert key.secret not in repr(key)
+
+
+@target("3;a=b\r\nabc\r\n1\r\nd\r\n0\r\nk: v\r\n\r\n", "0\r\n\r\nk:v\n")
+def chunked_bodies(data):
+    async def read(step):
+        pieces = (data[at : at + step] for at in range(0, len(data), step))
+
+        async def receive():
+            return next(pieces, None)
+
+        body, content = ChunkedBody(receive), b""
+        try:
+            while (piece := await body.next_data()) is not None:
+                content += piece
+            return content, await body.trailers(len(data) % 2)
+        except NetfsError:
+            return None
+
+    assert blocking.run(read(3)) == blocking.run(read(len(data) + 1))
+
+
+@functools.cache
+def running(checks_keys=False):
     """Return a server, and the exceptions that it logs."""
     failures, handler = [], logging.Handler()
     handler.emit = lambda record: record.exc_info and failures.append(record.exc_info)
     logging.getLogger("netfs").addHandler(handler)
-    folder = Path(scratch().name, "data")
+    folder = Path(scratch().name, f"data-{checks_keys}")
     how = {
+        "s3": {"s3_domains": ["s3.test"]},
+        "authenticator": with_keys(Path(scratch().name)) if checks_keys else None,
         "http": True,
         "registry": RegistrySettings("r", [], None, None),
         "max_file_size": 9999,
@@ -188,15 +286,18 @@ def exchange(port, data):
     with socket.create_connection(("127.0.0.1", port), 60) as sock:
         # A reset leaves no port waiting.
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-        with contextlib.suppress(ConnectionError):
+        answer = b""
+        with contextlib.suppress(OSError):
             sock.sendall(data)
             sock.shutdown(socket.SHUT_WR)
-            while sock.recv(65536):
-                pass
+        with contextlib.suppress(ConnectionError):
+            while piece := sock.recv(65536):
+                answer += piece
     server, failures = running()
     server.status()  # it logs just after it closes the connection
     if failures:
         raise AssertionError("the server had an internal error") from failures.pop()[1]
+    return answer
 
 
 def lines(*calls):
@@ -207,6 +308,10 @@ def lines(*calls):
     lines((Job.PUT, ENTRY), (Job.COMMIT, {"id": "a" * 32}), (Job.LIST, {"limit": 1})),
     lines((Job.FREEZE, {"room": 1}), (Job.READ, {"name": "a", "frozen": True})),
     lines((Job.STASH, {"size": 1}), (Job.LINK, ENTRY), (Job.GC, {"max_age_ms": 0})),
+    lines((Job.APPEND, {"sha512": SUM, "size": 1, "source": ENTRY}), (Job.SUMMARY, {})),
+    lines(
+        (Job.CHUNKS, ENTRY | {"average": 1 << 16}), (Job.MARK, ENTRY), (Job.FOLDERS, {})
+    ),
     lines((Job.CHANGES, {"cursor": "a:1"}), (Job.SCRUB, {"after": "a"})),
     lines((Job.CLAIM, ENTRY), (Job.PROMISE, {"stamp": "1" + "0" * 32})),
     lines((Job.REGISTRY, {"action": "version", "request": SPOT})),
@@ -236,6 +341,90 @@ def jobs(data):
 )
 def http(data):
     exchange(running()[0].http.port, data)
+
+
+def signed(port):
+    credential = "full/20260102/us-east-1/s3/aws4_request"
+    return [
+        f"GET {port}/a HTTP/1.1\r\nHost: h\r\nx-amz-date: 20260102T030405Z\r\n"
+        "x-amz-content-sha256: UNSIGNED-PAYLOAD\r\nAuthorization: AWS4-HMAC-SHA256 "
+        f"Credential={credential}, SignedHeaders=host;x-amz-date, Signature=00\r\n\r\n",
+        f"GET {port}/a?X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential={credential}&"
+        "X-Amz-Date=20260102T030405Z&X-Amz-Expires=60&X-Amz-SignedHeaders=host&"
+        "X-Amz-Signature=00 HTTP/1.1\r\nHost: h\r\n\r\n",
+    ]
+
+
+@target(
+    *signed("/bucket"),
+    *signed("/api/v1/assets"),
+    "GET /b/a?AWSAccessKeyId=full&Expires=9999999999&Signature=A HTTP/1.0\r\n\r\n",
+)
+def signatures(data):
+    """None of them is right, so none may get at a file."""
+    server = running(checks_keys=True)[0]
+    for port in server.s3.port, server.http.port:
+        assert not re.match(
+            rb"HTTP/1.1 (200|404.*(NoSuch|not-found))", exchange(port, data), re.S
+        )
+
+
+POLICY = {"expiration": "2099-01-01T00:00:00Z", "conditions": [["eq", "$key", "k"]]}
+FORM = "".join(
+    f'--b\r\nContent-Disposition: form-data; name="{name}"\r\n\r\n{value}\r\n'
+    for name, value in [
+        ("key", "k"),
+        ("policy", base64.b64encode(json.dumps(POLICY).encode()).decode()),
+        ("file", "x"),
+    ]
+)
+XML = "\r\nContent-MD5: {}\n\n<?xml version='1.0'?>"
+
+
+@target(
+    "PUT /bucket/k\r\nx-amz-meta-a: b\r\nx-amz-tagging: a=b\r\nIf-Match: *\n\nx",
+    "PUT /bucket/k\r\nx-amz-copy-source: /bucket/k?versionId=null\n\n",
+    "PUT /bucket/k\r\nx-amz-content-sha256: STREAMING-UNSIGNED-PAYLOAD-TRAILER\r\n"
+    "x-amz-trailer: x-amz-checksum-crc32\r\nx-amz-decoded-content-length: 1\n\n"
+    "1\r\nx\r\n0\r\nx-amz-checksum-crc32:jNwWgw==\r\n\r\n",
+    "GET /bucket/k?partNumber=1&response-expires=0\r\nRange: bytes=0-\n\n",
+    "GET /bucket?list-type=2&prefix=a&delimiter=/&continuation-token=YQ==\n\n",
+    f"PUT /bucket/k?tagging{XML}<Tagging><TagSet><Tag><Key>a</Key><Value>&amp;"
+    "</Value></Tag></TagSet></Tagging>",
+    f"POST /bucket?delete{XML}<Delete><Object><Key>x</Key><Size>1</Size></Object>"
+    "<Quiet>true</Quiet></Delete>",
+    f"POST /bucket/k?uploadId=0{XML}<CompleteMultipartUpload><Part><PartNumber>1"
+    "</PartNumber><ETag>a</ETag></Part></CompleteMultipartUpload>",
+    f"PUT /other{XML}<CreateBucketConfiguration><LocationConstraint>a"
+    "</LocationConstraint></CreateBucketConfiguration>",
+    f"POST /bucket\r\nContent-Type: multipart/form-data; boundary=b\n\n{FORM}--b--\r\n",
+)
+def s3(data):
+    """A request without its length and its MD5, which would be too hard to hit."""
+    head, _, body = data.partition(b"\n\n")
+    first, between, rest = head.partition(b"\r\n")
+    rest = rest.replace(b"{}", base64.b64encode(hashlib.md5(body).digest()))
+    start = b"PUT /bucket HTTP/1.1\r\nHost: h\r\n\r\n" + first + b" HTTP/1.1\r\nHost: h"
+    ending = b"\r\nContent-Length: %d\r\n\r\n" % len(body)
+    answer = exchange(running()[0].s3.port, start + between + rest + ending + body)
+    assert b"HTTP/1.1 500" not in answer
+
+
+def mutations(seeds, rng):
+    """Yield inputs near the seeds, for a quick run without atheris."""
+    odd = b'-1 0 1e999 99999999999999999999 null [] {} " \\ % / .. \0 \xff \r\n'.split(
+        b" "
+    )
+    while True:
+        data = bytearray(rng.choice(seeds))
+        for _ in range(rng.randint(1, 3)):
+            words = list(re.finditer(rb"(?s)\w+|.", data))
+            start, end = rng.choice(words).span() if words else (0, 0)
+            other = rng.choice(seeds)[rng.randrange(40) :][: rng.randrange(20)]
+            data[start:end] = rng.choice(
+                [b"", rng.randbytes(1), other, rng.choice(odd)]
+            )
+        yield bytes(data)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The fuzzer's targets still run, and can still fail."""
+"""A quick, seeded run of the fuzzer's targets, which can still fail."""
 
 import subprocess
 import sys
@@ -11,9 +11,14 @@ def run(code):
     return subprocess.run(command, cwd=Path(__file__).parent, capture_output=True)
 
 
-def test_each_target_takes_its_seeds():
-    done = run("for target, seeds in fuzz.TARGETS.values(): list(map(target, seeds))")
-    assert (done.returncode, done.stderr) == (0, b"")
+def test_each_target_takes_its_seeds_and_inputs_near_them():
+    done = run(
+        "import itertools, random\n"
+        "for target, seeds in fuzz.TARGETS.values():\n"
+        "    near = itertools.islice(fuzz.mutations(seeds, random.Random(0)), 300)\n"
+        "    for data in *seeds, *near: target(data)"
+    )
+    assert done.returncode == 0, done.stderr.decode()[-1500:]
 
 
 def test_a_bug_in_a_job_is_noticed():

@@ -195,7 +195,7 @@ def test_the_public_fields_are_pinned():
         return " ".join(field.name for field in dataclasses.fields(cls))
 
     assert fields(netfs.FileInfo) == (
-        "name size sha512 mtime content_type options executable damage"
+        "name size sha512 mtime content_type options executable damage id mtime_ns"
     )
     assert fields(netfs.registry.Project) == "owners uploaders usage quota"
     assert fields(netfs.registry.Version) == (

@@ -13,6 +13,7 @@ import click
 from netfs.cli import output
 from netfs.cli.connecting import NAME, connected
 from netfs.cli.options import Parsed, as_json, parse_path
+from netfs.client import info
 from netfs.client.info import FileInfo
 from netfs.client.operations import Operations, make_put
 from netfs.client.runtimes.blocking import run
@@ -67,7 +68,7 @@ def ls(operations: Operations, prefix: bytes, long: bool, as_json: bool) -> None
     """List the files at or below PREFIX."""
     files = _listing(operations, normalise_prefix(prefix))
     if as_json:
-        output.say_json_array(map(dataclasses.asdict, files))
+        output.say_json_array(map(info.as_json, files))
         return
     for file in files:
         if long:
@@ -85,10 +86,11 @@ def ls(operations: Operations, prefix: bytes, long: bool, as_json: bool) -> None
 def stat(operations: Operations, path: bytes, as_json: bool) -> None:
     """Describe the file NAME."""
     file = run(operations.stat(path))
-    fields = dataclasses.asdict(file)
     if as_json:
-        output.say_json(fields)
+        output.say_json(info.as_json(file))
         return
+    fields = dataclasses.asdict(file)
+    del fields["id"], fields["mtime_ns"]
     fields["mtime"] = output.format_time(file.mtime)
     fields["options"] = file.options and json.dumps(file.options, ensure_ascii=False)
     output.say_fields({k: v for k, v in fields.items() if v or k == "size"})

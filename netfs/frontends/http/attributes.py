@@ -7,11 +7,12 @@ import urllib.parse
 from collections.abc import Iterator, Mapping
 
 from netfs.core import records
+from netfs.core.descriptions import content_type
 from netfs.core.records import Attributes, Entry
 from netfs.errors import InvalidArgument
 from netfs.frontends.http.errors import NO_CACHE
 from netfs.server.http.conditions import last_modified
-from netfs.server.http.downloads import MEDIA_TYPE, WORD, content_type, guarded_type
+from netfs.server.http.downloads import MEDIA_TYPE, WORD, guarded_type
 from netfs.server.http.exchange import http_date
 from netfs.server.http.request import Headers
 

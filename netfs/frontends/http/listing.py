@@ -1,18 +1,16 @@
 """Files described in JSON, one or a page of them."""
 
 import re
-import time
 import urllib.parse
 from typing import Any
 
 from netfs.auth.urls import ASSETS
-from netfs.core import names
+from netfs.core import descriptions, names
 from netfs.core.listing import list_visible
 from netfs.core.records import Entry
 from netfs.errors import ConditionFailed, InvalidArgument
 from netfs.frontends.http import errors
 from netfs.protocol import fields, wire
-from netfs.server.http.downloads import content_type
 from netfs.server.http.frontend import Call
 from netfs.server.http.request import Headers
 from netfs.util import units
@@ -54,24 +52,10 @@ async def page(call: Call) -> None:
 
 
 def describe(call: Call, entry: Entry) -> dict[str, Any]:
-    date = time.gmtime(entry.mtime_ns // 10**9)
     urls = sorted(entry.urls, key=is_web, reverse=True)
     if not any(map(is_web, urls)):
         urls.insert(0, f"{origin(call)}{ASSETS}/{urllib.parse.quote(entry.name)}")
-    return {
-        "name": entry.name,
-        "id": entry.stamp,
-        "content-type": content_type(entry),
-        "content-type-guessed": not entry.attributes.content_type,
-        "date": time.strftime("%Y-%m-%dT%H:%M:%SZ", date),
-        "mtime_ns": entry.mtime_ns,
-        "executable": entry.attributes.executable,
-        "sha512": entry.sha512,
-        "size": entry.size,
-        "urls": urls,
-        "exists": not entry.damage,
-        "options": entry.attributes.shown_options,
-    }
+    return descriptions.as_json(entry) | {"urls": urls}
 
 
 def is_web(url: str) -> bool:

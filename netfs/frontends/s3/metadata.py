@@ -9,7 +9,7 @@ import re
 import urllib.parse
 from collections.abc import Iterable, Mapping
 
-from netfs.core import records
+from netfs.core import descriptions, records
 from netfs.core.records import OWN_OPTION, SUMS_OPTION, Attributes, Entry
 from netfs.errors import InvalidArgument
 from netfs.frontends.s3 import checksums, documents
@@ -163,7 +163,7 @@ def type_of(entry: Entry) -> str:
     """S3 does not guess, but a file that came another way has had no chance."""
     if entry.attributes.content_type is None and _noted(entry):
         return "binary/octet-stream"
-    return downloads.content_type(entry)
+    return descriptions.content_type(entry)
 
 
 def receipt(entry: Entry) -> Headers:

@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import mimetypes
 import re
 from collections.abc import Callable, Mapping
 
@@ -18,8 +17,6 @@ from netfs.server.http.request import Headers
 
 WORD = r"[\w!#$%&'*+.^`|~-]+"
 MEDIA_TYPE = re.compile(rf"{WORD}/{WORD}( *;[ -~]*)?", re.ASCII)
-#: Python's own table, so that every server guesses alike.
-_GUESSES = {**mimetypes.MimeTypes().types_map[0], **mimetypes.MimeTypes().types_map[1]}
 #: How often a file may be replaced between a look at it and its download.
 _ATTEMPTS = 5
 #: Bytes read and hashed in one trip to a thread, and the most that are not worth one.
@@ -30,14 +27,6 @@ _VERIFIED = Selection(verify=True)
 
 #: Makes the headers for a version, and for its range if only that is sent.
 Describe = Callable[[Entry, range | None], Headers]
-
-
-def content_type(entry: Entry) -> str:
-    """Return the stored type, or else a guess from the name."""
-    if kind := entry.attributes.content_type:
-        return kind
-    extension = entry.name[entry.name.rfind(".") :].lower()
-    return _GUESSES.get(extension, "application/octet-stream")
 
 
 def guarded_type(kind: str) -> Headers:

@@ -336,7 +336,6 @@ class HttpFileStore:
         else:  # an older gateway
             date = datetime.datetime.fromisoformat(found["date"])
             mtime_ns = int(date.timestamp()) * 10**9
-        is_guessed = found.get("content-type-guessed", True)
         fields.required(found, "size", int)
         return File(
             sys.intern(name[len(self._prefix) + bool(self._prefix) :]),
@@ -345,7 +344,7 @@ class HttpFileStore:
             sys.intern(found["id"]),  # which all the files of a commit share
             sys.intern(fields.digest(found)),
             records.make_attributes(
-                None if is_guessed else found["content-type"],
+                found.get("content_type"),
                 found["options"] or None,
                 fields.flag(found, "executable"),
             ),

@@ -48,7 +48,8 @@ def test_a_file_is_created_replaced_described_and_deleted(client, conn, server):
     assert meta == {
         "name": "a",
         "content-type": "text/x-a; v=1",
-        "content-type-guessed": False,
+        "content_type": "text/x-a; v=1",
+        "damage": None,
         "executable": False,
         "sha512": digest(TEN),
         "size": 10,

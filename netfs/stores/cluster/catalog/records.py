@@ -90,6 +90,8 @@ def load(name: str, item: KeyValue) -> Record:
     try:
         fields = json.loads(item.value)
         entry = Entry(name, 0, "", fields["date"], fields["stamp"])
+        if (type(entry.mtime_ns), type(entry.stamp)) != (int, str):
+            raise TypeError
         if "id" not in fields:
             return Record(entry, revision=item.revision)
         attributes = Attributes(
@@ -100,8 +102,12 @@ def load(name: str, item: KeyValue) -> Record:
         entry = entry._replace(
             size=fields["size"], sha512=fields["sha512"], attributes=attributes
         )
+        kinds = type(fields["id"]), type(entry.size), type(entry.sha512)
+        is_sound = kinds == (str, int, str) and not entry.deleted
+        if not (is_sound and type(fields.get("options", {})) is dict):
+            raise TypeError
         return Record(entry, fields["id"], tuple(fields["backends"]), item.revision)
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         raise Damaged(f"etcd's key {item.key!r} does not hold a record") from None
 
 

@@ -14,6 +14,7 @@ Manifests and snapshots have a line for each version, and are cut into parts any
 
 import json
 import os
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from netfs.stores.cluster.etcd.kv import KeyValue
 
 MANIFESTS, SEALS, SNAPSHOTS, END = "manifests", "seals", "snapshots", "end"
 _LAST_POSITION = (1 << 64) - 1
+_MANIFEST = re.compile(r"[0-9]+\.\w+\.\w+\.[0-9]{1,9}", re.ASCII)
 
 
 class Seal(NamedTuple):
@@ -79,9 +81,9 @@ def folder(paths: ContentPaths, kind: str) -> str:
     return f"{paths.root}/{kind}"
 
 
-def manifest_parts(paths: ContentPaths, manifest: str) -> list[str]:
+def manifest_parts(paths: ContentPaths, manifest: str) -> Iterator[str]:
     stem, _, count = manifest.rpartition(".")
-    return [f"{folder(paths, MANIFESTS)}/{stem}.{part}" for part in range(int(count))]
+    return (f"{folder(paths, MANIFESTS)}/{stem}.{part}" for part in range(int(count)))
 
 
 def transaction_in(stored: str) -> str:
@@ -110,6 +112,8 @@ def read_seals(data: bytes) -> tuple[list[Seal], list[Record]]:
                 versions.append(read_line(each))
             else:
                 position, stamp, manifest = each.decode().split(" ")
+                if not _MANIFEST.fullmatch(manifest):
+                    raise ValueError
                 seals.append(Seal(int(position, 16), stamp, manifest))
     except ValueError:
         raise Damaged("a line does not hold a seal") from None

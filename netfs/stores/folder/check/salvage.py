@@ -15,6 +15,7 @@ from netfs.stores.folder.catalog import wal
 from netfs.stores.folder.catalog.damage import (
     ERRORS,
     CatalogDamage,
+    StateDamaged,
     checked_time,
     checksum,
 )
@@ -153,7 +154,8 @@ class Salvage:
             for each in sorted(found, key=lambda each: each.position.number):
                 ours = each.position.id in ([start.id] if self.state else ids)
                 if ours and not each.is_mark and each.position.number > start.number:
-                    yield from decode(each.file.read(each) or b"")
+                    with contextlib.suppress(StateDamaged):
+                        yield from decode(each.file.read(each) or b"")
 
     def _replay(self, update: Update, new: CatalogWriter) -> None:
         if update.accepts:  # a proxy's repair brings it again, if it was decided

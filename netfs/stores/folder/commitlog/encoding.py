@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from netfs.core.records import NO_OPTIONS, PLAIN, Attributes, Entry
+from netfs.stores.folder.catalog.damage import StateDamaged
 from netfs.stores.folder.catalog.reader import JournalRecord, Row
 from netfs.stores.folder.catalog.update import Update
 
@@ -71,6 +72,13 @@ def _part(objects: list[dict[str, Any]], bodies: list[bytes]) -> bytes:
 
 def decode(data: bytes) -> list[Update]:
     """Return the updates of one append, whose checksum has been verified."""
+    try:
+        return _decode(data)
+    except (ValueError, TypeError, LookupError, RecursionError, struct.error):
+        raise StateDamaged("the log has an append that netfs cannot read") from None
+
+
+def _decode(data: bytes) -> list[Update]:
     updates: list[Update] = []
     at = 0
     while at < len(data):
@@ -85,6 +93,8 @@ def decode(data: bytes) -> list[Update]:
                 if work:
                     (staged, carried), body = work, None
                     if carried:
+                        if not 0 <= row.entry.size <= len(data) - at:
+                            raise ValueError
                         body, at = data[at : at + row.entry.size], at + row.entry.size
                     record = JournalRecord(row, update.time_ns, staged, body)
                 update.rows.append(row)
