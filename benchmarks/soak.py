@@ -24,6 +24,7 @@ from benchmarks.table import figure, show
 from netfs.registry import Registry
 
 _SIZES = [0, 100, 4096, 70_000, 1_000_000]
+_KEY = "soak", os.urandom(16).hex()
 
 
 def command(*words, **how) -> subprocess.CompletedProcess:
@@ -40,8 +41,13 @@ def tree(folder: Path) -> dict[str, bytes]:
 class Traffic:
     """Each kind writes names of its own, and knows what they may hold."""
 
-    def __init__(self, lab: Lab, proxies: list[Server], gateways: list[int]) -> None:
+    def __init__(
+        self, lab: Lab, proxies: list[Server], gateways: list[int], s3_ports: list[int]
+    ) -> None:
+        import boto3
         import httpx
+        from botocore.config import Config
+        from botocore.exceptions import BotoCoreError, ClientError
 
         self._lab, self._gateways = lab, gateways
         self._addresses = [proxy.address for proxy in proxies]
@@ -51,7 +57,20 @@ class Traffic:
             timeout=60,
             trust_env=False,
         )
+        config = Config(retries={"total_max_attempts": 1}, proxies={})
+        self._s3 = [
+            boto3.Session(*_KEY, region_name="us-east-1").client(
+                "s3",
+                endpoint_url=f"https://127.0.0.1:{port}",
+                verify=os.environ["NETFS_TLS_CA"],
+                config=config,
+            )
+            for port in s3_ports
+        ]
+        self._s3[0].create_bucket(Bucket="bucket")
         self._failures = (
+            BotoCoreError,
+            ClientError,
             netfs.NetfsError,
             httpx.HTTPError,
             subprocess.CalledProcessError,
@@ -122,6 +141,25 @@ class Traffic:
         reply = self._http.get(self._url(slot))
         return None if reply.status_code == 404 else reply.raise_for_status().content
 
+    def _write_s3(self, slot: int, data: bytes | None) -> None:
+        where = {"Bucket": "bucket", "Key": str(slot)}
+        one, other = random.sample(self._s3, 2)
+        if data is None:
+            one.delete_object(**where)
+        elif slot % 4:
+            one.put_object(**where, Body=data)
+        else:  # begun through one proxy, and finished through the other
+            where["UploadId"] = one.create_multipart_upload(**where)["UploadId"]
+            tag = one.upload_part(**where, PartNumber=1, Body=data)["ETag"]
+            parts = {"Parts": [{"PartNumber": 1, "ETag": tag}]}
+            other.complete_multipart_upload(**where, MultipartUpload=parts)
+
+    def _read_s3(self, slot: int) -> bytes | None:
+        client = random.choice(self._s3)
+        with contextlib.suppress(client.exceptions.NoSuchKey):
+            return client.get_object(Bucket="bucket", Key=str(slot))["Body"].read()
+        return None
+
     @staticmethod
     def _files(data: bytes) -> dict[str, bytes]:
         return {"data": data} | {f"d/{n}": data[-8:] + b"%d" % n for n in range(20)}
@@ -175,13 +213,16 @@ class Traffic:
 def run(lab: Lab) -> None:
     flags = _secure(lab.place)
     backends = [lab.netfs(None, *flags) for _ in range(3)]
-    gateways = [lab.port(), lab.port()]
+    gateways, s3_ports = [lab.port(), lab.port()], [lab.port(), lab.port()]
     more = *flags, "--quorum=majority", "--registry=registry", "--admin=soak"
-    proxies = [lab.proxy(backends, *more, f"--http={port}") for port in gateways]
-    traffic, chance = Traffic(lab, proxies, gateways), random.Random(0)
+    proxies = [
+        lab.proxy(backends, *more, f"--http={http}", f"--s3={s3}")
+        for http, s3 in zip(gateways, s3_ports, strict=True)
+    ]
+    traffic, chance = Traffic(lab, proxies, gateways, s3_ports), random.Random(0)
     seconds, rows, kills = lab.scaled(900), [], 0
-    pauses = {"client": 0.01, "http": 0.01, "copy": 1, "registry": 1}
-    with ThreadPoolExecutor() as pool:
+    pauses = {"client": 0.01, "http": 0.01, "s3": 0.01, "copy": 1, "registry": 1}
+    with ThreadPoolExecutor(len(pauses)) as pool:
         workers = [pool.submit(traffic.run, *each) for each in pauses.items()]
         try:
             began = time.monotonic()
@@ -240,7 +281,9 @@ def _secure(place: Path) -> list[str]:
         NETFS_TLS_CA=str(place / "ca.pem"),
         XDG_CACHE_HOME=str(place / "cache"),
     )
-    return [f"--tls-cert={place}/tls.pem", f"--auth-key={place}/public.pem"]
+    (place / "keys").write_text(f"[{_KEY[0]}]\nsecret={_KEY[1]}\nread=/\nwrite=/")
+    files = {"tls-cert": "tls.pem", "auth-key": "public.pem", "access-keys": "keys"}
+    return [f"--{flag}={place / name}" for flag, name in files.items()]
 
 
 def _sample(spent: float, backend: Server, proxy: Server) -> list[str]:

@@ -165,6 +165,31 @@ def test_the_methods_of_a_connection_are_pinned():
     assert shape(netfs.aio.AsyncNetfsConnection.stream) == "path, offset=0, length=None"
 
 
+def test_the_calls_for_trees_are_pinned():
+    trees = netfs.trees
+    assert shape(trees.copy) == "source, dest, *, delete=False, force=False, **options"
+    assert shape(trees.sync) == "folder, remote=None, **options"
+    assert shape(trees.checkout) == (
+        "checkout_id, source=None, *, definition=None, erase=False, **options"
+    )
+    options = """
+        server token token_file tls tls_ca timeout progress dry_run no_ignore
+        global_ignores max_delete forget_mounts transfers bwlimit request_rate
+    """
+    assert list(trees.Options.__annotations__) == options.split()
+    location = """
+        url token token_file tls tls_ca endpoint_url region bwlimit read_bwlimit
+        write_bwlimit request_rate transfers
+    """
+    assert list(inspect.signature(trees.Location).parameters) == location.split()
+    result = """
+        copied deleted unchanged sent fetched deleted_there deleted_here conflicts
+        linked location missing left_out skipped inexact ignored ignored_files
+        hashed_bytes transferred_bytes dry_run seconds ok
+    """
+    assert {*public(trees.Result), *vars(trees.Result())} == set(result.split())
+
+
 def test_the_methods_of_the_registry_are_pinned():
     people = "owners=None, uploaders=None"
     assert methods(netfs.registry.Registry) == {
