@@ -181,3 +181,18 @@ def test_the_drafts_of_a_killed_copy_are_cleared(source, dest, monkeypatch):
     assert len(os.listdir(dest / "disk")) == 2
     copy(source, dest)
     assert sorted(os.listdir(dest / "disk")) == ["b", "twin"]
+
+
+def test_the_file_under_an_unmounted_one_replaces_nothing(source, url, folder, dest):
+    point = write(source, {"bound": b""}) / "bound"
+    with mounted(point.with_name("spare"), "--bind", dest):  # skips without mounts
+        subprocess.run(["mount", "--bind", source / "a", point], check=True)
+        try:
+            copy(source, url + "copied")
+            sync(source, url + "synced")
+        finally:
+            subprocess.run(["umount", point], check=True)
+    assert "bound" in copy(source, url + "copied").left_out
+    assert "bound" in sync(source).left_out
+    assert files_in(folder / "copied") == files_in(folder / "synced")
+    assert (folder / "copied/bound").read_bytes() == b"1"

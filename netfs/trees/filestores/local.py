@@ -65,7 +65,7 @@ class LocalFileStore:
             self._digests.tidy()
             for path in self._absent:  # also those whose folders went with them
                 if not rules.covers(path, True):
-                    listing.unstorable[path] = _UNMOUNTED
+                    listing.leave_out({path: _UNMOUNTED})
             kept = {p: disk for p, disk in self.mounts.items() if p in self._absent}
             had_any, self.mounts = bool(self.mounts), self._mounted | kept
             if (had_any or self.mounts) and self._saves_mounts:
