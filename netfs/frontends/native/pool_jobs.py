@@ -9,7 +9,7 @@ import trio
 from netfs.auth.guard import unguarded
 from netfs.core import folders
 from netfs.core.listing import list_visible, summarise
-from netfs.core.names import normalise
+from netfs.core.names import ancestors, normalise
 from netfs.core.records import PLAIN, Condition, Entry
 from netfs.errors import ConditionFailed, InvalidArgument
 from netfs.frontends.native.context import Handler, JobContext
@@ -43,7 +43,8 @@ async def _stash(context: JobContext, header: Header) -> Header:
 
 
 async def _link(context: JobContext, header: Header) -> Header:
-    context.require_room()
+    if not _is_last_of_checkout(context, fields.name(header)):
+        context.require_room()
     fields.required(header, "size", int)
     entry = Entry(
         fields.name(header),
@@ -56,6 +57,14 @@ async def _link(context: JobContext, header: Header) -> Header:
         entry, fields.read_condition(header), fields.read_reach(header)
     )
     return {}
+
+
+def _is_last_of_checkout(context: JobContext, name: str) -> bool:
+    """A checkout locks its folder by a write that it takes back, which is no file."""
+    transaction = context.transaction
+    return transaction.pending == context.limits.max_operations and any(
+        folder in transaction.locked for folder in ancestors(name)
+    )
 
 
 async def _summary(context: JobContext, header: Header) -> Header:
