@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from netfs.core.names import ancestors
-from netfs.errors import InvalidArgument, NameClash, NotFound
+from netfs.errors import InvalidArgument, LimitExceeded, NameClash, NotFound
 from netfs.trees import transfer
 from netfs.trees.delta import Similar
 from netfs.trees.filestores.server import NetfsFileStore, Summary
@@ -143,9 +143,14 @@ async def _attempt(
         _leave_out_blocked(wanted, present)
         await _add_hidden(dest, present, wanted)
         # Before the files are read, and before a bucket's content moves with that.
+        planned = partial(_plan, wanted, present, delete, dest.has_folders)
+        early_writer = writer
         if any(not file.sha512 for file in wanted.files.values()):
-            certain = _plan(wanted, present, delete, False, _surely_differs)
-            await _require_within_limits(run, dest, writer, certain)
+            try:
+                await _require_within_limits(run, dest, planned(_differs))
+            except LimitExceeded:  # unless enough files turn out to be unchanged
+                await _require_within_limits(run, dest, planned(_surely_differs))
+                early_writer = None
 
         sizes = {file.size for file in wanted.files.values()}
         # A file there that cannot be read keeps no digest, and so is replaced.
@@ -154,11 +159,10 @@ async def _attempt(
         )
         if writer is None:  # it need not be read to know that it differs
             sizes = {file.size for file in present.files.values()}
-        await read_source(run, source, wanted, present, writer, sizes)
+        await read_source(run, source, wanted, present, early_writer, sizes)
         run.record_skipped([wanted], dest.has_folders)
 
-        plan = _plan(wanted, present, delete, dest.has_folders, _differs)
-        await _require_within_limits(run, dest, writer, plan)
+        await _require_within_limits(run, dest, plan := planned(_differs))
         if writer:
             await gather_content(run, source, dest, writer, plan.changes, present)
             await writer.prepare(plan, present, partial(transfer.producer_of, source))
@@ -203,12 +207,10 @@ def _require_files(source: Source, listing: Listing, delete: bool, force: bool) 
         raise NotFound(f"{source.location} {state}")
 
 
-async def _require_within_limits(
-    run: Run, dest: Destination, writer: TreeWriter | None, plan: Plan
-) -> None:
+async def _require_within_limits(run: Run, dest: Destination, plan: Plan) -> None:
     run.require_few_deletes(plan.changes, dest.location)
-    if writer:
-        await writer.require_fit(plan.changes, len(plan.make) + len(plan.prune))
+    if isinstance(dest, NetfsFileStore):
+        await dest.writer().require_fit(plan.changes, len(plan.make) + len(plan.prune))
 
 
 def _leave_out_blocked(wanted: Listing, present: Listing) -> None:

@@ -196,9 +196,6 @@ class TreeWriter(Protocol):
     def inexact(self) -> Mapping[str, str]:
         """The files that did not get the mode, group or date that they should."""
 
-    async def require_fit(self, changes: Sequence[Change], others: int = 0) -> None:
-        """Raise if these, and so many other changes, are past one of its limits."""
-
     async def missing(self, files: Sequence[File]) -> list[File]:
         """Return those whose content has yet to be added."""
 

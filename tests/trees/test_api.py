@@ -216,3 +216,18 @@ def test_a_tree_may_be_exactly_at_the_limits(start_server, source, kind):
     assert checkout("id", source, server=address).linked == list(TREE)
     assert copy(source, f"netfs://{address}/copied").copied == list(TREE)
     assert checkout("id", erase=True, server=address).deleted == list(TREE)
+
+
+@pytest.mark.parametrize("third", ["an empty folder", "an edit of the same size"])
+@pytest.mark.parametrize("dry_run", [False, True])
+def test_every_kind_of_change_counts_before_content_is_sent(
+    start_server, source, folder, third, dry_run
+):
+    url = f"netfs://{start_server(max_operations=2).address}/"
+    copy(source, url)
+    write(source, {"new": b"3", "newer": b"4"})
+    (source / "e").mkdir() if "folder" in third else write(source, {"a": b"5"})
+    pool = files_in(folder / ".netfs/pool")
+    with pytest.raises(LimitExceeded, match="3 changes"):
+        copy(source, url, dry_run=dry_run)
+    assert files_in(folder / ".netfs/pool") == pool

@@ -73,9 +73,6 @@ class LocalWriter:
         self._stage.close()
         fcntl.flock(self._root.tree.fd, fcntl.LOCK_UN)
 
-    async def require_fit(self, changes: Sequence[Change], others: int = 0) -> None:
-        """A folder has no limits that are known beforehand."""
-
     async def missing(self, files: Sequence[File]) -> list[File]:
         def lacks(file: File) -> bool:
             trio.from_thread.check_cancelled()

@@ -74,6 +74,8 @@ class NetfsWriter:
         await self._session.rollback()
 
     async def require_fit(self, changes: Sequence[Change], others: int = 0) -> None:
+        """Raise if these, and so many other changes, are past the server's limits."""
+
         async def check(connection: ServerConnection) -> None:
             most, count = connection.max_operations, len(changes) + others
             if most is not None and count > most:
