@@ -33,7 +33,6 @@ async def restore(
 ) -> BackupReport:
     """Make the server hold the backup's files, and no others."""
     layout = FolderLayout(folder)
-    target.connections.on_greeted = _begin_restore
     try:
         if (known := backup_marker.read(layout)) is None or not layout.is_served():
             raise InvalidArgument(
@@ -47,6 +46,7 @@ async def restore(
             if moment.change not in (None, catalog.last_change):
                 log.warning("the backup has been served and changed since it was taken")
             sender = Sender(target, tree, catalog, report, progress)
+            target.connections.on_greeted = sender.begin_restore
             await Restore(target, catalog, moment, sender).run(replace)
             return report
     except StateDamaged as error:
@@ -54,12 +54,6 @@ async def restore(
         raise StorageError(why) from None
     except OSError as error:
         raise from_os_error(error, f"restore {folder!r}") from error
-
-
-async def _begin_restore(connection: ServerConnection) -> None:
-    connection.require_ability(Job.LINK)
-    if Job.RESTORE.name.lower() in connection.abilities:
-        await connection.call(Job.RESTORE, {})
 
 
 @contextlib.asynccontextmanager

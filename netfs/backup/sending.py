@@ -16,7 +16,9 @@ from netfs.core.filetree import FileTree
 from netfs.core.records import ALWAYS, Entry
 from netfs.errors import Damaged, LimitExceeded, NetfsError, NotFound, reason
 from netfs.protocol import fields, wire
+from netfs.protocol.parser import GENERATED, size_limit
 from netfs.protocol.wire import Header, Job
+from netfs.stores.backends import limits
 from netfs.stores.folder.catalog.catalog import FolderCatalog
 from netfs.trees.filestores.server import NetfsFileStore
 from netfs.util import tasks
@@ -47,6 +49,13 @@ class Sender:
         self._batch_size = self._skipped = 0
         self._most = _NAMES
         self._queue = trio.open_memory_channel[list[Entry]](0)[0]
+        self._takes_generated = False
+
+    async def begin_restore(self, connection: ServerConnection) -> None:
+        connection.require_ability(Job.LINK)
+        if Job.RESTORE.name.lower() in connection.abilities:
+            reply = await connection.call(Job.RESTORE, {})
+            self._takes_generated = reply.get(GENERATED) is True
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -103,7 +112,8 @@ class Sender:
         try:
             small = []
             for entry in entries:
-                if entry.size > connection.max_file_size:
+                exemption = self._exemption(entry)
+                if entry.size > size_limit(connection.max_file_size, exemption):
                     self._leave_out(entry, "it is over the server's --max-file-size")
                 elif entry.size > _SMALL or self._is_shared(entry):
                     await self._send_alone(connection, entry)
@@ -140,7 +150,8 @@ class Sender:
         except (OSError, Damaged) as error:
             self._leave_out(entry, reason(error))
             return None
-        return Job.PUT, wire.with_body(Job.PUT, _put(entry), content, entry.sha512)
+        header = _put(entry) | self._exemption(entry)
+        return Job.PUT, wire.with_body(Job.PUT, header, content, entry.sha512)
 
     async def _send_alone(self, connection: ServerConnection, entry: Entry) -> None:
         try:
@@ -161,7 +172,7 @@ class Sender:
         self, connection: ServerConnection, job: Job, header: Header, entry: Entry
     ) -> None:
         with self._open(entry) as file:
-            await connection.start_body(job, header)
+            await connection.start_body(job, header | self._exemption(entry))
             try:
                 for start in range(0, entry.size, _PIECE):
                     length = min(_PIECE, entry.size - start)
@@ -183,6 +194,10 @@ class Sender:
             os.close(opened[0])
             raise Damaged("it is corrupt in the backup")
         return open(opened[0], "rb")
+
+    def _exemption(self, entry: Entry) -> Header:
+        """``--max-file-size`` does not limit the registry's own files."""
+        return limits.for_copy(entry.name) if self._takes_generated else {}
 
     def _is_shared(self, entry: Entry) -> bool:
         """Whether other names have its content, which the server can then share too."""

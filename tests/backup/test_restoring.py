@@ -10,6 +10,7 @@ from support.backups import on_server, refused, reported
 from support.data import content, files_in, rot
 from support.fleet import served, store
 from support.kinds import KINDS
+from support.trees import write
 
 
 @pytest.fixture
@@ -160,3 +161,14 @@ def test_what_a_backup_left_out_is_named_and_not_deleted(
     store(configure(target).connect(), {"a": b"1"})
     assert restore(target, dest, "--replace", code=1)["left_out"].keys() == {"a"}
     assert files_in(target.folder) == {"a": b"1", "b": b"2"}
+
+
+@pytest.mark.parametrize("count", [2, 400])
+def test_a_manifest_may_be_over_the_largest_file(start_server, dest, tmp_path, count):
+    how = {"registry": RegistrySettings("r"), "max_file_size": 10}
+    server, target = start_server(**how), start_server(tmp_path / "target", **how)
+    tree = write(tmp_path / "tree", {f"{n:040}": b"1" for n in range(count)})
+    with Registry(server.address) as registry:
+        registry.publish(tree, "p", "a")
+    assert not restore(target, backed_up(server, dest))["left_out"]
+    assert on_server(target) == on_server(server)

@@ -14,6 +14,7 @@ from netfs.core.records import PLAIN, Condition, Entry
 from netfs.errors import ConditionFailed, InvalidArgument
 from netfs.frontends.native.context import Handler, JobContext
 from netfs.protocol import fields
+from netfs.protocol.parser import GENERATED
 from netfs.protocol.wire import MAX_NAMES, MAX_PAGE, Header, Job
 
 #: The most replaced versions that one view keeps, unless it is for a backup.
@@ -143,7 +144,10 @@ async def _freeze(context: JobContext, header: Header) -> Header:
 async def _restore(context: JobContext, header: Header) -> Header:
     context.transaction.begin_restore()
     context.is_restoring = context.caller.grant.deleted.everything
-    return {}
+    if not context.store.can_replicate:  # a proxy's backends would keep to their limit
+        return {}
+    context.connection.take_generated()
+    return {GENERATED: True}
 
 
 JOBS: dict[Job, Handler] = {
