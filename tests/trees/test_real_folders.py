@@ -10,6 +10,8 @@ import subprocess
 import pytest
 
 from netfs.errors import StorageError
+from netfs.registry import Registry
+from netfs.registry.server.service import RegistrySettings
 from netfs.trees import copy, sync
 from netfs.trees.filestores import mounts
 from netfs.trees.filestores.local_writer import LocalWriter
@@ -196,3 +198,13 @@ def test_the_file_under_an_unmounted_one_replaces_nothing(source, url, folder, d
     assert "bound" in sync(source).left_out
     assert files_in(folder / "copied") == files_in(folder / "synced")
     assert (folder / "copied/bound").read_bytes() == b"1"
+
+
+def test_a_fetch_that_leaves_a_file_out_raises(start_server, source, dest):
+    address = start_server(registry=RegistrySettings("r")).address
+    read_only = mounted(dest / "disk", "-t", "tmpfs", "-o", "ro", "tmpfs")
+    with Registry(address) as registry, read_only:
+        registry.create("p")
+        registry.publish(source, "p", "a")
+        with pytest.raises(StorageError, match="'disk/b' was left out"):
+            registry.fetch(dest, "p", "a")

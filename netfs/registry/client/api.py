@@ -13,7 +13,7 @@ from netfs.client.resources import Resources
 from netfs.client.runtimes import blocking, nonblocking
 from netfs.client.settings import ClientSettings, read_settings
 from netfs.client.sources import FilePath
-from netfs.errors import InvalidArgument
+from netfs.errors import InvalidArgument, StorageError
 from netfs.protocol.wire import Header
 from netfs.registry import documents, layout
 from netfs.registry.client import calls, transfer
@@ -124,7 +124,8 @@ class Registry:
     ) -> Version:
         """Put a version's files into `folder`; the latest unless one is named.
 
-        With `delete`, other files there are removed.
+        With `delete`, other files there are removed. If a file cannot be written, the
+        rest are, and it raises :class:`~netfs.errors.StorageError`.
         """
         request, path = _place(project, asset, version), _folder(folder)
         return _version(self._transfer(transfer.fetch, request, path, delete)[0])
@@ -234,7 +235,12 @@ class Registry:
         run = Run()
         connections = Resources(self._settings).connections(nonblocking.RUNTIME)
         with contextlib.closing(NetfsFileStore(connections, "", run.pace)) as server:
-            return trio.run(work, run, server, *args)
+            result = trio.run(work, run, server, *args)
+        if run.left_out:  # a Version has no place to say so
+            (path, why), more = min(run.left_out.items()), len(run.left_out) - 1
+            others = f", and so were {more:,} more" if more else ""
+            raise StorageError(f"{path!r} was left out ({why}){others}")
+        return result
 
 
 def with_settings(settings: ClientSettings) -> Registry:
