@@ -9,6 +9,7 @@ from netfs.core.names import ancestors
 from netfs.errors import InvalidArgument, LimitExceeded, NameClash, NotFound
 from netfs.trees import transfer
 from netfs.trees.delta import Similar
+from netfs.trees.filestores.local import LocalFileStore
 from netfs.trees.filestores.server import NetfsFileStore, Summary
 from netfs.trees.filestores.server_writer import NetfsWriter
 from netfs.trees.filestores.walk import join
@@ -67,6 +68,8 @@ async def copy(
     force: bool = False,
 ) -> CopyResult:
     _require_apart(source.location, dest.location)
+    if isinstance(source, LocalFileStore) and isinstance(dest, LocalFileStore):
+        source.keep_apart_from(dest)
     return await with_retries(run, partial(_attempt, run, source, dest, delete, force))
 
 

@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 
-from netfs.errors import StorageError
+from netfs.errors import InvalidArgument, StorageError
 from netfs.registry import Registry
 from netfs.registry.server.service import RegistrySettings
 from netfs.trees import copy, sync
@@ -208,3 +208,24 @@ def test_a_fetch_that_leaves_a_file_out_raises(start_server, source, dest):
         registry.publish(source, "p", "a")
         with pytest.raises(StorageError, match="'disk/b' was left out"):
             registry.fetch(dest, "p", "a")
+
+
+def test_a_destination_that_is_bound_in_the_source_is_not_read(source, dest):
+    with mounted(source / "backup", "--bind", dest):
+        for _ in range(2):
+            assert list(copy(source, dest, delete=True).left_out) == ["backup"]
+    assert files_in(dest) == TREE
+
+
+@pytest.mark.parametrize("part", ["", "disk"])
+def test_a_source_that_is_bound_in_the_destination_is_not_deleted(source, dest, part):
+    with mounted(dest / "live", "--bind", source / part):
+        assert copy(source, dest, delete=True).ok
+    assert files_in(source) == files_in(dest) == TREE
+
+
+def test_roots_that_overlap_through_a_mount_are_refused(source, tmp_path):
+    with mounted(tmp_path / "alias", "--bind", source / "disk") as alias:
+        for ends in (source, alias), (alias, source):
+            with pytest.raises(InvalidArgument, match="overlap"):
+                copy(*ends, delete=True)

@@ -13,7 +13,13 @@ import trio
 
 from netfs.core.names import covers
 from netfs.core.records import PLAIN
-from netfs.errors import NetfsError, StorageError, from_os_error, reason
+from netfs.errors import (
+    InvalidArgument,
+    NetfsError,
+    StorageError,
+    from_os_error,
+    reason,
+)
 from netfs.trees.filestores import mounts, walk
 from netfs.trees.filestores.digests import DigestCache
 from netfs.trees.filestores.local_folder import LocalFolder, fingerprint
@@ -47,6 +53,8 @@ class LocalFileStore:
         self.mounts = mounts.load(self._digests.beside)
         self._saves_mounts = not (forgets_mounts and dry_run)
         self._absent: list[str] = []
+        #: What a mount shares with the other side of a copy, each with why.
+        self._shared: dict[str, str] = {}
         #: More threads would spend their time handing each other the interpreter.
         self._readers = trio.CapacityLimiter(1)
         self._mounted: mounts.Mounts = {}
@@ -58,6 +66,18 @@ class LocalFileStore:
         self._find_mounts()
         return LocalWriter(self._folder, self._digests)
 
+    def keep_apart_from(self, dest: "LocalFileStore") -> None:
+        """Keep a copy from reading its own output, or changing its source."""
+        for here, there, is_whole in mounts.shared(self.root, dest.root):
+            if is_whole:
+                raise InvalidArgument(
+                    f"{self.location} and {dest.location} overlap, through a mount"
+                )
+            if not there:
+                self._shared[here] = "it is the destination, mounted here"
+            elif here != there:
+                dest._shared[there] = "a mount makes it part of the source"
+
     async def scan(self, rules: IgnoreRules) -> Listing:
         def scan() -> Listing:
             self._digests.load()
@@ -66,6 +86,9 @@ class LocalFileStore:
             for path in self._absent:  # also those whose folders went with them
                 if not rules.covers(path, True):
                     listing.leave_out({path: _UNMOUNTED})
+            listing.leave_out(
+                {p: why for p, why in self._shared.items() if not rules.covers(p, True)}
+            )
             kept = {p: disk for p, disk in self.mounts.items() if p in self._absent}
             had_any, self.mounts = bool(self.mounts), self._mounted | kept
             if (had_any or self.mounts) and self._saves_mounts:
@@ -122,8 +145,8 @@ class LocalFileStore:
         )
 
     def _children(self, folder: str) -> list[walk.FolderEntry]:
-        if folder in self._absent:
-            raise LeftOut({folder: _UNMOUNTED})
+        if folder in self._absent or folder in self._shared:
+            raise LeftOut({folder: self._shared.get(folder, _UNMOUNTED)})
         children = []
         with _reading(folder) if folder else self._folder.failing("read"):
             if (fd := self._folder.tree.open_folder(folder)) is None:

@@ -1,12 +1,13 @@
 """The mounts in and around a local folder, and those that are missing."""
 
 import contextlib
+import itertools
 import json
 import os
 import re
 from collections.abc import Iterable, Iterator
 
-from netfs.core.names import STATE_FOLDER
+from netfs.core.names import STATE_FOLDER, covers
 
 #: Mount points, each with its file system's id. Those below a root have relative paths.
 Mounts = dict[str, int]
@@ -25,6 +26,23 @@ def below(root: str) -> Mounts:
 def around(root: str) -> Mounts:
     """Find the mounts that hold `root`, other than the system's own."""
     return dict.fromkeys(_outside(root, _listed(*_MOUNTED)), 0)
+
+
+def shared(one: str, other: str) -> Iterator[tuple[str, str, bool]]:
+    """Find where bind mounts show the same folder or file in two roots.
+
+    Yield its path in each, and whether it is the roots' own mounts that overlap.
+    """
+    table = {point: disk + top for disk, top, point in _rows(_MOUNTED[0], 2, 5)}
+    ours, theirs = (_origins(root, table) for root in (one, other))
+    for (point, origin), (other_point, other_origin) in itertools.product(ours, theirs):
+        if covers(origin, other_origin) or covers(other_origin, origin):
+            inner = max(origin, other_origin)
+            here = (point + inner[len(origin) :]).strip("/")
+            there = (other_point + inner[len(other_origin) :]).strip("/")
+            with contextlib.suppress(OSError):  # another mount may cover either
+                if os.path.samefile(_encode(one, here), _encode(other, there)):
+                    yield here, there, not (point or other_point)
 
 
 def identity(root: str, path: str) -> int:
@@ -70,11 +88,29 @@ def checked(value: object) -> Mounts:
 
 
 def _listed(table: str, column: int) -> Iterator[bytes]:
+    return (point for (point,) in _rows(table, column, column + 1))
+
+
+def _rows(table: str, start: int, stop: int) -> Iterator[list[bytes]]:
     with contextlib.suppress(OSError), open(table, "rb") as file:
         for words in map(bytes.split, file):
-            if len(words) > column and not words[0].startswith(b"#"):
-                point = _ESCAPE.sub(lambda m: bytes([int(m[1], 8)]), words[column])
-                yield point.rstrip(b"/")
+            if len(words) >= stop and not words[0].startswith(b"#"):
+                yield [
+                    _ESCAPE.sub(lambda m: bytes([int(m[1], 8)]), word).rstrip(b"/")
+                    for word in words[start:stop]
+                ]
+
+
+def _origins(root: str, table: dict[bytes, bytes]) -> list[tuple[str, str]]:
+    """Pair `root` and each mount in it with its device and its path on that."""
+    top = os.fsencode(root).rstrip(b"/")
+    found = {p[len(top) + 1 :]: table[p] for p in table if p.startswith(top + b"/")}
+    if holders := [point for point in table if (top + b"/").startswith(point + b"/")]:
+        found[b""] = table[max(holders)] + top[len(max(holders)) :]
+    return [
+        (path.decode(errors="surrogateescape"), origin.decode(errors="surrogateescape"))
+        for path, origin in found.items()
+    ]
 
 
 def _inside(root: str, points: Iterable[bytes]) -> list[str]:
