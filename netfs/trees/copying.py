@@ -18,6 +18,7 @@ from netfs.trees.interface import (
     Change,
     Destination,
     File,
+    LeftOut,
     Listing,
     Plan,
     Source,
@@ -89,9 +90,11 @@ async def gather_content(
         reusable = [
             by_digest[file.sha512] for file in missing if file.sha512 in by_digest
         ]
-        missing = [file for file in missing if file.sha512 not in by_digest]
         del by_digest  # it is large, and the transfer is long
-        await transfer.add(run, dest, writer, reusable, counts=False)
+        # What fails here is fetched, and may be bound for another disk.
+        with contextlib.suppress(LeftOut):
+            await transfer.add(run, dest, writer, reusable, counts=False)
+        missing = await writer.missing(missing) if reusable else missing
     await transfer.add(run, source, writer, missing, similar_in(dest, present, source))
 
 

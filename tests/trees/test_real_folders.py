@@ -229,3 +229,16 @@ def test_roots_that_overlap_through_a_mount_are_refused(source, tmp_path):
         for ends in (source, alias), (alias, source):
             with pytest.raises(InvalidArgument, match="overlap"):
                 copy(*ends, delete=True)
+
+
+def test_a_full_disk_in_the_destination_costs_only_what_does_not_fit(source, dest):
+    fits, large = content(600_000), content(2 << 20)
+    write(source, {"disk/1": fits, "disk/2": fits, "disk/large": large})
+    with tmpfs(dest / "disk", 1):
+        result = copy(source, dest, transfers=1)
+        assert sorted(result.left_out) == ["disk/2", "disk/large"]
+        assert files_in(dest) == TREE | {"disk/1": fits}
+        # The disk that has this content has no room to stage it.
+        write(source, {"disk/2": None, "disk/large": None, "moved": fits})
+        assert copy(source, dest).ok
+        assert files_in(dest) == files_in(source)

@@ -78,7 +78,12 @@ class Drafts:
                 self._copies[path] = copy = f"{staged}.{len(self._copies)}"
                 with contextlib.suppress(FileNotFoundError):
                     os.unlink(copy)
-                shutil.copyfile(staged, copy)
+                try:
+                    shutil.copyfile(staged, copy)
+                except OSError as error:
+                    if not folder.mount:
+                        raise
+                    failed[path] = f"it cannot be written: {reason(error)}"
             else:
                 taken.add(new.sha512)
         if failed:

@@ -12,7 +12,7 @@ from typing import Self
 import trio
 
 from netfs.core.names import ancestors, is_draft
-from netfs.errors import Damaged, StorageError
+from netfs.errors import Damaged, StorageError, reason
 from netfs.trees.filestores import mounts, obstacles
 from netfs.trees.filestores.digests import DigestCache
 from netfs.trees.filestores.drafts import Drafts, with_executable_bit
@@ -23,6 +23,7 @@ from netfs.trees.interface import (
     Changed,
     ContentSource,
     File,
+    LeftOut,
     Listing,
     Part,
     Plan,
@@ -83,15 +84,18 @@ class LocalWriter:
 
     async def add_small(self, files: Sequence[File], contents: Sequence[bytes]) -> None:
         def write() -> None:
+            failed = {}
             for file, content in zip(files, contents, strict=True):
                 if hashlib.sha512(content).hexdigest() != file.sha512:
                     raise _mismatch(file)
-                fd = self._stage.open(file)
                 try:
-                    disk.write_all(fd, content)
-                finally:
-                    os.close(fd)
-                self._stage.keep(file)
+                    with self._staging(file) as fd:
+                        disk.write_all(fd, content)
+                    self._stage.keep(file)
+                except LeftOut as error:
+                    failed.update(error.reasons)
+            if failed:
+                raise LeftOut(failed)
 
         with self._root.failing("stage files in"):
             await trio.to_thread.run_sync(write)
@@ -145,17 +149,31 @@ class LocalWriter:
             disk.write_all(fd, data)
 
         with self._root.failing("stage", file.path):
-            fd = self._stage.open(file, anew)
-            try:
+            with self._staging(file, anew) as fd:
                 if not anew:
                     await trio.to_thread.run_sync(hash_start)
                 await producer(lambda data: trio.to_thread.run_sync(write, data))
-            finally:
-                os.close(fd)
             if digest.hexdigest() != file.sha512:
                 self._stage.drop(file)
                 raise _mismatch(file)
             self._stage.keep(file)
+
+    @contextlib.contextmanager
+    def _staging(self, file: File, anew: bool = True) -> Iterator[int]:
+        """A mounted disk that fails or is full costs its own files, not the rest."""
+        try:
+            fd = self._stage.open(file, anew)
+            try:
+                yield fd
+            finally:
+                os.close(fd)
+        except OSError as error:
+            if not self._stage.mount_of(file.path):
+                raise
+            with contextlib.suppress(OSError):
+                self._stage.drop(file)
+            why = f"it cannot be written: {reason(error)}"
+            raise LeftOut({file.path: why}) from error
 
     def _remove_drafts(self) -> None:
         for draft in self._stage.take_drafts():

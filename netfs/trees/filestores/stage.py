@@ -72,7 +72,7 @@ class Stage:
 
     def left_of(self, file: File) -> int | None:
         try:
-            return os.lstat(self._place(file)).st_size
+            return os.lstat(self._name(file)).st_size
         except FileNotFoundError:
             return None
 
@@ -83,7 +83,9 @@ class Stage:
         self._verified[file.sha512] = self.make(file.path)
 
     def drop(self, file: File) -> None:
-        os.unlink(self._place(file))
+        self._verified.pop(file.sha512, None)
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(self._name(file))
 
     def draft_in(self, folder: str) -> str:
         """Return a name in one of the tree's folders that no scan lists."""
@@ -115,7 +117,11 @@ class Stage:
                     os.rmdir(path)
 
     def _place(self, file: File) -> str:
-        return f"{self.make(file.path)}/{file.sha512}"
+        self.make(file.path)
+        return self._name(file)
+
+    def _name(self, file: File) -> str:
+        return f"{self._folders[self.mount_of(file.path)]}/{file.sha512}"
 
 
 def _native(path: str) -> str:
