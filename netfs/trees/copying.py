@@ -270,7 +270,10 @@ def _plan(
     prune = [
         folder
         for folder in present.marked or present.empty_folders
-        if delete and folder not in folders and not wanted.hides(folder, True)
+        if delete
+        and folder not in folders
+        and folder not in present.mount_points
+        and not wanted.hides(folder, True)
     ]
     if not delete:  # on a disk, an empty folder gives way to a file by itself
         prune = [f for f in present.marked if written.intersection([f, *ancestors(f)])]

@@ -3,7 +3,7 @@
 Every failure is a :class:`~netfs.errors.NetfsError`.
 """
 
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Container, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -91,6 +91,8 @@ class Listing:
     empty_folders: list[str] = field(default_factory=list)
     #: All of them, empty or not.
     folders: set[str] = field(default_factory=set)
+    #: Those that no plan can remove.
+    mount_points: Container[str] = ()
     #: On a server, the folders that would stay without their files.
     marked: list[str] = field(default_factory=list)
     #: Symlinks and the like, each with what it is.

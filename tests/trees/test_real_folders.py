@@ -242,3 +242,13 @@ def test_a_full_disk_in_the_destination_costs_only_what_does_not_fit(source, des
         write(source, {"disk/2": None, "disk/large": None, "moved": fits})
         assert copy(source, dest).ok
         assert files_in(dest) == files_in(source)
+
+
+def test_an_empty_folder_that_has_to_stay_is_not_called_deleted(source, dest):
+    copy(source, dest)
+    (dest / "ro/empty").mkdir(parents=True)
+    with tmpfs(dest / "mounted", 1):
+        assert copy(source, dest, delete=True, dry_run=True).deleted == ["ro/empty/"]
+    (dest / "ro").chmod(0o555)
+    outcome = as_a_user("copy", "--delete", "--forget-mounts", source, dest)
+    assert outcome == (1, ["ro/empty"])

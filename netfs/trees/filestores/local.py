@@ -83,6 +83,7 @@ class LocalFileStore:
             self._digests.load()
             listing = walk.walk(self._children, self._read, rules, self._count)
             self._digests.tidy()
+            listing.mount_points = self._mounted
             for path in self._absent:  # also those whose folders went with them
                 if not rules.covers(path, True):
                     listing.leave_out({path: _UNMOUNTED})

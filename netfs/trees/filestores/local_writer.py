@@ -128,7 +128,7 @@ class LocalWriter:
             self._drafts.prepare(plan.changes)
 
         self._plan = plan
-        if plan.changes or plan.make:
+        if plan.changes or plan.make or plan.prune:
             with self._root.failing("prepare the files for"):
                 await trio.to_thread.run_sync(prepare)
 

@@ -55,6 +55,11 @@ def check(
     for folder in plan.make:
         if not _check(tree, f"{folder}/.", is_removed, writable, replaces=True):
             reasons[folder] = _READ_ONLY
+    for folder in plan.prune:
+        parent = tree.furthest(folder)[2]
+        if not os.access(".", os.W_OK | os.X_OK, dir_fd=parent):
+            reasons[folder] = _READ_ONLY
+        os.close(parent)
     if reasons:
         raise LeftOut(reasons)
 
