@@ -96,11 +96,15 @@ class Sender:
             try:
                 await session.run(partial(self._send, entries=some), writes=True)
                 await session.commit()
-            except LimitExceeded:
-                if len(some) == 1:
+            except LimitExceeded as error:
+                if len(some) > 1:
+                    self._most = min(self._most, len(some) // 2)
+                    continue
+                if not some[0].size:
                     raise
-                self._most = min(self._most, len(some) // 2)
-                continue
+                # Too large for a proxy's backends, so the commits were not too long.
+                self._leave_out(some[0], str(error))
+                self._most = _NAMES
             finally:
                 await session.rollback()
             entries = entries[len(some) :]

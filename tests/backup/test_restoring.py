@@ -1,14 +1,18 @@
 """``netfs restore``."""
 
+import functools
+
 import pytest
 
 import netfs
 from netfs.registry import Registry
 from netfs.registry.server.service import RegistrySettings
+from netfs.app import ServiceSettings
+from netfs.server.limits import Limits
 from support import mounts
 from support.backups import on_server, refused, reported
 from support.data import content, files_in, rot
-from support.fleet import served, store
+from support.fleet import ask, served, store
 from support.kinds import KINDS
 from support.trees import write
 
@@ -172,3 +176,16 @@ def test_a_manifest_may_be_over_the_largest_file(start_server, dest, tmp_path, c
         registry.publish(tree, "p", "a")
     assert not restore(target, backed_up(server, dest))["left_out"]
     assert on_server(target) == on_server(server)
+
+
+def test_a_file_over_the_backends_limit_does_not_stop_the_rest(
+    server, conn, dest, start_server, tmp_path, monkeypatch
+):
+    store(conn, {"a": b"1", "large": content(11), "z": b"2"})
+    settings = functools.partial(ServiceSettings, limits=Limits(max_file_size=10))
+    monkeypatch.setattr("support.kinds.ServiceSettings", settings)
+    proxy = start_server(tmp_path / "target", kind="proxy with a majority")
+    assert list(restore(proxy, backed_up(server, dest), code=1)["left_out"]) == [
+        "large"
+    ]
+    assert [entry["name"] for entry in ask(proxy, "list")["entries"]] == ["a", "z"]

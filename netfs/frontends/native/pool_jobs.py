@@ -144,8 +144,6 @@ async def _freeze(context: JobContext, header: Header) -> Header:
 async def _restore(context: JobContext, header: Header) -> Header:
     context.transaction.begin_restore()
     context.is_restoring = context.caller.grant.deleted.everything
-    if not context.store.can_replicate:  # a proxy's backends would keep to their limit
-        return {}
     context.connection.take_generated()
     return {GENERATED: True}
 
