@@ -204,7 +204,6 @@ def test_a_fetch_that_leaves_a_file_out_raises(start_server, source, dest):
     address = start_server(registry=RegistrySettings("r")).address
     read_only = mounted(dest / "disk", "-t", "tmpfs", "-o", "ro", "tmpfs")
     with Registry(address) as registry, read_only:
-        registry.create("p")
         registry.publish(source, "p", "a")
         with pytest.raises(StorageError, match="'disk/b' was left out"):
             registry.fetch(dest, "p", "a")

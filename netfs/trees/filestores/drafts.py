@@ -81,6 +81,8 @@ class Drafts:
                 try:
                     shutil.copyfile(staged, copy)
                 except OSError as error:
+                    with contextlib.suppress(OSError):  # the next one may fit
+                        os.unlink(copy)
                     if not folder.mount:
                         raise
                     failed[path] = f"it cannot be written: {reason(error)}"
@@ -129,11 +131,13 @@ class Drafts:
         draft = self._stage.draft_in(folder.path)
         # Only an ACL needs the usual mode from the start, to be handed down.
         mode = 0o666 if folder.has_default_acl else 0o600
-        with (
-            open(self._root.tree.create(draft, mode), "wb") as target,
-            open(staged, "rb") as source,
-        ):
-            shutil.copyfileobj(source, target, 1 << 20)
+        fd = self._root.tree.create(draft, mode)
+        try:
+            with open(fd, "wb") as target, open(staged, "rb") as source:
+                shutil.copyfileobj(source, target, 1 << 20)
+        except OSError:
+            self._root.tree.unlink(draft)  # the next one may fit
+            raise
         below = os.fsdecode(draft.encode(errors="surrogateescape"))
         return os.path.join(self._root.path, below)
 

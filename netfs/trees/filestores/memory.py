@@ -13,7 +13,6 @@ from netfs.trees.filestores import walk
 from netfs.trees.ignores import IgnoreRules
 from netfs.trees.interface import (
     EXECUTABLE,
-    Change,
     Changed,
     ContentSource,
     File,
@@ -75,9 +74,6 @@ class MemoryFileStore:
 
     def close(self) -> None:
         """It holds nothing but memory."""
-
-    async def require_fit(self, changes: Sequence[Change], others: int = 0) -> None:
-        """It has no limits."""
 
     async def missing(self, files: Sequence[File]) -> list[File]:
         return [file for file in files if file.sha512 not in self._contents]
