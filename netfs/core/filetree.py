@@ -11,7 +11,7 @@ import functools
 import os
 import shutil
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from typing import TypeVar
 
 from netfs.core.names import STATE_FOLDER, ancestors
@@ -191,18 +191,21 @@ class FileTree:
     def unlink(self, name: str) -> None:
         self._if_present(name, os.unlink)
 
-    def remove(self, name: str) -> None:
-        """Remove `name` unless it is a folder, and the folders that leaves empty."""
-        self._prune(name, unlink=True)
+    def remove(self, name: str, keep: Container[str] = ()) -> None:
+        """Remove `name` unless it is a folder, and the folders that leaves empty.
 
-    def prune(self, folder: str) -> None:
-        """Remove `folder` if it is empty, and the folders that leaves empty."""
-        self._prune(f"{folder}/.", unlink=False)
+        Those in `keep` stay.
+        """
+        self._prune(name, unlink=True, keep=keep)
+
+    def prune(self, folder: str, keep: Container[str] = ()) -> None:
+        """Like ``remove``, for a folder if it is empty."""
+        self._prune(f"{folder}/.", unlink=False, keep=keep)
 
     def make_folder(self, folder: str) -> None:
         self._leave(self._parent(f"{folder}/.", create=True)[0])
 
-    def _prune(self, name: str, unlink: bool) -> None:
+    def _prune(self, name: str, unlink: bool, keep: Container[str] = ()) -> None:
         reached, found, parent = self.furthest(name)
         *folders, leaf = _encode(reached).split(b"/")
         try:
@@ -211,6 +214,8 @@ class FileTree:
                     os.unlink(leaf, dir_fd=parent)
             with contextlib.suppress(OSError):
                 for folder in reversed(folders):
+                    if keep and (reached := reached.rpartition("/")[0]) in keep:
+                        break
                     inner, parent = parent, os.open("..", _FOLDER, dir_fd=parent)
                     try:
                         if self.keeps_groups and _has_own_group(inner, parent):

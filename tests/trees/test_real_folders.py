@@ -251,3 +251,17 @@ def test_an_empty_folder_that_has_to_stay_is_not_called_deleted(source, dest):
     (dest / "ro").chmod(0o555)
     outcome = as_a_user("copy", "--delete", "--forget-mounts", source, dest)
     assert outcome == (1, ["ro/empty"])
+
+
+@pytest.mark.parametrize("then", ["d/e/renamed", "d/e/", "d/other/"])
+def test_a_folder_keeps_its_mode_when_all_in_it_is_replaced(tmp_path, dest, then):
+    source = write(tmp_path / "source", {"a": b"1", "d/e/old": b"2"})
+    copy(source, dest)
+    (dest / "d").chmod(0o2700)
+    write(source, {"d/e/old": None})
+    (source / then).mkdir(parents=True) if then[-1] == "/" else write(
+        source, {then: b"2"}
+    )
+    copy(source, dest, delete=True)
+    assert (dest / "d").stat().st_mode & 0o7777 == 0o2700
+    assert os.listdir(dest / "d") == os.listdir(source / "d")

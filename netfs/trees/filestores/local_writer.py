@@ -183,11 +183,15 @@ class LocalWriter:
     def _commit(self) -> None:
         root, plan = self._root, self._plan
         placed = []
+        # A folder that was removed and made again would lose its mode and group.
+        written = (change.path for change in plan.changes if change.new)
+        keep = {folder for path in (*written, *plan.make) for folder in ancestors(path)}
+        keep.update(plan.make)
         try:
             # Removals clear the way.
             for change in sorted(plan.changes, key=lambda c: c.new is not None):
                 with root.failing("change", change.path):
-                    if file := self._apply(change):
+                    if file := self._apply(change, keep):
                         placed.append(file)
                 if change.old:
                     self._digests.forget(change.old)
@@ -197,20 +201,20 @@ class LocalWriter:
         finally:
             self._digests.put(placed)
         for folder in plan.prune:
-            root.tree.prune(folder)
+            root.tree.prune(folder, keep)
         for folder in plan.make:
             root.tree.make_folder(folder)
         if plan.changes or plan.make:
             self._drafts.sync(len(plan.changes), self._touched(), lambda: None)
         self._stage.clear()
 
-    def _apply(self, change: Change) -> File | None:
+    def _apply(self, change: Change, keep: set[str]) -> File | None:
         (path, old, new), tree = change, self._root.tree
         # No plan may remove, or change the mode of, content that it has not seen.
         if self._plan.conditional or not change.needs_content:
             self._require_as_scanned(path, old)
         if new is None:
-            tree.remove(path)
+            tree.remove(path, keep)
             return None
         if change.needs_content:
             tree.place(self._drafts.ready(path, new), path)
