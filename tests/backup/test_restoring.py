@@ -5,9 +5,9 @@ import functools
 import pytest
 
 import netfs
+from netfs.app import ServiceSettings
 from netfs.registry import Registry
 from netfs.registry.server.service import RegistrySettings
-from netfs.app import ServiceSettings
 from netfs.server.limits import Limits
 from support import mounts
 from support.backups import on_server, refused, reported
