@@ -167,11 +167,12 @@ def test_what_a_backup_left_out_is_named_and_not_deleted(
     assert files_in(target.folder) == {"a": b"1", "b": b"2"}
 
 
-@pytest.mark.parametrize("count", [2, 400])
-def test_a_manifest_may_be_over_the_largest_file(start_server, dest, tmp_path, count):
+def test_a_manifest_may_be_over_the_largest_file(start_server, dest, tmp_path):
     how = {"registry": RegistrySettings("r"), "max_file_size": 10}
     server, target = start_server(**how), start_server(tmp_path / "target", **how)
-    tree = write(tmp_path / "tree", {f"{n:040}": b"1" for n in range(count)})
+    # Its manifest is streamed, and the registry's other files go in a batch.
+    deep = "/".join(["d" * 200] * 3)
+    tree = write(tmp_path / "tree", {f"{deep}/{n:0200}": b"1" for n in range(80)})
     with Registry(server.address) as registry:
         registry.publish(tree, "p", "a")
     assert not restore(target, backed_up(server, dest))["left_out"]

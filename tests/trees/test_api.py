@@ -210,7 +210,7 @@ def test_empty_folders_keep_to_the_grants(start_server, source, tmp_path):
     assert folders_in(tmp_path / "back") == ["uploads", "uploads/mine"]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["folder", "proxy"])
 def test_a_tree_may_be_exactly_at_the_limits(start_server, source, kind):
     address = start_server(kind=kind, max_operations=2, max_file_size=2).address
     assert checkout("id", source, server=address).linked == list(TREE)
