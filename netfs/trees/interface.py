@@ -3,7 +3,7 @@
 Every failure is a :class:`~netfs.errors.NetfsError`.
 """
 
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Container, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -91,6 +91,8 @@ class Listing:
     empty_folders: list[str] = field(default_factory=list)
     #: All of them, empty or not.
     folders: set[str] = field(default_factory=set)
+    #: Those that no plan can remove.
+    mount_points: Container[str] = ()
     #: On a server, the folders that would stay without their files.
     marked: list[str] = field(default_factory=list)
     #: Symlinks and the like, each with what it is.
@@ -195,9 +197,6 @@ class TreeWriter(Protocol):
     @property
     def inexact(self) -> Mapping[str, str]:
         """The files that did not get the mode, group or date that they should."""
-
-    async def require_fit(self, changes: Sequence[Change], others: int = 0) -> None:
-        """Raise if these, and so many other changes, are past one of its limits."""
 
     async def missing(self, files: Sequence[File]) -> list[File]:
         """Return those whose content has yet to be added."""

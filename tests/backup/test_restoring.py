@@ -1,15 +1,20 @@
 """``netfs restore``."""
 
+import functools
+
 import pytest
 
 import netfs
+from netfs.app import ServiceSettings
 from netfs.registry import Registry
 from netfs.registry.server.service import RegistrySettings
+from netfs.server.limits import Limits
 from support import mounts
 from support.backups import on_server, refused, reported
 from support.data import content, files_in, rot
-from support.fleet import served, store
+from support.fleet import ask, served, store
 from support.kinds import KINDS
+from support.trees import write
 
 
 @pytest.fixture
@@ -160,3 +165,28 @@ def test_what_a_backup_left_out_is_named_and_not_deleted(
     store(configure(target).connect(), {"a": b"1"})
     assert restore(target, dest, "--replace", code=1)["left_out"].keys() == {"a"}
     assert files_in(target.folder) == {"a": b"1", "b": b"2"}
+
+
+def test_a_manifest_may_be_over_the_largest_file(start_server, dest, tmp_path):
+    how = {"registry": RegistrySettings("r"), "max_file_size": 10}
+    server, target = start_server(**how), start_server(tmp_path / "target", **how)
+    # Its manifest is streamed, and the registry's other files go in a batch.
+    deep = "/".join(["d" * 200] * 3)
+    tree = write(tmp_path / "tree", {f"{deep}/{n:0200}": b"1" for n in range(80)})
+    with Registry(server.address) as registry:
+        registry.publish(tree, "p", "a")
+    assert not restore(target, backed_up(server, dest))["left_out"]
+    assert on_server(target) == on_server(server)
+
+
+def test_a_file_over_the_backends_limit_does_not_stop_the_rest(
+    server, conn, dest, start_server, tmp_path, monkeypatch
+):
+    store(conn, {"a": b"1", "large": content(11), "z": b"2"})
+    settings = functools.partial(ServiceSettings, limits=Limits(max_file_size=10))
+    monkeypatch.setattr("support.kinds.ServiceSettings", settings)
+    proxy = start_server(tmp_path / "target", kind="proxy with a majority")
+    assert list(restore(proxy, backed_up(server, dest), code=1)["left_out"]) == [
+        "large"
+    ]
+    assert [entry["name"] for entry in ask(proxy, "list")["entries"]] == ["a", "z"]

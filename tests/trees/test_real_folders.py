@@ -9,7 +9,9 @@ import subprocess
 
 import pytest
 
-from netfs.errors import StorageError
+from netfs.errors import InvalidArgument, StorageError
+from netfs.registry import Registry
+from netfs.registry.server.service import RegistrySettings
 from netfs.trees import copy, sync
 from netfs.trees.filestores import mounts
 from netfs.trees.filestores.local_writer import LocalWriter
@@ -181,3 +183,85 @@ def test_the_drafts_of_a_killed_copy_are_cleared(source, dest, monkeypatch):
     assert len(os.listdir(dest / "disk")) == 2
     copy(source, dest)
     assert sorted(os.listdir(dest / "disk")) == ["b", "twin"]
+
+
+def test_the_file_under_an_unmounted_one_replaces_nothing(source, url, folder, dest):
+    point = write(source, {"bound": b""}) / "bound"
+    with mounted(point.with_name("spare"), "--bind", dest):  # skips without mounts
+        subprocess.run(["mount", "--bind", source / "a", point], check=True)
+        try:
+            copy(source, url + "copied")
+            sync(source, url + "synced")
+        finally:
+            subprocess.run(["umount", point], check=True)
+    assert "bound" in copy(source, url + "copied").left_out
+    assert "bound" in sync(source).left_out
+    assert files_in(folder / "copied") == files_in(folder / "synced")
+    assert (folder / "copied/bound").read_bytes() == b"1"
+
+
+def test_a_fetch_that_leaves_a_file_out_raises(start_server, source, dest):
+    address = start_server(registry=RegistrySettings("r")).address
+    read_only = mounted(dest / "disk", "-t", "tmpfs", "-o", "ro", "tmpfs")
+    with Registry(address) as registry, read_only:
+        registry.publish(source, "p", "a")
+        with pytest.raises(StorageError, match="'disk/b' was left out"):
+            registry.fetch(dest, "p", "a")
+
+
+def test_a_destination_that_is_bound_in_the_source_is_not_read(source, dest):
+    with mounted(source / "backup", "--bind", dest):
+        for _ in range(2):
+            assert list(copy(source, dest, delete=True).left_out) == ["backup"]
+    assert files_in(dest) == TREE
+
+
+@pytest.mark.parametrize("part", ["", "disk"])
+def test_a_source_that_is_bound_in_the_destination_is_not_deleted(source, dest, part):
+    with mounted(dest / "live", "--bind", source / part):
+        assert copy(source, dest, delete=True).ok
+    assert files_in(source) == files_in(dest) == TREE
+
+
+def test_roots_that_overlap_through_a_mount_are_refused(source, tmp_path):
+    with mounted(tmp_path / "alias", "--bind", source / "disk") as alias:
+        for ends in (source, alias), (alias, source):
+            with pytest.raises(InvalidArgument, match="overlap"):
+                copy(*ends, delete=True)
+
+
+def test_a_full_disk_in_the_destination_costs_only_what_does_not_fit(source, dest):
+    fits, large = content(600_000), content(2 << 20)
+    write(source, {"disk/1": fits, "disk/2": fits, "disk/large": large})
+    with tmpfs(dest / "disk", 1):
+        result = copy(source, dest, transfers=1)
+        assert sorted(result.left_out) == ["disk/2", "disk/large"]
+        assert files_in(dest) == TREE | {"disk/1": fits}
+        # The disk that has this content has no room to stage it.
+        write(source, {"disk/2": None, "disk/large": None, "moved": fits})
+        assert copy(source, dest).ok
+        assert files_in(dest) == files_in(source)
+
+
+def test_an_empty_folder_that_has_to_stay_is_not_called_deleted(source, dest):
+    copy(source, dest)
+    (dest / "ro/empty").mkdir(parents=True)
+    with tmpfs(dest / "mounted", 1):
+        assert copy(source, dest, delete=True, dry_run=True).deleted == ["ro/empty/"]
+    (dest / "ro").chmod(0o555)
+    outcome = as_a_user("copy", "--delete", "--forget-mounts", source, dest)
+    assert outcome == (1, ["ro/empty"])
+
+
+@pytest.mark.parametrize("then", ["d/e/renamed", "d/e/", "d/other/"])
+def test_a_folder_keeps_its_mode_when_all_in_it_is_replaced(tmp_path, dest, then):
+    source = write(tmp_path / "source", {"a": b"1", "d/e/old": b"2"})
+    copy(source, dest)
+    (dest / "d").chmod(0o2700)
+    write(source, {"d/e/old": None})
+    (source / then).mkdir(parents=True) if then[-1] == "/" else write(
+        source, {then: b"2"}
+    )
+    copy(source, dest, delete=True)
+    assert (dest / "d").stat().st_mode & 0o7777 == 0o2700
+    assert os.listdir(dest / "d") == os.listdir(source / "d")

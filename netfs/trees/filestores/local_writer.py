@@ -12,7 +12,7 @@ from typing import Self
 import trio
 
 from netfs.core.names import ancestors, is_draft
-from netfs.errors import Damaged, StorageError
+from netfs.errors import Damaged, StorageError, reason
 from netfs.trees.filestores import mounts, obstacles
 from netfs.trees.filestores.digests import DigestCache
 from netfs.trees.filestores.drafts import Drafts, with_executable_bit
@@ -23,6 +23,7 @@ from netfs.trees.interface import (
     Changed,
     ContentSource,
     File,
+    LeftOut,
     Listing,
     Part,
     Plan,
@@ -73,9 +74,6 @@ class LocalWriter:
         self._stage.close()
         fcntl.flock(self._root.tree.fd, fcntl.LOCK_UN)
 
-    async def require_fit(self, changes: Sequence[Change], others: int = 0) -> None:
-        """A folder has no limits that are known beforehand."""
-
     async def missing(self, files: Sequence[File]) -> list[File]:
         def lacks(file: File) -> bool:
             trio.from_thread.check_cancelled()
@@ -86,15 +84,18 @@ class LocalWriter:
 
     async def add_small(self, files: Sequence[File], contents: Sequence[bytes]) -> None:
         def write() -> None:
+            failed = {}
             for file, content in zip(files, contents, strict=True):
                 if hashlib.sha512(content).hexdigest() != file.sha512:
                     raise _mismatch(file)
-                fd = self._stage.open(file)
                 try:
-                    disk.write_all(fd, content)
-                finally:
-                    os.close(fd)
-                self._stage.keep(file)
+                    with self._staging(file) as fd:
+                        disk.write_all(fd, content)
+                    self._stage.keep(file)
+                except LeftOut as error:
+                    failed.update(error.reasons)
+            if failed:
+                raise LeftOut(failed)
 
         with self._root.failing("stage files in"):
             await trio.to_thread.run_sync(write)
@@ -127,7 +128,7 @@ class LocalWriter:
             self._drafts.prepare(plan.changes)
 
         self._plan = plan
-        if plan.changes or plan.make:
+        if plan.changes or plan.make or plan.prune:
             with self._root.failing("prepare the files for"):
                 await trio.to_thread.run_sync(prepare)
 
@@ -148,17 +149,31 @@ class LocalWriter:
             disk.write_all(fd, data)
 
         with self._root.failing("stage", file.path):
-            fd = self._stage.open(file, anew)
-            try:
+            with self._staging(file, anew) as fd:
                 if not anew:
                     await trio.to_thread.run_sync(hash_start)
                 await producer(lambda data: trio.to_thread.run_sync(write, data))
-            finally:
-                os.close(fd)
             if digest.hexdigest() != file.sha512:
                 self._stage.drop(file)
                 raise _mismatch(file)
             self._stage.keep(file)
+
+    @contextlib.contextmanager
+    def _staging(self, file: File, anew: bool = True) -> Iterator[int]:
+        """A mounted disk that fails or is full costs its own files, not the rest."""
+        try:
+            fd = self._stage.open(file, anew)
+            try:
+                yield fd
+            finally:
+                os.close(fd)
+        except OSError as error:
+            if not self._stage.mount_of(file.path):
+                raise
+            with contextlib.suppress(OSError):
+                self._stage.drop(file)
+            why = f"it cannot be written: {reason(error)}"
+            raise LeftOut({file.path: why}) from error
 
     def _remove_drafts(self) -> None:
         for draft in self._stage.take_drafts():
@@ -168,11 +183,15 @@ class LocalWriter:
     def _commit(self) -> None:
         root, plan = self._root, self._plan
         placed = []
+        # A folder that was removed and made again would lose its mode and group.
+        written = (change.path for change in plan.changes if change.new)
+        keep = {folder for path in (*written, *plan.make) for folder in ancestors(path)}
+        keep.update(plan.make)
         try:
             # Removals clear the way.
             for change in sorted(plan.changes, key=lambda c: c.new is not None):
                 with root.failing("change", change.path):
-                    if file := self._apply(change):
+                    if file := self._apply(change, keep):
                         placed.append(file)
                 if change.old:
                     self._digests.forget(change.old)
@@ -182,20 +201,20 @@ class LocalWriter:
         finally:
             self._digests.put(placed)
         for folder in plan.prune:
-            root.tree.prune(folder)
+            root.tree.prune(folder, keep)
         for folder in plan.make:
             root.tree.make_folder(folder)
         if plan.changes or plan.make:
             self._drafts.sync(len(plan.changes), self._touched(), lambda: None)
         self._stage.clear()
 
-    def _apply(self, change: Change) -> File | None:
+    def _apply(self, change: Change, keep: set[str]) -> File | None:
         (path, old, new), tree = change, self._root.tree
         # No plan may remove, or change the mode of, content that it has not seen.
         if self._plan.conditional or not change.needs_content:
             self._require_as_scanned(path, old)
         if new is None:
-            tree.remove(path)
+            tree.remove(path, keep)
             return None
         if change.needs_content:
             tree.place(self._drafts.ready(path, new), path)
