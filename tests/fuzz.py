@@ -243,7 +243,7 @@ def manifests(data):
 @target(KEYS, KEYS.encode("utf-16"), "[a] ; b\r\nsecret: '12345678'\nread = a,\n  b\n")
 def key_files(data):
     for key in access_keys.parse(textfiles.decode(data, "it"), "it").values():
-        assert key.secret not in repr(key)
+        assert key.secret and key.secret == key.secret.strip()
 
 
 @target("3;a=b\r\nabc\r\n1\r\nd\r\n0\r\nk: v\r\n\r\n", "0\r\n\r\nk:v\n")

@@ -46,9 +46,10 @@ _OPTIONS = [
     *connecting.OPTIONS,
 ]
 #: A command may add these with ``flags``.
+FORGET_MOUNTS = switch("forget_mounts", "Take a folder whose disk is gone as it is.")
 SCANNING = [
     switch("no_ignore", "Turn ignore files and global_ignores off."),
-    switch("forget_mounts", "Take a folder whose disk is gone as it is."),
+    FORGET_MOUNTS,
 ]
 MAX_DELETE = Option(
     "max_delete",

@@ -174,6 +174,9 @@ async def _attempt(
             await writer.prepare(plan, present, partial(transfer.producer_of, source))
             await writer.commit()
             run.inexact.update(writer.inexact)
+        if isinstance(writer, NetfsWriter):
+            run.skipped.update(writer.refused)
+            plan = writer.without_refused(plan)
     return CopyResult(plan, len(wanted.files) - sum(1 for c in plan.changes if c.new))
 
 

@@ -179,8 +179,7 @@ class Sync:
     ) -> None:
         """Commit on the server first: that is atomic, and it then has every version."""
         local, state, thread = self._local, self._state, trio.to_thread.run_sync
-        marked = {*theirs.marked, *push.make}.difference(push.prune)
-        if not (any(pull[:3]) or any(push[:3])) and marked == state.folders:
+        if not (any(pull[:3]) or any(push[:3])) and {*theirs.marked} == state.folders:
             await local_writer.commit()  # which clears what an earlier run left
             return
         async with self._server.writer() as server_writer:
@@ -192,6 +191,9 @@ class Sync:
             )
             await thread(state.begin, merged)
             await server_writer.commit()
+        self._run.skipped.update(server_writer.refused)
+        push = server_writer.without_refused(push)
+        marked = {*theirs.marked, *push.make}.difference(push.prune)
         self.done.push.extend(merged.push)
         self.done.conflicts.update(merged.conflicts)
         if merged.push:

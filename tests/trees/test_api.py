@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from netfs.errors import AccessDenied, InvalidArgument, LimitExceeded
+from netfs.errors import InvalidArgument, LimitExceeded
 from netfs.trees import Location, checkout, copy, pacing, sync
 from netfs.trees.filestores.server import NetfsFileStore
 from support.data import content, digest, files_in
@@ -203,8 +203,9 @@ def test_empty_folders_keep_to_the_grants(start_server, source, tmp_path):
     url = f"netfs://{server.address}/"
     for name in "private/secret", "uploads/mine":
         (tmp_path / "tree" / name).mkdir(parents=True)
-    with pytest.raises(AccessDenied, match="may not write 'private/secret'"):
-        copy(tmp_path / "tree", url, token=WEB)
+    for command in copy, sync, sync:
+        skipped = command(tmp_path / "tree", url, token=WEB).skipped
+        assert "may not write" in skipped["private/secret"]
     copy(tmp_path / "tree", url, token=FULL)
     copy(Location(url, token=WEB), tmp_path / "back")
     assert folders_in(tmp_path / "back") == ["uploads", "uploads/mine"]

@@ -14,7 +14,7 @@ from netfs.cli.commands.trees import PATH
 from netfs.cli.config import logs
 from netfs.cli.group import Group
 from netfs.cli.options import Parsed, as_json, flags
-from netfs.cli.transferring import Invocation, transferring
+from netfs.cli.transferring import FORGET_MOUNTS, Invocation, transferring
 from netfs.errors import InvalidArgument, NotFound
 from netfs.util import units
 
@@ -153,6 +153,7 @@ async def publish(
 @_place(2, 3)
 @click.argument("folder", type=PATH)
 @click.option("--delete", is_flag=True, help="Remove the other files in FOLDER.")
+@flags([FORGET_MOUNTS])
 @transferring
 async def fetch(
     call: Invocation, place: list[str], folder: str, delete: bool

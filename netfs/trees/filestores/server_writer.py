@@ -13,6 +13,7 @@ from netfs.client.session import Session
 from netfs.core import chunks
 from netfs.core.records import ALWAYS, PLAIN, Attributes, Condition, Entry
 from netfs.errors import (
+    AccessDenied,
     ConditionFailed,
     Damaged,
     LimitExceeded,
@@ -65,6 +66,8 @@ class NetfsWriter:
         #: The commit's stamp, once it is made.
         self.stamp = ""
         self.inexact: dict[str, str] = {}
+        #: The empty folders that the caller may not make or remove, each with why.
+        self.refused: dict[str, str] = {}
         self._sent: set[str] = set()
 
     async def __aenter__(self) -> Self:
@@ -204,6 +207,12 @@ class NetfsWriter:
         except Locked as error:
             raise Changed(str(error)) from error
 
+    def without_refused(self, plan: Plan) -> Plan:
+        return plan._replace(
+            make=[folder for folder in plan.make if folder not in self.refused],
+            prune=[folder for folder in plan.prune if folder not in self.refused],
+        )
+
     async def commit(self) -> None:
         await self._pace.requests.take()
         self.stamp = await self._session.commit()
@@ -240,8 +249,13 @@ class NetfsWriter:
         for batch in self._pace.batches(names, content=False):
             headers = ({"name": folder.path, "remove": remove} for folder in batch)
             requests = [(Job.MARK, wire.envelope(Job.MARK, each)) for each in headers]
-            for reply in await self._write(Job.MARK, requests):
-                if isinstance(reply, NetfsError) and not isinstance(reply, NotFound):
+            replies = await self._write(Job.MARK, requests)
+            for folder, reply in zip(batch, replies, strict=True):
+                if isinstance(reply, AccessDenied):  # a reader's sync must go on
+                    self.refused[folder.path[len(self._prefix) :].lstrip("/")] = str(
+                        reply
+                    )
+                elif isinstance(reply, NetfsError) and not isinstance(reply, NotFound):
                     raise reply
 
     async def _write(
