@@ -109,6 +109,12 @@ class Grant(NamedTuple):
             f"{action}, which takes 'admin', and 'read' and 'write' on everything",
         )
 
+    def require_monitor(self) -> None:
+        self.require(
+            self.admin or self.monitor,
+            "see the status, which takes the claim 'admin' or 'monitor'",
+        )
+
     def require_admin(self, action: str) -> None:
         self.require(self.admin, f"{action}, which takes the claim 'admin'")
 

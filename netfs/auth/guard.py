@@ -30,7 +30,7 @@ from netfs.core.wrappers import ExpressWrapper, StoreWrapper, TransactionWrapper
 from netfs.errors import NetfsError
 
 #: How a sentence quotes a name.
-_QUOTED = re.compile(r"""(?<!\w)(?:'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+")""")
+QUOTED = re.compile(r"""(?<!\w)(?:'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+")""")
 
 
 class GuardedStore(StoreWrapper):
@@ -72,10 +72,10 @@ class GuardedStore(StoreWrapper):
         self.grant.require_admin("collect garbage")
         return await self._inner.collect(max_age, dry_run)
 
-    async def status(self) -> dict[str, Any]:
-        grant, needs = self.grant, "which takes the claim 'admin' or 'monitor'"
-        grant.require(grant.admin or grant.monitor, f"see the status, {needs}")
-        status = await self._inner.status()
+    async def status(self, recount: bool = True) -> dict[str, Any]:
+        grant = self.grant
+        grant.require_monitor()
+        status = await self._inner.status(recount)
         if grant.admin or grant.read.everything:
             return status
         return {key: _without_names(value, grant) for key, value in status.items()}
@@ -251,7 +251,7 @@ def _without_names(value: Any, grant: Grant) -> Any:
         return {key: _without_names(each, grant) for key, each in value.items()}
     if isinstance(value, list):
         return [_without_names(each, grant) for each in value]
-    return _QUOTED.sub(hide, value) if isinstance(value, str) else value
+    return QUOTED.sub(hide, value) if isinstance(value, str) else value
 
 
 async def list_granted(

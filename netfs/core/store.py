@@ -288,11 +288,12 @@ class Health(Protocol):
     def stalled_for(self) -> float:
         """For how many seconds the slowest work under way has made no progress."""
 
-    async def status(self) -> dict[str, Any]:
+    async def status(self, recount: bool = True) -> dict[str, Any]:
         """Describe the store in JSON values.
 
         Every store gives ``kind``, ``store``, ``serving``, ``impaired``, ``files``,
         ``bytes``, ``scanning`` and ``problems``, which is a list of sentences.
+        Without `recount`, a count of files that takes a scan may be a recent one.
         """
 
 

@@ -39,7 +39,7 @@ class UnavailableStore(StoreWrapper):
     def stalled_for(self) -> float:
         return 0
 
-    async def status(self) -> dict[str, Any]:
+    async def status(self, recount: bool = True) -> dict[str, Any]:
         return {
             "kind": "unavailable",
             "store": self.id,

@@ -70,8 +70,8 @@ class StoreWrapper:
     def stalled_for(self) -> float:
         return self._inner.stalled_for()
 
-    async def status(self) -> dict[str, Any]:
-        return await self._inner.status()
+    async def status(self, recount: bool = True) -> dict[str, Any]:
+        return await self._inner.status(recount)
 
 
 class TransactionWrapper:

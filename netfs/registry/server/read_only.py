@@ -24,8 +24,8 @@ class ReadOnlyPrefix(StoreWrapper):
     def begin(self) -> "ReadOnlyPrefixTransaction":
         return ReadOnlyPrefixTransaction(self._inner.begin(), self._prefix)
 
-    async def status(self) -> dict[str, Any]:
-        return await self._inner.status() | {"registry": self._prefix}
+    async def status(self, recount: bool = True) -> dict[str, Any]:
+        return await self._inner.status(recount) | {"registry": self._prefix}
 
 
 class ReadOnlyPrefixTransaction(TransactionWrapper):

@@ -174,6 +174,8 @@ class BackendSet:
             "store": backend.store or None,
             "files": report.get("files"),
             "free_bytes": report.get("free_bytes"),
+            "total_bytes": report.get("total_bytes"),
+            "impaired": report.get("impaired"),
             "damaged": report.get("damaged"),
             "conflicts": report.get("conflicts"),
             "votes": backend.up and backend.votes,

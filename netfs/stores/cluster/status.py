@@ -13,23 +13,27 @@ from netfs.stores.cluster.etcd import kv
 from netfs.stores.cluster.etcd.errors import FULL
 from netfs.stores.cluster.keeper.audit import Report
 from netfs.stores.cluster.members import DRAINING, Members
+from netfs.util.counting import RecentCount
 
 
-async def status(catalog: Catalog, members: Members) -> dict[str, Any]:
+async def status(
+    catalog: Catalog, members: Members, counted: RecentCount, recount: bool
+) -> dict[str, Any]:
     files, keeper, report, problems = None, None, Report(), []
     try:
         await members.refresh()
         await catalog.check_room()
-        assets, hidden, election, saved = await catalog.read(
-            kv.count(catalog.under("assets")),
-            kv.count(catalog.under("assets", SERVICE_FOLDER)),
-            kv.get(catalog.key("keeper")),
-            kv.get(catalog.key("report")),
-        )
+        requests = [kv.get(catalog.key("keeper")), kv.get(catalog.key("report"))]
+        if recount or counted.is_old:  # etcd visits every key to count it
+            spans = catalog.under("assets"), catalog.under("assets", SERVICE_FOLDER)
+            requests += map(kv.count, spans)
+        election, saved, *counts = await catalog.read(*requests)
     except NetfsError as error:
         problems.append(str(error))
     else:
-        files, keeper = assets.total - hidden.total, election.value
+        if counts:
+            counted.set(counts[0].total - counts[1].total)
+        files, keeper = counted.value, election.value
         report = _read_report(saved.value)
         if catalog.is_full:
             problems.append(FULL)
@@ -68,6 +72,7 @@ async def status(catalog: Catalog, members: Members) -> dict[str, Any]:
         "files": files,
         "bytes": None,
         "scanning": False,
+        "checking": report.checking,
         "short": report.short,
         "damaged": report.unreadable,
         "backends": list(map(row, sorted(backend_set.backends, key=str))),

@@ -36,6 +36,7 @@ from netfs.stores.cluster.outcomes import ClusterOutcomes
 from netfs.stores.cluster.reader import ClusterReader
 from netfs.stores.cluster.transaction import ClusterTransaction
 from netfs.stores.cluster.view import ClusterView
+from netfs.util.counting import RecentCount
 from netfs.util.tasks import group, keep_running
 
 log = logging.getLogger("netfs.cluster")
@@ -87,6 +88,7 @@ class ClusterStore:
         self._reader = ClusterReader(catalog, names, members, self.copies)
         self._joiner = Joiner(catalog, members, settings.backends)
         self._outcomes, self._clock = ClusterOutcomes(catalog), Clock()
+        self._files = RecentCount()
 
     @property
     def id(self) -> str:
@@ -164,8 +166,8 @@ class ClusterStore:
     async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
         return await self.members.backend_set.collect(max_age, dry_run)
 
-    async def status(self) -> dict[str, Any]:
-        found = await status.status(self.catalog, self.members)
+    async def status(self, recount: bool = True) -> dict[str, Any]:
+        found = await status.status(self.catalog, self.members, self._files, recount)
         store = self.id if self.catalog.joined else None
         return {
             "store": store,

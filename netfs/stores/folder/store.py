@@ -58,6 +58,7 @@ from netfs.stores.folder.transaction import FolderTransaction
 from netfs.stores.folder.views import FolderView, Views
 from netfs.stores.folder.workers import Workers
 from netfs.util import tasks
+from netfs.util.counting import RecentCount
 
 #: Seconds between scans for files that were changed by hand.
 SCAN_INTERVAL = 600.0
@@ -96,6 +97,7 @@ class FolderStore:
         tree, catalog, journal = self.tree, self.catalog, self.journal
         staging, space = self.staging, self.space
 
+        self._service_files = RecentCount()
         self.halt = halt = Halt()
         self.writer = writer = GroupWriter(self.log, catalog, halt, space, workers)
         self.tables = tables = TableWriter(writing, state_files, halt, space, workers)
@@ -250,11 +252,12 @@ class FolderStore:
         await self.health.needs_recovery.wait()
         return self.reopen
 
-    async def status(self) -> dict[str, Any]:
+    async def status(self, recount: bool = True) -> dict[str, Any]:
         await self.health.refresh()
-        problems, free, total, hidden = [], None, None, 0
+        problems, free, total, hidden = [], None, None, self._service_files
         with contextlib.suppress(StorageError):  # which is among the faults
-            hidden = self.catalog.count_below(SERVICE_FOLDER)
+            if recount or hidden.is_old:
+                hidden.set(self.catalog.count_below(SERVICE_FOLDER))
             examples = self.catalog.damaged("", "", _NAMED)
             problems = [f"{row.entry.name!r} is {row.entry.damage}" for row in examples]
         with contextlib.suppress(OSError):
@@ -267,7 +270,7 @@ class FolderStore:
             "store": self.id,
             "folder": self.layout.root,
             "format": FORMAT,
-            "files": self.catalog.files - hidden,
+            "files": max(self.catalog.files - hidden.value, 0),
             "bytes": self.catalog.size,
             "free_bytes": free,
             "total_bytes": total,

@@ -34,7 +34,7 @@ async def status(
             backend_set.backends, lambda b: _behind(backend_set, b, feed_repairs[b])
         )
     ).ok
-    problems = []
+    problems, catching_up = [], set()
     if len(backend_set.voters) < backend_set.quorum:
         problems.append(
             f"{len(backend_set.voters)} backends are up and vote, "
@@ -51,6 +51,7 @@ async def status(
             problems.append(_without_vote(backend, behind.get(backend), roster))
         elif not _has_caught_up(backend_set, backend, feed_repairs[backend]):
             problems.append(f"{backend} is catching up")
+            catching_up.add(backend)
     problems += _disagreements(backend_set, roster)
     problems += [
         f"a commit of unknown outcome may still be torn, because {why}"
@@ -66,6 +67,7 @@ async def status(
         "scanning": any(report["scanning"] for report in reports.values()),
         "backends": [
             backend_set.describe(backend, reports.get(backend, {}), behind.get(backend))
+            | {"catching_up": backend in catching_up}
             for backend in backend_set.backends
         ],
         "problems": problems,

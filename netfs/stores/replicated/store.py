@@ -102,7 +102,7 @@ class ReplicatedStore:
     async def collect(self, max_age: float | None, dry_run: bool) -> Collected:
         return await self.backend_set.collect(max_age, dry_run)
 
-    async def status(self) -> dict[str, Any]:
+    async def status(self, recount: bool = True) -> dict[str, Any]:
         found = await status.status(
             self.backend_set,
             self.feed_repairs,
