@@ -272,6 +272,11 @@ def test_the_http_routes_are_pinned():
         "/api/v1/checkouts/": {"POST", "DELETE"},
         "/healthz": {"GET"},
         "/metrics": {"GET"},
+        "/api/v1/folders": {"GET"},
+        "/api/v1/status": {"GET"},
+        "/status": {"GET"},
+        "/status.css": {"GET"},
+        "/status.js": {"GET"},
     }
 
 

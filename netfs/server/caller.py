@@ -11,7 +11,7 @@ import trio
 from netfs.auth.access_keys import AccessKey
 from netfs.auth.grants import EVERYTHING, Grant
 from netfs.auth.guard import GuardedStore
-from netfs.core.store import Store
+from netfs.core.store import Store, Transaction
 from netfs.net.address import Address
 from netfs.server.limits import Limits
 
@@ -97,6 +97,8 @@ class Caller:
         self.is_at_work: Callable[[], bool] = bool
         #: It is a proxy, which can be told that the server is stopping.
         self.is_proxy = False
+        #: The connection's transaction, once it has one.
+        self.transaction: Transaction | None = None
         self._token: str | None = None
         if authenticator:
             self._take(authenticator.without_token(address.host))
@@ -104,6 +106,11 @@ class Caller:
     @property
     def grant(self) -> Grant:
         return self._guard.grant
+
+    def begin(self) -> Transaction:
+        """Return the connection's transaction, whose locks the status page shows."""
+        self.transaction = self.store.begin()
+        return self.transaction
 
     async def sign_in(self, token: str | None, forwarded: bool = False) -> None:
         """Check a token and take its grant, or raise. Without checks, ignore it.

@@ -3,18 +3,19 @@
 from collections import Counter as Tally
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import prometheus_client as prometheus
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from netfs.errors import ConditionFailed, NotFound
 from netfs.net.channel import Channel
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 #: Seconds, from a small read that is in memory to a large transfer.
-_BUCKETS = (0.0005, 0.002, 0.005, 0.02, 0.05, 0.2, 0.5, 2, 10, 60)
+BUCKETS = (0.0005, 0.002, 0.005, 0.02, 0.05, 0.2, 0.5, 2, 10, 60)
 #: Fields of a status, each with its metric's name and meaning.
 _STORE = {
     "max_connections": ("max_connections", "The most connections that are admitted."),
@@ -36,6 +37,23 @@ _BACKEND = {
     "free_bytes": ("backend_free_bytes", "Free space on the backend's disk."),
     "damaged": ("backend_damaged_files", "Files that are lost or corrupt there."),
 }
+#: Requests that only watch the server, and would hide that it is idle.
+_WATCHING = frozenset(
+    {"status", "healthz", "metrics", "page", "page_file", "greet", "renew"}
+)
+#: Codes that answer a question, and say nothing of the server's health.
+_ANSWERS = NotFound.code, ConditionFailed.code
+
+
+class Totals(NamedTuple):
+    """The work of all frontends since the start."""
+
+    #: How many requests ended within each of `BUCKETS`, and then how many in all.
+    within: list[float]
+    seconds: float
+    errors: int
+    received: int
+    sent: int
 
 
 class Metrics(Collector):
@@ -49,7 +67,7 @@ class Metrics(Collector):
             "From a request's head to the end of its reply.",
             labels,
             registry=registry,
-            buckets=_BUCKETS,
+            buckets=BUCKETS,
         )
         self._timers: dict[tuple[str, str], prometheus.Histogram] = {}
         self._requests: Tally[tuple[str, ...]] = Tally()
@@ -83,19 +101,42 @@ class Metrics(Collector):
         if code:
             self._errors[frontend, operation, code] += 1
 
+    def totals(self) -> Totals:
+        within: dict[str, float] = defaultdict(float)
+        seconds = 0.0
+        for family in self._seconds.collect():
+            for sample in family.samples:
+                if sample.labels["operation"] in _WATCHING:
+                    continue
+                if bound := sample.labels.get("le"):
+                    within[bound] += sample.value
+                elif sample.name.endswith("_sum"):
+                    seconds += sample.value
+        errors = sum(
+            count
+            for (_, operation, code), count in self._errors.items()
+            if operation not in _WATCHING and code not in _ANSWERS
+        )
+        traffic = self._traffic().items()
+        return Totals(
+            list(within.values()) or [0] * (len(BUCKETS) + 1),
+            seconds,
+            errors,
+            sum(count for (_, way), count in traffic if way == "received"),
+            sum(count for (_, way), count in traffic if way == "sent"),
+        )
+
     def render(self, status: Mapping[str, Any]) -> bytes:
         self._status = {**status, "problems": len(status["problems"])}
         return prometheus.generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        traffic = self._bytes.copy()
+        traffic = self._traffic()
         connections = GaugeMetricFamily(
             "netfs_connections", "Open connections.", labels=["front"]
         )
         for frontend, channels in self._open.items():
             connections.add_metric([frontend], len(channels))
-            for channel in channels:
-                _add_traffic(traffic, frontend, channel)
         yield connections
         for name, meaning, labels, tally in [
             ("requests", "Requests.", ["operation"], self._requests),
@@ -110,6 +151,13 @@ class Metrics(Collector):
                 counter.add_metric(values, count)
             yield counter
         yield from _gauges(self._status)
+
+    def _traffic(self) -> Tally[tuple[str, ...]]:
+        traffic = self._bytes.copy()
+        for frontend, channels in self._open.items():
+            traffic[frontend, "received"] += sum(each.received for each in channels)
+            traffic[frontend, "sent"] += sum(each.sent for each in channels)
+        return traffic
 
 
 def _add_traffic(

@@ -20,6 +20,7 @@ from netfs.server.frontend import Frontend
 from netfs.server.limits import Limits, affordable_connections
 from netfs.server.lock_queue import LockQueue
 from netfs.server.meter import Meter
+from netfs.server.scrubs import Scrubs
 from netfs.server.tls import AnyChannel, Certificate, SecureChannel
 from netfs.util.networks import is_within
 from netfs.version import VERSION
@@ -65,7 +66,9 @@ class Server:
         #: Set before cancelling ``run``, if another server will take over its sockets.
         self.keeps_sockets = False
         self._accepting = trio.CancelScope()
-        self._callers: dict[Caller, None] = {}
+        #: Who is connected, with the name of its frontend and its channel.
+        self.callers: dict[Caller, tuple[str, Channel]] = {}
+        self.scrubs = Scrubs()
         self._started = trio.current_time()
         #: Tells this process from any other, and from itself after a restart.
         self.instance = os.urandom(16).hex()
@@ -113,8 +116,8 @@ class Server:
         with trio.move_on_after(self.limits.stop_timeout):
             while True:
                 await trio.sleep(_DRAIN_STEP)
-                idle = [caller for caller in self._callers if not caller.is_at_work()]
-                if len(idle) == len(self._callers):
+                idle = [caller for caller in self.callers if not caller.is_at_work()]
+                if len(idle) == len(self.callers):
                     return
                 for caller in idle:
                     if not caller.is_proxy:
@@ -169,7 +172,7 @@ class Server:
             address, self.store, self.limits, self._authenticator, self._anonymous
         )
         self._connections += 1
-        self._callers[caller] = None
+        self.callers[caller] = frontend.name, channel
         if self.meter:
             self.meter.opened(frontend.name, channel)
         try:
@@ -188,12 +191,12 @@ class Server:
         finally:
             self._anonymous.remove(caller.scope)
             self._connections -= 1
-            del self._callers[caller]
+            del self.callers[caller]
             if self.meter:
                 self.meter.closed(frontend.name, channel)
 
     def _renew_grants(self) -> None:
-        for caller in self._callers:
+        for caller in self.callers:
             caller.renew()
 
     async def _accept(

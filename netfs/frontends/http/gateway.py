@@ -1,6 +1,7 @@
 """The HTTP gateway: its routes, and how a caller signs in."""
 
 import base64
+import re
 from collections.abc import Awaitable, Callable, Sequence
 
 from netfs.auth import sigv4
@@ -10,7 +11,10 @@ from netfs.core import names
 from netfs.core.records import Entry
 from netfs.errors import AccessDenied, NetfsError, Unreachable
 from netfs.frontends.http import checkouts, errors, listing, reading, writing
+from netfs.frontends.http.status import folders
+from netfs.frontends.http.status.routes import LoginWanted, StatusPage, sign_in_page
 from netfs.server import metrics
+from netfs.server.caller import Caller
 from netfs.server.http import signatures
 from netfs.server.http.cors import Cors
 from netfs.server.http.frontend import Call, HttpFrontend
@@ -20,6 +24,9 @@ from netfs.server.server import Server
 
 #: Each method's name in logs and metrics, and its handler. GET's takes HEAD too.
 _Methods = dict[str, tuple[str, Callable[[Call], Awaitable[None]]]]
+#: The operations that need no token.
+_FOR_ANYBODY = "healthz", "page_file"
+_JWT = re.compile(r"eyJ[\w-]+\.[\w-]+\.[\w-]+")
 
 
 class Gateway(HttpFrontend):
@@ -37,6 +44,7 @@ class Gateway(HttpFrontend):
     ) -> None:
         super().__init__(server, cors)
         self._meter, self._s3_domains = meter, s3_domains
+        self.status_page = page = StatusPage(server, meter)
         #: A path that ends in "/" is followed by a name.
         self._routes: dict[str, _Methods] = {
             f"{ASSETS}/": {
@@ -56,7 +64,15 @@ class Gateway(HttpFrontend):
             },
             "/healthz": {"GET": ("healthz", self._health)},
             "/metrics": {"GET": ("metrics", self._metrics)},
+            "/api/v1/folders": {"GET": ("folders", folders.page)},
+            "/api/v1/status": {"GET": ("status", page.report)},
+            "/status": {"GET": ("page", page.page)},
+            "/status.css": {"GET": ("page_file", page.file)},
+            "/status.js": {"GET": ("page_file", page.file)},
         }
+
+    async def run(self) -> None:
+        await self.status_page.run()
 
     async def handle(self, call: Call) -> None:
         path, method = call.request.path, call.request.method
@@ -77,7 +93,14 @@ class Gateway(HttpFrontend):
         if method == "POST":
             self._require_known_origin(call.request)
         if call.caller.checks_tokens:
-            await _sign_in(call, anybody=call.operation == "healthz")
+            try:
+                await _sign_in(call, anybody=call.operation in _FOR_ANYBODY)
+                if call.operation == "page":
+                    call.caller.grant.require_monitor()
+            except AccessDenied as error:
+                if call.operation == "page" and _scheme(call.request) != "bearer":
+                    raise LoginWanted(str(error)) from None
+                raise
         if route.endswith("/"):
             call.name = names.normalise(unescape(path[len(route) :]))
         return await handler(call)
@@ -85,6 +108,8 @@ class Gateway(HttpFrontend):
     def describe(
         self, error: NetfsError, request: HttpRequest | None
     ) -> tuple[int, Headers, bytes]:
+        if isinstance(error, LoginWanted):
+            return sign_in_page()
         return errors.describe(error, self._server.takes_access_keys)
 
     def _route(self, path: str) -> str:
@@ -125,13 +150,26 @@ async def _sign_in(call: Call, anybody: bool) -> None:
         return call.admit()
     scheme, _, given = request.headers.get("authorization", "").partition(" ")
     token = given.strip() if scheme.lower() == "bearer" else None
-    if scheme.lower() == "basic" and caller.takes_access_keys:
-        try:
-            token = base64.b64decode(given).decode("latin-1")
-        except ValueError:
-            token = ":"
+    if scheme.lower() == "basic":
+        token = _from_basic(given, caller)
     await caller.sign_in(token, call.is_forwarded)
     # Other schemes may be meant for a reverse proxy, but "eyJ" starts a bare token.
     if token is None and (caller.grant.is_void or scheme.startswith("eyJ")):
         raise NotSignedIn("the server needs a token, as 'Authorization: Bearer TOKEN'")
     return call.admit()
+
+
+def _scheme(request: HttpRequest) -> str:
+    return request.headers.get("authorization", "").partition(" ")[0].lower()
+
+
+def _from_basic(given: str, caller: Caller) -> str | None:
+    """Return an access key, or a token that a browser has sent as the password."""
+    try:
+        login = base64.b64decode(given).decode("latin-1")
+    except ValueError:
+        login = ":"
+    user, _, password = login.partition(":")
+    if _JWT.fullmatch(token := password.strip()) and not caller.find_key(user):
+        return token
+    return login if caller.takes_access_keys else None

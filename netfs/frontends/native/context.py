@@ -40,7 +40,7 @@ class JobContext:
         self.optional_jobs = optional_jobs
         self.connection, self.caller, self.server = connection, caller, server
         self.store, self.limits = caller.store, server.limits
-        self.transaction = self.store.begin()
+        self.transaction = caller.begin()
         #: Whether the client has sent ``hello``.
         self.greeted = False
         self.view: View | None = None

@@ -182,8 +182,9 @@ async def _status(context: JobContext, header: Header) -> Header:
 
 
 async def _scrub(context: JobContext, header: Header) -> Header:
-    after = fields.text(header, "after") or ""
-    done = await context.store.scrub(fields.prefix(header), after)
+    after, prefix = fields.text(header, "after") or "", fields.prefix(header)
+    done = await context.store.scrub(prefix, after)
+    context.server.scrubs.note(prefix, after, done)
     damaged = [{"name": entry.name, "damage": entry.damage} for entry in done.damaged]
     return {
         "files": done.files,

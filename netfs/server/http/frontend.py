@@ -78,7 +78,7 @@ class HttpFrontend(abc.ABC):
         return encode_head(status, [*headers, *ending]) + body
 
     async def serve(self, channel: AnyChannel, caller: Caller) -> bool:
-        limits, transaction = self._server.limits, caller.store.begin()
+        limits, transaction = self._server.limits, caller.begin()
         # A peer without any rights gets one answer, so that it cannot stay.
         exchange = Exchange(
             channel, limits.request_timeout, lambda: caller.grant.is_void
