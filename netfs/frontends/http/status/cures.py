@@ -14,6 +14,10 @@ _CHECK = (
     "`netfs check --rebuild FOLDER`."
 )
 _WAIT = "Nothing: repair is at work. Stop no other backend until it is done."
+_UNREACHABLE = (
+    "Check that it runs, and the network and any firewall between. It catches up by "
+    "itself once it answers."
+)
 UNKNOWN = "The server's log has the details. If it lasts, restart the server."
 
 #: Why a backend is down, where the reason is not one of its own problems.
@@ -29,16 +33,13 @@ _DOWN = {
     "TLS|certificate": "Make `--backend-tls-ca` fit the backend's `--tls-cert`.",
     "too old|makes no sense": "Upgrade it to the proxy's release of netfs.",
     "must serve a plain folder": "Run it as `netfs serve`, without `--registry`.",
-    "refill": (
+    "no longer on the disk": (
         "Mount its disk. To fill it where it now is, create `.netfs/refill` in its "
         "folder."
     ),
     "another store": "Check that it serves the right folder. The proxy tries again.",
+    "^cannot connect": _UNREACHABLE,
 }
-_UNREACHABLE = (
-    "Check that it runs, and the network and any firewall between. It catches up by "
-    "itself once it answers."
-)
 
 #: The first that fits counts, so causes come before the failures that quote them.
 _CURES = {
@@ -68,9 +69,6 @@ _CURES = {
     ),
     "no proxy is the keeper": "Wait for `--etcd-lease`. If it lasts, check etcd.",
     "keeper is checking": "Nothing: this ends when it has been through the catalog.",
-    "backends take files|has no backends|too few backends": (
-        "Bring back the backends that are down, or run `netfs cluster add HOST:PORT`."
-    ),
     "have no sound copy": (
         "Bring back the backends that are down. Failing that, `netfs scrub` lists the "
         "files: upload them again, or `netfs rm` them."
@@ -81,6 +79,9 @@ _CURES = {
     ),
     "was not checked|lack a snapshot": (
         "See that the backends are up and have room. The keeper tries again."
+    ),
+    "backends take files|has no backends|too few backends": (
+        "Bring back the backends that are down, or run `netfs cluster add HOST:PORT`."
     ),
     "catalog does not know": (
         "If a rebuild went without this backend, run `netfs cluster rebuild` with it. "

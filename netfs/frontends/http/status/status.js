@@ -125,7 +125,7 @@ function showFacts(status) {
   show("identity", `${role} at ${location.host} · version ${status.version}`);
   const backends = (status.backends ?? []).filter((each) => each.state !== "duplicate");
   const up = backends.filter((each) => each.state === "up").length;
-  const of = (text) => html("small", "", ` of ${text}`);
+  const of = (text) => [" ", html("small", "", `of ${text}`)];
   show("facts",
     field("Files", count(status.files)),
     status.bytes != null && field("Stored", size(status.bytes)),
@@ -206,16 +206,18 @@ function chart([title, format, series], end, span) {
   const paths = series.map(([key, , tone], index) => {
     if (index && !samples.some((each) => each[key])) return null;
     const parts = stretches(key, end, span, peak);
-    const line = parts.map((points) => `M${through(points)}h0`).join("");
+    const line = parts.map((points) => `M${through(points)}`).join("");
     const area = parts.map((points) => `M${through(points)}V100H${points[0][0].toFixed(2)}z`).join("");
+    const dots = parts.filter((points) => points.length === 1).map((points) => `M${through(points)}h0`).join("");
     return [
+      dots && svg("path", { class: `line dots ${tone}`, d: dots }),
       !index && svg("path", { class: `area ${tone}`, d: area }),
       svg("path", { class: `line ${tone} ${index ? "dotted" : ""}`, d: line }),
     ];
   });
   const legend = series.map(([key, name, tone]) => {
     const value = samples.at(-1)?.[key];
-    return html("span", tone, html("b", "", value == null ? "–" : format(value)), " ", html("small", "", name));
+    return html("span", tone, html("b", "", value == null ? "n/a" : format(value)), " ", html("small", "", name));
   });
   const label = `${title} over the last ${duration(span)}, at most ${format(peak)}`;
   return html("figure", "card",
@@ -293,7 +295,7 @@ function conflictsRow(status) {
   const total = places.reduce((sum, each) => sum + each.conflicts, 0);
   return row("Conflicts", pill("warn", `${plural(total, "file")} set aside`),
     places.map((each) => each.address && note(`${count(each.conflicts)} on `, foreign(each.address))),
-    note(advice("They gave way to another version, and are in `.netfs/conflicts` in the served folder. Keep what you need, and delete the rest.")));
+    note(advice("What gave way to another version is in `.netfs/conflicts` in the served folder. Keep what you need, and delete the rest.")));
 }
 
 function showUpkeep(status) {
@@ -412,7 +414,7 @@ async function browse() {
   try {
     const level = await ask("api/v1/folders", { prefix, after });
     next = level.next;
-    content = level.folders.length + level.assets.length ? fileTable(level) : note("There is nothing here that you may read.");
+    content = level.folders.length + level.assets.length ? fileTable(level) : note("There are no files here, or none that you may read.");
   } catch (error) {
     content = note("Cannot list the files: ", foreign(error.status ? error.message : "no answer"), ".");
   }
