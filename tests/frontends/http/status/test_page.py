@@ -104,7 +104,7 @@ def test_a_server(browser, start_server, configure, tmp_path, folder):
         expect(page.locator("body")).to_have_class("stale")
 
 
-def test_a_proxy_with_backends_down(browser, start_server, closing, tmp_path):
+def test_a_proxy_with_backends_down(browser, start_server, closing, web, tmp_path):
     backends = [start_server(tmp_path / name) for name in "abc"]
     addresses = [parse_address(each.address) for each in backends]
     proxy = closing(ThreadServer(tmp_path, http=True))
@@ -120,6 +120,16 @@ def test_a_proxy_with_backends_down(browser, start_server, closing, tmp_path):
         fits(page)
         backends[1].stop()
         shows(page, "h1", "Not serving")
+
+        # Real work of this size is over before the page could show it.
+        report = web(proxy).get("/api/v1/status").json() | {"files": 10}
+        report["scrub"] |= {"finished": False, "files": 4}
+        page.route("**/v1/status?*", lambda route: route.fulfill(json=report))
+        for behind in 400, 100:
+            report["backends"][0] |= {"catching_up": True, "behind": behind}
+            shows(page, "#upkeep", f"{behind} changes to go")
+        bars = page.get_by_role("progressbar").all()
+        assert [bar.get_attribute("aria-valuenow") for bar in bars] == ["75", "40"]
 
 
 @etcd.needs_etcd
