@@ -27,7 +27,7 @@ from netfs.frontends.native import cluster_jobs
 from netfs.frontends.native.context import Handler
 from netfs.frontends.native.frontend import NativeFrontend
 from netfs.protocol.wire import Job
-from netfs.server import listener, signals
+from netfs.server import listener, signals, systemd
 from netfs.server.frontend import Frontend
 from netfs.server.limits import Limits
 from netfs.server.server import Server
@@ -141,10 +141,15 @@ def run(
     current: list[Server] = []
 
     def started(server: Server) -> None:
-        log.info("the store is recovered") if current else on_ready()
+        if current:
+            log.info("the store is recovered")
+        else:
+            on_ready()
+            systemd.notify("READY=1")
         current[:] = [server]
 
     async def drain() -> None:
+        systemd.notify("STOPPING=1")
         for server in current:
             await server.drain()
 
