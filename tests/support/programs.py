@@ -6,6 +6,7 @@ no root, installs nothing elsewhere, and uses only the standard library.
 
 import functools
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -27,6 +28,8 @@ class Program(NamedTuple):
     proof: str
     debian: str | None
     conda: str | None
+    #: Whether Debian's build needs libraries that a small system lacks.
+    libraries: bool = False
 
     @property
     def advice(self):
@@ -58,11 +61,19 @@ PROGRAMS = {
     # Debian's build cannot run from where it is unpacked.
     "postgres": Program("Django on PostgreSQL", "-V", "PostgreSQL", None, "postgresql"),
     "chromium": Program("browsers", "--version", "Chromium", "chromium", None),
+    "curl": Program("the demo's commands", "--version", "curl", "curl", "curl"),
     "git": Program("ignore rules", "--version", "git version", "git", "git"),
     "rsync": Program("copies of a folder", "--version", "rsync", "rsync", "rsync"),
     "strace": Program("budgets of system calls", "true", "execve", "strace", "strace"),
     "mkfs.ext4": Program("power cuts", "-V", "mke2fs", "e2fsprogs", "e2fsprogs"),
     "mount": Program("full disks and power cuts", "-V", "mount", "mount", None),
+    "haproxy": Program("the load balancer", "-v", "HAProxy", "haproxy", None, True),
+    "systemd-analyze": Program(
+        "the systemd units", "--version", "systemd", "systemd", None, True
+    ),
+    "promtool": Program(
+        "the alert rules", "--version", "promtool", "prometheus", "prometheus"
+    ),
 }
 #: A Python package that needs an environment of its own, so tox installs it.
 PEER = "score.netfs"
@@ -115,36 +126,49 @@ def _works(name, path):
     return done.returncode == 0 and program.proof in done.stdout
 
 
-def _from_debian(package, place):
+def _from_debian(package, place, libraries):
     """Unpack it, since installing would need root, and might start a service."""
     place.mkdir(parents=True)
-    download = ["apt-get", "-qq", "-oAPT::Sandbox::User=root", "download", package]
+
+    def download(*apt):
+        packages = [package]
+        if libraries:
+            plan = _run([*apt, "-s", "--no-install-recommends", "install", package])
+            packages += re.findall(r"^Inst (lib\S+)", plan, re.MULTILINE)
+        _run([*apt, "download", *packages], place)
+
+    apt = ["apt-get", "-qq", "-oAPT::Sandbox::User=root"]
     try:
-        _run(download, place)
+        download(*apt)
     except subprocess.CalledProcessError:  # no package lists yet, or old ones
         (lists := TOOLS / "apt-lists/partial").mkdir(parents=True, exist_ok=True)
-        ours = [f"-oDir::State::Lists={lists.parent}", f"-oDir::Cache={lists.parent}"]
-        _run([*download[:-2], *ours, "update"], place)
-        _run([*download, *ours], place)
-    _run(["dpkg", "-x", *place.glob("*.deb"), "."], place)
+        apt += [f"-oDir::State::Lists={lists.parent}", f"-oDir::Cache={lists.parent}"]
+        _run([*apt, "update"], place)
+        download(*apt)
+    for archive in list(place.glob("*.deb")):
+        _run(["dpkg", "-x", archive, "."], place)
+        archive.unlink()
 
 
 def _from_conda(package, place):
     tools = filter(shutil.which, ["micromamba", "mamba", "conda"])
     channel = ["--override-channels", "-c", "conda-forge"]
     create = [next(tools, "micromamba"), "create", "-yqp", place]
-    _run([*create, *channel, *package.split()], ROOT)
+    _run([*create, *channel, *package.split()])
 
 
-def _run(command, place):
-    subprocess.run(command, cwd=place, check=True, capture_output=True, text=True)
+def _run(command, place=ROOT):
+    return subprocess.run(
+        command, cwd=place, check=True, capture_output=True, text=True
+    ).stdout
 
 
 def fetch(name):
     """Try each source in turn. Return None on success, or else why each failed."""
     program, failures = PROGRAMS[name], []
+    from_debian = functools.partial(_from_debian, libraries=program.libraries)
     for source, package, get in [
-        ("Debian", program.debian, _from_debian),
+        ("Debian", program.debian, from_debian),
         ("conda-forge", program.conda, _from_conda),
     ]:
         if package is None:
@@ -167,12 +191,27 @@ def fetch(name):
 def _publish(name, place):
     """Link a fetched program into ``build/tools/bin``, if it works."""
     for folder in "bin", "sbin", "usr/bin", "usr/sbin":
-        if _works(name, path := place / folder / name):
+        path = place / folder / name
+        if PROGRAMS[name].libraries and path.exists():
+            path = _with_libraries(path, place)
+        if _works(name, path):
             (TOOLS / "bin").mkdir(exist_ok=True)
             (link := TOOLS / "bin" / name).unlink(missing_ok=True)
             link.symlink_to(os.path.relpath(path, link.parent))
             return True
     return False
+
+
+def _with_libraries(program, place):
+    """Return a script that runs a program with the libraries unpacked beside it."""
+    folders = {each.parent.relative_to(place) for each in place.rglob("lib*.so*")}
+    path = ":".join(f"$here/{folder}" for folder in sorted(folders))
+    (script := place / "run").write_text(
+        '#!/bin/sh\nhere=$(dirname "$(readlink -f "$0")")\n'
+        f'LD_LIBRARY_PATH="{path}" exec "$here/{program.relative_to(place)}" "$@"\n'
+    )
+    script.chmod(0o755)
+    return script
 
 
 def main():
