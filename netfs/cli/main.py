@@ -5,6 +5,7 @@ import click
 from netfs.cli.commands import (
     backups,
     cluster,
+    demo,
     files,
     folders,
     health,
@@ -22,6 +23,7 @@ from netfs.version import VERSION
     "netfs",
     cls=Group,
     commands=[
+        demo.demo,
         serve.serve,
         serve.serve_conf,
         proxy.proxy,

@@ -1,0 +1,1 @@
+"""``netfs demo``: a throwaway fleet on loopback."""
