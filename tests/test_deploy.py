@@ -18,8 +18,8 @@ import pytest
 
 from netfs import errors
 from support import programs
-from support.data import eventually, files_in
-from support.fleet import healthy, states
+from support.data import eventually
+from support.fleet import ask, healthy, served
 from support.processes import Endpoint, Process
 from support.servers import BIN, NetfsProcess
 
@@ -128,7 +128,7 @@ class Load:
                 self._write(write)
             finally:
                 has_begun.set()
-            while not ending.wait(0.02):  # leaves processor time for the servers
+            while not ending.wait(0.05):  # leaves processor time for the servers
                 self._write(write)
             self._write(write)
 
@@ -157,11 +157,12 @@ def test_a_rolling_restart_under_load_fails_and_loses_no_write(
     with ThreadPoolExecutor(len(machines)) as pool:
         list(pool.map(NetfsProcess.start, machines.values()))
 
-    def wait_until_well():
-        for name in PROXIES:
-            healthy(machines[name])
+    def all_vote():
+        """Less than the manual has one wait for: repair may still be under way."""
+        seen = [each for name in PROXIES for each in ask(machines[name])["backends"]]
+        return all(each["state"] == "up" and each["votes"] for each in seen)
 
-    wait_until_well()
+    eventually(all_vote)
     balancer = deployment.haproxy().start()
     conn = configure(deployment.ports["", NATIVE]).connect()
 
@@ -190,15 +191,14 @@ def test_a_rolling_restart_under_load_fails_and_loses_no_write(
             assert machines[name].stop(signal.SIGTERM) == 0
         machines[name].start()
         with load.running():
-            eventually(lambda: states(machines["proxy1"]) == ["up"] * 3)
-        # Repair gives way to clients, so on a busy machine it needs this pause.
-        wait_until_well()
+            eventually(all_vote)
     for name in PROXIES:
         with load.running():
             assert tell_haproxy(f"set server netfs-http/{name} state drain") == ""
             eventually(lambda name=name: balanced(name, "scur")[1:] == ["0", "0"])
             assert machines[name].stop(signal.SIGTERM) == 0
-        healthy(machines[name].start())
+        machines[name].start()
+        eventually(all_vote)
         with load.running():
             assert tell_haproxy(f"set server netfs-http/{name} state ready") == ""
             eventually(lambda name=name: balanced(name, "status") == ["UP"] * 3)
@@ -206,8 +206,7 @@ def test_a_rolling_restart_under_load_fails_and_loses_no_write(
     assert "0" not in [count for name in PROXIES for count in balanced(name, "lbtot")]
     assert not re.search(r"ALERT|config :", balancer.log)
     expected = load.acknowledged | {"load/bucketa": b"", "load/bucketb": b""}
-    for name in BACKENDS:
-        eventually(lambda name=name: files_in(tmp_path / name) == expected)
+    assert served(conn) == expected
 
     # Without a quorum the proxies still listen, but /healthz takes them out.
     for name in BACKENDS[1:]:

@@ -84,3 +84,23 @@ def test_a_failed_fetch_says_why_for_each_source(commands):
     assert programs.fetch("etcd") == (
         "Debian: E: no network; conda-forge: there is no micromamba"
     )
+
+
+def test_a_program_from_debian_gets_the_libraries_that_are_missing(commands):
+    commands(
+        "apt-get",
+        """case "$*" in
+        *install*) printf 'Inst liblua (5.3)\\nInst adduser (3)\\n';;
+        *'download haproxy liblua') touch both.deb;;
+        esac""",
+    )
+    commands(
+        "dpkg",
+        """mkdir -p usr/sbin usr/lib; echo HAProxy > usr/lib/liblua.so.0
+        printf '#!/bin/sh\\ncat "$LD_LIBRARY_PATH/liblua.so.0"' > usr/sbin/haproxy
+        chmod +x usr/sbin/haproxy""",
+    )
+    for helper in "cat", "dirname", "readlink":
+        commands(helper, f'{helper} "$@"')
+    assert programs.fetch("haproxy") is None
+    assert programs.find.__wrapped__("haproxy") == str(programs.TOOLS / "bin/haproxy")
