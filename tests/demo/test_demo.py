@@ -88,14 +88,14 @@ def test_the_printed_commands_work_whatever_is_set_or_taken(start, closing, nobo
         text=True,
     )
     results = re.findall(r"(.*?)exit=(\d+)\n", said, re.DOTALL)
-    listing, http, s3, _, _, status, _, _, repaired = (out for out, _ in results[-9:])
+    listing, http, s3, _, _, status, _, repaired = (out for out, _ in results[-8:])
     failed = [c for c, (_, code) in zip(commands, results, strict=True) if code != "0"]
     assert failed == ["netfs status"], said
     assert "site/logo.svg" in listing
     assert http.startswith("Hello from netfs")
     assert s3.startswith("month,visits")
     assert " is down" in status
-    assert repaired == "Written while a backend was down.\n"
+    assert repaired.endswith("Written while a backend was down.\n")
     demo.ends_cleanly_on(signal.SIGINT)
 
 

@@ -46,8 +46,7 @@ Stop a backend, and write without it:
 Start it again, and watch the repair bring it that file:
 
     {netfs} demo start {backend}
-    until {netfs} status; do sleep 1; done
-    cat {backend}/notes/meanwhile.txt
+    until {netfs} status && cat {backend}/notes/meanwhile.txt; do sleep 1; done
 
 Ctrl-C ends the demo, and removes its files."""
 
