@@ -7,7 +7,7 @@ import urllib.parse
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from netfs.cli.options import Option, parse_path, switch
+from netfs.cli.options import Option, guards, parse_path, switch
 from netfs.cli.security import parse_word, read_credentials
 from netfs.errors import InvalidArgument
 from netfs.util import extras, textfiles, units
@@ -74,21 +74,28 @@ _DEPENDENT = [
         _parse_prefix,
         None,
         "Keep the catalog below this key.  [default: /netfs]",
+        guard=True,
     ),
     _time("etcd_timeout", "5s", "Fail a request that etcd does not answer in time."),
     _time("etcd_lease", "10s", "How long the locks of a proxy outlast it."),
     switch("etcd_keep_history", "Leave it to others to compact etcd."),
-    Option("etcd_user", "NAME", parse_word, None, "Sign in to etcd as this user."),
-    Option(
-        "etcd_password_file",
-        "FILE",
-        parse_path,
-        None,
-        f"A file with the user's password, instead of ${_PASSWORD}.",
+    *guards(
+        Option("etcd_user", "NAME", parse_word, None, "Sign in to etcd as this user."),
+        Option(
+            "etcd_password_file",
+            "FILE",
+            parse_path,
+            None,
+            f"A file with the user's password, instead of ${_PASSWORD}.",
+        ),
+        Option("etcd_tls_ca", "FILE", parse_path, None, "Trust this CA for etcd."),
+        Option(
+            "etcd_tls_cert", "FILE", parse_path, None, "Show etcd this certificate."
+        ),
+        Option(
+            "etcd_tls_key", "FILE", parse_path, None, "Its key, unless in that file."
+        ),
     ),
-    Option("etcd_tls_ca", "FILE", parse_path, None, "Trust this CA for etcd."),
-    Option("etcd_tls_cert", "FILE", parse_path, None, "Show etcd this certificate."),
-    Option("etcd_tls_key", "FILE", parse_path, None, "Its key, unless in that file."),
 ]
 OPTIONS = [_ETCD, *_DEPENDENT]
 #: Those that say how to reach the catalog.

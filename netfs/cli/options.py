@@ -1,4 +1,4 @@
-"""Settings that can be given both as a flag and as a key of a config file."""
+"""Settings that can be given as a flag, a variable, or a key of a config file."""
 
 import os
 import re
@@ -14,7 +14,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 
 class Option(NamedTuple):
-    """One setting, declared once for both its flag and its key in a config file."""
+    """One setting, declared once for its flag, its variable and its key in a file."""
 
     #: ``max_file_size`` is the flag ``--max-file-size``.
     key: str
@@ -30,6 +30,15 @@ class Option(NamedTuple):
     spaces: bool = False
     #: Refuse an empty value, which would be a dangerous mistake to overlook.
     vital: bool = False
+    #: Without it the service is less safe, so its variable must not be empty.
+    guard: bool = False
+    #: Its FILE need not exist.
+    written: bool = False
+
+    def split(self, text: str) -> list[str]:
+        """Return the values of a repeatable option."""
+        words = re.split("[,\n]" if self.spaces else r"[,\s]", text)
+        return [*filter(None, map(str.strip, words))]
 
     def read(self, text: str | None) -> Any:
         """Parse a config file's value, or without one the default."""
@@ -37,14 +46,17 @@ class Option(NamedTuple):
             raise InvalidArgument("it is empty; give it a value, or remove the key")
         text = self.default if text is None else text
         if self.many:
-            words = re.split("[,\n]" if self.spaces else r"[,\s]", text or "")
-            return tuple(map(self.parse, filter(None, map(str.strip, words))))
+            return tuple(map(self.parse, self.split(text or "")))
         return None if text is None else self.parse(text)
 
 
 def switch(key: str, help: str) -> Option:
     """A flag without a value, which is None unless it is given."""
     return Option(key, "", units.parse_switch, None, help)
+
+
+def guards(*options: Option) -> list[Option]:
+    return [option._replace(guard=True) for option in options]
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg]

@@ -5,12 +5,12 @@ import urllib.parse
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from netfs.cli.options import Option, parse_path, switch
+from netfs.cli.options import Option, guards, parse_path, switch
 from netfs.client import credentials
 from netfs.client.settings import CREDENTIALS
 from netfs.core.names import parse_granted_prefix
 from netfs.errors import InvalidArgument
-from netfs.util import extras
+from netfs.util import extras, textfiles
 from netfs.util.networks import parse_network
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def parse_word(text: str) -> str:
     raise InvalidArgument(f"{text!r} is empty, or has blanks or control characters")
 
 
-SERVER = [
+SERVER = guards(
     Option(
         "auth_key",
         "FILE",
@@ -46,6 +46,13 @@ SERVER = [
         vital=True,
     ),
     Option("auth_jwks", "URL", _parse_url, None, "The same, for a JSON Web Key Set."),
+    Option(
+        "auth_jwks_url_file",
+        "FILE",
+        parse_path,
+        None,
+        "A file with that URL, if it holds a secret.",
+    ),
     Option("auth_audience", "NAME", parse_word, None, "Require this 'aud' in tokens."),
     Option(
         "access_keys",
@@ -74,7 +81,7 @@ SERVER = [
     ),
     Option("tls_cert", "FILE", parse_path, None, "Speak only TLS, with this chain."),
     Option("tls_key", "FILE", parse_path, None, "Its key, unless it is in that file."),
-]
+)
 
 
 def towards(whom: str, prefix: str = "") -> list[Option]:
@@ -91,9 +98,15 @@ def towards(whom: str, prefix: str = "") -> list[Option]:
         Option(
             f"{prefix}token_file", "FILE", parse_path, None, "A file with that token."
         ),
-        switch(f"{prefix}tls", f"Use TLS with {whom}, trusting the system's CAs."),
-        Option(
-            f"{prefix}tls_ca", "FILE", parse_path, None, "Use TLS, trusting this CA."
+        *guards(
+            switch(f"{prefix}tls", f"Use TLS with {whom}, trusting the system's CAs."),
+            Option(
+                f"{prefix}tls_ca",
+                "FILE",
+                parse_path,
+                None,
+                "Use TLS, trusting this CA.",
+            ),
         ),
     ]
 
@@ -104,6 +117,23 @@ def read_credentials(
     found = credentials.gather(*(values[prefix + key] for key in CREDENTIALS))
     found.current_token()  # so that a bad file is reported at once
     return found
+
+
+def with_jwks_url(values: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the values, with ``auth_jwks`` read from its file if it has one."""
+    if not (path := values.get("auth_jwks_url_file")):
+        return values
+    if values["auth_jwks"]:
+        raise InvalidArgument("give --auth-jwks or --auth-jwks-url-file, not both")
+    if "://" in path:
+        raise InvalidArgument("--auth-jwks-url-file takes a file, not the URL itself")
+    words = textfiles.read(path, "a URL").split()
+    try:
+        return {**values, "auth_jwks": _parse_url(words[0] if len(words) == 1 else "")}
+    except InvalidArgument:
+        raise InvalidArgument(
+            f"--auth-jwks-url-file {path!r} must hold just an http:// or https:// URL"
+        ) from None
 
 
 def authenticator(values: Mapping[str, Any]) -> "Authenticator | None":

@@ -36,7 +36,18 @@ def _parse_origin(text: str) -> str:
     return origin
 
 
-HOST = Option("host", "HOST", parse_host, "0.0.0.0", "The address to listen on.", "-h")
+def _parse_log_format(text: str) -> str:
+    if (word := text.strip().lower()) not in ("text", "json"):
+        raise InvalidArgument(f"{text!r} is not text or json")
+    return word
+
+
+LOG_FORMAT = Option(
+    "log_format", "text|json", _parse_log_format, "text", "The form of the log's lines."
+)
+HOST = Option(
+    "host", "HOST", parse_host, "0.0.0.0", "The address to listen on.", "-h", guard=True
+)
 PORT = Option(
     "port", "PORT", parse_port, str(DEFAULT_PORT), "The port; 0 takes any.", "-p"
 )
@@ -91,6 +102,7 @@ _ALLOW = Option(
     None,
     "Admit this network, instead of loopback and private ranges. Repeatable.",
     many=True,
+    guard=True,
 )
 _HTTP = [
     Option("http", "PORT", parse_port, None, "Serve HTTP on this port too."),
@@ -126,6 +138,7 @@ _REGISTRY = [
         parse_granted_prefix,
         None,
         "Keep a registry of immutable versions below this prefix; / is everything.",
+        guard=True,
     ),
     Option(
         "admin",
@@ -145,7 +158,8 @@ _REGISTRY = [
         "Serve the registry requests that local users put into this folder.",
     ),
 ]
-OPTIONS = [HOST, PORT, *_HTTP, LOGCONF, _ALLOW, *security.SERVER, *_LIMITS, *_REGISTRY]
+_LOGS = [LOGCONF, LOG_FORMAT]
+OPTIONS = [HOST, PORT, *_HTTP, *_LOGS, _ALLOW, *security.SERVER, *_LIMITS, *_REGISTRY]
 
 
 def set_up_logging(logconf: str | None, config: Config | None = None) -> None:
@@ -160,6 +174,7 @@ def run(open_store: "OpenStore", what: str, values: Mapping[str, Any]) -> None:
     from netfs import app
     from netfs.server import listener
 
+    values = security.with_jwks_url(values)
     limits = Limits(
         allow=values["allow"] or PRIVATE,
         **{option.key: values[option.key] for option in _LIMITS},

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import click
 
 from netfs.cli import etcd, security, serving
+from netfs.cli.config.environment import Environment, overlay
 from netfs.cli.config.sections import Config
 from netfs.cli.options import LOGCONF, Option, flags
+from netfs.cli.service_command import ServiceCommand, given
 from netfs.errors import InvalidArgument
 from netfs.net.address import Address, parse_address
 from netfs.util import units
@@ -50,47 +52,60 @@ _OPTIONS = [
         _parse_quorum,
         None,
         "The fewest backends that must answer a read or take a commit.  [default: 1]",
+        guard=True,
     ),
     *BACKEND_ACCESS,
     *serving.OPTIONS,
     *etcd.OPTIONS,
 ]
+_ENVIRONMENT = Environment("proxy", [BACKEND, *_OPTIONS])
 
 
-@click.command()
-@flags([BACKEND, *_OPTIONS])
-def proxy(backend: tuple[Address, ...], **values: Any) -> None:
+@click.command(cls=ServiceCommand, environment=_ENVIRONMENT)
+@flags(_ENVIRONMENT.shown([BACKEND, *_OPTIONS]))
+def proxy(**values: Any) -> None:
     """Serve the files of several backends, keeping a copy on each.
 
     With --etcd, each file is on only some of them, so that their space adds up.
+
+    Each flag may come from the variable beside it. A flag wins over its variable. Part
+    a repeatable one's values by commas.
     """
-    if not (backend or values["etcd"]):
+    values = overlay(values, given())
+    if not (values["backend"] or values["etcd"]):
         raise click.UsageError("Give at least one backend, with -b HOST:PORT.")
     serving.set_up_logging(values["logconf"])
-    _serve(values | {"backends": backend})
+    _serve(values | {"backends": values["backend"]})
 
 
-@click.command("proxy-conf")
+@click.command("proxy-conf", cls=ServiceCommand, environment=_ENVIRONMENT)
 @click.argument("conf")
-@flags([LOGCONF])
-def proxy_conf(conf: str, logconf: str | None) -> None:
+@flags(_ENVIRONMENT.shown([LOGCONF, serving.LOG_FORMAT]))
+def proxy_conf(conf: str, **_: Any) -> None:
     """Run a proxy as the section [proxy] of the INI file CONF says.
 
     Its keys are "backends", one to a line, and the other flags of "proxy". Without
-    "backends", they are the file's [server], [server-NAME] and [server.NAME].
+    "backends", they are the file's [server], [server-NAME] and [server.NAME]. The
+    variables of "proxy", such as NETFS_PROXY_HTTP, win over the file.
     """
     config = Config(conf)
-    values = read_section(config)
-    serving.set_up_logging(logconf or values["logconf"], config)
+    values = read_section(config, given(config, "proxy"))
+    serving.set_up_logging(values["logconf"], config)
     _serve(values)
 
 
-def read_section(config: Config) -> dict[str, Any]:
+def read_section(
+    config: Config, higher: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """Return the file's values, with those of a `higher` source laid over them."""
     if not config.parser.has_section("proxy"):
         raise config.lacks(["proxy"])
     values = config.read("proxy", [BACKEND._replace(key="backends"), *_OPTIONS])
+    values = overlay(values, higher or {})
+    if "backend" in values:
+        values["backends"] = values["backend"]
     # A cluster's list is shared, so an address that is only good here has no place.
-    if not (config.parser.has_option("proxy", "backends") or values["etcd"]):
+    elif not (config.parser.has_option("proxy", "backends") or values["etcd"]):
         for section in config.server_sections():
             host = config.value(section, serving.HOST)
             port = config.value(section, serving.PORT)

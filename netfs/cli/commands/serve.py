@@ -7,8 +7,10 @@ from typing import Any
 import click
 
 from netfs.cli import serving
+from netfs.cli.config.environment import Environment, overlay
 from netfs.cli.config.sections import Config
 from netfs.cli.options import LOGCONF, Option, Parsed, flags, parse_path
+from netfs.cli.service_command import ServiceCommand, given
 from netfs.errors import InvalidArgument
 from netfs.util import units
 
@@ -46,33 +48,43 @@ _OPTIONS = [
         spaces=True,
     ),
 ]
+_ENVIRONMENT = Environment("serve", [_FOLDER, *_OPTIONS])
 
 
-@click.command()
-@click.argument("folder", type=Parsed(parse_path))
-@flags(_OPTIONS)
+@click.command(cls=ServiceCommand, environment=_ENVIRONMENT)
+@click.argument("folder", type=Parsed(parse_path), required=False)
+@flags(_ENVIRONMENT.shown(_OPTIONS))
 def serve(**values: Any) -> None:
-    """Serve FOLDER, which is created if it is missing."""
+    """Serve FOLDER, which is created if it is missing.
+
+    FOLDER may come from NETFS_SERVE_FOLDER, and each flag from the variable beside it.
+    A flag wins over its variable. Part a repeatable one's values by commas.
+    """
+    values = overlay(values, given())
+    if values["folder"] is None:
+        raise click.UsageError("Missing argument 'FOLDER', or NETFS_SERVE_FOLDER.")
     serving.set_up_logging(values["logconf"])
     _serve(values)
 
 
-@click.command("serve-conf")
+@click.command("serve-conf", cls=ServiceCommand, environment=_ENVIRONMENT)
 @click.argument("conf")
 @click.argument("name", required=False)
-@flags([LOGCONF])
-def serve_conf(conf: str, name: str | None, logconf: str | None) -> None:
+@flags(_ENVIRONMENT.shown([LOGCONF, serving.LOG_FORMAT]))
+def serve_conf(conf: str, name: str | None, **_: Any) -> None:
     """Serve as the INI file CONF says.
 
     The section is [server], or with a NAME [server-NAME] or [server.NAME]. Its keys
-    are "folder" and the flags of "serve". Values may use ${here} and ${cwd}.
+    are "folder" and the flags of "serve". Values may use ${here} and ${cwd}. The
+    variables of "serve", such as NETFS_SERVE_HTTP, win over the file.
     """
     config = Config(conf)
     section = config.server_section(name)
-    values = config.read(section, [_FOLDER, *_OPTIONS])
+    higher = given(config, section)
+    values = overlay(config.read(section, [_FOLDER, *_OPTIONS]), higher)
     if values["folder"] is None:
         raise config.error(f"[{section}] needs the key 'folder'")
-    serving.set_up_logging(logconf or values["logconf"], config)
+    serving.set_up_logging(values["logconf"], config)
     _serve(values)
 
 
