@@ -28,6 +28,7 @@ from netfs.frontends.native.context import Handler
 from netfs.frontends.native.frontend import NativeFrontend
 from netfs.protocol.wire import Job
 from netfs.server import listener, signals
+from netfs.server.access_log import AccessLog
 from netfs.server.frontend import Frontend
 from netfs.server.limits import Limits
 from netfs.server.server import Server
@@ -63,6 +64,7 @@ class ServiceSettings(NamedTuple):
     s3_domains: Sequence[str] = ()
     #: Seconds after its last part that a multipart upload is removed.
     s3_upload_expiry: float = 7 * 24 * 3600
+    access_log: AccessLog | None = None
 
 
 class Service(NamedTuple):
@@ -92,7 +94,9 @@ async def open_service(
         if settings.registry:
             from netfs.registry.server.service import open_registry
 
-            opening = open_registry(store, settings.registry, limits)
+            opening = open_registry(
+                store, settings.registry, limits, settings.access_log
+            )
             store, jobs[Job.REGISTRY] = await stack.enter_async_context(opening)
         metrics = None
         if settings.http:
@@ -100,6 +104,7 @@ async def open_service(
 
             metrics = Metrics()
         server = Server(store, limits, authenticator, settings.certificate, metrics)
+        server.access_log = settings.access_log
         native = NativeFrontend(server, jobs)
         ports: list[tuple[socket.socket, Frontend]] = [
             (sock, native) for sock in settings.native

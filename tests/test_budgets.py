@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from netfs.server.access_log import AccessLog
 from support import programs
 from support.data import content
 from support.raw import COMMIT, OK, body, extended, upload
@@ -55,8 +56,7 @@ def cheap(counts):
     return sorted(counts)[len(counts) // 4]
 
 
-@pytest.mark.parametrize("kind", BUDGETS)
-def test_python_calls(start_server, raw, kind):
+def python_calls(start, raw, kind):
     calls = [0]
 
     def count(frame, event, argument):
@@ -64,14 +64,26 @@ def test_python_calls(start_server, raw, kind):
 
     threading.setprofile(count)
     try:
-        client = raw(start_server()).hello()
+        client = raw(start()).hello()
     finally:
         threading.setprofile(None)
     marks = [calls[0] for _ in work(client, kind)]
     # Over several, since a reply leaves before the server has quite finished.
-    each = cheap([(b - a) // 5 for a, b in zip(marks, marks[5:], strict=False)])
+    return cheap([(b - a) // 5 for a, b in zip(marks, marks[5:], strict=False)])
+
+
+@pytest.mark.parametrize("kind", BUDGETS)
+def test_python_calls(start_server, raw, kind):
+    each = python_calls(start_server, raw, kind)
     print(f"{kind}: {each} Python calls")
     assert BUDGETS[kind][0] // 2 < each <= BUDGETS[kind][0]
+
+
+def test_an_access_log_adds_few_calls(start_server, raw, closing, tmp_path):
+    log = closing(AccessLog(str(tmp_path / "access.log")))
+    each = python_calls(lambda: start_server(access_log=log), raw, "read")
+    print(f"read with an access log: {each} Python calls")
+    assert each <= BUDGETS["read"][0] + 4
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="strace needs Linux")

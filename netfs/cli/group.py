@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import re
 import sys
 from collections.abc import Iterator
 from typing import IO, Any
@@ -12,14 +13,16 @@ from netfs.cli.advice import advised
 from netfs.cli.config import logs
 from netfs.cli.output import printable
 from netfs.errors import NetfsError, StorageError, first_of, reason
-from netfs.util.logtext import without_tokens
+
+#: A message may quote a value, and a token may have been put in the wrong place.
+_TOKEN = re.compile(r"eyJ[\w-]{8,}\.[\w.-]*", re.IGNORECASE)
 
 
 class Failure(click.ClickException):
     """Ends a command with a one-line message, in which any token is masked."""
 
     def __init__(self, message: str, exit_code: int = 1) -> None:
-        super().__init__(printable(without_tokens(message)))
+        super().__init__(printable(_TOKEN.sub("(a token)", message)))
         self.exit_code = exit_code  # type: ignore[misc]
 
     def show(self, file: IO[Any] | None = None) -> None:

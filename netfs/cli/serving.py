@@ -4,8 +4,9 @@ import contextlib
 import errno
 import logging
 import os
+import signal
 import socket
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from netfs.auth.urls import parse_base
@@ -23,6 +24,7 @@ from netfs.util.networks import parse_network
 if TYPE_CHECKING:
     from netfs.core.store import OpenStore
     from netfs.registry.server.service import RegistrySettings
+    from netfs.server.access_log import AccessLog
 
 log = logging.getLogger("netfs.server")
 
@@ -158,7 +160,18 @@ _REGISTRY = [
         "Serve the registry requests that local users put into this folder.",
     ),
 ]
-_LOGS = [LOGCONF, LOG_FORMAT]
+_LOGS = [
+    LOGCONF,
+    LOG_FORMAT,
+    Option(
+        "access_log",
+        "FILE",
+        parse_path,
+        None,
+        "Add a line of JSON to this file for each request; - is stdout.",
+        written=True,
+    ),
+]
 OPTIONS = [HOST, PORT, *_HTTP, *_LOGS, _ALLOW, *security.SERVER, *_LIMITS, *_REGISTRY]
 
 
@@ -232,8 +245,28 @@ def run(open_store: "OpenStore", what: str, values: Mapping[str, Any]) -> None:
             s3_sockets,
             values["s3_domain"],
             values["s3_upload_expiry"],
+            access_log=cleanup.enter_context(_access_log(values)),
         )
         app.run(open_store, settings, announce)
+
+
+@contextlib.contextmanager
+def _access_log(values: Mapping[str, Any]) -> Iterator["AccessLog | None"]:
+    from netfs.server.access_log import STDOUT, AccessLog
+
+    if not (path := values.get("access_log")):
+        yield None
+        return
+    if path != STDOUT:
+        path = os.path.expanduser(path)
+        if folder := values.get("folder"):
+            folder = os.path.realpath(os.path.expanduser(folder))
+            if os.path.commonpath([folder, os.path.realpath(path)]) == folder:
+                raise InvalidArgument("--access-log must lie outside the served folder")
+        # Rotation needs no signal, but scripts send one, and it would end the process.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    with contextlib.closing(AccessLog(path)) as access_log:
+        yield access_log
 
 
 def _bind_advice(error: NetfsError, key: str) -> str:

@@ -184,6 +184,8 @@ class RequestParser(Parser):
         self._body_declined = False
         #: The job being read, or None if its byte is unknown.
         self.job: Job | None = None
+        #: The header of a request that has announced too large a file.
+        self.oversized: Header = {}
 
     def decline_body(self) -> None:
         """Do not expect the body of a request that was waiting for the go-ahead."""
@@ -199,6 +201,8 @@ class RequestParser(Parser):
             name = yield from self._sized("a name", wire.MAX_NAME_FIELD)
             size = yield from self._length(8, "a file")
             self._limit = self._max_file_size
+            if size > self._limit:
+                self.oversized = {"name": name}
             self._check_size(size)
             yield Request(job, {"name": name, "size": size, "body": True})
             yield from self._content(size)
@@ -215,6 +219,8 @@ class RequestParser(Parser):
         if GENERATED in header and self.takes_generated:
             self._limit = size_limit(self._limit, header)
         if job in (Job.PUT, Job.STASH) and isinstance(size := header.get("size"), int):
+            if size > self._limit:
+                self.oversized = header
             self._check_size(size)
         self._body_declined = False
         yield Request(job, header)

@@ -15,6 +15,7 @@ from netfs.errors import AccessDenied, Busy, NetfsError, ProtocolError, Unreacha
 from netfs.net.address import Address
 from netfs.net.channel import Channel
 from netfs.server import listener, tls
+from netfs.server.access_log import AccessLog
 from netfs.server.caller import GRACE, AnonymousPeers, Caller
 from netfs.server.frontend import Frontend
 from netfs.server.limits import Limits, affordable_connections
@@ -56,6 +57,7 @@ class Server:
         self.http_port: int | None = None
         self.store, self.limits, self._authenticator = store, limits, authenticator
         self._certificate, self.meter = certificate, meter
+        self.access_log: AccessLog | None = None
         self._max_connections = affordable_connections(limits.max_connections)
         self._connections = self._lingering = 0
         self._anonymous = AnonymousPeers()
@@ -146,6 +148,8 @@ class Server:
             problems = [*problems, _NO_DESCRIPTORS]
         if not (self.ready or problems or store["problems"]):
             problems = ["the server is not ready"]
+        if self.access_log:
+            problems = [*problems, *self.access_log.problems]
         return {
             **store,
             "ready": self.ready,
@@ -291,6 +295,8 @@ class Server:
     ) -> None:
         if self.meter:
             self.meter.refused(frontend.name, why.code)
+        if self.access_log:
+            self.access_log.add_refusal(frontend.name, address, why.code)
         self._anonymous.log(level, f"{address}: connection refused: {why}")
 
 

@@ -66,6 +66,10 @@ class SecureChannel(TlsStream[Channel]):
     def behind(self) -> bool:
         return self.inner.behind
 
+    @property
+    def sent(self) -> int:
+        return self.inner.sent
+
     def is_broken(self) -> bool:
         return self.inner.is_broken()
 

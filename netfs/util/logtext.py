@@ -1,14 +1,17 @@
 """Times and users' text, as logs show them."""
 
+import functools
 import re
 import time
 
-#: A token may have been put in the wrong place.
-_TOKEN = re.compile(r"eyJ[\w-]{8,}\.[\w.-]*", re.IGNORECASE)
+#: A JWT has two parts that start so; "surveyJanuary.csv" has one. The second is
+#: optional here, so that no text is scanned twice.
+_TOKEN = re.compile(r"eyJ[\w-]*+(\.eyJ[\w.-]*)?", re.ASCII)
 
 
 def without_tokens(text: str) -> str:
-    return _TOKEN.sub("(a token)", text)
+    """Mask any token that has been put in the wrong place."""
+    return _TOKEN.sub(lambda found: "(a token)" if found[1] else found[0], text)
 
 
 def well_formed(text: str) -> str:
@@ -19,4 +22,9 @@ def well_formed(text: str) -> str:
 def timestamp(milliseconds: int) -> str:
     """Return a time since the epoch in RFC 3339's form, in UTC."""
     seconds, rest = divmod(milliseconds, 1000)
-    return time.strftime(f"%Y-%m-%dT%H:%M:%S.{rest:03}Z", time.gmtime(seconds))
+    return f"{_second(seconds)}.{rest:03}Z"
+
+
+@functools.lru_cache(2)
+def _second(seconds: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(seconds))

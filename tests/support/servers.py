@@ -32,11 +32,12 @@ class ThreadServer(Endpoint):
         registry=None,
         cors=(),
         s3=None,
+        access_log=None,
         **limits,
     ):
         """`s3` is None for no such port, or else its further settings."""
         super().__init__()
-        self._registry, self._cors = registry, cors
+        self._registry, self._cors, self._access_log = registry, cors, access_log
         self._kind, self._security = kind, (authenticator, certificate)
         self.http = Endpoint() if http else None
         self.s3, self._s3_settings = None if s3 is None else Endpoint(), s3 or {}
@@ -72,6 +73,7 @@ class ThreadServer(Endpoint):
                     self._registry,
                     cors_origins=self._cors,
                     s3=bind(self.s3),
+                    access_log=self._access_log,
                     **self._s3_settings,
                 )
                 async with open_service(self.store, settings) as service:

@@ -1,6 +1,7 @@
 """The HTTP gateway: its routes, and how a caller signs in."""
 
 import base64
+import contextlib
 from collections.abc import Awaitable, Callable, Sequence
 
 from netfs.auth import sigv4
@@ -13,7 +14,7 @@ from netfs.frontends.http import checkouts, errors, listing, reading, writing
 from netfs.server import metrics
 from netfs.server.http import signatures
 from netfs.server.http.cors import Cors
-from netfs.server.http.frontend import Call, HttpFrontend
+from netfs.server.http.frontend import Call, HttpFrontend, path_of
 from netfs.server.http.hosts import bucket_in
 from netfs.server.http.request import Headers, HttpRequest, Refusal, unescape
 from netfs.server.server import Server
@@ -86,6 +87,18 @@ class Gateway(HttpFrontend):
         self, error: NetfsError, request: HttpRequest | None
     ) -> tuple[int, Headers, bytes]:
         return errors.describe(error, self._server.takes_access_keys)
+
+    def about(self, call: Call) -> tuple[str, str, str]:
+        request, name = call.request, call.name
+        if not name and request.path.startswith("/"):
+            name = path_of(request.path)  # with its "/", if no route has it
+            with contextlib.suppress(NetfsError):
+                name = name[len(self._route(request.path)) :]
+                name = name or request.query().get("prefix", "")
+        if call.operation not in ("copy", "move"):
+            return call.operation, name, ""
+        target = path_of(request.headers.get("destination", ""))
+        return call.operation, target.removeprefix(f"{ASSETS}/"), name
 
     def _route(self, path: str) -> str:
         for route in self._routes:

@@ -32,11 +32,12 @@ async def _download(context: JobContext, header: Header) -> None:
         head = wire.download_head(download.length)
         tail = wire.download_tail(download.entry.sha512, download.entry.mtime_ns)
         if isinstance(piece, bytes) and len(piece) == download.length:
+            connection.sent = len(piece)
             return await connection.send(head + piece + tail)
         await connection.queue(head)
         try:
             while piece is not None:
-                await connection.queue(piece)
+                await connection.queue(piece, is_content=True)
                 piece = await download.next_piece()
         except NetfsError as error:
             raise Hangup(error) from error

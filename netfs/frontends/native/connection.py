@@ -60,6 +60,10 @@ class Connection:
         self._awaiting_reply = False
         #: The trailer of the last body that was read.
         self.trailer: Header = {}
+        #: For the access log: the request's bytes of content, in each direction, and
+        #: the code of an error that came too late for the reply's header.
+        self.received = self.sent = 0
+        self.late_error: str | None = None
         #: An express job is under way.
         self.owes_reply = False
         self._paid: trio.Event | None = None
@@ -69,6 +73,11 @@ class Connection:
         """The job being read or answered; None if its byte was unknown."""
         return self._parser.job
 
+    @property
+    def refused_header(self) -> Header:
+        """What is known of a request that the parser has refused."""
+        return self._parser.oversized
+
     def take_generated(self) -> None:
         self._parser.takes_generated = True
 
@@ -76,6 +85,7 @@ class Connection:
         self, holds_anything: Callable[[], bool], taker: Taker | None
     ) -> Request:
         """Return the next request, other than those that `taker` answers by itself."""
+        self.received, self.sent, self.late_error = 0, 0, None
         if self._parser.has_input:
             if not self._deferred:  # or a pipelining client would hog the loop
                 await trio.lowlevel.checkpoint()
@@ -107,6 +117,7 @@ class Connection:
             return None
         event = self._parse() or await self._event()
         if isinstance(event, Data):
+            self.received += len(event.data)
             return event.data
         assert isinstance(event, End)
         self.in_body, self.trailer = False, event.trailer
@@ -148,16 +159,20 @@ class Connection:
         finally:
             await upload.abort()
 
-    async def queue(self, piece: bytes | FileSpan) -> None:
+    async def queue(self, piece: bytes | FileSpan, is_content: bool = False) -> None:
         """Add to the reply."""
         self._awaiting_reply = False
         if isinstance(piece, FileSpan):
             await self.send()
+            before = self._channel.sent
             try:
                 await self._channel.send_file(piece)
             except NetfsError as error:
                 raise Hangup(error) from error
+            finally:
+                self.sent += min(self._channel.sent - before, piece.length)
         else:
+            self.sent += len(piece) * is_content
             self._output.append(piece)
             self._gathered += len(piece)
             if self._gathered >= _GATHER:
@@ -203,9 +218,9 @@ class Connection:
             while (piece := await download.next_piece()) is not None:
                 length = piece.length if isinstance(piece, FileSpan) else len(piece)
                 await self.queue(wire.chunk_head(length))
-                await self.queue(piece)
+                await self.queue(piece, is_content=True)
         except NetfsError as error:
-            trailer = fields.write_error(error)
+            trailer, self.late_error = fields.write_error(error), error.code
         await self.send(wire.body_end(trailer))
 
     def send_heartbeat(self) -> None:

@@ -20,7 +20,10 @@ from netfs.net.channel import Channel
 from netfs.protocol import fields, wire
 from netfs.protocol.parser import end_of_put, whole_message
 from netfs.protocol.wire import DIGEST_BYTES, INT64, Header, Job, Status
+from netfs.server.access_log import OK, CallerLog
 
+#: What metrics and the access log call each job.
+OPERATIONS = {job: job.name.lower() for job in Job}
 _OK = wire.byte(Status.OK)
 _PUT = wire.byte(Job.PUT)
 _NO_TRAILER = wire.body_end({})
@@ -33,6 +36,7 @@ _GATHERED = 512 << 10
 _IN_A_ROW = 32
 #: What follows the content of a put that is sent in one chunk.
 _PUT_END = len(wire.body_end({"sha512": "00" * DIGEST_BYTES}))
+_NO_FILE = "", 0, 0
 
 
 class ExpressJobs:
@@ -45,12 +49,16 @@ class ExpressJobs:
         express: Express,
         busy: dict[Connection, None],
         report: Callable[[Job, float, NetfsError | None], None],
+        log: CallerLog | None = None,
     ) -> None:
         self._context, self._channel, self._express = context, channel, express
         self._connection, self._busy, self._report = context.connection, busy, report
         self._reports = bool(context.server.meter or context.caller.checks_tokens)
         self._limits = context.limits
+        self._log, self._is_timed = log, self._reports or log is not None
         self._started = 0.0
+        #: The request's name, and its bytes of content received and sent.
+        self._about = _NO_FILE
         #: The start of an upload, and how many bytes it still lacks.
         self._pieces: list[bytes] = []
         self._lacking = 0
@@ -88,6 +96,8 @@ class ExpressJobs:
                 break
             replies.append(reply)
             start = end
+            if self._log:
+                self._record(self._log, Job.PUT, OK)
             if self._reports:
                 self._report(Job.PUT, self._started, None)
         return start
@@ -98,17 +108,24 @@ class ExpressJobs:
             return False
         if job >= Job.HELLO and not self._context.greeted:
             return False
-        if self._reports:
-            self._started = time.perf_counter()
+        if self._is_timed:
+            self._started, self._about = time.perf_counter(), _NO_FILE
         try:
             reply = serve(self, data)
         except NetfsError:
             return False
         if reply:
             self._channel.post(reply)
+            if self._log:
+                self._record(self._log, job, OK)
             if self._reports:
                 self._report(job, self._started, None)
         return reply is not None
+
+    def _record(self, log: CallerLog, job: Job, outcome: str) -> None:
+        name, received, sent = self._about
+        operation = OPERATIONS[job]
+        log.add(log.who(), operation, name, outcome, received, sent, self._started)
 
     # Each job returns its reply, or None to decline. An empty one is yet to come.
 
@@ -122,6 +139,7 @@ class ExpressJobs:
             return self._gather(data, size, lacking)
         name = names.normalise(data[_NAME:end])
         content, sha512 = data[start:-DIGEST_BYTES], data[-DIGEST_BYTES:].hex()
+        self._about = name, size, 0
         if self._express.put_now(name, content, sha512, PLAIN, ALWAYS):
             return _OK
         if self._express.put_soon(name, content, sha512, PLAIN, ALWAYS, self._uploaded):
@@ -135,6 +153,7 @@ class ExpressJobs:
         if (found := self._express.read_now(name, base_jobs.VERIFIED)) is None:
             return None
         entry, content = found
+        self._about = name, 0, len(content)
         tail = wire.download_tail(entry.sha512, entry.mtime_ns)
         return b"".join([wire.download_head(len(content)), content, tail])
 
@@ -164,6 +183,7 @@ class ExpressJobs:
             return None
         when = None if header.get("mtime_ns") is None else fields.mtime_ns(header)
         what = fields.name(header), content, sha512
+        self._about = what[0], len(content), 0
         how = fields.read_attributes(header), fields.read_condition(header)
         queues = "wait_ms" in header and fields.count(header, "wait_ms")
         if queues and self._context.server.lock_queue.is_wanted(what[0]):
@@ -191,7 +211,9 @@ class ExpressJobs:
         entry, content = found
         reply: Header = {"entry": fields.write_entry(entry)}
         if selection.unless_digest == entry.sha512:
+            self._about = entry.name, 0, 0
             return wire.envelope(Status.OK, reply)
+        self._about = entry.name, 0, len(content)
         reply["length"], reply["body"] = len(content), True
         chunk = wire.chunk_head(len(content)) if content else b""
         return b"".join([wire.envelope(Status.OK, reply), chunk, content, _NO_TRAILER])
@@ -218,6 +240,7 @@ class ExpressJobs:
             return None
         name, attributes = fields.name(header), fields.read_attributes(header)
         entry = Entry(name, size, sha512, fields.mtime_ns(header), "", attributes)
+        self._about = name, size, 0
         if claim := self._replica().write_now(entry, content):
             return wire.envelope(Status.OK, replica_jobs.write_claim(claim))
         return None
@@ -289,6 +312,8 @@ class ExpressJobs:
         self._busy.pop(self._connection, None)
         self._connection.paid_reply()
         self._channel.post(reply) if reply else self._channel.abort()
+        if self._log:
+            self._record(self._log, job, error.code if error else OK)
         if error or self._reports:
             self._report(job, self._started, error)
 

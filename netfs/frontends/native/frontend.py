@@ -7,8 +7,10 @@ from collections.abc import Mapping
 
 import trio
 
+from netfs.core import names
 from netfs.errors import (
     AccessDenied,
+    InvalidName,
     NetfsError,
     NotFound,
     ProtocolError,
@@ -17,12 +19,13 @@ from netfs.errors import (
 from netfs.frontends.native import base_jobs, extended_jobs
 from netfs.frontends.native.connection import Connection
 from netfs.frontends.native.context import Handler, JobContext
-from netfs.frontends.native.express_jobs import ExpressJobs
+from netfs.frontends.native.express_jobs import OPERATIONS, ExpressJobs
 from netfs.frontends.native.leases import Leases
 from netfs.net.channel import Channel
 from netfs.protocol import wire
 from netfs.protocol.parser import Request
-from netfs.protocol.wire import Job, Status
+from netfs.protocol.wire import Header, Job, Status
+from netfs.server.access_log import OK, CallerLog, further, outcome_of, place_in
 from netfs.server.caller import Caller
 from netfs.server.frontend import Hangup, log_level
 from netfs.server.meter import Meter
@@ -94,19 +97,27 @@ class _JobLoop:
         meter: Meter | None,
     ) -> None:
         self._context, self._busy, self._meter = context, busy, meter
+        self._access = None
+        if access_log := context.server.access_log:
+            self._access = CallerLog(access_log, NativeFrontend.name, context.caller)
         self._express = None
         if isinstance(channel, Channel) and (express := context.transaction.express()):
-            self._express = ExpressJobs(context, channel, express, busy, self._report)
+            self._express = ExpressJobs(
+                context, channel, express, busy, self._report, self._access
+            )
 
     async def run(self) -> bool:
         """Serve until the end. Return whether that was an error reply of ours."""
         context = self._context
         connection = self._context.connection
         caller = self._context.caller
+        # Until ``_answer`` has it, a request that fails is ours to record.
+        unanswered, is_reading = None, False
         try:
             with trio.CancelScope() as scope:
                 while True:
-                    request = await connection.next_request(
+                    is_reading = True
+                    unanswered = request = await connection.next_request(
                         context.may_not_idle, self._express
                     )
                     self._busy[connection] = None
@@ -114,6 +125,7 @@ class _JobLoop:
                         self._require_valid_grant(request)
                     if connection.in_body and request.job not in _UPLOADS:
                         await connection.skip_body()
+                    unanswered, is_reading = None, False
                     if request.job in _COMMITS:
                         # A shutdown lets a commit finish, and its client hear of it.
                         scope.shield = True
@@ -126,6 +138,9 @@ class _JobLoop:
                         caller.expect_request()
             raise AssertionError("nobody cancels that scope")
         except Hangup as hangup:
+            if unanswered or (is_reading and hangup.tell):
+                job, header = unanswered or (connection.job, connection.refused_header)
+                self._record(job, header, outcome_of(hangup), time.perf_counter())
             if hangup.cause:
                 caller.log(logging.WARNING, f"connection closed: {hangup.cause}")
                 if hangup.tell:
@@ -134,6 +149,10 @@ class _JobLoop:
         finally:
             self._express = None  # or only the garbage collector could free all this
             self._busy.pop(connection, None)
+            if self._access and context.transaction.pending:
+                # Or the log would show writes that went well, and nothing after them.
+                connection.received = connection.sent = 0
+                self._record(Job.ROLLBACK, {}, "disconnected", time.perf_counter())
             await context.rollback()
 
     def _require_valid_grant(self, request: Request) -> None:
@@ -150,7 +169,7 @@ class _JobLoop:
 
     async def _answer(self, request: Request) -> None:
         context, (job, header) = self._context, request
-        started, code = time.perf_counter(), None
+        started, code, outcome = time.perf_counter(), None, None
         try:
             if base_job := base_jobs.JOBS.get(job):
                 await base_job(context, header)
@@ -171,8 +190,29 @@ class _JobLoop:
                 if job < Job.HELLO
                 else extended_jobs.refusal(error)
             )
+        except BaseException as error:
+            outcome = outcome_of(error)
+            raise
         finally:
             self._measure(job, started, code)
+            if self._access:
+                outcome = code or outcome or context.connection.late_error or OK
+                self._record(job, header, outcome, started)
+
+    def _record(
+        self, job: Job | None, header: Header, outcome: str, started: float
+    ) -> None:
+        if not (log := self._access):
+            return
+        connection, name, more = self._context.connection, _name_in(header), ""
+        if job in (Job.MOVE, Job.CLONE):
+            more = further(source=header.get("source"))
+        elif job in (Job.REGISTRY, Job.CLUSTER):
+            name = place_in(header.get("request"))
+            more = further(action=header.get("action"))
+        operation = OPERATIONS[job] if job else "other"
+        moved = connection.received, connection.sent
+        log.add(log.who(), operation, name, outcome, *moved, started, more)
 
     def _report(self, job: Job, started: float, error: NetfsError | None) -> None:
         """Account for a request that an express job has answered."""
@@ -185,7 +225,7 @@ class _JobLoop:
     def _measure(self, job: Job, started: float, code: str | None) -> None:
         if self._meter:
             seconds = time.perf_counter() - started
-            self._meter.answered(NativeFrontend.name, job.name.lower(), seconds, code)
+            self._meter.answered(NativeFrontend.name, OPERATIONS[job], seconds, code)
 
     async def _say_why(self, cause: NetfsError) -> None:
         job = self._context.connection.job
@@ -201,3 +241,15 @@ class _JobLoop:
             level = max(level, logging.INFO)  # only the log can show the reason
         action = job.name.lower().removeprefix("base_")
         self._context.caller.log(level, f"{action} refused: {error}")
+
+
+def _name_in(header: Header) -> str:
+    """Return the name or prefix that a request is about, even if it is invalid."""
+    name = header.get("name") or header.get("prefix")
+    if not isinstance(name, str | bytes):
+        return ""
+    try:
+        return names.normalise(name)
+    except InvalidName:
+        name = name[: names.MAX_NAME_BYTES]
+        return name if isinstance(name, str) else name.decode(errors="backslashreplace")

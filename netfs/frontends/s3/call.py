@@ -189,6 +189,7 @@ class S3Call(Call):
         except NetfsError as error:
             if not exchange.has_responded:
                 raise
+            self._guarded.late_error = error.code
             self.caller.log(log_level(error), f"S3 {root} failed: {error}")
             await send(documents.describe_error(errors.translate(error)))
         else:

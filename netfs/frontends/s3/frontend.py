@@ -1,5 +1,6 @@
 """The S3 frontend: which bucket, key and operation a request means."""
 
+import contextlib
 import contextvars
 import itertools
 import os
@@ -24,7 +25,7 @@ from netfs.frontends.s3 import (
 from netfs.frontends.s3.call import XML, S3Call
 from netfs.frontends.s3.errors import S3Error, not_built
 from netfs.server.http.cors import Cors
-from netfs.server.http.frontend import Call, HttpFrontend
+from netfs.server.http.frontend import Call, HttpFrontend, path_of
 from netfs.server.http.hosts import bucket_in
 from netfs.server.http.request import Headers, HttpRequest, unescape
 from netfs.server.server import Server
@@ -140,7 +141,9 @@ class S3Frontend(HttpFrontend):
             ours = self._address(call)
         except InvalidArgument as error:
             raise S3Error("InvalidURI", str(error)) from None
+        call.name = f"{ours.bucket}/{ours.key}" if ours.key else ours.bucket
         await signing.sign_in(ours)
+        call.is_signed_in = True
         operation = _operation(ours)
         call.operation = ours.operation = operation.name
         if operation.handler is forms.post:  # it signs in by its fields
@@ -151,7 +154,19 @@ class S3Frontend(HttpFrontend):
         features.require_built(call, ours.headers)
         if ours.query.get("versionId", "null") != "null":
             raise InvalidArgument("the only version is null")
-        await operation.handler(ours)
+        try:
+            await operation.handler(ours)
+        finally:
+            if operation.handler is forms.post and ours.key:
+                call.name = f"{ours.bucket}/{ours.key}"
+
+    def about(self, call: Call) -> tuple[str, str, str]:
+        operation = call.operation
+        if operation == "other":  # it was refused before that was looked up
+            with contextlib.suppress(NetfsError):
+                operation = _operation(self._address(call)).name
+        source = call.request.headers.get("x-amz-copy-source", "")
+        return operation, call.name, source and path_of(source).removeprefix("/")
 
     def describe(
         self, error: NetfsError, request: HttpRequest | None

@@ -20,6 +20,7 @@ from netfs.registry.server.limits import VersionLimits
 from netfs.registry.server.request_files import RESPONSES, RequestFile, RequestFiles
 from netfs.registry.sources import SourceFolder
 from netfs.registry.uploads import PublishItem
+from netfs.server.access_log import OK, AccessLog, further, outcome_of, place_in, who_is
 
 log = logging.getLogger(__name__)
 
@@ -42,10 +43,11 @@ class RequestFolder:
         handler: RequestHandler,
         request_files: RequestFiles,
         on_disk: str | None,
+        access_log: AccessLog | None = None,
     ) -> None:
         """`on_disk` is the registry's real path, if it is on this machine."""
         self._handler, self._request_files = handler, request_files
-        self._on_disk = on_disk
+        self._on_disk, self._access_log = on_disk, access_log
         self._busy: set[int] = set()
         #: Answered, but perhaps not the server's to remove.
         self._done: set[RequestFile] = set()
@@ -110,11 +112,8 @@ class RequestFolder:
         async with self._handler.begin() as files:
             answer = await self._handler.receipt(files, request_file.key)
         try:
-            if answer is None:
-                if (request := await self._read(request_file)) is None:
-                    return None
-                account = await in_thread(LocalAccount, request_file.uid)
-                answer = await self._act(request_file, account, request)
+            if answer is None and (answer := await self._attempt(request_file)) is None:
+                return None
         except (Unreachable, CommitUnknown):
             raise
         except NetfsError as error:
@@ -127,6 +126,36 @@ class RequestFolder:
             return {"type": "FAILED", "reason": str(error)}
         return {"type": "SUCCESS", **answer}
 
+    async def _attempt(self, request_file: RequestFile) -> Header | None:
+        """Carry out a request and log it. Return None if it has been withdrawn."""
+        started, request = time.perf_counter(), None
+        try:
+            if (request := await self._read(request_file)) is None:
+                return None
+            account = await in_thread(LocalAccount, request_file.uid)
+            answer, size = await self._act(request_file, account, request)
+        except BaseException as error:
+            self._record(request_file, request, outcome_of(error), 0, started)
+            raise
+        self._record(request_file, request | answer, OK, size, started)
+        return answer
+
+    def _record(
+        self,
+        request_file: RequestFile,
+        request: Header | None,
+        outcome: str,
+        size: int,
+        started: float,
+    ) -> None:
+        if self._access_log:
+            who, name = (
+                who_is("staging", None, str(request_file.uid)),
+                place_in(request),
+            )
+            more = further(action=request_file.action)
+            self._access_log.add(who, "registry", name, outcome, size, 0, started, more)
+
     async def _read(self, request_file: RequestFile) -> Header | None:
         try:
             return await in_thread(self._request_files.read, request_file)
@@ -138,19 +167,20 @@ class RequestFolder:
 
     async def _act(
         self, request_file: RequestFile, account: LocalAccount, request: Header
-    ) -> Header:
+    ) -> tuple[Header, int]:
+        """Return the answer, and the size of the files that were published."""
         handler, user = self._handler, self._handler.user(account.ids)
         if request_file.action != UPLOAD:
-            return await handler.act(
-                user, request_file.action, request, request_file.key
-            )
+            action = request_file.action
+            return await handler.act(user, action, request, request_file.key), 0
         source = SourceFolder(self._source_of(request), account.open)
         upload = uploads.read_upload(request, "source")
         limits = await handler.admit(user, upload)
         items = await in_thread(self._describe_files, source, limits)
         await handler.dry_run(user, upload, items)
         await self._stash(source, items)
-        return await handler.publish(user, upload, items, request_file.key)
+        answer = await handler.publish(user, upload, items, request_file.key)
+        return answer, sum(item.size for item in items)
 
     def _source_of(self, request: Header) -> str:
         given = fields.required(request, "source", str)

@@ -15,6 +15,7 @@ from netfs.registry.server.request_files import RequestFiles
 from netfs.registry.server.request_folder import RequestFolder
 from netfs.registry.server.wire_job import WireJob
 from netfs.registry.uploads import MAX_FILES
+from netfs.server.access_log import AccessLog
 from netfs.server.limits import Limits
 
 
@@ -30,7 +31,10 @@ class RegistrySettings(NamedTuple):
 
 @contextlib.asynccontextmanager
 async def open_registry(
-    store: Store, settings: RegistrySettings, limits: Limits
+    store: Store,
+    settings: RegistrySettings,
+    limits: Limits,
+    access_log: AccessLog | None = None,
 ) -> AsyncIterator[tuple[Store, Handler]]:
     """Yield the store that the server must use instead, and the job for it."""
     most = VersionLimits(min(limits.max_operations, MAX_FILES), limits.max_file_size)
@@ -41,7 +45,7 @@ async def open_registry(
         async with trio.open_nursery() as nursery:
             nursery.start_soon(handler.expire_logs)
             if files:
-                folder = RequestFolder(handler, files, settings.on_disk)
+                folder = RequestFolder(handler, files, settings.on_disk, access_log)
                 nursery.start_soon(folder.run)
             yield ReadOnlyPrefix(store, settings.prefix), WireJob(handler).answer
             nursery.cancel_scope.cancel()

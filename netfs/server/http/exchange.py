@@ -43,6 +43,8 @@ class Exchange:
         #: Some of the request's body has not been read.
         self.in_body = False
         self.has_responded = False
+        #: The response's status, and the bytes of both bodies so far.
+        self.status = self.received = self.sent = 0
         #: What came after the request's body.
         self.trailers: dict[str, str] = {}
         #: Headers for whatever the response will be.
@@ -87,12 +89,14 @@ class Exchange:
             if (piece := await chunks.next_data()) is None:
                 self.trailers = await chunks.trailers()
                 self._input, self.in_body = chunks.rest, False
+            self.received += len(piece or b"")
             return piece
         if not (data := await self._receive(_RECEIVE_BODY)):
             raise CutShort
         if len(data) > self._left:
             data, self._input = data[: self._left], data[self._left :]
         self._left -= len(data)
+        self.received += len(data)
         self.in_body = self._left > 0
         return data
 
@@ -110,17 +114,23 @@ class Exchange:
         if not self._goes_on:
             headers.append(("Connection", "close"))
         self._output, self.has_responded = encode_head(status, headers), True
+        self.status = status
 
     async def write(self, piece: bytes | FileSpan) -> None:
         """Send part of the body."""
-        if self._head_only or isinstance(piece, bytes):
-            await self._send(b"" if self._head_only else piece)  # type: ignore[arg-type]
+        piece = b"" if self._head_only else piece
+        if isinstance(piece, bytes):
+            await self._send(piece)
+            self.sent += len(piece)
             return
         await self._send(b"")
+        before = self._channel.sent
         try:
             await self._channel.send_file(piece)
         except Unreachable as error:
             raise Hangup(error) from error
+        finally:
+            self.sent += min(self._channel.sent - before, piece.length)
 
     def is_broken(self) -> bool:
         return self._channel.is_broken()

@@ -2,10 +2,14 @@
 
 import abc
 import logging
+import re
 import time
+import urllib.parse
 
+from netfs.core.names import MAX_NAME_BYTES
 from netfs.core.store import Transaction
 from netfs.errors import NetfsError, Unreachable
+from netfs.server.access_log import OK, CallerLog, further, outcome_of
 from netfs.server.caller import Caller
 from netfs.server.frontend import Hangup, log_level
 from netfs.server.http.cors import Cors
@@ -36,6 +40,10 @@ class Call:
         self.operation = "other"
         #: The file that it is about, if any.
         self.name = ""
+        #: Until then, the caller's grant is that of the connection's last request.
+        self.is_signed_in = False
+        #: The code of an error that came too late for the response's status.
+        self.late_error: str | None = None
 
     @property
     def is_forwarded(self) -> bool:
@@ -44,6 +52,7 @@ class Call:
 
     def admit(self) -> None:
         """Let the caller go on, once it has signed in or has brought nothing."""
+        self.is_signed_in = True
         self.caller.grant.require_valid()
         if self.exchange.in_body:
             self.caller.expect_request()
@@ -69,6 +78,13 @@ class HttpFrontend(abc.ABC):
     ) -> tuple[int, Headers, bytes]:
         """Return the status, the headers and the body for an error."""
 
+    def about(self, call: Call) -> tuple[str, str, str]:
+        """For the access log, return the operation, its name, and a copy's source.
+
+        The request may have been refused at any step, so this must not raise.
+        """
+        return call.operation, call.name, ""
+
     async def run(self) -> None:  # noqa: B027
         """Do any background work."""
 
@@ -83,9 +99,11 @@ class HttpFrontend(abc.ABC):
         exchange = Exchange(
             channel, limits.request_timeout, lambda: caller.grant.is_void
         )
+        access_log = self._server.access_log
+        log = CallerLog(access_log, self.name, caller) if access_log else None
         try:
             while True:
-                await self._answer(exchange, caller, transaction)
+                await self._answer(exchange, caller, transaction, log)
                 if not exchange.goes_on:
                     break
                 if caller.checks_tokens:
@@ -101,9 +119,13 @@ class HttpFrontend(abc.ABC):
         return True
 
     async def _answer(
-        self, exchange: Exchange, caller: Caller, transaction: Transaction
+        self,
+        exchange: Exchange,
+        caller: Caller,
+        transaction: Transaction,
+        log: CallerLog | None,
     ) -> None:
-        started, code, call = 0.0, None, None
+        started, code, call, outcome = 0.0, None, None, None
         try:
             request = await exchange.next_request()
             started, caller.is_at_work = time.perf_counter(), _yes
@@ -116,8 +138,8 @@ class HttpFrontend(abc.ABC):
             finally:
                 if request.method not in ("GET", "HEAD"):
                     await transaction.rollback()
-        except Hangup:
-            code = Unreachable.code if call else None
+        except Hangup as hangup:
+            code, outcome = Unreachable.code if call else None, outcome_of(hangup)
             raise
         except NetfsError as error:
             code, operation = error.code, call.operation if call else "other"
@@ -128,13 +150,50 @@ class HttpFrontend(abc.ABC):
             await exchange.respond(
                 *self.describe(error, call.request if call else None)
             )
+        except BaseException as error:
+            outcome = outcome_of(error)
+            raise
         finally:
             caller.is_at_work = bool
+            if log and (call or code):
+                self._record(log, exchange, call, outcome or code, started)
             if (call or code) and (meter := self._server.meter):
                 seconds = time.perf_counter() - started if call else 0
                 operation = call.operation if call else "other"
                 meter.answered(self.name, operation, seconds, code)
         return None
+
+    def _record(
+        self,
+        log: CallerLog,
+        exchange: Exchange,
+        call: Call | None,
+        error: str | None,
+        started: float,
+    ) -> None:
+        """Log a request. Without a `call`, it was not valid HTTP."""
+        who, operation, name = log.unknown, "other", ""
+        more = f',"status":{exchange.status or "null"}'
+        if call:
+            who = log.who() if call.is_signed_in else who
+            operation, name, source = self.about(call)
+            # The parser takes only the methods that it knows.
+            more += f',"method":"{call.request.method}"'
+            forwarded = call.request.headers.get("x-forwarded-for")
+            if source or forwarded:
+                more += further(source=source, forwarded_for=forwarded)
+            error = error or call.late_error
+        else:
+            started = time.perf_counter()
+        moved, name = (exchange.received, exchange.sent), name[:MAX_NAME_BYTES]
+        log.add(who, operation, name, error or OK, *moved, started, more)
+
+
+def path_of(target: str) -> str:
+    """Decode a URL's path as well as can be, without any login, host or query."""
+    path = re.sub("^[a-zA-Z]+://[^/]*", "", target.partition("?")[0])
+    decoded = urllib.parse.unquote_to_bytes(path.encode("latin-1", "replace"))
+    return decoded.decode(errors="backslashreplace")
 
 
 def _yes() -> bool:

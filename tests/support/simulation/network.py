@@ -75,6 +75,7 @@ class End:
 
     behind = is_deaf = False
     unsent = b""
+    sent = 0
 
     def __init__(self, network, node, timeout):
         self._network, self.node, self.timeout = network, node, timeout
