@@ -1,7 +1,9 @@
 """TLS around a connection, written once for the server and both clients."""
 
 import contextlib
+import os
 import ssl
+from collections.abc import Iterator
 from typing import Generic, NoReturn, TypeVar
 
 from netfs.errors import InvalidArgument, Unreachable
@@ -37,7 +39,8 @@ def load_chain(context: ssl.SSLContext, cert: str, key: str) -> None:
         if f"{kind.upper()}-----" not in textfiles.read_pem(path):
             raise InvalidArgument(f"{path!r} holds no {kind} in PEM format")
     try:
-        context.load_cert_chain(cert, key, no_passphrase)
+        with _tidied(cert) as plain_cert, _tidied(key) as plain_key:
+            context.load_cert_chain(plain_cert, plain_key, no_passphrase)
     except OSError as error:
         if "MISMATCH" in str(error) or "NO_CERTIFICATE_ASSIGNED" in str(error):
             raise InvalidArgument(f"{key!r} is not the key of {cert!r}") from None
@@ -45,6 +48,18 @@ def load_chain(context: ssl.SSLContext, cert: str, key: str) -> None:
             f"OpenSSL cannot use {cert!r} with {key!r}; they must be plain ASCII, "
             f"with no stray blanks ({getattr(error, 'reason', None) or 'bad PEM'})"
         ) from None
+
+
+@contextlib.contextmanager
+def _tidied(path: str) -> Iterator[str]:
+    """Yield the path of a copy that OpenSSL can read, if that needs no disk."""
+    if not (hasattr(os, "memfd_create") and os.path.isdir("/proc/self/fd")):
+        yield path
+        return
+    with open(os.memfd_create("pem"), "w", encoding="ascii") as copy:
+        copy.write(textfiles.read_pem(path))
+        copy.flush()
+        yield f"/proc/self/fd/{copy.fileno()}"
 
 
 class TlsStream(Generic[_S]):
