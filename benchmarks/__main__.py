@@ -13,6 +13,7 @@ import click
 
 import netfs
 from benchmarks import (
+    access_log,
     asynchronous,
     backups,
     cluster,
@@ -32,6 +33,7 @@ SUITES = {
     "http": peers.http,
     "s3": s3.run,
     "s3-listing": s3.listing,
+    "access-log": access_log.run,
     "worker": worker.run,
     "aio": asynchronous.run,
     "connections": footprint.connections,

@@ -18,6 +18,7 @@ QUICK = ["--rounds", "1", "--seconds", "0.05", "--scale", "0.002"]
         ("peers worker aio", ["proxy + 3, 16 clients", "get, hit", "asyncio tasks"]),
         ("trees tree-memory", ["one file changed", "sync into a new folder"]),
         ("http s3 s3-listing", ["GET 256 KiB", "multipart upload", "100 prefixes"]),
+        ("access-log", ["read 4 KiB, 16 clients", "commit 4 KiB, 1 client"]),
         ("backup", ["backup, 1% changed", "check --rebuild"]),
         pytest.param("cluster", ["plain proxy"], marks=needs_etcd),
         pytest.param("cluster-scale", ["deletes", "change feed"], marks=needs_etcd),
