@@ -58,7 +58,7 @@ class AccessLog:
 
     def __init__(self, path: str) -> None:
         try:
-            self._file = _LogFile(path)
+            self._file = _RotatedFile(path)
         except OSError as error:
             raise InvalidArgument(
                 f"cannot open the --access-log {path!r}: {reason(error)}"
@@ -270,7 +270,7 @@ def _format(records: list[_Record]) -> bytes:
     return "".join(lines).encode()
 
 
-class _LogFile:
+class _RotatedFile:
     """A file that gets only whole lines, and is opened again when it is rotated."""
 
     def __init__(self, path: str) -> None:

@@ -17,9 +17,9 @@ _RIVALS = [
     {"backend_token", "backend_token_file"},
     {"auth_jwks", "auth_jwks_url_file"},
 ]
-#: Kubernetes and Docker's links set these for each service, such as "netfs-proxy".
+#: Kubernetes sets these for each service, such as "netfs-proxy".
 _LINK_NAME = re.compile(
-    r".*_(SERVICE_HOST|SERVICE_PORT(_.+)?|PORT_\d+_(TCP|UDP|SCTP)(_.+)?|NAME|ENV_.+)"
+    r".*_(SERVICE_HOST|SERVICE_PORT(_.+)?|PORT_\d+_(TCP|UDP|SCTP)(_.+)?)"
 )
 _LINK_VALUE = re.compile(r"(tcp|udp|sctp)://\S+")
 _SERVICES = "NETFS_SERVE_", "NETFS_PROXY_"
