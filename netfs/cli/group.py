@@ -5,11 +5,12 @@ import errno
 import re
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import IO, Any
 
 import click
 
 from netfs.cli.advice import advised
+from netfs.cli.config import logs
 from netfs.cli.output import printable
 from netfs.errors import NetfsError, StorageError, first_of, reason
 
@@ -23,6 +24,12 @@ class Failure(click.ClickException):
     def __init__(self, message: str, exit_code: int = 1) -> None:
         super().__init__(printable(_TOKEN.sub("(a token)", message)))
         self.exit_code = exit_code  # type: ignore[misc]
+
+    def show(self, file: IO[Any] | None = None) -> None:
+        if logs.is_json():
+            click.echo(logs.as_json(self.message), file, err=True)
+        else:
+            super().show(file)
 
 
 class Group(click.Group):

@@ -4,8 +4,9 @@ import contextlib
 import errno
 import logging
 import os
+import signal
 import socket
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from netfs.auth.urls import parse_base
@@ -23,6 +24,7 @@ from netfs.util.networks import parse_network
 if TYPE_CHECKING:
     from netfs.core.store import OpenStore
     from netfs.registry.server.service import RegistrySettings
+    from netfs.server.access_log import AccessLog
 
 log = logging.getLogger("netfs.server")
 
@@ -36,7 +38,18 @@ def _parse_origin(text: str) -> str:
     return origin
 
 
-HOST = Option("host", "HOST", parse_host, "0.0.0.0", "The address to listen on.", "-h")
+def _parse_log_format(text: str) -> str:
+    if (word := text.strip().lower()) not in ("text", "json"):
+        raise InvalidArgument(f"{text!r} is not text or json")
+    return word
+
+
+LOG_FORMAT = Option(
+    "log_format", "text|json", _parse_log_format, "text", "The form of the log's lines."
+)
+HOST = Option(
+    "host", "HOST", parse_host, "0.0.0.0", "The address to listen on.", "-h", guard=True
+)
 PORT = Option(
     "port", "PORT", parse_port, str(DEFAULT_PORT), "The port; 0 takes any.", "-p"
 )
@@ -91,6 +104,7 @@ _ALLOW = Option(
     None,
     "Admit this network, instead of loopback and private ranges. Repeatable.",
     many=True,
+    guard=True,
 )
 _HTTP = [
     Option("http", "PORT", parse_port, None, "Serve HTTP on this port too."),
@@ -126,6 +140,7 @@ _REGISTRY = [
         parse_granted_prefix,
         None,
         "Keep a registry of immutable versions below this prefix; / is everything.",
+        guard=True,
     ),
     Option(
         "admin",
@@ -145,7 +160,19 @@ _REGISTRY = [
         "Serve the registry requests that local users put into this folder.",
     ),
 ]
-OPTIONS = [HOST, PORT, *_HTTP, LOGCONF, _ALLOW, *security.SERVER, *_LIMITS, *_REGISTRY]
+_LOGS = [
+    LOGCONF,
+    LOG_FORMAT,
+    Option(
+        "access_log",
+        "FILE",
+        parse_path,
+        None,
+        "Add a line of JSON to this file for each request; - is stdout.",
+        written=True,
+    ),
+]
+OPTIONS = [HOST, PORT, *_HTTP, *_LOGS, _ALLOW, *security.SERVER, *_LIMITS, *_REGISTRY]
 
 
 def set_up_logging(logconf: str | None, config: Config | None = None) -> None:
@@ -160,6 +187,7 @@ def run(open_store: "OpenStore", what: str, values: Mapping[str, Any]) -> None:
     from netfs import app
     from netfs.server import listener
 
+    values = security.with_jwks_url(values)
     limits = Limits(
         allow=values["allow"] or PRIVATE,
         **{option.key: values[option.key] for option in _LIMITS},
@@ -217,8 +245,28 @@ def run(open_store: "OpenStore", what: str, values: Mapping[str, Any]) -> None:
             s3_sockets,
             values["s3_domain"],
             values["s3_upload_expiry"],
+            access_log=cleanup.enter_context(_access_log(values)),
         )
         app.run(open_store, settings, announce)
+
+
+@contextlib.contextmanager
+def _access_log(values: Mapping[str, Any]) -> Iterator["AccessLog | None"]:
+    from netfs.server.access_log import STDOUT, AccessLog
+
+    if not (path := values.get("access_log")):
+        yield None
+        return
+    if path != STDOUT:
+        path = os.path.expanduser(path)
+        if folder := values.get("folder"):
+            folder = os.path.realpath(os.path.expanduser(folder))
+            if os.path.commonpath([folder, os.path.realpath(path)]) == folder:
+                raise InvalidArgument("--access-log must lie outside the served folder")
+        # Rotation needs no signal, but scripts send one, and it would end the process.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    with contextlib.closing(AccessLog(path)) as access_log:
+        yield access_log
 
 
 def _bind_advice(error: NetfsError, key: str) -> str:
