@@ -14,8 +14,8 @@ from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.locations import FileStores, Where
 from netfs.trees.result import Result, removed, written
 from netfs.trees.run import Run
-from netfs.trees.sync_state import SyncState
-from netfs.trees.syncing import Sync
+from netfs.trees.two_way.sync_state import SyncState
+from netfs.trees.two_way.syncing import Sync
 
 
 def execute(

@@ -17,7 +17,7 @@ from netfs.trees.copying import copy as copy_stores
 from netfs.trees.filestores.local import LocalFileStore
 from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.run import Run
-from netfs.trees.syncing import Sync
+from netfs.trees.two_way.syncing import Sync
 from support.data import digest, eventually, files_in
 from support.fleet import store
 

@@ -8,7 +8,7 @@ import pytest
 
 from netfs.trees.filestores.local_writer import LocalWriter
 from netfs.trees.filestores.server_writer import NetfsWriter
-from netfs.trees.sync_state import SyncState
+from netfs.trees.two_way.sync_state import SyncState
 from support.trees import (
     Killed,
     ServerTree,

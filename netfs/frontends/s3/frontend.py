@@ -9,21 +9,18 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
 from netfs.errors import InvalidArgument, NetfsError
-from netfs.frontends.s3 import (
+from netfs.frontends.s3.operations import (
     buckets,
-    documents,
-    errors,
-    features,
     forms,
     listing,
     multipart,
     parts,
     reading,
-    signing,
     writing,
 )
-from netfs.frontends.s3.call import XML, S3Call
-from netfs.frontends.s3.errors import S3Error, not_built
+from netfs.frontends.s3.requests import documents, errors, features, signing
+from netfs.frontends.s3.requests.call import XML, S3Call
+from netfs.frontends.s3.requests.errors import S3Error, not_built
 from netfs.server.http.cors import Cors
 from netfs.server.http.frontend import Call, HttpFrontend, path_of
 from netfs.server.http.hosts import bucket_in

@@ -7,7 +7,8 @@ import zlib
 import pytest
 import trio
 
-from netfs.frontends.s3 import call, storing
+from netfs.frontends.s3.operations import storing
+from netfs.frontends.s3.requests import call
 from support.data import content, eventually, files_in, rot
 from support.s3_clients import PART, Bucket, fails, md5_tag, s3_client
 

@@ -7,7 +7,7 @@ import trio
 
 import netfs
 from netfs.errors import InvalidName
-from netfs.frontends.s3 import storing
+from netfs.frontends.s3.operations import storing
 from support.backups import reported
 from support.data import LARGE, content, eventually
 from support.fleet import healthy

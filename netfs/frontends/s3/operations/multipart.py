@@ -12,20 +12,12 @@ from netfs.core import records
 from netfs.core.read_all import read_all
 from netfs.core.records import ALWAYS, OWN_OPTION, PLAIN, Attributes, Entry
 from netfs.errors import InvalidArgument, InvalidName, NotFound
-from netfs.frontends.s3 import (
-    bodies,
-    checksums,
-    documents,
-    listing,
-    metadata,
-    parts,
-    sources,
-    storing,
-)
-from netfs.frontends.s3.call import S3Call
-from netfs.frontends.s3.checksums import COMPOSITE, WHOLE, Checksum, Sums
-from netfs.frontends.s3.documents import OWNER, Node
-from netfs.frontends.s3.errors import S3Error
+from netfs.frontends.s3.operations import listing, metadata, parts, sources, storing
+from netfs.frontends.s3.requests import bodies, checksums, documents
+from netfs.frontends.s3.requests.call import S3Call
+from netfs.frontends.s3.requests.checksums import COMPOSITE, WHOLE, Checksum, Sums
+from netfs.frontends.s3.requests.documents import OWNER, Node
+from netfs.frontends.s3.requests.errors import S3Error
 from netfs.server.http import uploads
 
 #: S3's limits. The last part may be smaller.

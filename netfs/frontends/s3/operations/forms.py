@@ -14,18 +14,10 @@ from python_multipart.multipart import MultipartParser, parse_options_header
 
 from netfs.auth import sigv4
 from netfs.errors import AccessDenied, InvalidArgument
-from netfs.frontends.s3 import (
-    bodies,
-    checksums,
-    documents,
-    features,
-    metadata,
-    multipart,
-    signing,
-    storing,
-)
-from netfs.frontends.s3.call import XML, S3Call
-from netfs.frontends.s3.errors import S3Error
+from netfs.frontends.s3.operations import metadata, multipart, storing
+from netfs.frontends.s3.requests import bodies, checksums, documents, features, signing
+from netfs.frontends.s3.requests.call import XML, S3Call
+from netfs.frontends.s3.requests.errors import S3Error
 from netfs.server.http import signatures
 from netfs.server.http.request import Headers
 

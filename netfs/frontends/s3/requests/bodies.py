@@ -9,10 +9,10 @@ from xml.etree.ElementTree import Element
 import trio
 
 from netfs.auth.sigv4 import UNSIGNED
-from netfs.frontends.s3 import checksums, documents
-from netfs.frontends.s3.call import S3Call
-from netfs.frontends.s3.checksums import Sums
-from netfs.frontends.s3.errors import S3Error, not_built
+from netfs.frontends.s3.requests import checksums, documents
+from netfs.frontends.s3.requests.call import S3Call
+from netfs.frontends.s3.requests.checksums import Sums
+from netfs.frontends.s3.requests.errors import S3Error, not_built
 from netfs.server.http.chunks import ChunkedBody, CutShort
 
 Receive = Callable[[], Awaitable[bytes | None]]

@@ -16,8 +16,8 @@ from netfs.core import names
 from netfs.core.folders import LEAF, MARKERS
 from netfs.core.records import Entry, Selection
 from netfs.errors import InvalidName, Locked, NetfsError, NotFound
-from netfs.frontends.s3 import documents, errors
-from netfs.frontends.s3.errors import S3Error
+from netfs.frontends.s3.requests import documents, errors
+from netfs.frontends.s3.requests.errors import S3Error
 from netfs.server.frontend import log_level
 from netfs.server.http import uploads
 from netfs.server.http.frontend import Call

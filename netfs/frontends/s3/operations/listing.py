@@ -13,9 +13,10 @@ from netfs.core.records import WHOLE, Entry, Page, Selection
 from netfs.core.store import Reader
 from netfs.core.streams import Download
 from netfs.errors import InvalidArgument, InvalidName
-from netfs.frontends.s3 import checksums, documents, metadata
-from netfs.frontends.s3.call import S3Call
-from netfs.frontends.s3.documents import OWNER, Node
+from netfs.frontends.s3.operations import metadata
+from netfs.frontends.s3.requests import checksums, documents
+from netfs.frontends.s3.requests.call import S3Call
+from netfs.frontends.s3.requests.documents import OWNER, Node
 
 PAGE = 1000
 #: Sorts after nearly all that can follow a prefix.

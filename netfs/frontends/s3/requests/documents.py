@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
-from netfs.frontends.s3.errors import S3Error
+from netfs.frontends.s3.requests.errors import S3Error
 
 #: An element's name, and its text or its children. One without either is left out.
 Node = tuple[str, "str | int | bool | Iterable[Node] | None"]

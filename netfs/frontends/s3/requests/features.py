@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping
 
 from netfs.errors import AccessDenied
-from netfs.frontends.s3.documents import OWNER_ID
-from netfs.frontends.s3.errors import S3Error, not_built
+from netfs.frontends.s3.requests.documents import OWNER_ID
+from netfs.frontends.s3.requests.errors import S3Error, not_built
 from netfs.server.http.frontend import Call
 
 _HEADERS = re.compile(

@@ -4,10 +4,11 @@ import re
 
 from netfs.core.records import Entry
 from netfs.errors import ConditionFailed, InvalidArgument
-from netfs.frontends.s3 import documents, metadata, storing
-from netfs.frontends.s3.call import S3Call
-from netfs.frontends.s3.documents import Node
-from netfs.frontends.s3.errors import S3Error
+from netfs.frontends.s3.operations import metadata, storing
+from netfs.frontends.s3.requests import documents
+from netfs.frontends.s3.requests.call import S3Call
+from netfs.frontends.s3.requests.documents import Node
+from netfs.frontends.s3.requests.errors import S3Error
 from netfs.server.http import conditions
 from netfs.server.http.request import unescape
 

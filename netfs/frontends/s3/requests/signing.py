@@ -8,8 +8,8 @@ import time
 from netfs.auth import sigv4
 from netfs.auth.access_keys import AccessKey
 from netfs.errors import AccessDenied
-from netfs.frontends.s3.call import S3Call
-from netfs.frontends.s3.errors import S3Error
+from netfs.frontends.s3.requests.call import S3Call
+from netfs.frontends.s3.requests.errors import S3Error
 from netfs.server.http import signatures
 from netfs.server.http.signatures import BadSignature
 

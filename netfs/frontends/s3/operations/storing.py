@@ -13,11 +13,11 @@ from netfs.core.folders import MARKERS
 from netfs.core.records import Attributes, Condition, Entry, Selection
 from netfs.core.store import Reader
 from netfs.errors import ConditionFailed, Damaged, NotFound, from_os_error
-from netfs.frontends.s3 import metadata
-from netfs.frontends.s3.bodies import Incoming, Receive, add_to
-from netfs.frontends.s3.call import S3Call
-from netfs.frontends.s3.checksums import Checksum, Sums, encode
-from netfs.frontends.s3.errors import S3Error
+from netfs.frontends.s3.operations import metadata
+from netfs.frontends.s3.requests.bodies import Incoming, Receive, add_to
+from netfs.frontends.s3.requests.call import S3Call
+from netfs.frontends.s3.requests.checksums import Checksum, Sums, encode
+from netfs.frontends.s3.requests.errors import S3Error
 from netfs.protocol.parser import too_large
 from netfs.server.http import conditions, uploads
 from netfs.util import tasks

@@ -2,11 +2,11 @@
 
 from netfs.core.records import Entry
 from netfs.errors import InvalidArgument
-from netfs.frontends.s3 import listing, metadata, storing
-from netfs.frontends.s3.call import S3Call
-from netfs.frontends.s3.documents import Node
-from netfs.frontends.s3.errors import S3Error
-from netfs.frontends.s3.multipart import part_number
+from netfs.frontends.s3.operations import listing, metadata, storing
+from netfs.frontends.s3.operations.multipart import part_number
+from netfs.frontends.s3.requests.call import S3Call
+from netfs.frontends.s3.requests.documents import Node
+from netfs.frontends.s3.requests.errors import S3Error
 from netfs.server.http import conditions, downloads
 from netfs.server.http.exchange import http_date
 from netfs.server.http.request import Headers

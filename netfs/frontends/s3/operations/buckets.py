@@ -6,10 +6,11 @@ from functools import partial
 
 from netfs.core.records import ALWAYS, PLAIN, Attributes
 from netfs.errors import ConditionFailed, InvalidArgument, NotFound
-from netfs.frontends.s3 import bodies, documents, listing, multipart
-from netfs.frontends.s3.call import XML, S3Call, marker_of
-from netfs.frontends.s3.documents import OWNER, OWNER_ID, Node
-from netfs.frontends.s3.errors import S3Error, not_built
+from netfs.frontends.s3.operations import listing, multipart
+from netfs.frontends.s3.requests import bodies, documents
+from netfs.frontends.s3.requests.call import XML, S3Call, marker_of
+from netfs.frontends.s3.requests.documents import OWNER, OWNER_ID, Node
+from netfs.frontends.s3.requests.errors import S3Error, not_built
 from netfs.server.http import uploads
 
 _REGION = "us-east-1"

@@ -17,7 +17,7 @@ from netfs.core.names import STATE_FOLDER
 from netfs.errors import StorageError, from_os_error
 from netfs.trees.filestores import mounts
 from netfs.trees.interface import File
-from netfs.trees.merge import FileVersion, MergeResult, version
+from netfs.trees.two_way.merge import FileVersion, MergeResult, version
 from netfs.util import disk
 from netfs.util.disk import make_folder
 

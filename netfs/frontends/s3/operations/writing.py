@@ -13,19 +13,11 @@ from netfs.errors import (
     Locked,
     NotFound,
 )
-from netfs.frontends.s3 import (
-    bodies,
-    buckets,
-    checksums,
-    documents,
-    errors,
-    metadata,
-    sources,
-    storing,
-)
-from netfs.frontends.s3.call import S3Call
-from netfs.frontends.s3.documents import Node
-from netfs.frontends.s3.errors import S3Error, not_built
+from netfs.frontends.s3.operations import buckets, metadata, sources, storing
+from netfs.frontends.s3.requests import bodies, checksums, documents, errors
+from netfs.frontends.s3.requests.call import S3Call
+from netfs.frontends.s3.requests.documents import Node
+from netfs.frontends.s3.requests.errors import S3Error, not_built
 
 _MOST_DELETES = 1000
 _OF_A_DELETE = {"Key", "VersionId", "ETag", "Size", "LastModifiedTime"}

@@ -17,7 +17,8 @@ from netfs.trees.filestores.local import LocalFileStore
 from netfs.trees.filestores.server import NetfsFileStore
 from netfs.trees.ignores import IGNORE_FILES
 from netfs.trees.interface import Change, File, Listing, Plan, TreeWriter
-from netfs.trees.merge import (
+from netfs.trees.run import Run, with_retries
+from netfs.trees.two_way.merge import (
     FileVersion,
     MergeResult,
     merge,
@@ -25,8 +26,7 @@ from netfs.trees.merge import (
     paths_of,
     version,
 )
-from netfs.trees.run import Run, with_retries
-from netfs.trees.sync_state import SyncState, advance
+from netfs.trees.two_way.sync_state import SyncState, advance
 
 log = logging.getLogger("netfs.filestores")
 

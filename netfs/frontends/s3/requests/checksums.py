@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import anycrc
 
-from netfs.frontends.s3.errors import S3Error, not_built
+from netfs.frontends.s3.requests.errors import S3Error, not_built
 
 HEADER = "x-amz-checksum-"
 WHOLE, COMPOSITE = "FULL_OBJECT", "COMPOSITE"

@@ -12,9 +12,9 @@ from collections.abc import Iterable, Mapping
 from netfs.core import descriptions, records
 from netfs.core.records import OWN_OPTION, SUMS_OPTION, Attributes, Entry
 from netfs.errors import InvalidArgument
-from netfs.frontends.s3 import checksums, documents
-from netfs.frontends.s3.checksums import Checksum
-from netfs.frontends.s3.errors import S3Error
+from netfs.frontends.s3.requests import checksums, documents
+from netfs.frontends.s3.requests.checksums import Checksum
+from netfs.frontends.s3.requests.errors import S3Error
 from netfs.server.http import downloads
 from netfs.server.http.conditions import last_modified
 from netfs.server.http.exchange import http_date

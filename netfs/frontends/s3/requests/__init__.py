@@ -1,0 +1,1 @@
+"""What every S3 request goes through: its signature, its body, XML and errors."""

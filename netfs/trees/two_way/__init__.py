@@ -1,0 +1,1 @@
+"""The two-way sync: its state, its merge and its steps."""
