@@ -230,7 +230,7 @@ def log_files(data):
 RECORD = {"id": "1", "stamp": "1", "date": 1, "backends": ["a:1"], **ENTRY}
 
 
-@target(f'"a"\t{json.dumps(RECORD)}\n1f 1 0.t.0.2\n"b"\t{{"stamp":"2","date":2}}\n')
+@target(f'"a"\t{json.dumps(RECORD)}\n1f 1 0.t-1.0.2\n"b"\t{{"stamp":"2","date":2}}\n')
 def manifests(data):
     seals, versions = manifest_files.read_seals(data)
     for seal in seals:

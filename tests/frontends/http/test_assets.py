@@ -44,7 +44,7 @@ def test_a_file_is_created_replaced_described_and_deleted(client, conn, server):
     assert meta == second.json()
     assert meta.pop("id") > first.json()["id"]
     assert meta.pop("date").endswith("Z")
-    assert meta.pop("mtime_ns") // 10**9 == int(file.mtime)
+    assert (meta.pop("mtime_ns"), meta.pop("mtime")) == (file.mtime_ns, file.mtime)
     assert meta == {
         "name": "a",
         "content-type": "text/x-a; v=1",

@@ -116,19 +116,25 @@ async def states_of(urls):
         nursery.start_soon(etcd.watch, kv.under("/netfs"), 0, seen.extend)
         await until(lambda: any(item.key.endswith("assets/end") for item in seen))
         nursery.cancel_scope.cancel()
-    states, staged = [{}], defaultdict(dict)
+    # By name, the stamp of a decided commit whose record is still in its lock.
+    states, staged, in_locks = [{}], defaultdict(dict), {}
     for _, items in itertools.groupby(seen, lambda item: item.revision):
         changes = {}
         for item in items:
             kind, _, name = item.key.removeprefix("/netfs/").partition("/")
             if kind in ("assets", "deleted") and name != "end":
-                changes[name] = records.load(name, item).entry
+                entry = records.load(name, item).entry
+                # The keeper may note another copy in the record that the lock hides.
+                if entry.stamp >= in_locks.get(name, ""):
+                    changes[name] = entry
+                    in_locks.pop(name, None)
             elif kind == "locks" and (lock := records.load_lock(item)).staged:
                 record = records.load(name, item._replace(value=lock.staged))
                 staged[lock.transaction][name] = record
             elif kind == "committed":
                 for each, record in staged[name].items():
                     changes[each] = records.stamped(record, item.value).entry
+                    in_locks[each] = item.value
         if changes:
             states.append(states[-1] | changes)
     assert any(staged.values())

@@ -26,7 +26,7 @@ from netfs.stores.cluster.etcd.kv import KeyValue
 
 MANIFESTS, SEALS, SNAPSHOTS, END = "manifests", "seals", "snapshots", "end"
 _LAST_POSITION = (1 << 64) - 1
-_MANIFEST = re.compile(r"[0-9]+\.\w+\.\w+\.[0-9]{1,9}", re.ASCII)
+_MANIFEST = re.compile(r".+\.[0-9]{1,9}")
 
 
 class Seal(NamedTuple):
