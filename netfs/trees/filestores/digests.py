@@ -58,6 +58,11 @@ class DigestCache:
                 file.truncate(self._records * _RECORD)
             os.utime(file.fileno())
 
+    def unload(self) -> None:
+        """Free the memory of all that is in the file, until the next ``load``."""
+        if not self._broken:
+            self._unused, self._used, self._records, self._loaded = {}, {}, 0, False
+
     def get(self, path: str, fingerprint: str) -> str:
         key = _key(path, fingerprint)
         if key in self._unused:
@@ -66,8 +71,9 @@ class DigestCache:
 
     def put(self, files: Iterable[File]) -> None:
         new = {_key(f.path, f.fingerprint): f.sha512 for f in files if f.fingerprint}
-        self._used.update(new)
-        self._records += len(new)
+        if self._loaded:
+            self._used.update(new)
+            self._records += len(new)
         if new and not self._broken:
             try:
                 os.makedirs(self.folder, 0o700, exist_ok=True)

@@ -131,6 +131,9 @@ class LocalFileStore:
     def remember(self, files: Sequence[File]) -> None:
         self._digests.put(files)
 
+    def unload_digests(self) -> None:
+        self._digests.unload()
+
     def close(self) -> None:
         self._folder.close()
 

@@ -112,6 +112,7 @@ class Sync:
         ours = await self._local.scan(run.rules())
         ours.leave_out(run.avoided)
         ours.leave_out(await transfer.fill_in_digests(run, self._local, ours))
+        self._local.unload_digests()  # the listing has them, and memory is short
         run.record_skipped([ours, theirs], self._server.has_folders)
         # Our own state is not one of the user's ignored files.
         run.ignored -= os.path.lexists(os.path.join(self._local.root, STATE_FOLDER))
