@@ -178,5 +178,9 @@ class Replica(Protocol):
         """Clean up: drop what is staged for ``repair``."""
 
     @property
+    def awaits_decision(self) -> bool:
+        """Whether the commit that it accepted last is neither applied nor dropped."""
+
+    @property
     def staged(self) -> int:
         """How many names are staged for ``repair``."""

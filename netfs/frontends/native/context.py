@@ -66,6 +66,11 @@ class JobContext:
             or (self._replica and self._replica.staged)
         )
 
+    def is_at_work(self) -> bool:
+        """Whether a shutdown should wait for the client's next request."""
+        is_deciding = self._replica is not None and self._replica.awaits_decision
+        return is_deciding or self.holds_anything()
+
     def may_not_idle(self) -> bool:
         """With a lease, it is the proxy that sees whether its client is idle."""
         return self.lease is None and self.holds_anything()

@@ -65,7 +65,7 @@ class NativeFrontend:
         context = JobContext(
             connection, caller, server, self._optional_jobs, self._leases
         )
-        caller.is_at_work = lambda: connection in self._busy or context.holds_anything()
+        caller.is_at_work = lambda: connection in self._busy or context.is_at_work()
         try:
             return await _JobLoop(context, channel, self._busy, server.meter).run()
         finally:

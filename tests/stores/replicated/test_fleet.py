@@ -3,6 +3,7 @@
 import io
 import shutil
 import signal
+import time
 
 import pytest
 
@@ -12,6 +13,7 @@ from support import mounts
 from support.data import eventually, files_in
 from support.fleet import ask, conflicts, healthy, served, store
 from support.processes import Process
+from support.raw import body
 from support.relay import Relay, cut
 from support.servers import netfs_command
 
@@ -133,6 +135,19 @@ def test_sigterm_lets_an_open_transaction_finish(fleet, configure, stopped):
         conn.upload("b", io.BytesIO(b"2"))
     assert victim.process.wait() == 0
     assert files_in(backend.folder) == {"a": b"1", "b": b"2"}
+
+
+def test_sigterm_waits_for_the_decision_on_an_accepted_commit(fleet, raw):
+    backend = fleet.backend("a", "--stop-timeout", "60s")
+    proxy, idle = raw(backend).hello(), raw(backend).hello()
+    assert "store" in proxy.call("join")
+    assert "entry" in proxy.call("put", body(b"1"), name="a", body=True)
+    stamp = f"1{time.time_ns():016x}{'a' * 16}"
+    assert proxy.call("commit", stamp=stamp, accept=True) == {"stamp": stamp}
+    backend.process.send_signal(signal.SIGTERM)
+    assert idle.closed()
+    assert proxy.call(Job.DECIDE, key="a" * 16, ballot=0, commit=True)["applied"]
+    assert (backend.process.wait(), files_in(backend.folder)) == (0, {"a": b"1"})
 
 
 def test_sigterm_waits_no_longer_than_it_is_told(fleet, configure):

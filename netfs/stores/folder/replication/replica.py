@@ -207,6 +207,11 @@ class FolderReplica:
         await self._repair.rollback()
 
     @property
+    def awaits_decision(self) -> bool:
+        last = self._last_accepted
+        return last is not None and last.key in self.voter.accepted.held
+
+    @property
     def staged(self) -> int:
         return len(self._repair.writes) + self._repair.noted
 
