@@ -19,7 +19,7 @@ from support.raw import COMMIT, OK, body, extended, upload
 from support.servers import BIN
 
 DATA, COUNT = content(4096), 200
-#: Python calls and system calls. A commit takes some 20 more if it has to wait longer.
+#: Python calls and system calls. On a busy machine a commit takes some 20 more.
 BUDGETS = {
     "base commit": (315, 34),
     "commit": (350, 34),

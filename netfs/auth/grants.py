@@ -103,6 +103,9 @@ class Grant(NamedTuple):
     def require_read(self, name: str) -> None:
         self.require(self.read.cover(name), f"read {name!r}")
 
+    def require_pool(self) -> None:
+        self.require(bool(self.write or self.publisher), "use the content pool")
+
     def require_proxy(self, action: str = "act as a proxy") -> None:
         self.require(
             self.admin and self.read.everything and self.write.everything,

@@ -176,7 +176,7 @@ class GuardedTransaction(TransactionWrapper):
     def _reach(self, asked: Reach | None) -> Reach | None:
         """Return the content that the caller may use. A proxy passes its client's."""
         grant = self._guard.grant
-        grant.require(bool(grant.write or grant.publisher), "use the content pool")
+        grant.require_pool()
         if asked is None:
             return grant.reach
         grant.require_proxy()

@@ -32,3 +32,16 @@ async def read_all(
                 await sink(await trio.to_thread.run_sync(hashed, part.read))
     if digest.hexdigest() != download.entry.sha512:
         raise Damaged(f"{download.entry.name!r} does not match its digest")
+
+
+async def read_unverified(
+    download: Download, sink: Callable[[bytes], Awaitable[None]]
+) -> None:
+    """Like :func:`read_all`, for a range, or a caller that makes its own check."""
+    async with contextlib.aclosing(download):
+        while (piece := await download.next_piece()) is not None:
+            if isinstance(piece, bytes):
+                await sink(piece)
+                continue
+            for part in piece.parts(_STEP):
+                await sink(await trio.to_thread.run_sync(part.read))

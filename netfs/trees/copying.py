@@ -136,8 +136,8 @@ async def _attempt(
         wanted.leave_out(run.avoided)
         writer = None if run.dry_run else await stack.enter_async_context(dest.writer())
         rules = _DestinationRules(run, wanted)
-        # A listing that lacks an ignore file would have the ignored files deleted.
         if present is None:
+            # A listing that lacks an ignore file would have the ignored files deleted.
             async with dest.freeze() if delete else contextlib.nullcontext():
                 present = await dest.scan(rules)
         for path in sorted(rules.needed_ignore_files()) if delete else ():
@@ -270,15 +270,15 @@ def _plan(
             raise NameClash(
                 f"cannot write {blocked.pop()!r}: it is a folder, and {path!r} {why}"
             )
-    prune = [
-        folder
-        for folder in present.marked or present.empty_folders
-        if delete
-        and folder not in folders
-        and folder not in present.mount_points
-        and not wanted.hides(folder, True)
-    ]
-    if not delete:  # on a disk, an empty folder gives way to a file by itself
+    if delete:
+        prune = [
+            folder
+            for folder in present.marked or present.empty_folders
+            if folder not in folders
+            and folder not in present.mount_points
+            and not wanted.hides(folder, True)
+        ]
+    else:  # on a disk, an empty folder gives way to a file by itself
         prune = [f for f in present.marked if written.intersection([f, *ancestors(f)])]
     there = set(present.empty_folders)
     if empty and not delete:  # which removes the folders that it leaves empty

@@ -40,7 +40,7 @@ _MARK = 4
 
 async def missing(call: Call) -> None:
     grant = call.caller.grant
-    grant.require(bool(grant.write or grant.publisher), "use the content pool")
+    grant.require_pool()
     lacking = await _lacking(call, await _read_definition(call))
     await _reply_with_files(call, 200, {}, lacking)
 

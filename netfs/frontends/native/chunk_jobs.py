@@ -8,6 +8,7 @@ import trio
 
 from netfs.core import chunks
 from netfs.core.names import SERVICE_FOLDER, normalise
+from netfs.core.read_all import read_unverified
 from netfs.core.records import ALWAYS, Attributes, Entry, Selection
 from netfs.errors import InvalidArgument
 from netfs.frontends.native.assembly import Assembly
@@ -15,8 +16,6 @@ from netfs.frontends.native.context import Handler, JobContext
 from netfs.protocol import fields
 from netfs.protocol.parser import too_large
 from netfs.protocol.wire import Header, Job
-
-_STEP = 1 << 20
 
 
 async def _chunks(context: JobContext, header: Header) -> Header:
@@ -41,7 +40,7 @@ async def _append(context: JobContext, header: Header) -> Header:
     if size > context.limits.max_file_size:
         raise too_large(context.limits.max_file_size)
     if at == 0:
-        _require_pool(context)
+        context.caller.grant.require_pool()
         await context.drop_assembly()
         context.assembly = Assembly(context.store, *target)
     assembly = context.assembly
@@ -71,7 +70,7 @@ async def _read(
             name, reader = normalise(name), context.transaction
         else:
             # A store reads only names, so the content gets one that is never committed.
-            _require_pool(context)
+            context.caller.grant.require_pool()
             name = f"{SERVICE_FOLDER}/scratch/{os.urandom(16).hex()}"
             reader = context.server.store.begin()
             stack.push_async_callback(reader.rollback)
@@ -81,18 +80,7 @@ async def _read(
             reach = context.caller.grant.reach if context.caller.checks_tokens else None
             await reader.link(entry, ALWAYS, reach)
         download = await reader.read(name, Selection(offset, length, if_digest=sha512))
-        stack.push_async_callback(download.aclose)
-        while (piece := await download.next_piece()) is not None:
-            if isinstance(piece, bytes):
-                await take(piece)
-                continue
-            for part in piece.parts(_STEP):
-                await take(await trio.to_thread.run_sync(part.read))
-
-
-def _require_pool(context: JobContext) -> None:
-    grant = context.caller.grant
-    grant.require(bool(grant.write or grant.publisher), "use the content pool")
+        await read_unverified(download, take)
 
 
 JOBS: dict[Job, Handler] = {Job.CHUNKS: _chunks, Job.APPEND: _append}

@@ -10,6 +10,7 @@ import trio
 
 from netfs.core import names
 from netfs.core.folders import MARKERS
+from netfs.core.read_all import read_unverified
 from netfs.core.records import Attributes, Condition, Entry, Selection
 from netfs.core.store import Reader
 from netfs.errors import ConditionFailed, Damaged, NotFound, from_os_error
@@ -184,13 +185,12 @@ async def _read(
     is_whole = download.length == entry.size
     all_sums = Sums(expected.algorithm if is_whole else None, with_md5=False)
     all_sums.hashes += sums.hashes
-    async with contextlib.aclosing(download):
-        while (piece := await download.next_piece()) is not None:
-            for each in [piece] if isinstance(piece, bytes) else piece.parts(_STEP):
-                if not isinstance(each, bytes):
-                    each = await trio.to_thread.run_sync(each.read)
-                await add_to(all_sums, each)
-                await take(each)
+
+    async def summed(data: bytes) -> None:
+        await add_to(all_sums, data)
+        await take(data)
+
+    await read_unverified(download, summed)
     if is_whole and all_sums.checksum != expected:
         raise Damaged(f"{entry.name!r} does not match its {expected.algorithm}")
 
